@@ -1,0 +1,197 @@
+//! Keeping the node's view of Bitcoin equal to Bitcoin Core's best chain (section 7).
+//!
+//! The view lives in the node alone. Each step compares it with Core afresh, so a restart of any of
+//! the three, or a reorg while one was down, is no special case.
+
+use std::convert::Infallible;
+use std::time::{Duration, Instant};
+
+use pulsar_consensus::BlockId;
+use pulsar_mainchain::{BlockRef, ChainInfo, Client};
+use pulsar_proto::v1::bitcoin_feed_client::BitcoinFeedClient;
+use pulsar_proto::v1::{self, BitcoinUpdate, CoreState, ListViewRequest};
+use pulsar_proto::{Connection, parse_field};
+use tokio::sync::{mpsc, watch};
+use tokio::time::sleep;
+use tokio_stream::wrappers::ReceiverStream;
+use tonic::Status;
+use tracing::{info, warn};
+
+use crate::reader::read_after;
+use crate::{Error, blocking};
+
+const POLL: Duration = Duration::from_millis(250);
+const HEARTBEAT: Duration = Duration::from_secs(5);
+
+/// How the following goes.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Following {
+    pub view: Option<BlockRef>,
+    pub obstacle: Option<String>,
+}
+
+/// Why the view cannot be brought to Bitcoin's tip for now.
+#[derive(Debug, thiserror::Error)]
+enum Obstacle {
+    #[error("the node is not answering: {}", .0.message())]
+    Node(#[from] Status),
+    #[error(transparent)]
+    Core(#[from] pulsar_mainchain::Error),
+    #[error("Bitcoin Core is still catching up")]
+    CoreBehind,
+    #[error("{}", Error::OtherChain(*.0))]
+    OtherChain(BlockRef),
+}
+
+pub struct Follower {
+    pub core: Client,
+    pub feed: BitcoinFeedClient<Connection>,
+    pub genesis: BlockId,
+    pub start: BlockRef,
+    pub report: watch::Sender<Following>,
+}
+
+impl Follower {
+    /// Ends only if the first Bitcoin Core to answer is on the wrong chain.
+    pub async fn run(mut self) -> Result<Infallible, Error> {
+        self.check_chain().await?;
+        loop {
+            let Err(status) = self.feed_node().await;
+            self.set_obstacle(Some(status.into()));
+            sleep(POLL).await;
+        }
+    }
+
+    async fn check_chain(&self) -> Result<(), Error> {
+        let start = self.start;
+        loop {
+            match self
+                .ask(move |core| core.chain_info().and_then(|_| core.block_hash(start.height)))
+                .await
+            {
+                Ok(Some(hash)) if hash != start.hash => return Err(Error::OtherChain(start)),
+                Ok(_) => return Ok(()),
+                Err(error @ pulsar_mainchain::Error::WrongNetwork { .. }) => {
+                    return Err(Error::WrongNetwork(error));
+                }
+                Err(error) => self.set_obstacle(Some(error.into())),
+            }
+            sleep(POLL).await;
+        }
+    }
+
+    /// Streams updates until the node goes away.
+    async fn feed_node(&mut self) -> Result<Infallible, Status> {
+        let (updates, stream) = mpsc::channel(1);
+        let mut answers = self.feed.feed(ReceiverStream::new(stream)).await?.into_inner();
+        let ended = || Status::unavailable("it has ended the stream");
+        let mut view = None;
+        let mut last_sent: Option<(CoreState, Instant)> = None;
+        loop {
+            let (update, obstacle) = match self.next_update(view).await {
+                Ok(update) => (update, None),
+                Err(Obstacle::Node(status)) => return Err(status),
+                Err(Obstacle::CoreBehind) => {
+                    (heartbeat(CoreState::CatchingUp), Some(Obstacle::CoreBehind))
+                }
+                Err(obstacle) => (heartbeat(CoreState::Unreachable), Some(obstacle)),
+            };
+            let (state, moves) = (update.core(), update.base.is_some());
+            if moves || last_sent.is_none_or(|(sent, at)| sent != state || at.elapsed() > HEARTBEAT)
+            {
+                updates.send(update).await.map_err(|_| ended())?;
+                view = Some(block_ref(&answers.message().await?.ok_or_else(ended)?)?);
+                last_sent = Some((state, Instant::now()));
+                self.report
+                    .send_if_modified(|report| std::mem::replace(&mut report.view, view) != view);
+            }
+            self.set_obstacle(obstacle);
+            if !moves {
+                tokio::select! {
+                    () = sleep(POLL) => {}
+                    unasked = answers.message() => return Err(unasked.err().unwrap_or_else(ended)),
+                }
+            }
+        }
+    }
+
+    async fn next_update(&mut self, view: Option<BlockRef>) -> Result<BitcoinUpdate, Obstacle> {
+        let info = self.ask(Client::chain_info).await?;
+        if info.syncing || info.tip.height < self.start.height {
+            return Err(Obstacle::CoreBehind);
+        } else if view == Some(info.tip) {
+            return Ok(heartbeat(CoreState::Synced));
+        }
+        let (base, dropped) = self.find_fork(info).await?;
+        let genesis = self.genesis;
+        let batch = self.ask(move |core| read_after(core, base, genesis)).await?;
+        if let Some(dropped) = dropped {
+            // A Core that has lost blocks, or not fetched them yet, says nothing against them.
+            if batch.blocks.is_empty() {
+                let known = self.ask(move |core| core.placement(dropped.hash)).await?;
+                if info.expects_blocks || known.is_none_or(|place| place.confirmations > 0) {
+                    return Err(Obstacle::CoreBehind);
+                }
+            }
+            info!(fork_height = base.height, "Bitcoin has reorganised");
+        }
+        let state = if batch.reaches_tip { CoreState::Synced } else { CoreState::CatchingUp };
+        let base = v1::BitcoinRef { height: base.height, hash: base.hash.to_string() };
+        Ok(BitcoinUpdate { base: Some(base), blocks: batch.blocks, core: state.into() })
+    }
+
+    /// The last block of the view that is on Core's best chain, and the view's block after it.
+    async fn find_fork(
+        &mut self,
+        info: ChainInfo,
+    ) -> Result<(BlockRef, Option<BlockRef>), Obstacle> {
+        let mut from_height = info.tip.height.saturating_add(1);
+        let mut above = None;
+        loop {
+            let request = ListViewRequest { from_height: Some(from_height), limit: 16 };
+            let page = self.feed.list_view(request).await?.into_inner().blocks;
+            for block in &page {
+                let block = block_ref(block)?;
+                if self.ask(move |core| core.block_hash(block.height)).await? == Some(block.hash) {
+                    // Core may have grown since `info`, and the view may go higher than we asked.
+                    if block.height > info.tip.height {
+                        return Err(Obstacle::CoreBehind);
+                    }
+                    return Ok((block, above));
+                }
+                above = Some(block);
+            }
+            match page.last() {
+                Some(last) if last.height > self.start.height => from_height = last.height - 1,
+                _ => return Err(Obstacle::OtherChain(self.start)),
+            }
+        }
+    }
+
+    async fn ask<T: Send + 'static>(
+        &self,
+        question: impl FnOnce(&Client) -> T + Send + 'static,
+    ) -> T {
+        let core = self.core.clone();
+        blocking(move || question(&core)).await
+    }
+
+    fn set_obstacle(&self, obstacle: Option<Obstacle>) {
+        let obstacle = obstacle.map(|obstacle| obstacle.to_string());
+        if self.report.borrow().obstacle != obstacle {
+            match &obstacle {
+                Some(obstacle) => warn!("waiting: {obstacle}"),
+                None => info!("following Bitcoin"),
+            }
+            self.report.send_modify(|report| report.obstacle = obstacle);
+        }
+    }
+}
+
+fn heartbeat(state: CoreState) -> BitcoinUpdate {
+    BitcoinUpdate { base: None, blocks: Vec::new(), core: state.into() }
+}
+
+fn block_ref(block: &v1::BitcoinRef) -> Result<BlockRef, Status> {
+    Ok(BlockRef { height: block.height, hash: parse_field("hash", &block.hash)? })
+}

@@ -1,0 +1,95 @@
+//! Gathering the parts of a [`Proof`] from the node and Bitcoin Core.
+
+use pulsar_consensus::{BlockId, Header, TxId};
+use pulsar_mainchain::{Client, Error};
+use pulsar_proto::v1::get_block_request::Block;
+use pulsar_proto::v1::node_client::NodeClient;
+use pulsar_proto::v1::{
+    self, GetBlockRequest, GetTransactionRequest, ListCheckpointsRequest, ListHeadersRequest,
+};
+use pulsar_proto::{Connection, decode_field, parse_field, required_field};
+use tonic::Status;
+
+use crate::{Proof, blocking};
+
+const PAGE: u32 = 1_000;
+/// Keeps a proof inside one gRPC message. At the default spacing it is a month without checkpoints.
+const MAX_HEADERS: u64 = 25_000;
+
+#[derive(Clone)]
+pub struct Prover {
+    pub core: Client,
+    pub node: NodeClient<Connection>,
+    pub genesis: BlockId,
+}
+
+impl Prover {
+    pub async fn prove(mut self, txid: TxId) -> Result<Proof, Status> {
+        let request = GetTransactionRequest { txid: txid.to_string() };
+        let Some(header) = self.node.get_transaction(request).await?.into_inner().block else {
+            return Err(Status::failed_precondition(
+                "the transaction is not in a block yet; wait for one",
+            ));
+        };
+        let Some(stamp) = self.first_stamp(&header).await? else {
+            return Err(Status::failed_precondition(format!(
+                "no checkpoint on Bitcoin covers block {} yet; wait for the next one to confirm, \
+                 or post one with `pulsar anchor post`",
+                header.height
+            )));
+        };
+        if stamp.height - header.height > MAX_HEADERS {
+            return Err(Status::out_of_range(format!(
+                "the first checkpoint is over {MAX_HEADERS} blocks after the transaction"
+            )));
+        }
+        let descendants = self.headers(header.height + 1, stamp.height).await?;
+        let block = Some(Block::Id(header.id));
+        let request = GetBlockRequest { block, with_raw: true, with_transactions: false };
+        let block = decode_field("raw", &self.node.get_block(request).await?.into_inner().raw)?;
+
+        let hash = parse_field("hash", &required_field("bitcoin", stamp.bitcoin)?.hash)?;
+        let carrier =
+            blocking(move || self.core.block(hash)).await.map_err(|error| match error {
+                Error::Unavailable { .. } => Status::unavailable(error.to_string()),
+                _ => Status::failed_precondition(error.to_string()),
+            })?;
+        let stamp = (parse_field("txid", &stamp.txid)?, &carrier);
+        Proof::assemble(txid, (block, descendants), stamp, self.genesis)
+            .ok_or_else(|| Status::aborted("the chain changed meanwhile; try again"))
+    }
+
+    /// The earliest checkpoint on Bitcoin that names this block or a descendant on the best chain.
+    async fn first_stamp(&mut self, header: &v1::Header) -> Result<Option<v1::Checkpoint>, Status> {
+        let bitcoin_height = |block: &Option<v1::BitcoinRef>| block.as_ref().map(|at| at.height);
+        let (mut first, mut page) = (None, Vec::new());
+        loop {
+            let request = ListCheckpointsRequest { limit: PAGE, page };
+            let answer = self.node.list_checkpoints(request).await?.into_inner();
+            for checkpoint in answer.checkpoints {
+                // A block cannot be named before the Bitcoin block that it references.
+                if bitcoin_height(&checkpoint.bitcoin) <= bitcoin_height(&header.bitcoin) {
+                    return Ok(first);
+                } else if checkpoint.active && checkpoint.height >= header.height {
+                    first = Some(checkpoint);
+                }
+            }
+            page = answer.next_page;
+            if page.is_empty() {
+                return Ok(first);
+            }
+        }
+    }
+
+    async fn headers(&mut self, first: u64, last: u64) -> Result<Vec<Header>, Status> {
+        let mut headers = Vec::new();
+        for from_height in (first..=last).step_by(PAGE as usize) {
+            let limit = u32::try_from(last - from_height + 1).map_or(PAGE, |left| left.min(PAGE));
+            let page = self.node.list_headers(ListHeadersRequest { from_height, limit }).await?;
+            for header in page.into_inner().headers {
+                headers.push(decode_field("raw", &header.raw)?);
+            }
+        }
+        Ok(headers)
+    }
+}

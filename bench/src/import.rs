@@ -1,0 +1,78 @@
+//! Imports by a whole process, from its start until it has exited.
+
+use std::process::{Command, Stdio};
+use std::time::Duration;
+use std::{fs, thread};
+
+use anyhow::{Result, ensure};
+use pulsar_node::OfflineNode;
+
+use crate::chains::{ChainFile, make_empty_chain};
+use crate::limits::{empty_block_limit, signature_limit};
+use crate::{Bench, Figure, now, timed};
+
+impl Bench<'_> {
+    pub(crate) fn import_full(&mut self) -> Result<Vec<Figure>> {
+        let chain = self.full_chain()?;
+        let (limit, name) = (signature_limit()?, format!("{} full blocks", chain.height));
+        let (seconds, mut figures) = self.import(&chain, &name)?;
+        let rate =
+            Figure::new(format!("import of {name}"), chain.transactions as f64 / seconds, "tx/s");
+        figures.splice(..0, [Figure::new("L", limit, "signatures/s"), rate.against("L", limit)]);
+        Ok(figures)
+    }
+
+    pub(crate) fn import_empty(&mut self) -> Result<Vec<Figure>> {
+        let chain = make_empty_chain(&self.scratch.join("empty.chain"), self.sizes.empty_blocks)?;
+        let (limit, name) = (empty_block_limit()?, format!("{} empty blocks", chain.height));
+        let (seconds, mut figures) = self.import(&chain, &name)?;
+        let rate =
+            Figure::new(format!("import of {name}"), chain.height as f64 / seconds, "blocks/s");
+        figures.insert(0, rate.against("their VRF and signature checks", limit));
+        Ok(figures)
+    }
+
+    /// The seconds that it took, and its memory, its disk and the time to open its result.
+    fn import(&self, chain: &ChainFile, name: &str) -> Result<(f64, Vec<Figure>)> {
+        let dir = self.new_dir()?;
+        let mut peak_kilobytes = None;
+        let seconds = timed(|| {
+            let mut command = Command::new(self.pulsar);
+            command
+                .args(["--log", "warn", "node", "import"])
+                .arg(&chain.path)
+                .arg("--dir")
+                .arg(&dir);
+            let mut child = command.stdout(Stdio::null()).spawn()?;
+            while child.try_wait()?.is_none() {
+                peak_kilobytes = peak_memory(child.id()).or(peak_kilobytes);
+                thread::sleep(Duration::from_millis(5));
+            }
+            ensure!(child.wait()?.success(), "the import failed");
+            Ok(())
+        })?;
+
+        let node_dir = dir.join("node");
+        let restart = timed(|| {
+            let node = OfflineNode::open(&node_dir, &chain.network, now())?;
+            ensure!(node.tip().height == chain.height, "the import stopped short");
+            Ok(())
+        })?;
+        let sizes = fs::read_dir(node_dir.join("chain"))?.map(|file| Ok(file?.metadata()?.len()));
+        let bytes = sizes.sum::<Result<u64>>()?;
+        let memory = peak_kilobytes
+            .map(|peak| Figure::new(format!("peak memory, {name}"), peak * 1_024e-6, "MB"));
+        let rest = [
+            Figure::new(format!("disk, {name}"), bytes as f64 / 1e6, "MB"),
+            Figure::new(format!("reopening after {name}"), restart, "s"),
+        ];
+        Ok((seconds, memory.into_iter().chain(rest).collect()))
+    }
+}
+
+/// The most that a running process has had resident, in kilobytes, where Linux tells.
+fn peak_memory(pid: u32) -> Option<f64> {
+    let status = fs::read_to_string(format!("/proc/{pid}/status")).ok()?;
+    let line = status.lines().find_map(|line| line.strip_prefix("VmHWM:"))?;
+    line.split_whitespace().next()?.parse().ok()
+}

@@ -1,0 +1,137 @@
+//! Joins the state machine, the drivers and the store, and keeps every swap moving.
+
+mod maker;
+mod report;
+mod rescue;
+mod step;
+mod taker;
+mod vetting;
+
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use pulsar_consensus::Network;
+use pulsar_host::{Clock, system_time};
+use tokio::sync::Mutex;
+use tokio::task::block_in_place;
+
+pub use self::maker::Maker;
+pub use self::rescue::search_chains;
+use self::step::Pass;
+pub use self::taker::{Taker, quote, start};
+use crate::config::Config;
+use crate::driver::{Btc, Coins, Error};
+use crate::htlc::Htlc;
+use crate::keys::Keys;
+use crate::store::{Record, Store};
+use crate::terms::{Safety, SwapId};
+
+/// How far below the tip the search for a new swap's Bitcoin lock starts, in case of a reorg.
+const REORG_ROOM: u32 = 12;
+
+/// One lock guards all of a bridge, so no two swaps or payments can pick the same coin.
+pub type Shared = Arc<Mutex<Engine>>;
+
+pub struct Engine {
+    pub dir: PathBuf,
+    pub config: Config,
+    pub network: Network,
+    pub clock: Clock,
+    pub keys: Arc<Keys>,
+    pub store: Store,
+    pub btc: Btc,
+    pub coins: Coins,
+    pub maker: Maker,
+    pub taker: Taker,
+    /// The system time of the last refresh.
+    pub refreshed: Duration,
+    pub passes: BTreeMap<SwapId, Pass>,
+}
+
+type Tips = (Option<pulsar_mainchain::BlockRef>, Option<String>);
+
+/// Polls both chains and moves every swap on, for ever.
+pub async fn run(engine: Shared) -> std::convert::Infallible {
+    let mut pushed_at = None;
+    loop {
+        let (due, interval) = {
+            let engine = &mut *engine.lock().await;
+            engine.refresh().await;
+            let watched = engine.store.records().filter(|record| !record.archived);
+            block_in_place(|| engine.btc.read_blocks(watched));
+            let tip = engine.tips().0;
+            if tip.is_some() && tip != pushed_at {
+                match block_in_place(|| engine.btc.push_payments()) {
+                    Ok(()) => pushed_at = tip,
+                    Err(error) => tracing::warn!("cannot send a pending BTC payment: {error}"),
+                }
+            }
+            (engine.due(), engine.poll_interval())
+        };
+        for id in due {
+            engine.lock().await.advance(id).await;
+        }
+        tokio::time::sleep(interval).await;
+    }
+}
+
+impl Engine {
+    /// Reads the tips of both chains.
+    pub async fn refresh(&mut self) {
+        let before = self.obstacle();
+        let now = self.now();
+        block_in_place(|| self.btc.refresh(now));
+        self.refreshed = system_time();
+        self.coins.refresh(now, &self.btc).await;
+        match self.obstacle() {
+            same if same == before => {}
+            Some(obstacle) => tracing::warn!("no new swap can start: {obstacle}"),
+            None => tracing::info!("ready to swap"),
+        }
+    }
+
+    /// Why no new swap can start.
+    pub fn obstacle(&self) -> Option<String> {
+        let damaged = self.store.damaged().map(|path| {
+            format!("{} is damaged; run `pulsar swap recover`, then remove it", path.display())
+        });
+        self.btc.obstacle(self.coins.bitcoin_height()).or(self.coins.obstacle()).or(damaged)
+    }
+
+    /// The lowest block in which the Bitcoin lock of a swap agreed now can turn up.
+    fn first_height(&self) -> u32 {
+        self.height().saturating_sub(REORG_ROOM)
+    }
+
+    /// Saves a new or changed record, and acts on it at once.
+    async fn commit(&mut self, record: &Record) -> Result<(), Error> {
+        Htlc::new(&record.swap.terms)?;
+        block_in_place(|| self.store.save(record))?;
+        self.passes.remove(&record.id());
+        self.advance(record.id()).await;
+        Ok(())
+    }
+
+    fn safety(&self, sats: u64) -> Safety {
+        self.config.safety(self.network.is_regtest(), sats)
+    }
+
+    fn height(&self) -> u32 {
+        self.btc.height().max(self.coins.bitcoin_height())
+    }
+
+    fn tips(&self) -> Tips {
+        (self.btc.view.as_ref().ok().map(|view| view.tip), self.coins.tip_id())
+    }
+
+    /// A clock that cannot be read makes both chains look stale and every quote expired.
+    fn now(&self) -> u64 {
+        self.clock.now().unwrap_or(u64::MAX)
+    }
+
+    fn poll_interval(&self) -> Duration {
+        Duration::from_millis(if self.network.is_regtest() { 250 } else { 2_000 })
+    }
+}

@@ -1,0 +1,238 @@
+//! One pass over one swap: observe both chains, step the state machine, save, and only then send.
+
+use std::time::Duration;
+
+use pulsar_host::system_time;
+use tokio::task::block_in_place;
+use tokio::time::Instant;
+
+use super::{Engine, Tips};
+use crate::driver::{Error, Seen};
+use crate::machine::{Action, Swap};
+use crate::observation::{Leg, Observation, Path};
+use crate::store::{Purpose, Record};
+use crate::terms::{Role, SwapId, Terms};
+
+/// The chains are read again if they were last read this long ago.
+const FRESH: Duration = Duration::from_secs(10);
+
+/// Nothing is locked or revealed on a reading older than this, as after the machine has slept.
+const EXPIRED: Duration = Duration::from_secs(120);
+
+/// While nothing changes, transactions are sent again after this many polls.
+const POLLS_PER_RESEND: u32 = 10;
+
+/// The last pass over a swap. No decision of the state machine rests on it.
+#[derive(Default)]
+pub struct Pass {
+    tips: Tips,
+    sent: Option<Sent>,
+    pub problem: Option<String>,
+}
+
+struct Sent {
+    actions: Vec<Action>,
+    seen: Observation,
+    at: Instant,
+}
+
+impl Engine {
+    /// Moves one swap on. A failure is noted for `swap show`, and the next pass tries again.
+    pub async fn advance(&mut self, id: SwapId) {
+        if self.age() > FRESH {
+            self.refresh().await;
+        }
+        let mut result = self.step(id).await;
+        if matches!(result, Ok(Stepped::SignedFunding)) {
+            result = self.step(id).await;
+        }
+        let (problem, tips) = (result.err().map(|error| error.to_string()), self.tips());
+        if self.store.get(id).is_none_or(|record| record.archived) {
+            self.passes.remove(&id);
+            return;
+        }
+        let pass = self.passes.entry(id).or_default();
+        if let Some(problem) = problem.as_ref().filter(|&new| Some(new) != pass.problem.as_ref()) {
+            tracing::warn!(swap = %id, "{problem}");
+        }
+        (pass.problem, pass.tips) = (problem, tips);
+    }
+
+    async fn step(&mut self, id: SwapId) -> Result<Stepped, Error> {
+        let Some(mut record) = self.store.get(id).filter(|record| !record.archived).cloned() else {
+            return Ok(Stepped::Done);
+        };
+        let known = self.coins.bitcoin_height();
+        let btc = block_in_place(|| self.btc.observe(&record, known));
+        let coins = self.coins.observe(&record).await;
+        let fresh = self.age() <= EXPIRED;
+        let aged = |leg: &Leg| Leg { current: leg.current && fresh, ..leg.clone() };
+        let seen = Observation {
+            height: self.height(),
+            bitcoin: btc.as_ref().ok().map(|seen| aged(&seen.leg)),
+            pulsar: coins.as_ref().ok().map(|seen| aged(&seen.leg)),
+        };
+
+        let (before, was_revealed) = (record.swap.state, record.swap.revealed);
+        let mut actions = record.swap.step(&seen);
+        self.time_fees(&mut record, &actions, &seen);
+        let Swap { terms: Terms { offer, .. }, role, safety, .. } = record.swap;
+        if let Ok(btc) = &btc {
+            record.bitcoin = btc.sighting(offer.sats, safety.bitcoin_depth, role == Role::Buyer);
+        }
+        if let Ok(coins) = &coins {
+            record.pulsar = coins.sighting(offer.atoms, safety.pulsar_depth, role == Role::Seller);
+        }
+        if actions.is_empty() && is_history(&record.swap, &seen) {
+            block_in_place(|| self.btc.forget(id))?;
+            record.archived = true;
+        }
+        let saved = block_in_place(|| self.store.save(&record));
+        if saved.is_err() {
+            // A full disk must not cost the money. These commit us to nothing new.
+            let public = was_revealed || record.swap.learned.is_some();
+            actions.retain(|action| match action {
+                Action::Claim(_) => public,
+                Action::Refund(_) => true,
+                Action::Fund | Action::Revoke => false,
+            });
+        } else if record.swap.state != before {
+            tracing::info!(swap = %id, state = ?record.swap.state, "swap moved");
+        }
+
+        let (resend, tips) = (self.poll_interval() * POLLS_PER_RESEND, self.tips());
+        let pass = self.passes.entry(id).or_default();
+        let repeated = pass.tips == tips
+            && pass
+                .sent
+                .as_ref()
+                .is_some_and(|sent| sent.seen == seen && sent.at.elapsed() < resend);
+        let mut outcome = Ok(Stepped::Done);
+        if !repeated {
+            pass.sent = None;
+            // One failure must not hold back the next action: each is money of its own.
+            for &action in &actions {
+                let result = self.perform(&record, action, btc.as_ref().ok(), coins.as_ref().ok());
+                match result.await {
+                    Ok(Stepped::Done) => {}
+                    other => outcome = other,
+                }
+            }
+            if !actions.is_empty() && matches!(outcome, Ok(Stepped::Done)) {
+                self.passes.entry(id).or_default().sent =
+                    Some(Sent { actions, seen, at: Instant::now() });
+            }
+        }
+        saved?;
+        outcome.and_then(|stepped| btc.and(coins).map(|_| stepped))
+    }
+
+    /// Starts the climb of a fee at the pass after its transaction was sent, on a current chain.
+    /// Blocks that were mined before that say nothing about the fee.
+    fn time_fees(&self, record: &mut Record, actions: &[Action], seen: &Observation) {
+        let sent = self.passes.get(&record.id()).and_then(|pass| pass.sent.as_ref());
+        for &action in actions.iter().filter(|a| sent.is_some_and(|sent| sent.actions.contains(a)))
+        {
+            let (leg, height) = if on_bitcoin(record.swap.role, action) {
+                (&seen.bitcoin, self.btc.height().into())
+            } else {
+                (&seen.pulsar, self.coins.height())
+            };
+            if is_current(leg) {
+                record.waiting_since.entry(purpose(action)).or_insert(height);
+            }
+        }
+        if [&seen.bitcoin, &seen.pulsar].into_iter().all(is_current) {
+            record.waiting_since.retain(|waits, _| actions.iter().any(|&a| purpose(a) == *waits));
+        }
+    }
+
+    async fn perform(
+        &mut self,
+        record: &Record,
+        action: Action,
+        btc: Option<&Seen<bitcoin::OutPoint>>,
+        coins: Option<&Seen<pulsar_consensus::OutPoint>>,
+    ) -> Result<Stepped, Error> {
+        let swap = &record.swap;
+        let unknown = || Error::Other("a lock or the secret is not known".into());
+        let (index, path) = match (action, swap.role) {
+            // Signing saves the payment. It is sent by the next step, which looks once more.
+            (Action::Fund, Role::Buyer) if swap.may_fund => {
+                block_in_place(|| self.btc.sign_funding(record))?;
+                return Ok(Stepped::SignedFunding);
+            }
+            (Action::Fund, Role::Seller) if swap.may_fund => {
+                self.coins.sign_funding(record).await?;
+                return Ok(Stepped::SignedFunding);
+            }
+            (Action::Fund, Role::Buyer) => return done(block_in_place(|| self.btc.fund(record))),
+            (Action::Fund, Role::Seller) => return done(self.coins.fund(record).await),
+            (Action::Revoke, _) => return done(block_in_place(|| self.btc.revoke(record))),
+            (Action::Refund(index), _) => (index, Path::Refund),
+            (Action::Claim(index), _) => {
+                let own = record.nonce.map(|nonce| self.keys.secret(&nonce));
+                (index, Path::Claim(swap.learned.or(own).ok_or_else(unknown)?))
+            }
+        };
+        let signer = self.keys.signer(swap.role, &swap.terms.offer);
+        done(if on_bitcoin(swap.role, action) {
+            let lock = btc.and_then(|seen| seen.lock(index)).ok_or_else(unknown)?;
+            block_in_place(|| self.btc.spend(record, path, lock, &signer))
+        } else {
+            let lock = coins.and_then(|seen| seen.lock(index)).ok_or_else(unknown)?;
+            self.coins.spend(record, path, lock, &signer).await
+        })
+    }
+
+    /// Open swaps, and ended ones whenever a chain moves: a reorg or a late lock can reopen them.
+    pub(super) fn due(&self) -> Vec<SwapId> {
+        let tips = self.tips();
+        let at_rest = |record: &Record| {
+            let pass = self.passes.get(&record.id());
+            record.swap.state.is_final()
+                && pass.is_some_and(|pass| pass.tips == tips && pass.problem.is_none())
+        };
+        let due = self.store.records().filter(|record| !record.archived && !at_rest(record));
+        due.map(Record::id).collect()
+    }
+
+    fn age(&self) -> Duration {
+        system_time().abs_diff(self.refreshed)
+    }
+}
+
+enum Stepped {
+    Done,
+    SignedFunding,
+}
+
+fn done(result: Result<(), Error>) -> Result<Stepped, Error> {
+    result.map(|()| Stepped::Done)
+}
+
+fn is_current(leg: &Option<Leg>) -> bool {
+    leg.as_ref().is_some_and(|leg| leg.current)
+}
+
+fn purpose(action: Action) -> Purpose {
+    match action {
+        Action::Fund => Purpose::Fund,
+        Action::Revoke => Purpose::Revoke,
+        Action::Claim(_) => Purpose::Claim,
+        Action::Refund(_) => Purpose::Refund,
+    }
+}
+
+fn on_bitcoin(role: Role, action: Action) -> bool {
+    (role == Role::Buyer) != matches!(action, Action::Claim(_))
+}
+
+/// Whether a swap ended a whole time-out ago, so that neither a reorg nor a late lock is likely.
+fn is_history(swap: &Swap, seen: &Observation) -> bool {
+    let over = swap.terms.offer.pulsar_refund_height.saturating_add(swap.safety.pulsar_timeout);
+    let legs = [&seen.bitcoin, &seen.pulsar];
+    swap.state.is_final()
+        && seen.height >= over
+        && legs.iter().all(|leg| leg.as_ref().is_some_and(|leg| leg.refundable && leg.current))
+}

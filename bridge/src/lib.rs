@@ -1,0 +1,142 @@
+//! The bridge service: atomic swaps between Pulsar coins and BTC, and the participant's BTC wallet.
+//!
+//! Start at `machine`, which makes every decision and does no I/O. The `driver`s read the chains and
+//! send transactions, and the `engine` joins them to the `store`. `docs/swaps.md` is the manual, and
+//! section numbers refer to `docs/protocol.md`.
+
+mod config;
+mod driver;
+mod engine;
+mod escalation;
+mod htlc;
+mod keys;
+mod machine;
+mod market;
+#[cfg(test)]
+mod model;
+mod observation;
+mod quote;
+mod restore;
+mod rpc;
+mod store;
+mod terms;
+
+use std::future::pending;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use bitcoin::bip32::Xpriv;
+use pulsar_consensus::{BitcoinNetwork, Network};
+use pulsar_host::{Clock, FileError, Lock, LockError};
+use pulsar_proto::{ServeError, Server, Target};
+use tokio::sync::Mutex;
+use tokio_util::sync::CancellationToken;
+use tonic::transport::server::TcpIncoming;
+
+pub use self::config::{Config, MakerAddress, MakerAddressError};
+use self::driver::{Btc, Coins};
+use self::engine::{Engine, Maker};
+pub use self::keys::Keys;
+pub use self::market::Market;
+pub use self::restore::disarm_restored;
+use self::store::Store;
+pub use self::store::StoreError;
+
+/// What a bridge runs on.
+pub struct Setup {
+    /// The bridge's own directory.
+    pub dir: PathBuf,
+    /// The `[bridge]` section.
+    pub config: Config,
+    /// The `[bitcoin]` section.
+    pub bitcoin: pulsar_mainchain::Config,
+    /// The Pulsar network.
+    pub network: Network,
+    /// Times quotes, and tells a stalled chain. No time-out depends on it.
+    pub clock: Clock,
+    /// The BIP86 account of the participant's BTC.
+    pub account: Xpriv,
+    /// The root of the swap keys.
+    pub keys: Keys,
+    /// The participant's coins.
+    pub wallet: pulsar_wallet::Wallet,
+    /// Their keys.
+    pub signer: pulsar_wallet::Signer,
+    /// The participant's own node.
+    pub node: Target,
+}
+
+/// Why a bridge does not run. The operator must act; anything that can pass is waited out.
+#[derive(Debug, thiserror::Error)]
+#[expect(missing_docs, reason = "the messages say it")]
+pub enum Error {
+    #[error("this network stands alone, without Bitcoin, so it has no swaps")]
+    StandAlone,
+    #[error("in the [bridge] section of pulsar.toml, {0}")]
+    Config(&'static str),
+    #[error(transparent)]
+    BitcoinConfig(#[from] pulsar_mainchain::ConfigError),
+    #[error(transparent)]
+    Lock(#[from] LockError),
+    #[error(transparent)]
+    File(#[from] FileError),
+    #[error(transparent)]
+    Store(#[from] StoreError),
+    #[error(transparent)]
+    Wallet(#[from] pulsar_mainchain::WalletError),
+    #[error(transparent)]
+    Serve(#[from] ServeError),
+}
+
+/// Runs until `shutdown`, on a multi-threaded runtime. The node and Bitcoin Core may come and go.
+pub async fn run(setup: Setup, shutdown: CancellationToken) -> Result<(), Error> {
+    let Setup { dir, config, bitcoin, network, clock, account, keys, wallet, signer, node } = setup;
+    config.check(network.is_regtest()).map_err(Error::Config)?;
+    let mainchain = network.file().bitcoin.ok_or(Error::StandAlone)?;
+    let chain = match mainchain.network {
+        BitcoinNetwork::Mainnet => bitcoin::Network::Bitcoin,
+        BitcoinNetwork::Testnet4 => bitcoin::Network::Testnet4,
+        BitcoinNetwork::Signet => bitcoin::Network::Signet,
+        BitcoinNetwork::Regtest => bitcoin::Network::Regtest,
+    };
+    let core = pulsar_mainchain::Client::new(&bitcoin, chain)?;
+
+    let _lock = Lock::try_acquire(&dir)?;
+    let birthday = config.wallet_birthday.unwrap_or(mainchain.start.height);
+    let btc = pulsar_mainchain::Wallet::open(&dir.join("wallet.json"), account, chain, birthday)?;
+    let server = Server::bind(&dir, config.rpc, config.tls.as_ref())?;
+    let bind = |at| TcpIncoming::bind(at).map_err(|error| ServeError::Listen(at, error));
+    let takers = config.maker_listen.map(bind).transpose()?;
+    let engine = Arc::new(Mutex::new(Engine {
+        store: Store::open(dir.join("swaps"))?,
+        maker: Maker::new(Market::load(&dir)?),
+        btc: Btc::new(core, chain, btc, &config),
+        coins: Coins::new(node.node()?, network.clone(), wallet, signer),
+        keys: Arc::new(keys),
+        taker: Default::default(),
+        refreshed: Default::default(),
+        passes: Default::default(),
+        dir,
+        config,
+        network,
+        clock,
+    }));
+    tracing::info!(rpc = %server.address(), "bridge started");
+
+    let takers = async {
+        match takers {
+            Some(listener) => rpc::serve_takers(engine.clone(), listener).await,
+            None => pending().await,
+        }
+    };
+    // A task of its own, so that waiting for Bitcoin Core never holds up the listeners.
+    let mut swaps = tokio::task::JoinSet::new();
+    swaps.spawn(engine::run(engine.clone()));
+    let result = tokio::select! {
+        served = server.serve(rpc::routes(engine.clone()), shutdown) => served,
+        served = takers => served.map_err(ServeError::from),
+        Some(Err(crash)) = swaps.join_next() => std::panic::resume_unwind(crash.into_panic()),
+    };
+    swaps.shutdown().await;
+    Ok(result?)
+}

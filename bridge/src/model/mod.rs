@@ -1,0 +1,161 @@
+//! A seeded model test of the state machine. `SWAP_SCHEDULES` sets how many schedules run.
+
+mod chains;
+mod world;
+
+use std::collections::BTreeMap;
+use std::thread;
+
+use self::chains::{Conditions, mined};
+use self::world::{ROLES, World};
+use crate::machine::{Action, State, Swap};
+use crate::observation::Observation;
+use crate::terms::{self, Role, Safety, Terms};
+
+/// Small numbers keep schedules short and every edge near.
+const SAFETY: Safety = Safety {
+    bitcoin_timeout: 14,
+    pulsar_timeout: 22,
+    margin: 4,
+    bitcoin_depth: 2,
+    pulsar_depth: 2,
+};
+
+/// A safety check taken away, by hiding from the machine the fact that the check reads.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Blindness {
+    /// Accepts any time-outs and grace.
+    Offer,
+    /// Accepts a lock with another key, hash, time-out or grace.
+    Conditions,
+    /// Accepts a lock of any amount.
+    Amount,
+    /// Takes one confirmation for the Bitcoin depth.
+    BitcoinDepth,
+    /// Takes one block for the Pulsar depth.
+    PulsarDepth,
+    /// Counts Pulsar blocks whose references are shallow.
+    References,
+    /// Reveals the secret right up to the time-out.
+    Margin,
+    /// Leaves a late Bitcoin payment to confirm when it will.
+    Revocation,
+}
+
+impl Blindness {
+    fn step(self, swap: &mut Swap, seen: &mut Observation) -> Vec<Action> {
+        let offer = swap.terms.offer;
+        let legs = [(&mut seen.bitcoin, offer.sats), (&mut seen.pulsar, offer.atoms)];
+        for (leg, agreed) in legs {
+            for lock in leg.iter_mut().flat_map(|leg| &mut leg.locks) {
+                if self == Self::Amount {
+                    lock.amount = agreed;
+                }
+            }
+        }
+        match self {
+            Self::BitcoinDepth => swap.safety.bitcoin_depth = 1,
+            Self::PulsarDepth => swap.safety.pulsar_depth = 1,
+            Self::Margin if swap.role == Role::Seller => swap.safety.margin = 0,
+            _ => {}
+        }
+        let mut actions = swap.step(seen);
+        actions.retain(|action| (self, *action) != (Self::Revocation, Action::Revoke));
+        actions
+    }
+}
+
+fn terms() -> Terms {
+    let mut terms = terms::tests::terms();
+    terms.offer.bitcoin_refund_height = SAFETY.bitcoin_timeout;
+    terms.offer.pulsar_refund_height = SAFETY.pulsar_timeout;
+    terms.offer.grace = SAFETY.grace();
+    terms
+}
+
+/// What the chains say that an honest party ended with.
+#[derive(Debug)]
+struct Outcome {
+    paid_out: bool,
+    received: usize,
+}
+
+impl Outcome {
+    fn of(world: &World, role: Role) -> Option<Self> {
+        let party = world.parties[role as usize].as_ref()?;
+        let own = party.funding.map(|index| &world.chains[role as usize].outputs[index]);
+        let payer = role.opposite();
+        let agreed = (Conditions::agreed(&world.terms, payer), world.amount(payer));
+        let theirs = world.chains[payer as usize].outputs.iter();
+        Some(Self {
+            paid_out: own.is_some_and(|own| !mined(own.rival) && !mined(own.refund)),
+            received: theirs
+                .filter(|lock| mined(lock.claim) && (lock.conditions, lock.amount) == agreed)
+                .count(),
+        })
+    }
+
+    fn is_loss(&self) -> bool {
+        self.paid_out && self.received == 0
+    }
+}
+
+/// Runs one schedule and returns how each honest party ended.
+fn check(seed: u64, terms: Terms) -> Vec<State> {
+    let Some(mut world) = World::new(seed, terms, None) else { return Vec::new() };
+    world.run();
+    let both_honest = world.parties.iter().all(Option::is_some);
+    let ending = |role: Role| {
+        let outcome = Outcome::of(&world, role)?;
+        let state = world.parties[role as usize].as_ref()?.swap.state;
+        let open = world.chains[role as usize].outputs.iter();
+        let open = open.filter(|lock| lock.is_mined() && lock.is_open()).count();
+        let holds = |condition: bool, what: &str| {
+            assert!(condition, "seed {seed}: the {role:?} {what}\n{outcome:?}\n{world:?}");
+        };
+        holds(!outcome.is_loss(), "lost its funds");
+        holds(state.is_final() && state != State::Lost, "did not finish");
+        holds((state == State::Completed) == (outcome.received > 0), "reports the wrong ending");
+        holds(open <= outcome.received, "left a lock unrefunded");
+        holds(!both_honest || outcome.received == usize::from(outcome.paid_out), "took both legs");
+        Some(state)
+    };
+    ROLES.into_iter().filter_map(ending).collect()
+}
+
+#[test]
+fn an_honest_party_ends_with_its_own_funds_or_the_others() {
+    let schedules = std::env::var("SWAP_SCHEDULES").map_or(100_000, |n| n.parse().unwrap());
+    let (terms, threads) = (terms(), thread::available_parallelism().unwrap().get());
+    let mut endings = BTreeMap::new();
+    thread::scope(|scope| {
+        let share = |first| (first..schedules).step_by(threads).flat_map(|seed| check(seed, terms));
+        let workers = (0..threads as u64).map(|n| scope.spawn(move || Vec::from_iter(share(n))));
+        for worker in Vec::from_iter(workers) {
+            for state in worker.join().unwrap() {
+                *endings.entry(format!("{state:?}")).or_insert(0) += 1;
+            }
+        }
+    });
+    // A model in which nobody dares to lock would be safe and prove nothing.
+    for ending in ["Completed", "Refunded", "Cancelled"] {
+        assert!(endings[ending] > schedules / 10, "{endings:?}");
+    }
+}
+
+#[test]
+fn without_any_one_safety_check_some_schedule_loses_funds() {
+    use Blindness::*;
+    let terms = terms();
+    for blindness in
+        [Offer, Conditions, Amount, BitcoinDepth, PulsarDepth, References, Margin, Revocation]
+    {
+        let loses = |seed| {
+            World::new(seed, terms, Some(blindness)).is_some_and(|mut world| {
+                world.run();
+                ROLES.iter().filter_map(|&role| Outcome::of(&world, role)).any(|o| o.is_loss())
+            })
+        };
+        assert!((0..100_000).any(loses), "nothing is lost without {blindness:?}");
+    }
+}

@@ -1,0 +1,17 @@
+//! Files from a backup, which know nothing of what the bridge did afterwards.
+
+use std::path::Path;
+
+use crate::store::Store;
+use crate::{Market, StoreError};
+
+/// Makes a restored directory safe to run on. As after a rescue, no swap is funded any more, since
+/// the lost bridge may have paid it. The market is closed, since its price is old.
+pub fn disarm_restored(dir: &Path) -> Result<(), StoreError> {
+    let mut store = Store::open(dir.join("swaps"))?;
+    for mut record in Vec::from_iter(store.records().cloned()) {
+        record.swap.may_fund = false;
+        store.save(&record)?;
+    }
+    Market::load(dir)?.map_or(Ok(()), |market| Market { open: false, ..market }.save(dir))
+}

@@ -1,0 +1,51 @@
+//! Arguments that several commands take.
+
+use std::str::FromStr;
+
+use clap::Args;
+use pulsar_consensus::{Amount, DecimalError, PublicKey, Ratio};
+
+/// What a pool's owner takes from each epoch's reward.
+#[derive(Args, Clone, Copy)]
+pub struct Charges {
+    /// What the owner takes first from each epoch's reward
+    #[arg(long, default_value = "0", value_name = "COINS")]
+    pub cost: Amount,
+    /// The owner's part of the rest, such as 0.02 for 2%
+    #[arg(long, default_value = "0", value_parser = fraction, value_name = "FRACTION")]
+    pub margin: Ratio,
+}
+
+pub fn fraction(text: &str) -> Result<Ratio, String> {
+    let advice = "write a fraction from 0 to 1, such as 0.3 for 30%";
+    match text.parse() {
+        Ok(ratio) if ratio <= Ratio::ONE => Ok(ratio),
+        Ok(_) => Err(advice.into()),
+        Err(error) => Err(format!("{error}; {advice}")),
+    }
+}
+
+/// A key as `pulsar wallet key` prints it.
+pub fn public_key(text: &str) -> Result<PublicKey, &'static str> {
+    let key = text.parse().ok().filter(PublicKey::is_valid);
+    key.ok_or("this is not a public key; copy it again from `pulsar wallet key`")
+}
+
+/// An amount, or the word `all`.
+#[derive(Clone, Copy)]
+pub enum Quantity {
+    Exactly(Amount),
+    All,
+}
+
+impl FromStr for Quantity {
+    type Err = DecimalError;
+
+    fn from_str(text: &str) -> Result<Self, DecimalError> {
+        if text.trim().eq_ignore_ascii_case("all") {
+            Ok(Self::All)
+        } else {
+            text.parse().map(Self::Exactly)
+        }
+    }
+}

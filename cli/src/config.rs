@@ -1,0 +1,228 @@
+//! `pulsar.toml`. Flags override the environment, which overrides the file.
+
+use std::ffi::OsString;
+use std::path::{Path, PathBuf};
+use std::str::FromStr;
+
+use anyhow::{Context, Result, anyhow, ensure};
+use pulsar_proto::Remote;
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+use toml::Value;
+
+use crate::context::CONFIG_FILE;
+use crate::input;
+
+const SECTIONS: [&str; 6] = ["node", "bitcoin", "anchor", "bridge", "dashboard", "regtest"];
+
+#[derive(Debug, Default, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Config {
+    pub node: pulsar_node::Config,
+    pub bitcoin: pulsar_mainchain::Config,
+    pub anchor: pulsar_anchor::Config,
+    pub bridge: pulsar_bridge::Config,
+    pub dashboard: pulsar_dashboard::Config,
+    pub remote: Remotes,
+    pub regtest: Regtest,
+}
+
+/// The services that run on other machines.
+#[derive(Debug, Default, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Remotes {
+    pub node: Option<Remote>,
+    pub anchor: Option<Remote>,
+    pub bridge: Option<Remote>,
+}
+
+#[derive(Debug, Default, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Regtest {
+    pub clock_file: Option<PathBuf>,
+}
+
+impl Config {
+    /// Without a file, every key has its default.
+    pub fn load(
+        dir: &Path,
+        environment: impl IntoIterator<Item = (OsString, OsString)>,
+        flags: &[Setting],
+    ) -> Result<Self> {
+        let path = dir.join(CONFIG_FILE);
+        let mut config: Self =
+            if path.exists() { input::read_toml(&path)? } else { Self::default() };
+        for (name, value) in environment {
+            let (name, value) = (name.to_string_lossy(), value.to_string_lossy());
+            if let Some(setting) = Setting::from_variable(&name, &value) {
+                config = setting.apply(&config).with_context(|| name.into_owned())?;
+            }
+        }
+        for setting in flags {
+            config = setting.apply(&config).with_context(|| format!("--set {}", setting.key))?;
+        }
+        config.check_private_apis()?;
+        config.resolve_paths(dir);
+        Ok(config)
+    }
+
+    /// A file that shows each default as a comment, and so follows later versions' defaults.
+    pub fn template() -> Result<String> {
+        let mut defaults = toml::Table::try_from(Self::default())?;
+        defaults.retain(|_, section| section.as_table().is_some_and(|keys| !keys.is_empty()));
+        let line = |line: &str| {
+            let mark = if line.is_empty() || line.starts_with('[') { "" } else { "# " };
+            format!("{mark}{line}\n")
+        };
+        let keys: String = defaults.to_string().lines().map(line).collect();
+        Ok(format!("# Every key is described in docs/configuration.md.\n\n{keys}"))
+    }
+
+    /// A token must never cross a network in the clear.
+    fn check_private_apis(&self) -> Result<()> {
+        for (section, rpc) in
+            [("node", self.node.rpc), ("anchor", self.anchor.rpc), ("bridge", self.bridge.rpc)]
+        {
+            ensure!(
+                rpc.ip().is_loopback(),
+                "{section}.rpc is {rpc}, but without TLS only a loopback address is allowed; for \
+                 other machines add [{section}.tls] to {CONFIG_FILE}"
+            );
+        }
+        Ok(())
+    }
+
+    /// A relative path starts at the participant's directory, wherever the command is run.
+    fn resolve_paths(&mut self, dir: &Path) {
+        let Remotes { node, anchor, bridge } = &mut self.remote;
+        let remotes = [node, anchor, bridge].into_iter().flatten();
+        let listeners =
+            [&mut self.node.tls, &mut self.anchor.tls, &mut self.bridge.tls].into_iter().flatten();
+        let paths = remotes
+            .flat_map(|remote| [&mut remote.ca_file, &mut remote.cookie_file])
+            .chain(listeners.flat_map(|tls| [&mut tls.certificate_file, &mut tls.key_file]))
+            .chain(&mut self.bitcoin.cookie_file)
+            .chain(&mut self.regtest.clock_file);
+        for path in paths {
+            *path = match (path.strip_prefix("~"), std::env::home_dir()) {
+                (Ok(rest), Some(home)) => home.join(rest),
+                _ => dir.join(&path),
+            };
+        }
+    }
+}
+
+/// One key of a file, given on the command line or in the environment.
+#[derive(Clone, Debug)]
+pub struct Setting {
+    key: String,
+    value: String,
+}
+
+impl Setting {
+    /// `file` with this key set. The value is tried as TOML, as text, and as a list of one text.
+    pub fn apply<T: Serialize + DeserializeOwned>(&self, file: &T) -> Result<T> {
+        let current = Value::try_from(file)?;
+        let attempt = |value| {
+            let mut file = current.clone();
+            let place = self.key.split('.').try_fold(&mut file, |table, key| {
+                Some(table.as_table_mut()?.entry(key).or_insert(toml::Table::new().into()))
+            });
+            *place.context("there is no such section")? = value;
+            file.try_into().map_err(|error| anyhow!(input::advise(error.message())))
+        };
+        let text = Value::from(self.value.as_str());
+        let first = self.value.parse().unwrap_or_else(|_| text.clone());
+        attempt(first).or_else(|error| {
+            attempt(text.clone()).or_else(|_| attempt(vec![text].into())).map_err(|_| error)
+        })
+    }
+
+    pub fn flag(&self) -> String {
+        format!("--set={}={}", self.key, self.value)
+    }
+
+    /// `PULSAR_BITCOIN_RPC_URL` sets `bitcoin.rpc_url`.
+    fn from_variable(name: &str, value: &str) -> Option<Self> {
+        let name = name.strip_prefix("PULSAR_")?.to_lowercase();
+        let (section, key) =
+            name.split_once('_').filter(|(section, _)| SECTIONS.contains(section))?;
+        Some(Self { key: format!("{section}.{key}"), value: value.trim().into() })
+    }
+}
+
+impl FromStr for Setting {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let (key, value) = text.split_once('=').ok_or("write it as KEY=VALUE")?;
+        Ok(Self { key: key.trim().into(), value: value.trim().into() })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn load(file: &str, environment: &[(&str, &str)], flags: &[&str]) -> Result<Config> {
+        let dir = tempfile::tempdir().unwrap();
+        std::fs::write(dir.path().join(CONFIG_FILE), file).unwrap();
+        let environment = environment.iter().map(|&(name, value)| (name.into(), value.into()));
+        let flags: Vec<_> = flags.iter().map(|flag| flag.parse().unwrap()).collect();
+        Config::load(dir.path(), environment, &flags)
+    }
+
+    #[test]
+    fn flags_override_the_environment_which_overrides_the_file() {
+        let config = load(
+            "[anchor]\ninterval_seconds = 1\nmin_fee_rate = 1\nmax_fee_rate = 1",
+            &[
+                ("PULSAR_ANCHOR_MIN_FEE_RATE", "2"),
+                ("PULSAR_ANCHOR_MAX_FEE_RATE", "2"),
+                ("PULSAR_DIR", "x"),
+            ],
+            &[
+                "anchor.max_fee_rate=3",
+                "node.peers=/ip4/127.0.0.1/tcp/1",
+                "bitcoin.rpc_password=1234",
+            ],
+        );
+        let Config { anchor, node, bitcoin, .. } = config.unwrap();
+        assert_eq!((anchor.interval_seconds, anchor.min_fee_rate, anchor.max_fee_rate), (1, 2, 3));
+        assert_eq!(node.peers, ["/ip4/127.0.0.1/tcp/1"]);
+        assert_eq!(bitcoin.rpc_password.unwrap(), "1234");
+    }
+
+    #[test]
+    fn an_unknown_key_is_named_wherever_it_is_set() {
+        for (result, place) in [
+            (load("[node]\n\nprodcue = false", &[], &[]), "line 3"),
+            (load("", &[("PULSAR_NODE_PRODCUE", "false")], &[]), "PULSAR_NODE_PRODCUE"),
+            (load("", &[], &["node.prodcue=false"]), "--set node.prodcue"),
+        ] {
+            let error = format!("{:#}", result.unwrap_err());
+            assert!(error.contains(place) && error.ends_with("right one is `produce`"), "{error}");
+        }
+    }
+
+    #[test]
+    fn a_private_api_without_tls_must_be_on_loopback() {
+        for section in ["node", "anchor", "bridge"] {
+            let with = |address| load(&format!("{section}.rpc = '{address}'"), &[], &[]);
+            assert!(with("127.0.0.2:1").is_ok() && with("[::1]:1").is_ok());
+            for address in ["0.0.0.0:1", "[::]:1"] {
+                let error = with(address).unwrap_err().to_string();
+                assert!(error.contains(&format!("add [{section}.tls]")), "{error}");
+            }
+        }
+    }
+
+    #[test]
+    fn a_relative_path_starts_at_the_directory() {
+        let config =
+            load("bitcoin.cookie_file = 'a'\nregtest.clock_file = '/b'", &[], &[]).unwrap();
+        let cookie = config.bitcoin.cookie_file.unwrap();
+        assert!(cookie.is_absolute() && cookie.ends_with("a"));
+        assert_eq!(config.regtest.clock_file.unwrap(), Path::new("/b"));
+    }
+}

@@ -1,0 +1,164 @@
+//! `pulsar init`: a participant's directory. Run again, it adds what is missing.
+
+use std::io::{self, IsTerminal};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Result, ensure};
+use clap::Args;
+use pulsar_consensus::{Destination, Network, PoolId};
+use pulsar_host::{create_private_dir, write_new_private, write_private};
+use pulsar_wallet::{Seed, SeedFile, WalletError};
+use serde_json::json;
+
+use crate::config::Config;
+use crate::context::{CONFIG_FILE, Context, NETWORK_FILE, read_network};
+use crate::network::Contribution;
+use crate::report::Report;
+use crate::{input, pool, prompt};
+
+#[derive(Args)]
+pub struct Command {
+    /// The network to join; without it only the wallet is made
+    #[arg(long, value_name = "FILE")]
+    network: Option<PathBuf>,
+    /// Restore the wallet from its words, typed or read from FILE
+    #[arg(long, value_name = "FILE", num_args = 0..=1, default_missing_value = "-")]
+    restore: Option<PathBuf>,
+    /// Keep the seed under a password
+    #[arg(long)]
+    encrypt: bool,
+}
+
+pub async fn run(command: Command, context: &Context) -> Result<Report> {
+    let joined = command.network.as_deref().map(read_network).transpose()?;
+    if let Some(network) = &joined {
+        check_same_network(context, network)?;
+    }
+    let restored = command.restore.as_deref().map(read_words).transpose()?;
+    let new_seed = prepare_wallet(context, restored, command.encrypt)?;
+    if let Some(network) = &joined {
+        save_network(context, network)?;
+    }
+    let config = context.dir().join(CONFIG_FILE);
+    if !config.exists() {
+        write_new_private(&config, Config::template()?.as_bytes())?;
+    }
+
+    let network = context.network_if_any()?;
+    let (pools, mut notes) = match &network {
+        Some(network) => certify_contribution(context, network).await?,
+        None => (Vec::new(), vec!["Join a network with `pulsar init --network FILE`, or make one with `pulsar network new`.".into()]),
+    };
+    if new_seed.is_some() {
+        notes.push(
+            "Write the words down and keep them secret: they alone restore the wallet.".into(),
+        );
+    }
+    let first_key = Destination::Key(SeedFile::open(&context.wallet_dir())?.account().first_key()?);
+    let report = Report::from(json!({
+        "dir": context.dir(),
+        "network": network.as_ref().map(|network| &network.file().name),
+        "genesis_id": network.as_ref().map(Network::genesis_id),
+        "address": network.as_ref().map(|network| network.address(&first_key)),
+        "pools": pools,
+        "words": new_seed.map(|seed| seed.words().to_string()),
+    }));
+    Ok(notes.into_iter().fold(report, Report::note))
+}
+
+pub fn check_same_network(context: &Context, network: &Network) -> Result<()> {
+    let Some(present) = context.network_if_any()? else { return Ok(()) };
+    ensure!(
+        present.genesis_id() == network.genesis_id(),
+        "{} belongs to another network, `{}` with genesis id {}; name another directory with --dir",
+        context.dir().display(),
+        present.file().name,
+        present.genesis_id()
+    );
+    Ok(())
+}
+
+/// Leaves a file alone that says the same already.
+pub fn save_network(context: &Context, network: &Network) -> Result<()> {
+    if context.network_if_any()?.as_ref() != Some(network) {
+        create_private_dir(context.dir())?;
+        write_private(
+            &context.dir().join(NETWORK_FILE),
+            toml::to_string(network.file())?.as_bytes(),
+        )?;
+    }
+    Ok(())
+}
+
+fn read_words(file: &Path) -> Result<Seed> {
+    let typed = file == Path::new("-") && io::stdin().is_terminal();
+    let words = if typed { prompt::hidden("Seed words: ")? } else { input::read_text(file)? };
+    Ok(words.parse()?)
+}
+
+/// Returns the seed if nobody has seen it yet.
+fn prepare_wallet(
+    context: &Context,
+    restored: Option<Seed>,
+    encrypt: bool,
+) -> Result<Option<Seed>> {
+    let dir = context.wallet_dir();
+    match SeedFile::open(&dir) {
+        Err(WalletError::NoSeed(_)) => {
+            let password =
+                encrypt.then(|| prompt::new_password(context.password_file())).transpose()?;
+            let seed = restored.clone().unwrap_or_else(Seed::generate);
+            SeedFile::create(&dir, &seed, password.as_deref().map(String::as_str))?;
+            Ok(restored.is_none().then_some(seed))
+        }
+        present => {
+            let present = present?;
+            if let Some(seed) = restored {
+                let same = seed.signer()?.account() == present.account();
+                ensure!(
+                    same,
+                    "{} holds another wallet; restore into a new directory with --dir",
+                    dir.display()
+                );
+            }
+            ensure!(
+                !encrypt || present.is_encrypted(),
+                "the wallet exists already; encrypt it with `pulsar wallet password`"
+            );
+            Ok(None)
+        }
+    }
+}
+
+/// Gives each genesis pool that was made here its first KES key. Returns those pools, and notes.
+async fn certify_contribution(
+    context: &Context,
+    network: &Network,
+) -> Result<(Vec<PoolId>, Vec<String>)> {
+    let (mut pools, mut notes) = (Vec::new(), Vec::new());
+    let Some(contribution) = Contribution::own(context)? else { return Ok((pools, notes)) };
+    let own_key = SeedFile::open(&context.wallet_dir())?.account().owner_key()?;
+    let certified = pool::key_store(context)?.certificates()?;
+    let mut uncertified = Vec::new();
+    for terms in &contribution.pools {
+        let Some((pool, _)) = network.genesis_pools().find(|(_, genesis)| *genesis == terms) else {
+            notes.push(format!("Your pool with VRF key {} is not in this network on the terms that you contributed; ask its founder.", terms.vrf_key));
+            continue;
+        };
+        pools.push(pool);
+        match certified.iter().any(|(id, _)| *id == pool) {
+            true => {}
+            false if terms.owner == own_key => uncertified.push(pool),
+            false => notes.push(format!(
+                "Give your pool a signing key with `pulsar pool certify {pool} --out FILE`."
+            )),
+        }
+    }
+    if !uncertified.is_empty() {
+        let owner = context.seed()?.signer()?.owner()?;
+        for pool in uncertified {
+            pool::certify_with(context, pool, &owner, 0).await?;
+        }
+    }
+    Ok((pools, notes))
+}

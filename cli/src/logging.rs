@@ -1,0 +1,77 @@
+//! The log on standard error, as text or as one JSON object a line.
+
+use std::ffi::OsString;
+use std::io::{self, IsTerminal, Write};
+
+use anyhow::{Context, Result};
+use clap::{Args, ValueEnum};
+use pulsar_host::system_time;
+use serde_json::json;
+use tracing_subscriber::EnvFilter;
+
+use crate::report::{date, printable};
+
+#[derive(Args, Clone)]
+pub struct Logging {
+    /// What to log to standard error: a level, or a filter such as `info,pulsar_node=debug`
+    #[arg(long, global = true, env = "PULSAR_LOG", default_value = "info", value_name = "FILTER")]
+    log: String,
+    /// How to write the logs
+    #[arg(
+        long,
+        global = true,
+        env = "PULSAR_LOG_FORMAT",
+        default_value = "text",
+        value_name = "FORMAT"
+    )]
+    log_format: LogFormat,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum LogFormat {
+    Text,
+    Json,
+}
+
+impl Logging {
+    pub fn start(&self) -> Result<()> {
+        let filter = EnvFilter::try_new(&self.log).context("--log is not a level or a filter")?;
+        // That crate logs whole calls, and a claim holds the swap's secret even if it is refused.
+        let filter = filter.add_directive("bitcoincore_rpc=off".parse()?);
+        let logs = tracing_subscriber::fmt().with_env_filter(filter).with_writer(io::stderr);
+        // Reporting a failed write would be another write to the same closed stream.
+        let logs = logs.log_internal_errors(false);
+        match self.log_format {
+            LogFormat::Text => logs.with_ansi(io::stderr().is_terminal()).init(),
+            LogFormat::Json => logs.json().init(),
+        }
+        Ok(())
+    }
+
+    /// The flags that make another `pulsar` process log in the same way.
+    pub fn flags(&self) -> [OsString; 2] {
+        let format = match self.log_format {
+            LogFormat::Text => "--log-format=text",
+            LogFormat::Json => "--log-format=json",
+        };
+        [format!("--log={}", self.log).into(), format.into()]
+    }
+
+    /// Writes the error that ends the process, whatever the filter.
+    pub fn complain(&self, message: &str) {
+        let line = match self.log_format {
+            LogFormat::Text => format!("error: {}\n", printable(message)),
+            LogFormat::Json => {
+                let entry = json!({
+                    "timestamp": date(system_time().as_secs()),
+                    "level": "ERROR",
+                    "fields": {"message": message},
+                    "target": "pulsar",
+                });
+                format!("{entry}\n")
+            }
+        };
+        // In one write, since supervised services share the stream.
+        io::stderr().write_all(line.as_bytes()).ok();
+    }
+}

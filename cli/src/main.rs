@@ -1,0 +1,140 @@
+//! The `pulsar` command: parse, call, print. Each group of commands has a module.
+
+mod anchor;
+mod arguments;
+mod bench;
+mod bridge;
+mod calc;
+mod config;
+mod context;
+mod dashboard;
+mod init;
+mod input;
+mod logging;
+mod maker;
+mod network;
+mod node;
+mod operations;
+mod pool;
+mod prompt;
+mod regtest;
+mod report;
+mod service;
+mod signing;
+mod spending;
+mod stake;
+mod swap;
+mod wallet;
+
+use std::process::ExitCode;
+
+use anyhow::{Context as _, Result};
+use clap::{Parser, Subcommand};
+
+use crate::context::Context;
+use crate::logging::Logging;
+use crate::report::Report;
+
+/// A proof-of-stake sidechain for Bitcoin.
+#[derive(Parser)]
+#[command(name = "pulsar", version)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+    #[command(flatten, next_help_heading = "Global options")]
+    options: context::Options,
+    #[command(flatten, next_help_heading = "Global options")]
+    logging: Logging,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Make a participant's directory: its wallet, configuration and network file
+    Init(init::Command),
+    #[command(flatten)]
+    Operations(operations::Command),
+    /// Start a network
+    #[command(subcommand)]
+    Network(network::Command),
+    /// Run a node, and look at its chain
+    #[command(subcommand)]
+    Node(node::Command),
+    /// Receive, send and sign
+    #[command(subcommand)]
+    Wallet(wallet::Command),
+    /// Delegate coins, and see rewards
+    #[command(subcommand)]
+    Stake(stake::Command),
+    /// Look at stake pools, and run one
+    #[command(subcommand)]
+    Pool(pool::Command),
+    /// Follow Bitcoin, post checkpoints, and prove transactions
+    #[command(subcommand)]
+    Anchor(anchor::Command),
+    /// Run the service that swaps, and that holds your BTC
+    #[command(subcommand)]
+    Bridge(bridge::Command),
+    /// Trade coins for BTC, trusting nobody with either
+    #[command(subcommand)]
+    Swap(swap::Command),
+    /// Offer swaps to others
+    #[command(subcommand)]
+    Maker(maker::Command),
+    /// Serve the explorer and the Prometheus metrics, read-only, until SIGTERM or Ctrl-C
+    Dashboard,
+    /// Run a whole network on this machine, on Bitcoin regtest
+    Regtest(regtest::Arguments),
+    /// Work out stake, trust and risk, without a node
+    Calc(calc::Command),
+    /// Measure this machine and this build
+    #[command(subcommand)]
+    Bench(bench::Command),
+}
+
+async fn run(command: Command, context: &Context, logging: &Logging) -> Result<Report> {
+    match command {
+        Command::Init(command) => init::run(command, context).await,
+        Command::Operations(command) => operations::run(command, context, logging).await,
+        Command::Network(command) => network::run(command, context).await,
+        Command::Node(command) => node::run(command, context).await,
+        Command::Wallet(command) => wallet::run(command, context).await,
+        Command::Stake(command) => stake::run(command, context).await,
+        Command::Pool(command) => pool::run(command, context).await,
+        Command::Anchor(command) => anchor::run(command, context).await,
+        Command::Bridge(command) => bridge::run(command, context).await,
+        Command::Swap(command) => swap::run(command, context).await,
+        Command::Maker(command) => maker::run(command, context).await,
+        Command::Dashboard => dashboard::run(context).await,
+        Command::Regtest(arguments) => regtest::run(arguments, context).await,
+        Command::Calc(command) => calc::run(command),
+        // Some benchmarks start a runtime of their own.
+        Command::Bench(command) => tokio::task::spawn_blocking(|| bench::run(command)).await?,
+    }
+}
+
+fn main() -> ExitCode {
+    let cli = Cli::parse();
+    let (logging, last_words) = (cli.logging.clone(), cli.logging.clone());
+    // A process with a dead thread could look healthy, and every store survives a sudden end.
+    std::panic::set_hook(Box::new(move |panic| {
+        last_words.complain(&format!("pulsar {panic}\nThis is a bug; please report it."));
+        std::process::exit(1);
+    }));
+    match execute(cli) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            logging.complain(&service::explain(&error));
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn execute(Cli { command, options, logging }: Cli) -> Result<()> {
+    logging.start()?;
+    let context = Context::new(options)?;
+    let runtime = tokio::runtime::Runtime::new().context("cannot start the async runtime")?;
+    let report = runtime.block_on(run(command, &context, &logging));
+    // A command has finished its own work by now. What is left only waits on other processes.
+    runtime.shutdown_background();
+    report?.print(context.json())
+}

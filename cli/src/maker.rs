@@ -1,0 +1,97 @@
+//! `pulsar maker`: the price and the limits at which a running bridge swaps with takers.
+
+use anyhow::Result;
+use clap::{Args, Subcommand};
+use pulsar_consensus::{Amount, Ratio};
+use pulsar_proto::v1::{GetMarketRequest, MarketSettings, MarketStatus};
+use serde_json::json;
+
+use crate::bridge;
+use crate::context::Context;
+use crate::report::{Report, wide};
+use crate::service::Service;
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Show the settings, what open swaps tie up, and the address to give takers
+    Status,
+    /// Change settings. The first price opens the market
+    Set(Settings),
+    /// Give quotes again
+    Open,
+    /// Give no more quotes. Open swaps go on
+    Close,
+}
+
+#[derive(Args)]
+#[group(required = true)]
+pub struct Settings {
+    /// The middle price, in sats a coin
+    #[arg(long, value_name = "SATS")]
+    price: Option<Ratio>,
+    /// Sell this many percent above the price, and buy as many below
+    #[arg(long, value_name = "PERCENT")]
+    spread: Option<Ratio>,
+    /// The smallest swap
+    #[arg(long, value_name = "BTC")]
+    min: Option<Amount>,
+    /// The largest swap
+    #[arg(long, value_name = "BTC")]
+    max: Option<Amount>,
+    /// The most that all open swaps may be worth
+    #[arg(long, value_name = "BTC")]
+    max_open: Option<Amount>,
+    /// The same for swaps in which the taker has locked nothing yet
+    #[arg(long, value_name = "BTC")]
+    max_unanswered: Option<Amount>,
+}
+
+pub async fn run(command: Command, context: &Context) -> Result<Report> {
+    let mut client = bridge::client(context)?;
+    let sats = |amount: Option<Amount>| amount.map(|amount| amount.0);
+    let change = match command {
+        Command::Status => {
+            return Ok(report(Service::Bridge.ask(client.get_market(GetMarketRequest {})).await?));
+        }
+        Command::Open => MarketSettings { open: Some(true), ..MarketSettings::default() },
+        Command::Close => MarketSettings { open: Some(false), ..MarketSettings::default() },
+        Command::Set(settings) => MarketSettings {
+            open: None,
+            price: settings.price.map(|price| price.to_string()),
+            spread_percent: settings.spread.map(|spread| spread.to_string()),
+            min_sats: sats(settings.min),
+            max_sats: sats(settings.max),
+            max_open_sats: sats(settings.max_open),
+            max_unanswered_sats: sats(settings.max_unanswered),
+        },
+    };
+    Ok(report(Service::Bridge.ask(client.update_market(change)).await?))
+}
+
+fn report(status: MarketStatus) -> Report {
+    let settings = status.settings.unwrap_or_default();
+    let mut report = Report::from(json!({
+        "address": status.listen.as_ref().map(|listen| format!("{}@{listen}", status.key)),
+        "open": settings.open() && status.listen.is_some(),
+        "price": settings.price,
+        "spread_percent": settings.spread_percent,
+        "min_sats": settings.min_sats.map(wide),
+        "max_sats": settings.max_sats.map(wide),
+        "max_open_sats": settings.max_open_sats.map(wide),
+        "max_unanswered_sats": settings.max_unanswered_sats.map(wide),
+        "open_swaps": status.open_swaps,
+        "in_open_swaps_sats": wide(status.open_sats),
+        "unanswered_sats": wide(status.unanswered_sats),
+    }));
+    if settings.price.is_none() {
+        report =
+            report.note("There is no market yet; open one with `pulsar maker set --price SATS`.");
+    }
+    if status.listen.is_none() {
+        report = report.note(
+            "Takers cannot reach this bridge; set maker_listen in the [bridge] section of \
+             pulsar.toml, and restart it.",
+        );
+    }
+    report
+}

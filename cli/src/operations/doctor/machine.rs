@@ -1,0 +1,93 @@
+//! The ports and the disk space that the services need.
+
+use std::net::{SocketAddr, TcpListener};
+use std::path::Path;
+
+use anyhow::Result;
+use pulsar_host::FileError;
+use pulsar_proto::TlsListener;
+
+use super::{Finding, Patient, or_else};
+use crate::operations::survey::Silence;
+use crate::service::Service::{self, Anchor, Bridge, Node};
+
+/// Less than the database's log and one flush can take.
+const FULL_MEGABYTES: u64 = 256;
+const LOW_MEGABYTES: u64 = 5_000;
+
+/// A running service has its ports. Those of a stopped one are bound for a moment.
+pub fn ports(patient: &Patient<'_>) -> Vec<Finding> {
+    // Held together, so that two keys with one port collide.
+    let (mut held, mut findings) = (Vec::new(), Vec::new());
+    for (service, key, address) in listeners(patient) {
+        if let Some(Silence::Stopped) = patient.survey.silence(service) {
+            match TcpListener::bind(address) {
+                Ok(listener) => held.push(listener),
+                Err(error) => findings.push(Finding::Failed(format!(
+                    "cannot listen on {address}: {error}; free it, or change {service}.{key} in \
+                     pulsar.toml"
+                ))),
+            }
+        }
+    }
+    let dashboard = patient.config.dashboard.listen;
+    if let Some(Silence::Stopped) = patient.survey.silence(Node)
+        && let Err(error) = TcpListener::bind(dashboard)
+    {
+        findings.push(Finding::Warning(format!(
+            "cannot listen on {dashboard}: {error}; unless the dashboard has it, change \
+             dashboard.listen in pulsar.toml"
+        )));
+    }
+    or_else(findings, Finding::Fine("each is free, or held by its own service".into()))
+}
+
+fn listeners(Patient { config, .. }: &Patient<'_>) -> Vec<(Service, &'static str, SocketAddr)> {
+    let tls = |listener: &Option<TlsListener>| listener.as_ref().map(|tls| tls.listen);
+    let single = [
+        (Node, "rpc", Some(config.node.rpc)),
+        (Node, "tls.listen", tls(&config.node.tls)),
+        (Anchor, "rpc", Some(config.anchor.rpc)),
+        (Anchor, "tls.listen", tls(&config.anchor.tls)),
+        (Bridge, "rpc", Some(config.bridge.rpc)),
+        (Bridge, "tls.listen", tls(&config.bridge.tls)),
+        (Bridge, "maker_listen", config.bridge.maker_listen),
+    ];
+    let peers = config.node.listen.iter().map(|address| (Node, "listen", socket(address)));
+    let all = single.into_iter().chain(peers);
+    all.filter_map(|(service, key, address)| Some((service, key, address?))).collect()
+}
+
+fn socket(multiaddress: &str) -> Option<SocketAddr> {
+    match *Vec::from_iter(multiaddress.split('/')) {
+        ["", _, ip, "tcp", port, ..] => Some(SocketAddr::new(ip.parse().ok()?, port.parse().ok()?)),
+        _ => None,
+    }
+}
+
+pub fn disk(dir: &Path) -> Result<Vec<Finding>> {
+    let disk = rustix::fs::statvfs(dir).map_err(|e| FileError::at("measure", dir)(e.into()))?;
+    tempfile::tempfile_in(dir).map_err(FileError::at("write in", dir))?;
+    Ok(vec![judge_space(disk.f_bavail.saturating_mul(disk.f_frsize) / 1_000_000)])
+}
+
+fn judge_space(megabytes: u64) -> Finding {
+    let scarce = format!("only {megabytes} MB are free; make room, or move to a larger disk");
+    match megabytes {
+        ..FULL_MEGABYTES => Finding::Failed(scarce),
+        FULL_MEGABYTES..LOW_MEGABYTES => Finding::Warning(scarce),
+        _ => Finding::Fine(format!("{} GB are free", megabytes / 1_000)),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_filling_disk_warns_before_it_fails() {
+        assert_eq!(judge_space(70_500), Finding::Fine("70 GB are free".into()));
+        assert!(matches!(judge_space(4_000), Finding::Warning(_)));
+        assert!(matches!(judge_space(100), Finding::Failed(_)));
+    }
+}

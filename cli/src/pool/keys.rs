@@ -1,0 +1,135 @@
+//! A pool's hot keys, which are made on the node's machine and never leave it.
+
+use std::path::PathBuf;
+
+use anyhow::{Context as _, Result, anyhow, ensure};
+use pulsar_consensus::{Certificate, Grant, PoolId, PublicKey, SecretKey};
+use pulsar_node::KeyStore;
+use pulsar_proto::v1::producer_client::ProducerClient;
+use pulsar_proto::{Target, parse_field, v1};
+use pulsar_wallet::SeedFile;
+use serde_json::json;
+
+use crate::context::Context;
+use crate::report::Report;
+use crate::service::Service::Node;
+use crate::service::is_unreachable;
+use crate::signing::{self, Request};
+
+pub fn key_store(context: &Context) -> Result<KeyStore> {
+    let is_local = matches!(context.target(Node)?, Target::Local(_));
+    ensure!(is_local, "a pool's keys stay with its node; run this on the node's machine");
+    Ok(KeyStore::new(&context.dir_of(Node)))
+}
+
+/// Works without a running node too, since a chain whose keys have all expired has stopped.
+pub async fn certify(
+    context: &Context,
+    pool: PoolId,
+    counter: Option<u32>,
+    out: Option<PathBuf>,
+) -> Result<Report> {
+    let (owner, highest) = standing(context, pool).await?;
+    let next =
+        highest.checked_add(1).context("this pool's counter cannot be raised; open a new pool")?;
+    let counter = counter.unwrap_or(next);
+    ensure!(
+        counter >= next,
+        "the pool is at counter {highest}; a new certificate needs a higher one"
+    );
+
+    let Some(out) = out else {
+        ensure!(
+            SeedFile::open(&context.wallet_dir())?.account().owner_key()? == owner,
+            "this wallet does not own the pool; add --out FILE, and take that file to `pulsar wallet sign`"
+        );
+        let report =
+            certify_with(context, pool, &context.seed()?.signer()?.owner()?, counter).await?;
+        return Ok(report.note("If another machine has signed for this pool, stop it now: two blocks in one slot are slashed."));
+    };
+    let grant = new_grant(context, owner, counter)?;
+    signing::create(
+        &out,
+        &context.network()?,
+        Request::Certificate { pool, grant, signature: None },
+    )?;
+    let report = Report::from(json!({"pool": pool, "kes_key": grant.kes_key, "counter": counter}));
+    Ok(report.note(signing::next_steps(&out)))
+}
+
+/// Makes a KES key, and certifies and installs it.
+pub async fn certify_with(
+    context: &Context,
+    pool: PoolId,
+    owner: &SecretKey,
+    counter: u32,
+) -> Result<Report> {
+    let Grant { kes_key, first_period, .. } = new_grant(context, owner.public_key(), counter)?;
+    let certificate =
+        Certificate::issue(&context.network()?, pool, owner, kes_key, first_period, counter);
+    install(context, pool, &certificate).await
+}
+
+pub async fn install(context: &Context, pool: PoolId, certificate: &Certificate) -> Result<Report> {
+    let (network, grant) = (context.network()?, certificate.grant);
+    key_store(context)?.install(&network, pool, certificate)?;
+    reload(context).await?;
+    Ok(json!({
+        "pool": pool,
+        "kes_key": grant.kes_key,
+        "counter": grant.counter,
+        "expiry_time": grant.slots(&network).end,
+    })
+    .into())
+}
+
+/// A node that is not running reads its keys when it starts.
+pub async fn reload(context: &Context) -> Result<()> {
+    match ProducerClient::new(context.connect(Node)?).reload_keys(v1::ReloadKeysRequest {}).await {
+        Err(status) if !is_unreachable(&status) => Err(anyhow!(
+            "the key is saved, but the node cannot load its keys: {}",
+            Node.explain(&status)
+        )),
+        _ => Ok(()),
+    }
+}
+
+/// The counter of this node's certificate, if that is ahead of the chain's.
+pub fn local_counter(context: &Context, pool: &v1::Pool) -> Result<u32> {
+    let counter = installed(context, parse_field("id", &pool.id)?)?.map(|grant| grant.counter);
+    counter.filter(|&counter| counter > pool.counter).with_context(|| {
+        format!(
+            "the chain is at counter {}, and this node has no later certificate; run `pulsar pool \
+             certify` first, or give --counter",
+            pool.counter
+        )
+    })
+}
+
+/// The pool's owner, and its highest counter on the chain or on this node.
+async fn standing(context: &Context, pool: PoolId) -> Result<(PublicKey, u32)> {
+    let local = installed(context, pool)?.map(|grant| (grant.owner, grant.counter));
+    match context.node()?.get_pool(v1::GetPoolRequest { id: pool.to_string() }).await {
+        Ok(answer) => {
+            let record = answer.into_inner();
+            let highest = local.map_or(record.counter, |(_, counter)| counter.max(record.counter));
+            Ok((parse_field("owner", &record.owner)?, highest))
+        }
+        Err(status) => {
+            let network = context.network()?;
+            let genesis = network.genesis_pools().find(|(id, _)| *id == pool);
+            let known = local.or(genesis.map(|(_, terms)| (terms.owner, 0)));
+            known.ok_or_else(|| anyhow!(Node.explain(&status)))
+        }
+    }
+}
+
+fn installed(context: &Context, pool: PoolId) -> Result<Option<Grant>> {
+    let mut certificates = key_store(context)?.certificates()?.into_iter();
+    Ok(certificates.find(|(id, _)| *id == pool).map(|(_, certificate)| certificate.grant))
+}
+
+fn new_grant(context: &Context, owner: PublicKey, counter: u32) -> Result<Grant> {
+    let first_period = context.network()?.kes_period(context.clock()?.now()?);
+    Ok(Grant { owner, kes_key: key_store(context)?.create_kes_key()?, first_period, counter })
+}

@@ -1,0 +1,163 @@
+//! A command's result, and the one way to print it.
+
+use std::io::{self, ErrorKind, Write};
+
+use anyhow::{Context, Result};
+use pulsar_consensus::Amount;
+use serde_json::{Map, Value};
+
+/// One JSON value. Unless [`Report::text`] replaces it, the text form is made from that value: an
+/// object becomes a list of names and values, and an array of objects a table. Keys that end in
+/// `atoms` or `sats` are shown in coins or BTC, and those that end in `time` as dates.
+pub struct Report {
+    value: Value,
+    text: Option<String>,
+    notes: Vec<String>,
+}
+
+impl From<Value> for Report {
+    fn from(value: Value) -> Self {
+        Self { value, text: None, notes: Vec::new() }
+    }
+}
+
+impl Report {
+    /// Shows this to people instead of the value.
+    pub fn text(self, text: impl Into<String>) -> Self {
+        Self { text: Some(text.into()), ..self }
+    }
+
+    /// Adds a remark or a next step, on standard error.
+    pub fn note(mut self, note: impl Into<String>) -> Self {
+        self.notes.push(note.into());
+        self
+    }
+
+    pub fn print(self, json: bool) -> Result<()> {
+        let output = if json { format!("{:#}", self.value) } else { self.to_text() };
+        let written = if output.is_empty() { Ok(()) } else { writeln!(io::stdout(), "{output}") };
+        for note in &self.notes {
+            writeln!(io::stderr(), "{}", printable(note)).ok();
+        }
+        match written {
+            Err(error) if error.kind() == ErrorKind::BrokenPipe => Ok(()),
+            written => written.context("the command is done, but its result cannot be printed"),
+        }
+    }
+
+    pub fn to_text(&self) -> String {
+        printable(&self.text.clone().unwrap_or_else(|| lines(&self.value).join("\n")))
+    }
+}
+
+/// A number that can pass 2^53, which JSON carries as a string.
+pub fn wide(number: impl ToString) -> Value {
+    number.to_string().into()
+}
+
+/// Keeps text from a peer or a file from steering the terminal.
+pub fn printable(text: &str) -> String {
+    text.replace(|c: char| c.is_control() && c != '\n', "\u{fffd}")
+}
+
+/// A Unix time as a date in UTC.
+pub fn date(time: u64) -> String {
+    let timestamp =
+        i64::try_from(time).ok().and_then(|time| jiff::Timestamp::from_second(time).ok());
+    timestamp.map_or_else(|| time.to_string(), |timestamp| timestamp.to_string())
+}
+
+fn lines(value: &Value) -> Vec<String> {
+    match value {
+        Value::Null => Vec::new(),
+        Value::Object(fields) if fields.is_empty() => vec!["none".into()],
+        Value::Object(fields) => list(fields),
+        Value::Array(items) if items.is_empty() => vec!["none".into()],
+        Value::Array(items) => match items.first() {
+            Some(Value::Object(first)) => {
+                let heading = first.keys().map(|key| label(key).to_uppercase()).collect();
+                let row = |item: &Value| first.keys().map(|key| cell(key, &item[key])).collect();
+                align(std::iter::once(heading).chain(items.iter().map(row)).collect())
+            }
+            _ => items.iter().map(|item| cell("", item)).collect(),
+        },
+        _ => vec![cell("", value)],
+    }
+}
+
+fn list(fields: &Map<String, Value>) -> Vec<String> {
+    let mut rows = Vec::new();
+    for (key, value) in fields.iter().filter(|(_, value)| !value.is_null()) {
+        let nested = value.is_object() || value.is_array();
+        let values = if nested { lines(value) } else { vec![cell(key, value)] };
+        let labels = std::iter::once(label(key)).chain(std::iter::repeat(String::new()));
+        rows.extend(labels.zip(values).map(|(label, value)| vec![label, value]));
+    }
+    align(rows)
+}
+
+fn label(key: &str) -> String {
+    match key {
+        "atoms" => "coins".into(),
+        "sats" => "bitcoin".into(),
+        _ => key.trim_end_matches("_atoms").trim_end_matches("_sats").replace('_', " "),
+    }
+}
+
+fn cell(key: &str, value: &Value) -> String {
+    let text = match value {
+        Value::Null => return "-".into(),
+        Value::Bool(true) => "yes".into(),
+        Value::Bool(false) => "no".into(),
+        Value::String(text) => text.replace('\n', " "),
+        other => other.to_string(),
+    };
+    let (sign, digits) = text.strip_prefix('-').map_or(("", text.as_str()), |digits| ("-", digits));
+    match (key.rsplit('_').next(), digits.parse()) {
+        (Some("atoms"), Ok(atoms)) => format!("{sign}{}", Amount(atoms)),
+        // A bitcoin has as many sats as a coin has atoms.
+        (Some("sats"), Ok(sats)) => format!("{sign}{} BTC", Amount(sats)),
+        (Some("time"), Ok(time)) => date(time),
+        _ => text,
+    }
+}
+
+fn align(rows: Vec<Vec<String>>) -> Vec<String> {
+    let width = |column| {
+        rows.iter()
+            .filter_map(|row| row.get(column))
+            .map(|cell: &String| cell.chars().count())
+            .max()
+    };
+    let widths: Vec<usize> = (0..).map_while(width).collect();
+    let line = |row: &Vec<String>| {
+        let cells = row.iter().zip(&widths).map(|(cell, width)| format!("{cell:width$}  "));
+        cells.collect::<String>().trim_end().to_owned()
+    };
+    rows.iter().map(line).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    #[test]
+    fn text_shows_units_tables_and_no_control_characters() {
+        let report = Report::from(json!({
+            "fee_atoms": "150000000",
+            "sats": "-1000",
+            "absent": null,
+            "peers": [{"agent": "a\u{1b}[2J\nb", "first_time": 86_400}, {"agent": "c"}],
+            "alarms": [],
+        }));
+        let expected = "fee      1.5\n\
+                        bitcoin  -0.00001 BTC\n\
+                        peers    AGENT    FIRST TIME\n         \
+                                 a\u{fffd}[2J b  1970-01-02T00:00:00Z\n         \
+                                 c        -\n\
+                        alarms   none";
+        assert_eq!(report.to_text(), expected);
+    }
+}

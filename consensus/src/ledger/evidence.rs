@@ -1,0 +1,81 @@
+//! Evidence of equivocation, and slashing (section 5).
+
+use super::Ledger;
+use crate::{
+    Amount, Destination, Evidence, Header, Key, LedgerError, Pool, PoolId, PoolStatus, Ratio,
+    SignatureCache, Snapshot, StorageError, Violation,
+};
+
+impl Ledger<'_> {
+    /// Slashes the accused pool, and returns the including pool's twentieth.
+    pub(super) fn apply_evidence(&mut self, evidence: &Evidence) -> Result<Amount, LedgerError> {
+        let share = self.parameters().slashed_share;
+        Violation::SlashingOff.unless(share > Ratio::ZERO)?;
+
+        // Section 5: two headers with different ids, for one pool and slot.
+        let [a, b] = &evidence.0;
+        Violation::NotEquivocation
+            .unless(a.pool == b.pool && a.slot == b.slot && a.id() < b.id())?;
+
+        // Section 5: it is good once, and until the pledge has cooled down.
+        let id = evidence.pool();
+        let mut pool = self.pool(id)?;
+        Violation::PoolSlashed.unless(!pool.slashed)?;
+        Violation::EvidenceExpired.unless(pool.status != PoolStatus::Closed)?;
+        for header in [a, b] {
+            self.check_signed_for(&pool, header)?;
+        }
+
+        if pool.status == PoolStatus::Open {
+            let owner = Destination::Key(pool.owner);
+            self.close_pool(id, &mut pool, owner)?;
+        }
+        self.stop_leading(id)?;
+        pool.slashed = true;
+
+        // Sharing the reward out first moves the owner's part of it into the pledge.
+        pool.distribute()?;
+        let slashed = pool.take_pledge(share)?;
+        self.save_pool(id, &pool)?;
+        let bounty = Amount(slashed.0 / 20);
+        self.tip.burned.credit(slashed.minus(bounty)?)?;
+        Ok(bounty)
+    }
+
+    /// Section 5: signed under a certificate that this chain had not superseded at that slot.
+    fn check_signed_for(&self, pool: &Pool, header: &Header) -> Result<(), LedgerError> {
+        let grant = &header.certificate.grant;
+        Violation::WrongOwner.unless(grant.owner == pool.owner)?;
+        let counter = self.counter_before(header.pool, pool.raises, header.slot)?;
+        Violation::CertificateSuperseded.unless(grant.counter >= counter)?;
+        let sealed = header.check_seal(self.network, &SignatureCache::default());
+        Ok(sealed.map_err(Violation::EvidenceSeal)?)
+    }
+
+    /// The pool's counter after the blocks with slots before `slot`, by binary search.
+    fn counter_before(&self, id: PoolId, raises: u64, slot: u64) -> Result<u32, StorageError> {
+        let (mut low, mut high, mut counter) = (0, raises, 0);
+        while low < high {
+            let middle = u64::midpoint(low, high);
+            match self.state.view().required::<(u64, u32)>(Key::Raise(id, middle))? {
+                (raised_at, raised_to) if raised_at < slot => {
+                    (low, counter) = (middle.saturating_add(1), raised_to);
+                }
+                _ => high = middle,
+            }
+        }
+        Ok(counter)
+    }
+
+    /// Section 4: this epoch and the next each keep an unslashed pool.
+    fn stop_leading(&mut self, id: PoolId) -> Result<(), LedgerError> {
+        for epoch in [self.epoch(), self.epoch().saturating_add(1)] {
+            if let Some(leader) = self.state.view().leader(epoch, id)? {
+                let effective = self.leading_stake(epoch)?.minus(leader.effective)?;
+                Violation::LastLeader.unless(effective > Amount::ZERO)?;
+                self.state.put(Key::Snapshot(epoch), &Snapshot { effective })?;
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,57 @@
+//! The records that concern the chain as a whole.
+
+use borsh::{BorshDeserialize, BorshSerialize};
+
+use crate::{Amount, Hash, Link, PublicKey, Threshold, VrfPublicKey};
+
+/// The last block, and the running values that the next one needs.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct Tip {
+    /// The last block.
+    pub link: Link,
+    /// τ for the next block.
+    pub threshold: Threshold,
+    /// The next epoch's seed, as far as it is hashed.
+    pub next_seed: Hash,
+    /// Pools that are neither decommissioned nor slashed.
+    pub open_pools: u64,
+    /// Coins destroyed by slashing.
+    pub burned: Amount,
+}
+
+/// What later blocks look up about an earlier one.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct Past {
+    /// For the threshold's window.
+    pub slot: u64,
+    /// For the grace of an HTLC. Zero on a stand-alone chain.
+    pub bitcoin_height: u32,
+}
+
+impl From<&Link> for Past {
+    fn from(link: &Link) -> Self {
+        Self { slot: link.slot, bitcoin_height: link.bitcoin.map_or(0, |block| block.height) }
+    }
+}
+
+/// The totals of the pools that lead an epoch.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct Snapshot {
+    /// The effective stake that may lead. Slashing lowers it.
+    pub effective: Amount,
+}
+
+/// A pool as it stood when an epoch's snapshot was taken.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct Leader {
+    /// Signs its certificates.
+    pub owner: PublicKey,
+    /// Draws its slots in this epoch.
+    pub vrf_key: VrfPublicKey,
+    /// The owner's stake.
+    pub pledge: Amount,
+    /// Pledge and delegations.
+    pub stake: Amount,
+    /// Its weight in the draw.
+    pub effective: Amount,
+}

@@ -1,0 +1,83 @@
+//! The dashboard, the explorer and the Prometheus metrics.
+//!
+//! It keeps no state: each request is answered from the node, the anchor and the bridge, with their
+//! read-only tokens. Pages are HTML and SVG from templates that escape all text, with no script.
+
+mod diagram;
+mod format;
+mod health;
+mod layout;
+mod majority;
+mod metrics;
+mod pages;
+mod routes;
+mod server;
+mod services;
+mod widgets;
+
+use std::io;
+use std::net::{Ipv4Addr, SocketAddr};
+
+use pulsar_consensus::Network;
+use pulsar_host::FileError;
+use pulsar_proto::Target;
+use serde::{Deserialize, Serialize};
+use tokio::net::TcpListener;
+use tokio_util::sync::CancellationToken;
+
+use crate::services::Services;
+
+/// The `[dashboard]` section of `pulsar.toml`.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Config {
+    /// Where to serve HTTP. Port 0 takes any free port.
+    pub listen: SocketAddr,
+}
+
+impl Default for Config {
+    fn default() -> Self {
+        Self { listen: (Ipv4Addr::LOCALHOST, 9644).into() }
+    }
+}
+
+/// What a dashboard shows.
+pub struct Setup {
+    /// Its settings.
+    pub config: Config,
+    /// The network that the services are on.
+    pub network: Network,
+    /// Where the node is.
+    pub node: Target,
+    /// Where the anchor is. A stand-alone chain has none, and it is not asked.
+    pub anchor: Target,
+    /// Where the bridge is, likewise.
+    pub bridge: Target,
+}
+
+/// Why a dashboard could not start.
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    /// The address is taken, or not ours.
+    #[error("cannot listen on {0}: {1}; choose another address as dashboard.listen in pulsar.toml")]
+    Listen(SocketAddr, io::Error),
+    /// The certificate of a remote service.
+    #[error(transparent)]
+    File(#[from] FileError),
+}
+
+/// Serves until `shutdown`, whichever of the services run.
+pub async fn run(setup: Setup, shutdown: CancellationToken) -> Result<(), Error> {
+    let listen = setup.config.listen;
+    let services = Services::connect(setup)?;
+    let refused = |error| Error::Listen(listen, error);
+    let listener = TcpListener::bind(listen).await.map_err(refused)?;
+    let address = listener.local_addr().map_err(refused)?;
+    tracing::info!("the dashboard is at http://{address}/");
+    let on_loopback = address.ip().to_canonical().is_loopback();
+    if !on_loopback {
+        tracing::warn!("it has no login: whoever reaches it sees your swaps, pools and peers");
+    }
+    shutdown.run_until_cancelled(server::serve(listener, on_loopback, services)).await;
+    Ok(())
+}

@@ -1,0 +1,155 @@
+//! What an address holds, stakes and has received.
+
+use maud::{Markup, html};
+use pulsar_proto::v1;
+
+use crate::format::{coins, count, number};
+use crate::layout::Page;
+use crate::services::Service::Node;
+use crate::services::{Failure, MAX_LIST, Services};
+use crate::widgets::{
+    ROWS, Tone, abridged, badge, card, code, fate, height_link, link, next_page, outpoint_link,
+    sum, table, tile,
+};
+
+/// Bounds the work for one balance. A sum that is cut short says so.
+const MAX_BALANCE_PAGES: usize = 20;
+
+pub async fn page(services: &Services, text: &str, page: Vec<u8>) -> Result<Page, Failure> {
+    let network = &services.network;
+    let destination =
+        network.parse_address(text).map_err(|error| Failure::BadRequest(error.to_string()))?;
+    let address = network.address(&destination);
+    let addresses = || vec![address.clone()];
+    let request = v1::ListOutputsRequest {
+        addresses: addresses(),
+        unspent_only: false,
+        limit: ROWS,
+        page,
+        raw_htlc: Vec::new(),
+    };
+    let history = Node.ask(services.node().list_outputs(request)).await?;
+    let request =
+        v1::ListStakeRequest { addresses: addresses(), limit: MAX_LIST, page: Vec::new() };
+    let stake = Node.ask(services.node().list_stake(request)).await?;
+    let (unspent, complete) = unspent(services, &address).await?;
+
+    let holdings = holdings(&stake);
+    let atoms = |wanted: fn(&v1::OutputRecord, &v1::Output) -> bool| -> Vec<u64> {
+        let outputs = unspent.iter().filter_map(|it| it.output.as_ref().filter(|o| wanted(it, o)));
+        outputs.map(|output| output.atoms).collect()
+    };
+    let confirmed = atoms(|record, output| output.htlc.is_none() && record.height.is_some());
+    let incoming =
+        atoms(|it, output| output.htlc.is_none() && it.height.is_none() && it.spend.is_none());
+    let swapping = atoms(|_, output| output.htlc.is_some());
+    let sums = [("Balance", confirmed), ("Unconfirmed", incoming), ("In swap locks", swapping)];
+    let staked = sum(holdings.iter().map(|holding| holding.atoms));
+    let body = html! {
+        section.card { (code(&address)) }
+        @if !complete || !stake.next_page.is_empty() {
+            p.notice.warning {
+                "This address has too much to add up here, so the sums are too low."
+            }
+        }
+        div.tiles.amounts {
+            @for (name, atoms) in sums {
+                (tile(
+                    name,
+                    coins(sum(atoms.iter().copied())),
+                    format!("in {}", count(atoms.len() as u64, "output")),
+                ))
+            }
+            (tile("Staked", coins(staked), "cooling stake included"))
+        }
+        @if !holdings.is_empty() { (card("Stake", stake_table(&holdings))) }
+        (card("Received, oldest first", html! {
+            (history_table(&history.outputs)) (next_page(&history.next_page))
+        }))
+    };
+    Ok(Page::new("Address", body))
+}
+
+/// Also tells whether those are all.
+async fn unspent(
+    services: &Services,
+    address: &str,
+) -> Result<(Vec<v1::OutputRecord>, bool), Failure> {
+    let (mut outputs, mut page) = (Vec::new(), Vec::new());
+    for _ in 0..MAX_BALANCE_PAGES {
+        let addresses = vec![address.into()];
+        let request = v1::ListOutputsRequest {
+            addresses,
+            unspent_only: true,
+            limit: MAX_LIST,
+            page,
+            raw_htlc: Vec::new(),
+        };
+        let answer = Node.ask(services.node().list_outputs(request)).await?;
+        outputs.extend(answer.outputs);
+        page = answer.next_page;
+        if page.is_empty() {
+            break;
+        }
+    }
+    Ok((outputs, page.is_empty()))
+}
+
+struct Holding<'a> {
+    kind: Markup,
+    pool: &'a str,
+    atoms: u64,
+}
+
+fn holdings(stake: &v1::ListStakeResponse) -> Vec<Holding<'_>> {
+    let pledges = stake.pools.iter().map(|pool| Holding {
+        kind: html! { "pledge" },
+        pool: &pool.id,
+        atoms: pool.pledge_atoms,
+    });
+    let delegations = stake.delegations.iter().map(|delegation| Holding {
+        kind: html! { "delegation" small { (abridged(&delegation.id)) } },
+        pool: &delegation.pool,
+        atoms: delegation.value_atoms.saturating_add(delegation.pending_atoms),
+    });
+    let cooling = stake.cooling.iter().map(|cooling| Holding {
+        kind: html! { "cooling" small { "until block " (number(cooling.payout_height)) } },
+        pool: &cooling.pool,
+        atoms: cooling.atoms,
+    });
+    pledges.chain(delegations).chain(cooling).collect()
+}
+
+fn stake_table(holdings: &[Holding<'_>]) -> Markup {
+    table(html! { th { "Kind" } th { "Pool" } th.number { "Coins" } }, holdings, |holding| {
+        html! {
+            td { (holding.kind) }
+            td { (link("pool", holding.pool)) }
+            td.number { (coins(holding.atoms)) }
+        }
+    })
+}
+
+fn history_table(records: &[v1::OutputRecord]) -> Markup {
+    let outputs = records.iter().filter_map(|record| Some((record, record.output.as_ref()?)));
+    let heading = html! { th { "Block" } th { "Output" } th.number { "Coins" } };
+    table(heading, outputs, |(record, output)| {
+        html! {
+            td {
+                @if let Some(height) = record.height {
+                    (height_link(height))
+                } @else {
+                    (badge(Tone::Warning, "mempool"))
+                }
+            }
+            td {
+                @if let Some(outpoint) = &output.outpoint { (outpoint_link(outpoint)) }
+                @if output.htlc.is_some() { small { "swap lock" } }
+                @if let Some(height) = output.locked_until {
+                    small { "locked until block " (number(height)) }
+                }
+            }
+            td.number { (coins(output.atoms)) small { (fate(record.spend.as_ref())) } }
+        }
+    })
+}

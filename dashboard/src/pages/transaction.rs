@@ -1,0 +1,167 @@
+//! One transaction. Its witnesses are never shown, since a claim's holds the secret of a swap.
+
+use futures::future::try_join_all;
+use maud::{Markup, html};
+use pulsar_consensus::{DelegationId, Operation, PoolId, Transaction, TxId, Witness, decode};
+use pulsar_proto::v1;
+
+use crate::format::{coins, count};
+use crate::layout::Page;
+use crate::services::Service::Node;
+use crate::services::{Failure, Services};
+use crate::widgets::{
+    Tone, badge, card, code, depth, fact, fate, height_link, link, outpoint_link, page_of, pager,
+    payee, sum, table, time,
+};
+
+/// Shows the inputs and outputs around number `at`.
+pub async fn page(services: &Services, txid: &str, at: u32) -> Result<Page, Failure> {
+    let request = v1::GetTransactionRequest { txid: txid.into() };
+    let record = match Node.ask(services.node().get_transaction(request)).await {
+        // The outputs of genesis, and of stake that has cooled down, come from a block itself.
+        Err(unknown @ Failure::NotFound(_)) => {
+            let payout = services.output(v1::OutPoint { txid: txid.into(), index: at }).await?;
+            let height = payout.and_then(|payout| payout.height).ok_or(unknown)?;
+            return super::blocks::page(services, &height.to_string(), at).await;
+        }
+        record => record?,
+    };
+    let (status, tx) = (services.status().await?, record.transaction.unwrap_or_default());
+    let inputs = page_of(&tx.inputs, at).map(|(_, input)| input.clone());
+    let outputs = page_of(&tx.outputs, at).map(|(_, it)| it.outpoint.clone().unwrap_or_default());
+    let (inputs, outputs): (Vec<_>, Vec<_>) = (inputs.collect(), outputs.collect());
+    let (spent, made) = tokio::try_join!(records(services, inputs), records(services, outputs))?;
+    let body = html! {
+        section.card { dl {
+            (fact("Id", code(&tx.txid)))
+            @if let Some(block) = &record.block {
+                (fact("State", depth(block.height, &status)))
+                (fact("Block", height_link(block.height)))
+                (fact("Time", time(block.slot, status.time)))
+            } @else {
+                (fact("State", badge(Tone::Warning, "in the mempool")))
+            }
+            (details(&tx, &spent))
+        } }
+        div.columns {
+            (card(&count(tx.inputs.len() as u64, "input"), input_table(&spent)))
+            (card(&count(tx.outputs.len() as u64, "output"), output_table(&made)))
+        }
+        (pager(at, tx.inputs.len().max(tx.outputs.len())))
+    };
+    Ok(Page::new("Transaction", body))
+}
+
+async fn records(
+    services: &Services,
+    outpoints: Vec<v1::OutPoint>,
+) -> Result<Vec<v1::OutputRecord>, Failure> {
+    let records = try_join_all(outpoints.into_iter().map(|outpoint| services.output(outpoint)));
+    Ok(records.await?.into_iter().flatten().collect())
+}
+
+pub fn kind(tx: &v1::Transaction) -> String {
+    let witnesses = decode::<Transaction>(&tx.raw).map(|tx| tx.witnesses).unwrap_or_default();
+    if !tx.operation.is_empty() {
+        tx.operation.replace('_', " ")
+    } else if witnesses.iter().any(|witness| matches!(witness, Witness::Claim { .. })) {
+        "swap claim".into()
+    } else if witnesses.iter().any(|witness| matches!(witness, Witness::Refund(_))) {
+        "swap refund".into()
+    } else if tx.outputs.iter().any(|output| output.htlc.is_some()) {
+        "swap lock".into()
+    } else {
+        "payment".into()
+    }
+}
+
+/// The fee is known only if `spent` has every input.
+fn details(tx: &v1::Transaction, spent: &[v1::OutputRecord]) -> Markup {
+    let decoded = decode::<Transaction>(&tx.raw).ok();
+    let operation = decoded.as_ref().and_then(|tx| Some((tx.id(), tx.body.operation.as_ref()?)));
+    let deposit = operation.map_or(0, |(_, operation)| operation.deposit().0);
+    let taken = sum(spent.iter().flat_map(|record| &record.output).map(|output| output.atoms));
+    let given = sum(tx.outputs.iter().map(|output| output.atoms).chain([deposit]));
+    let fee = taken.checked_sub(given).filter(|_| spent.len() == tx.inputs.len());
+    html! {
+        (fact("Kind", kind(tx)))
+        @if let Some((txid, operation)) = operation { (subject(txid, operation)) }
+        @if deposit > 0 { (fact("Staked", format!("{} coins", coins(deposit)))) }
+        @if let Some(fee) = fee { (fact("Fee", format!("{} coins", coins(fee)))) }
+        (fact("Size", count(tx.raw.len() as u64, "byte")))
+    }
+}
+
+/// The pool or delegation that an operation acts on.
+fn subject(txid: TxId, operation: &Operation) -> Markup {
+    let pool = |id: PoolId| fact("Pool", link("pool", &id.to_string()));
+    let delegation = |id: DelegationId| {
+        fact(
+            "Delegation",
+            html! { a href={ "/search?q=" (id.to_string()) } { (code(&id.to_string())) } },
+        )
+    };
+    match *operation {
+        Operation::CreatePool(_) => pool(PoolId::created_by(txid)),
+        Operation::RaisePledge { pool: id, .. }
+        | Operation::ReplaceVrfKey { pool: id, .. }
+        | Operation::RevokeCertificates { pool: id, .. }
+        | Operation::Decommission { pool: id, .. } => pool(id),
+        Operation::Delegate { pool: id, .. } => {
+            html! { (pool(id)) (delegation(DelegationId::created_by(txid))) }
+        }
+        Operation::AddToDelegation { delegation: id, .. }
+        | Operation::Unstake { delegation: id, .. } => delegation(id),
+    }
+}
+
+fn input_table(spent: &[v1::OutputRecord]) -> Markup {
+    let heading = html! { th { "From" } th.number { "Coins" } };
+    table(heading, spent.iter().flat_map(|record| &record.output), |output| {
+        html! {
+            td {
+                (payee(output))
+                @if let Some(outpoint) = &output.outpoint {
+                    small { (outpoint_link(outpoint)) }
+                }
+            }
+            td.number { (coins(output.atoms)) }
+        }
+    })
+}
+
+fn output_table(made: &[v1::OutputRecord]) -> Markup {
+    let outputs = made.iter().filter_map(|it| Some((it.output.as_ref()?, it.spend.as_ref())));
+    table(html! { th { "To" } th.number { "Coins" } }, outputs, |(output, spend)| {
+        html! {
+            td { (payee(output)) }
+            td.number { (coins(output.atoms)) small { (fate(spend)) } }
+        }
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use pulsar_consensus::{Amount, OutPoint, Output, Signature, TransactionBody, synthetic};
+
+    use super::*;
+    use crate::health::tests::network;
+
+    #[test]
+    fn a_claim_shows_its_fee_and_not_its_secret() {
+        let input = OutPoint { txid: TxId::ZERO, index: 0 };
+        let output = Output::to_key(Amount(70), synthetic::user_key(0).public_key());
+        let claim = Transaction {
+            body: TransactionBody::new(vec![input], vec![output], None),
+            witnesses: vec![Witness::Claim { secret: [0xab; 32], signature: Signature::ZERO }],
+            authorization: None,
+        };
+        let claim = v1::Transaction::new(&network("one"), &claim);
+        let lock = v1::Output { atoms: 100, ..Default::default() };
+        let html =
+            details(&claim, &[v1::OutputRecord { output: Some(lock), ..Default::default() }]).0;
+        assert!(html.contains("swap claim") && html.contains(">0.0000003 coins<"), "{html}");
+        assert!(!html.contains("abab"));
+        assert!(!details(&claim, &[]).0.contains("Fee"));
+    }
+}

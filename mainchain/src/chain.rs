@@ -1,0 +1,159 @@
+//! Reading Bitcoin's best chain. Blocks come raw, so what Core adds to its JSON cannot matter.
+
+use bitcoin::consensus::encode::deserialize_hex;
+use bitcoin::{Amount, Block, BlockHash, Network, OutPoint, ScriptBuf, TxOut};
+use serde::{Deserialize, Serialize};
+use serde_json::json;
+
+use crate::{Client, Error};
+
+const MISC_ERROR: i32 = -1;
+pub(crate) const NOT_FOUND: i32 = -5;
+const INVALID_PARAMETER: i32 = -8;
+
+/// A Bitcoin block by height and hash.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct BlockRef {
+    /// Its height.
+    pub height: u32,
+    /// Its hash.
+    pub hash: BlockHash,
+}
+
+/// Where Bitcoin Core stands.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct ChainInfo {
+    /// Its best block.
+    pub tip: BlockRef,
+    /// In initial download or reindexing: a block that it lacks may well be on the best chain.
+    pub syncing: bool,
+    /// It knows of blocks beyond its tip, and has yet to fetch or connect them.
+    pub expects_blocks: bool,
+}
+
+/// Where a block stands. A pruned Core knows this too.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Placement {
+    /// Its height.
+    pub height: u32,
+    /// 1 at the tip, and 0 off the best chain.
+    pub confirmations: u32,
+    /// How many transactions it holds.
+    pub transactions: u32,
+}
+
+/// An unspent output.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Unspent {
+    /// Its value and script.
+    pub output: TxOut,
+    /// 0 in the mempool.
+    pub confirmations: u32,
+}
+
+impl Client {
+    /// The tip. Refuses a Core on another network, so call it first in every round of polling.
+    pub fn chain_info(&self) -> Result<ChainInfo, Error> {
+        #[derive(Deserialize)]
+        struct Answer {
+            chain: String,
+            blocks: u32,
+            // -1 at the start of a reindex.
+            headers: i64,
+            bestblockhash: BlockHash,
+            initialblockdownload: bool,
+        }
+        let info: Answer = self.call("getblockchaininfo", &[])?;
+        if info.chain != self.network.to_core_arg() {
+            return Err(Error::WrongNetwork { expected: self.network, found: info.chain });
+        }
+        // Core calls any day-old tip "initial download", which an idle regtest chain never leaves.
+        let idle = self.network == Network::Regtest && info.headers == i64::from(info.blocks);
+        Ok(ChainInfo {
+            tip: BlockRef { height: info.blocks, hash: info.bestblockhash },
+            syncing: info.initialblockdownload && !idle,
+            expects_blocks: info.headers > i64::from(info.blocks),
+        })
+    }
+
+    /// The best chain's block at `height`, or `None` beyond the tip.
+    pub fn block_hash(&self, height: u32) -> Result<Option<BlockHash>, Error> {
+        if i32::try_from(height).is_err() {
+            return Ok(None);
+        }
+        self.look_up("getblockhash", &[json!(height)], INVALID_PARAMETER)
+    }
+
+    /// Where a block stands, if Core has its header.
+    pub fn placement(&self, hash: BlockHash) -> Result<Option<Placement>, Error> {
+        #[derive(Deserialize)]
+        struct Answer {
+            height: u32,
+            // -1 off the best chain.
+            confirmations: i64,
+            #[serde(rename = "nTx")]
+            transactions: u32,
+        }
+        let answer = self.look_up("getblockheader", &[json!(hash), json!(true)], NOT_FOUND)?;
+        Ok(answer.map(|Answer { height, confirmations, transactions }| Placement {
+            height,
+            confirmations: confirmations.try_into().unwrap_or(0),
+            transactions,
+        }))
+    }
+
+    /// A whole block.
+    pub fn block(&self, hash: BlockHash) -> Result<Block, Error> {
+        let hex: String = match self.call("getblock", &[json!(hash), json!(0)]) {
+            Err(Error::Rpc { code: MISC_ERROR, message }) if message.contains("pruned") => {
+                return Err(Error::Pruned(hash));
+            }
+            answer => answer?,
+        };
+        match deserialize_hex::<Block>(&hex) {
+            Ok(block) if block.block_hash() == hash => Ok(block),
+            Ok(_) => Err(Error::malformed("getblock", "it is another block")),
+            Err(cause) => Err(Error::malformed("getblock", cause)),
+        }
+    }
+
+    /// The best chain's block at `height`, or `None` beyond the tip. Bitcoin may reorganise between
+    /// two calls: compare each block's parent with the block before.
+    pub fn block_at(&self, height: u32) -> Result<Option<Block>, Error> {
+        self.block_hash(height)?.map(|hash| self.block(hash)).transpose()
+    }
+
+    /// The first of `known`, given from the highest down, that is on the best chain.
+    pub fn fork_point(
+        &self,
+        known: impl IntoIterator<Item = BlockRef>,
+    ) -> Result<Option<BlockRef>, Error> {
+        for block in known {
+            if self.block_hash(block.height)? == Some(block.hash) {
+                return Ok(Some(block));
+            }
+        }
+        Ok(None)
+    }
+
+    /// An output, if it is unspent on the best chain or, with `mempool`, in the mempool's view.
+    pub fn unspent(&self, outpoint: OutPoint, mempool: bool) -> Result<Option<Unspent>, Error> {
+        #[derive(Deserialize)]
+        struct Answer {
+            confirmations: u32,
+            #[serde(with = "bitcoin::amount::serde::as_btc")]
+            value: Amount,
+            #[serde(rename = "scriptPubKey")]
+            script: Script,
+        }
+        #[derive(Deserialize)]
+        struct Script {
+            hex: ScriptBuf,
+        }
+        let params = [json!(outpoint.txid), json!(outpoint.vout), json!(mempool)];
+        Ok(self.call::<Option<Answer>>("gettxout", &params)?.map(|answer| Unspent {
+            output: TxOut { value: answer.value, script_pubkey: answer.script.hex },
+            confirmations: answer.confirmations,
+        }))
+    }
+}

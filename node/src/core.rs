@@ -1,0 +1,134 @@
+//! The chain and the mempool, kept in step with each other and with the disk.
+
+use pulsar_consensus::{
+    BitcoinRef, Evidence, Network, SealedBlock, StorageError, Transaction, TxId,
+};
+
+use crate::chain::{BitcoinBlock, Chain, Feed, Progress, Results};
+use crate::mempool::{self, Mempool};
+use crate::store::{Batch, Store, Table};
+
+/// All that a node knows, with no clock, socket or thread of its own.
+pub(crate) struct Core {
+    /// Change it through the methods here, so that the mempool follows.
+    pub chain: Chain,
+    pub mempool: Mempool,
+    revision: u64,
+}
+
+impl Core {
+    pub(crate) fn open(
+        store: Store,
+        network: Network,
+        mempool_bytes: usize,
+        now: u64,
+    ) -> Result<Self, StorageError> {
+        let mempool = Mempool::new(network.clone(), mempool_bytes);
+        let (chain, _) = Chain::open(store, network, now)?;
+        let saved = chain.store().scan(Table::Mempool, &[], &[])?.map(|row| {
+            let (txid, record) = row?;
+            Ok((pulsar_consensus::decode(&txid)?, record))
+        });
+        let saved = saved.collect::<Result<Vec<(TxId, Vec<u8>)>, StorageError>>()?;
+        let mut core = Self { chain, mempool, revision: 0 };
+        let returning = core.chain.store().values(Table::Returning)?;
+        let batch = Batch::mark_returned(&returning);
+        core.mempool.restore(core.chain.state(), core.chain.signature_cache(), returning, saved)?;
+        core.save_mempool(batch)?;
+        Ok(core)
+    }
+
+    /// Moves whenever there may be something new to tell peers or clients.
+    pub(crate) fn revision(&self) -> u64 {
+        self.revision
+    }
+
+    /// See [`Chain::add_blocks`]. The mempool takes the disconnected blocks and the evidence out of
+    /// the progress.
+    pub(crate) fn add_blocks(
+        &mut self,
+        blocks: Vec<SealedBlock>,
+        now: u64,
+    ) -> Result<(Results, Progress), StorageError> {
+        let (results, progress) = self.chain.add_blocks(blocks, now)?;
+        Ok((results, self.follow(progress)?))
+    }
+
+    /// See [`Chain::update_bitcoin`].
+    pub(crate) fn update_bitcoin(
+        &mut self,
+        base: BitcoinRef,
+        blocks: &[BitcoinBlock],
+        now: u64,
+    ) -> Result<(), StorageError> {
+        let progress = self.chain.update_bitcoin(base, blocks, now)?;
+        self.follow(progress).map(drop)
+    }
+
+    pub(crate) fn set_feed(&mut self, feed: Feed) {
+        self.revision += u64::from(self.chain.bitcoin().feed != feed);
+        self.chain.set_feed(feed);
+    }
+
+    /// See [`Chain::rewind`].
+    pub(crate) fn rewind(&mut self, now: u64) -> Result<(), StorageError> {
+        let progress = self.chain.rewind(now)?;
+        self.follow(progress).map(drop)
+    }
+
+    /// Returns once the accepted transactions are on disk.
+    pub(crate) fn submit(
+        &mut self,
+        transactions: Vec<Transaction>,
+    ) -> Result<Vec<Result<TxId, mempool::Refusal>>, StorageError> {
+        let txids: Vec<TxId> = transactions.iter().map(Transaction::id).collect();
+        let mut results =
+            self.mempool.submit(self.chain.state(), self.chain.signature_cache(), transactions);
+        for (txid, result) in txids.into_iter().zip(&mut results) {
+            // To the mempool, a confirmed transaction only looks like one whose inputs are spent.
+            if result.is_err() && self.is_confirmed(txid)? {
+                *result = Ok(txid);
+            }
+        }
+        self.save_mempool(Batch::default())?;
+        self.chain.store().wait_for_disk()?;
+        Ok(results)
+    }
+
+    pub(crate) fn is_confirmed(&self, txid: TxId) -> Result<bool, StorageError> {
+        Ok(self.chain.store().get_raw(Table::Transactions, &txid)?.is_some())
+    }
+
+    pub(crate) fn add_evidence(&mut self, evidence: Evidence) -> Result<(), mempool::Refusal> {
+        self.revision += 1;
+        self.mempool.add_evidence(self.chain.state(), evidence)
+    }
+
+    fn follow(&mut self, mut progress: Progress) -> Result<Progress, StorageError> {
+        let (state, cache) = (self.chain.state(), self.chain.signature_cache());
+        let disconnected = std::mem::take(&mut progress.disconnected);
+        let batch = Batch::mark_returned(&disconnected);
+        if !disconnected.is_empty() {
+            let tip = self.chain.tip();
+            tracing::info!(undone = disconnected.len(), tip.height, block = %tip.id, "rolled back");
+        }
+        if !disconnected.is_empty() || !progress.connected.is_empty() {
+            self.mempool.follow(state, cache, disconnected, &progress.connected)?;
+        }
+        for evidence in std::mem::take(&mut progress.evidence) {
+            let pool = evidence.pool();
+            let usable = self.add_evidence(evidence).is_ok();
+            tracing::warn!(%pool, usable, "a pool signed a slot twice");
+        }
+        self.save_mempool(batch)?;
+        Ok(progress)
+    }
+
+    fn save_mempool(&mut self, mut batch: Batch) -> Result<(), StorageError> {
+        self.revision += 1;
+        for (txid, record) in self.mempool.take_journal() {
+            batch.set(Table::Mempool, &txid, record);
+        }
+        self.chain.store().write(batch)
+    }
+}

@@ -1,0 +1,223 @@
+//! The transactions, how they depend on each other, and their orders.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use pulsar_consensus::{Amount, DelegationId, Operation, OutPoint, PoolId, Transaction, TxId};
+
+use super::policy::{MAX_ANCESTORS, Rate};
+
+/// A transaction that has passed every check.
+pub(crate) struct Entry {
+    pub txid: TxId,
+    pub tx: Transaction,
+    pub size: usize,
+    pub fee: Amount,
+    /// Counts up as transactions arrive. It is above that of each parent.
+    pub sequence: u64,
+    /// Its own fee rate, or the rate together with its ancestors if that is lower.
+    pub(super) rank: Rate,
+    /// Those whose outputs it spends, and the operation before it on the same pool or delegation.
+    pub(super) parents: Vec<TxId>,
+}
+
+impl Entry {
+    /// Of equal payers, the earlier is the better.
+    fn place(&self) -> Place {
+        (self.rank, u64::MAX - self.sequence, self.txid)
+    }
+
+    /// An estimate of what it takes in memory, decoded and indexed.
+    fn memory(&self) -> usize {
+        2 * self.size + 700
+    }
+}
+
+type Place = (Rate, u64, TxId);
+
+/// The id of a pool or of a delegation.
+pub(super) type Subject = [u8; 32];
+
+/// What a transaction's operation acts on.
+pub(super) fn subject(txid: TxId, tx: &Transaction) -> Option<Subject> {
+    Some(match tx.body.operation.as_ref()? {
+        Operation::CreatePool(_) => PoolId::created_by(txid).0,
+        Operation::Delegate { .. } => DelegationId::created_by(txid).0,
+        Operation::RaisePledge { pool, .. }
+        | Operation::ReplaceVrfKey { pool, .. }
+        | Operation::RevokeCertificates { pool, .. }
+        | Operation::Decommission { pool, .. } => pool.0,
+        Operation::AddToDelegation { delegation, .. } | Operation::Unstake { delegation, .. } => {
+            delegation.0
+        }
+    })
+}
+
+#[derive(Default)]
+pub(super) struct Graph {
+    entries: BTreeMap<TxId, Entry>,
+    spends: BTreeMap<OutPoint, TxId>,
+    /// Parent and child.
+    edges: BTreeSet<(TxId, TxId)>,
+    arrivals: BTreeMap<u64, TxId>,
+    ranking: BTreeSet<Place>,
+    operations: BTreeMap<(Subject, u64), TxId>,
+    bytes: usize,
+    memory: usize,
+}
+
+impl Graph {
+    pub(super) fn entries(&self) -> &BTreeMap<TxId, Entry> {
+        &self.entries
+    }
+
+    pub(super) fn into_entries(self) -> impl Iterator<Item = Entry> {
+        self.entries.into_values()
+    }
+
+    pub(super) fn bytes(&self) -> usize {
+        self.bytes
+    }
+
+    pub(super) fn memory(&self) -> usize {
+        self.memory
+    }
+
+    pub(super) fn get(&self, txid: TxId) -> Option<&Entry> {
+        self.entries.get(&txid)
+    }
+
+    pub(super) fn spender(&self, outpoint: OutPoint) -> Option<TxId> {
+        self.spends.get(&outpoint).copied()
+    }
+
+    /// Those that spend any input of `tx`.
+    pub(super) fn rivals(&self, tx: &Transaction) -> BTreeSet<TxId> {
+        tx.body.inputs.iter().filter_map(|input| self.spender(*input)).collect()
+    }
+
+    pub(super) fn arrivals_from(&self, sequence: u64) -> impl Iterator<Item = &Entry> {
+        self.arrivals.range(sequence..).filter_map(|(_, txid)| self.get(*txid))
+    }
+
+    pub(super) fn best_first(&self) -> impl DoubleEndedIterator<Item = &Entry> {
+        self.ranking.iter().rev().filter_map(|(_, _, txid)| self.get(*txid))
+    }
+
+    /// The worst payer of those with no child, so that a child that pays for its parent keeps it.
+    pub(super) fn worst_leaf(&self) -> Option<&Entry> {
+        self.best_first().rev().find(|entry| self.children(entry.txid).next().is_none())
+    }
+
+    pub(super) fn operations(&self) -> impl Iterator<Item = &Entry> {
+        self.operations.values().filter_map(|txid| self.get(*txid))
+    }
+
+    /// Latest first.
+    pub(super) fn operations_on(&self, subject: Subject) -> impl Iterator<Item = TxId> {
+        self.operations.range((subject, 0)..=(subject, u64::MAX)).rev().map(|(_, txid)| *txid)
+    }
+
+    pub(super) fn children(&self, txid: TxId) -> impl Iterator<Item = TxId> {
+        self.edges.range((txid, TxId::ZERO)..=(txid, TxId([u8::MAX; 32]))).map(|edge| edge.1)
+    }
+
+    /// It stops as soon as it has more than `limit`.
+    pub(super) fn with_descendants(
+        &self,
+        roots: impl IntoIterator<Item = TxId>,
+        limit: usize,
+    ) -> BTreeSet<TxId> {
+        reach(roots, limit, |txid| self.children(txid))
+    }
+
+    /// `roots` and their ancestors, parents first, leaving out the `known` ones and theirs. It
+    /// stops as soon as it has more than `limit`.
+    pub(super) fn with_ancestors(
+        &self,
+        roots: &[TxId],
+        limit: usize,
+        known: &BTreeSet<TxId>,
+    ) -> Vec<&Entry> {
+        let parents = |txid| self.get(txid).into_iter().flat_map(|entry| &entry.parents).copied();
+        let new = |txid: &TxId| !known.contains(txid);
+        let found =
+            reach(roots.iter().copied().filter(new), limit, |txid| parents(txid).filter(new));
+        let mut entries: Vec<_> = found.into_iter().filter_map(|txid| self.get(txid)).collect();
+        entries.sort_by_key(|entry| entry.sequence);
+        entries
+    }
+
+    /// The ancestors of a transaction with these parents, up to one more than the policy allows.
+    pub(super) fn ancestors(&self, parents: &[TxId]) -> Vec<&Entry> {
+        self.with_ancestors(parents, MAX_ANCESTORS, &BTreeSet::new())
+    }
+
+    pub(super) fn insert(&mut self, entry: Entry) {
+        let txid = entry.txid;
+        self.spends.extend(entry.tx.body.inputs.iter().map(|input| (*input, txid)));
+        self.edges.extend(entry.parents.iter().map(|parent| (*parent, txid)));
+        self.arrivals.insert(entry.sequence, txid);
+        self.ranking.insert(entry.place());
+        self.operations.extend(subject(txid, &entry.tx).map(|id| ((id, entry.sequence), txid)));
+        self.bytes += entry.size;
+        self.memory += entry.memory();
+        self.entries.insert(txid, entry);
+    }
+
+    /// Removes one transaction. Its children stay, as they should once it is confirmed.
+    pub(super) fn remove(&mut self, txid: TxId) {
+        let Some(entry) = self.entries.remove(&txid) else { return };
+        for input in &entry.tx.body.inputs {
+            self.spends.remove(input);
+        }
+        for parent in &entry.parents {
+            self.edges.remove(&(*parent, txid));
+        }
+        for child in self.children(txid).collect::<Vec<_>>() {
+            self.edges.remove(&(txid, child));
+            self.entries.entry(child).and_modify(|child| child.parents.retain(|id| *id != txid));
+        }
+        self.arrivals.remove(&entry.sequence);
+        self.ranking.remove(&entry.place());
+        if let Some(subject) = subject(txid, &entry.tx) {
+            self.operations.remove(&(subject, entry.sequence));
+        }
+        self.bytes -= entry.size;
+        self.memory -= entry.memory();
+    }
+
+    /// Works out a transaction's rank again, after it has lost ancestors to a block.
+    pub(super) fn rerank(&mut self, txid: TxId) {
+        let Some(entry) = self.get(txid) else { return };
+        let rank = rank(entry.fee, entry.size, &self.ancestors(&entry.parents));
+        if let Some(entry) = self.entries.get_mut(&txid) {
+            self.ranking.remove(&entry.place());
+            entry.rank = rank;
+            self.ranking.insert(entry.place());
+        }
+    }
+}
+
+/// See [`Entry::rank`].
+pub(super) fn rank(fee: Amount, size: usize, ancestors: &[&Entry]) -> Rate {
+    let fees = ancestors.iter().fold(fee.0, |sum, entry| sum.saturating_add(entry.fee.0));
+    let sizes = ancestors.iter().fold(size, |sum, entry| sum + entry.size);
+    Rate::of(fee, size).min(Rate::of(Amount(fees), sizes))
+}
+
+fn reach<Next: Iterator<Item = TxId>>(
+    roots: impl IntoIterator<Item = TxId>,
+    limit: usize,
+    next: impl Fn(TxId) -> Next,
+) -> BTreeSet<TxId> {
+    let mut found = BTreeSet::new();
+    let mut open: Vec<TxId> = roots.into_iter().collect();
+    while found.len() <= limit
+        && let Some(txid) = open.pop()
+    {
+        if found.insert(txid) {
+            open.extend(next(txid).take(limit.saturating_add(1)));
+        }
+    }
+    found
+}

@@ -1,0 +1,8 @@
+//! The real chain, mempool and protocol, on a simulated network; and the driver's parts.
+
+mod addresses;
+mod relay;
+mod session;
+mod simulation;
+mod sync;
+mod world;

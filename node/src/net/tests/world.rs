@@ -1,0 +1,265 @@
+//! Nodes joined by ordered, unreliable connections, under one simulated clock and one seed.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::path::Path;
+
+use pulsar_consensus::{
+    BitcoinHash, BitcoinRef, BlockId, Checkpoint, Hash, Network, SealedBlock, encode, tagged_hash,
+};
+use rand::{Rng, SeedableRng};
+use rand_pcg::Pcg64;
+use rocksdb::Env;
+
+use crate::chain::{BitcoinBlock, Feed};
+use crate::core::Core;
+use crate::fixtures::START;
+use crate::net::protocol::{Action, Fault, Now, PeerKey, Protocol};
+use crate::net::wire::{Message, Received};
+use crate::store::Store;
+
+pub(super) const TICK_MILLIS: u64 = 250;
+
+/// Changes or swallows what a faulty node sends.
+type Tamper = Box<dyn FnMut(Message) -> Option<Message> + Send>;
+
+pub(super) struct Node {
+    disk: Env,
+    /// `None` while it is down.
+    pub running: Option<(Core, Protocol)>,
+    /// How far its clock is ahead, in seconds.
+    pub skew: i64,
+    /// What it sends is held back until then.
+    pub muted_until: u64,
+    pub tamper: Option<Tamper>,
+    /// The blocks that it has sent to peers.
+    pub served: usize,
+}
+
+pub(super) struct Connection {
+    /// The dialler first.
+    pub ends: [usize; 2],
+    /// For each sender, the earliest that its next message can arrive.
+    pub clear_at: [u64; 2],
+}
+
+pub(super) struct World {
+    pub network: Network,
+    pub rng: Pcg64,
+    pub millis: u64,
+    /// The slot at millisecond 0.
+    first_slot: u64,
+    pub nodes: Vec<Node>,
+    pub connections: BTreeMap<PeerKey, Connection>,
+    pub latency: Range<u64>,
+    /// The chance that a packet is lost, which holds up its connection until it is sent again.
+    pub loss: f64,
+    /// Bitcoin's best chain after the start block.
+    pub bitcoin: Vec<BitcoinBlock>,
+    /// Who was banned, and why.
+    pub bans: Vec<(usize, Fault)>,
+    /// A hash of every delivery so far.
+    pub trace: Hash,
+    /// By time of arrival and serial number: the connection, the receiver and the bytes.
+    in_transit: BTreeMap<(u64, u64), (PeerKey, usize, Vec<u8>)>,
+    serial: u64,
+}
+
+impl World {
+    pub(super) fn new(network: &Network, nodes: usize, first_slot: u64, seed: u64) -> Self {
+        let node = |_| {
+            let disk = Env::mem_env().unwrap();
+            Node { disk, running: None, skew: 0, muted_until: 0, tamper: None, served: 0 }
+        };
+        let mut world = Self {
+            network: network.clone(),
+            rng: Pcg64::seed_from_u64(seed),
+            millis: 0,
+            first_slot,
+            nodes: (0..nodes).map(node).collect(),
+            connections: BTreeMap::new(),
+            latency: 10..50,
+            loss: 0.0,
+            bitcoin: Vec::new(),
+            bans: Vec::new(),
+            trace: Hash::ZERO,
+            in_transit: BTreeMap::new(),
+            serial: 0,
+        };
+        (0..nodes).for_each(|node| world.start(node));
+        world
+    }
+
+    pub(super) fn now(&self, node: usize) -> Now {
+        let slot = self.first_slot + self.millis / 1_000;
+        Now { slot: slot.saturating_add_signed(self.nodes[node].skew), millis: self.millis }
+    }
+
+    pub(super) fn is_up(&self, node: usize) -> bool {
+        self.nodes[node].running.is_some()
+    }
+
+    pub(super) fn core(&self, node: usize) -> &Core {
+        &self.nodes[node].running.as_ref().unwrap().0
+    }
+
+    pub(super) fn protocol(&self, node: usize) -> &Protocol {
+        &self.nodes[node].running.as_ref().unwrap().1
+    }
+
+    pub(super) fn tip(&self, node: usize) -> BlockId {
+        self.core(node).chain.tip().id
+    }
+
+    pub(super) fn start(&mut self, node: usize) {
+        let store = Store::open_in(&self.nodes[node].disk, Path::new("/chain"), &self.network);
+        let core =
+            Core::open(store.unwrap(), self.network.clone(), 50_000_000, self.now(node).slot);
+        self.nodes[node].running = Some((core.unwrap(), Protocol::default()));
+        self.read_bitcoin(node);
+    }
+
+    pub(super) fn crash(&mut self, node: usize) {
+        self.nodes[node].running = None;
+        let its = self.connections.iter().filter(|(_, c)| c.ends.contains(&node));
+        its.map(|(key, _)| *key).collect::<Vec<_>>().into_iter().for_each(|key| self.reset(key));
+    }
+
+    pub(super) fn dial(&mut self, from: usize, to: usize) -> PeerKey {
+        self.serial += 1;
+        let key = self.serial;
+        self.connections.insert(key, Connection { ends: [from, to], clear_at: [0; 2] });
+        for node in [from, to] {
+            self.act(node, |core, protocol, now| protocol.connect(core, key, node == from, now));
+        }
+        key
+    }
+
+    /// Breaks a connection. What is on its way is lost.
+    pub(super) fn reset(&mut self, key: PeerKey) {
+        for node in self.connections.remove(&key).into_iter().flat_map(|c| c.ends) {
+            if let Some((_, protocol)) = &mut self.nodes[node].running {
+                protocol.disconnect(key);
+            }
+        }
+    }
+
+    /// Gives a node blocks, which it must take.
+    pub(super) fn add_blocks(&mut self, node: usize, blocks: &[SealedBlock]) {
+        let added = self.act(node, |core, _, now| core.add_blocks(blocks.to_vec(), now.slot));
+        assert_eq!(added.unwrap().0, vec![Ok(()); blocks.len()]);
+    }
+
+    /// Adds a Bitcoin block that no node has seen yet.
+    pub(super) fn mine(&mut self, checkpoints: &[Checkpoint]) -> BitcoinRef {
+        let hash = BitcoinHash(self.rng.r#gen());
+        let checkpoints = checkpoints.iter().map(|checkpoint| (hash, *checkpoint)).collect();
+        let time = self.first_slot + self.millis / 1_000;
+        self.bitcoin.push(BitcoinBlock { hash, time, checkpoints });
+        BitcoinRef { height: START.height + self.bitcoin.len() as u32, hash }
+    }
+
+    /// Does a node's anchor's work.
+    pub(super) fn read_bitcoin(&mut self, node: usize) {
+        let view = self.core(node).chain.bitcoin();
+        let places = (START.height + 1..).zip(&self.bitcoin);
+        let places = places.map(|(height, block)| BitcoinRef { height, hash: block.hash });
+        let base = places.take_while(|place| view.contains(*place)).last().unwrap_or(START);
+        let blocks = self.bitcoin[(base.height - START.height) as usize..].to_vec();
+        if !blocks.is_empty() || view.feed != Feed::Synced {
+            self.act(node, |core, _, now| {
+                core.update_bitcoin(base, &blocks, now.slot).unwrap();
+                core.set_feed(Feed::Synced);
+            });
+        }
+    }
+
+    /// Does something on a node, and then what its driver would do.
+    pub(super) fn act<T>(
+        &mut self,
+        node: usize,
+        work: impl FnOnce(&mut Core, &mut Protocol, Now) -> T,
+    ) -> T {
+        let now = self.now(node);
+        let (core, protocol) = self.nodes[node].running.as_mut().unwrap();
+        let result = work(core, protocol, now);
+        protocol.advance(core, now).unwrap();
+        while protocol.can_import() {
+            protocol.import(core, now).unwrap();
+            protocol.advance(core, now).unwrap();
+        }
+        for action in protocol.take_actions() {
+            match action {
+                Action::Send(key, message) => self.send(node, key, message),
+                Action::Drop(key, _) => self.reset(key),
+                Action::Ban(key, fault) => {
+                    let other = self.connections[&key].ends.into_iter().find(|end| *end != node);
+                    self.bans.push((other.unwrap(), fault));
+                    self.reset(key);
+                }
+            }
+        }
+        result
+    }
+
+    pub(super) fn send(&mut self, from: usize, key: PeerKey, message: Message) {
+        let sender = &mut self.nodes[from];
+        let message = match &mut sender.tamper {
+            Some(tamper) => tamper(message),
+            None => Some(message),
+        };
+        let (Some(message), Some(connection)) = (message, self.connections.get_mut(&key)) else {
+            return;
+        };
+        if let Message::Blocks(blocks) = &message {
+            sender.served += blocks.len();
+        }
+        let mut arrival =
+            self.millis.max(sender.muted_until) + self.rng.gen_range(self.latency.clone());
+        while self.rng.gen_bool(self.loss) {
+            arrival += 1_000;
+        }
+        let side = usize::from(connection.ends[1] == from);
+        connection.clear_at[side] = arrival.max(connection.clear_at[side]);
+        self.serial += 1;
+        let packet = (key, connection.ends[1 - side], encode(&message));
+        self.in_transit.insert((connection.clear_at[side], self.serial), packet);
+    }
+
+    /// Delivers what arrives in the next tick, and then lets every node see the time.
+    pub(super) fn tick(&mut self) {
+        let end = self.millis + TICK_MILLIS;
+        while let Some(next) = self.in_transit.first_entry().filter(|next| next.key().0 <= end) {
+            let ((arrival, _), (key, node, bytes)) = next.remove_entry();
+            self.millis = arrival;
+            if self.connections.contains_key(&key) {
+                self.trace = tagged_hash("trace", &(self.trace, arrival, key, &bytes));
+                self.act(node, |core, protocol, now| {
+                    let chain = &core.chain;
+                    let received =
+                        Received::decode(&bytes, chain.network(), chain.signature_cache());
+                    protocol.receive(core, key, received, now).unwrap();
+                });
+            }
+        }
+        self.millis = end;
+        for node in 0..self.nodes.len() {
+            if self.is_up(node) {
+                self.act(node, |core, _, now| core.chain.tick(now.slot).unwrap());
+            }
+        }
+    }
+
+    pub(super) fn run(&mut self, seconds: u64) {
+        (0..seconds * 1_000 / TICK_MILLIS).for_each(|_| self.tick());
+    }
+
+    #[track_caller]
+    pub(super) fn run_until(&mut self, seconds: u64, done: impl Fn(&Self) -> bool) {
+        let deadline = self.millis + seconds * 1_000;
+        while !done(self) {
+            assert!(self.millis < deadline, "not done in {seconds} simulated seconds");
+            self.tick();
+        }
+    }
+}

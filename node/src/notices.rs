@@ -1,0 +1,110 @@
+//! What the operator should know: alarms, when money is at risk, and warnings.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use pulsar_consensus::{KNOWN_RULES, StorageError};
+use pulsar_proto::v1::Notice;
+
+use crate::chain::{Chain, Feed};
+use crate::producer::task::ProducerTask;
+use crate::producer::{Idle, Moment, Producer};
+
+/// Section 8: checkpoints protect the chain only while they are hours apart, not days.
+const ANCHORING_LAPSE: u64 = 6 * 60 * 60;
+
+/// How often the log is brought up to date.
+const LOG_INTERVAL: Duration = Duration::from_secs(5);
+
+/// Logs each notice when it appears, and so at start-up all that hold.
+pub(crate) async fn log(producer: &Arc<ProducerTask>) {
+    let mut logged = Vec::new();
+    loop {
+        let current = producer.with(|producer, core, moment| {
+            Ok((alarms(&core.chain), warnings(&core.chain, producer, moment)?))
+        });
+        if let Ok((alarms, warnings)) = current.await {
+            for alarm in alarms.iter().filter(|alarm| !logged.contains(*alarm)) {
+                tracing::error!(alarm.kind, "{}", alarm.message);
+            }
+            for warning in warnings.iter().filter(|warning| !logged.contains(*warning)) {
+                tracing::warn!(warning.kind, "{}", warning.message);
+            }
+            logged = [alarms, warnings].concat();
+        }
+        tokio::time::sleep(LOG_INTERVAL).await;
+    }
+}
+
+fn notice(kind: &str, message: impl ToString) -> Notice {
+    Notice { kind: kind.into(), message: message.to_string() }
+}
+
+pub(crate) fn alarms(chain: &Chain) -> Vec<Notice> {
+    let mut alarms = Vec::new();
+    if let Some(height) = chain.lost_reference() {
+        let message = format!(
+            "final block {height} references a Bitcoin block that has left the best chain, so the \
+             node stands still; wait for Bitcoin to return, or run `pulsar node rewind`"
+        );
+        alarms.push(notice("final_reference_lost", message));
+    }
+    if chain.pin_conflict() {
+        let message = "another history is pinned ahead of blocks that this node saw being made; \
+             it keeps its own; find out which the network follows, and set a hard checkpoint on it";
+        alarms.push(notice("pin_conflict", message));
+    }
+    let edition = chain.network().rules_at(chain.tip().next_height()).edition;
+    if edition > KNOWN_RULES {
+        let message = format!("the next block needs rules {edition}; upgrade pulsar");
+        alarms.push(notice("unknown_rules", message));
+    }
+    alarms
+}
+
+pub(crate) fn warnings(
+    chain: &Chain,
+    producer: &Producer,
+    moment: Moment,
+) -> Result<Vec<Notice>, StorageError> {
+    let (file, mut warnings) = (chain.network().file(), Vec::new());
+    if chain.bitcoin().feed != Feed::Synced {
+        let message = "the view of Bitcoin may be behind; check the anchor and Bitcoin Core";
+        warnings.push(notice("bitcoin_behind", message));
+    } else if file.bitcoin.is_some() {
+        // A checkpoint of an old block protects nothing new, however lately it was posted.
+        let anchored = chain.checkpoints().filter(|c| c.counts && c.active).filter_map(|c| c.link);
+        let last = anchored.map(|link| link.slot).max().unwrap_or(file.genesis_time);
+        let lapse = moment.slot.saturating_sub(last);
+        if lapse > ANCHORING_LAPSE {
+            let hours = lapse / 3_600;
+            let message =
+                format!("no block of the last {hours} hours has a checkpoint; fund an anchor");
+            warnings.push(notice("anchoring_lapsed", message));
+        }
+    }
+    let mut upgrades =
+        file.upgrades.iter().filter(|upgrade| upgrade.height > chain.tip().next_height());
+    if let Some(upgrade) = upgrades.find(|upgrade| upgrade.rules > KNOWN_RULES) {
+        let message = format!("upgrade pulsar before block {}", upgrade.height);
+        warnings.push(notice("upgrade_needed", message));
+    }
+
+    let pools = producer.report(chain.state(), moment.slot)?;
+    if let Some(pause) = producer.pause(chain, moment).filter(|_| !pools.is_empty()) {
+        warnings.push(notice("production_paused", pause));
+    }
+    for report in pools {
+        if let Some(problem) = report.problem {
+            warnings.push(notice("pool_cannot_sign", Idle::Pool(report.pool, problem)));
+        } else if report.expires_soon {
+            let days = report.key_expires.saturating_sub(moment.slot).div_ceil(86_400);
+            let message = format!(
+                "the KES key of pool {} expires in {days} days or less; certify a new one",
+                report.pool
+            );
+            warnings.push(notice("key_expiring", message));
+        }
+    }
+    Ok(warnings)
+}

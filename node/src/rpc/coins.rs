@@ -1,0 +1,185 @@
+//! Transactions, outputs and the mempool.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+
+use borsh::{BorshDeserialize, BorshSerialize};
+use pulsar_consensus::{OutPoint, Output, StorageError, Transaction, TxId, decode, encode};
+use pulsar_proto::{decode_field, v1};
+use tonic::{Code, Status};
+
+use super::{Failure, not_found, owners, page_size, page_start};
+use crate::core::Core;
+use crate::mempool::{DUST, Entry, Refusal};
+use crate::shared::Shared;
+use crate::store::Owner;
+
+/// Transactions in one call.
+const MAX_BATCH: usize = 10_000;
+/// Outputs looked at for one page, since most of a long history can be spent.
+const MAX_SCAN: usize = 20_000;
+
+pub(super) fn transaction(core: &Core, txid: TxId) -> Result<v1::TransactionRecord, Failure> {
+    let describe = |tx| Some(v1::Transaction::new(core.chain.network(), tx));
+    if let Some(entry) = core.mempool.get(txid) {
+        return Ok(v1::TransactionRecord { transaction: describe(&entry.tx), block: None });
+    }
+    let found = core.chain.store().transaction(txid)?;
+    let (tx, place) = found.ok_or_else(|| not_found(format_args!("transaction {txid}")))?;
+    let block = core.chain.active_at(place.height)?.map(|link| (&link).into());
+    Ok(v1::TransactionRecord { transaction: describe(&tx), block })
+}
+
+pub(super) fn output(core: &Core, outpoint: OutPoint) -> Result<v1::OutputRecord, Failure> {
+    let OutPoint { txid, index } = outpoint;
+    let found = match core.mempool.get(txid) {
+        Some(entry) => {
+            entry.tx.body.outputs.get(index as usize).map(|output| (output.clone(), None))
+        }
+        None => core.chain.store().output(outpoint)?.map(|(output, height)| (output, Some(height))),
+    };
+    let (output, height) = found.ok_or_else(|| not_found(format_args!("output {txid}:{index}")))?;
+    Ok(record(core, outpoint, &output, height)?)
+}
+
+/// Where a listing of outputs goes on.
+#[derive(BorshSerialize, BorshDeserialize)]
+enum Position {
+    /// At this address of the request, and this row of the index.
+    Chain(usize, Vec<u8>),
+    /// At this arrival in the mempool, and this output of it.
+    Mempool(u64, u32),
+}
+
+pub(super) fn list_outputs(
+    core: &Core,
+    request: &v1::ListOutputsRequest,
+) -> Result<v1::ListOutputsResponse, Failure> {
+    let mut owners = owners(core.chain.network(), &request.addresses)?;
+    if !request.raw_htlc.is_empty() {
+        owners.push(Owner::of_htlc(&decode_field("raw_htlc", &request.raw_htlc)?));
+    }
+    let (tip, limit) = (core.chain.tip(), page_size(request.limit));
+    let page = |outputs, next: Option<Position>| v1::ListOutputsResponse {
+        outputs,
+        next_page: next.map(|position| encode(&position)).unwrap_or_default(),
+        tip: tip.id.to_string(),
+        height: tip.height,
+    };
+    let (first_owner, mut cursor, pending_from) = match page_start(&request.page)? {
+        None => (0, Vec::new(), (0, 0)),
+        Some(Position::Chain(place, cursor)) => (place, cursor, (0, 0)),
+        Some(Position::Mempool(sequence, index)) => (owners.len(), Vec::new(), (sequence, index)),
+    };
+
+    let (mut outputs, mut scanned) = (Vec::new(), 0);
+    for (place, &owner) in owners.iter().enumerate().skip(first_owner) {
+        for received in core.chain.store().received(owner, &std::mem::take(&mut cursor))? {
+            let received = received?;
+            if outputs.len() == limit || scanned == MAX_SCAN {
+                return Ok(page(outputs, Some(Position::Chain(place, received.cursor))));
+            }
+            scanned += 1;
+            if !request.unspent_only || core.chain.state().output(received.outpoint)?.is_some() {
+                outputs.push(record(
+                    core,
+                    received.outpoint,
+                    &received.output,
+                    Some(received.height),
+                )?);
+            }
+        }
+    }
+
+    let owners: HashSet<Owner> = owners.into_iter().collect();
+    for Entry { txid, tx, sequence, .. } in core.mempool.arrivals_from(pending_from.0) {
+        for (index, output) in (0..).zip(&tx.body.outputs) {
+            if (*sequence, index) < pending_from
+                || !Owner::all_of(output).any(|o| owners.contains(&o))
+            {
+                continue;
+            }
+            if outputs.len() == limit {
+                return Ok(page(outputs, Some(Position::Mempool(*sequence, index))));
+            }
+            outputs.push(record(core, OutPoint { txid: *txid, index }, output, None)?);
+        }
+    }
+    Ok(page(outputs, None))
+}
+
+fn record(
+    core: &Core,
+    outpoint: OutPoint,
+    output: &Output,
+    height: Option<u64>,
+) -> Result<v1::OutputRecord, StorageError> {
+    let confirmed = core.chain.store().spend(outpoint)?.map(|(txid, height)| (txid, Some(height)));
+    let spend = confirmed.or_else(|| Some((core.mempool.spender(outpoint)?, None)));
+    Ok(v1::OutputRecord {
+        output: Some(v1::Output::new(core.chain.network(), outpoint, output)),
+        height,
+        spend: spend.map(|(txid, height)| v1::Spend { txid: txid.to_string(), height }),
+    })
+}
+
+pub(super) async fn submit(
+    shared: &Arc<Shared>,
+    raw: Vec<Vec<u8>>,
+) -> Result<Vec<v1::SubmitResult>, Status> {
+    if raw.len() > MAX_BATCH {
+        return Err(Status::invalid_argument(format!(
+            "submit at most {MAX_BATCH} transactions at once"
+        )));
+    }
+    let (mut results, mut transactions) = (Vec::new(), Vec::new());
+    for bytes in raw {
+        results.push(match decode::<Transaction>(&bytes) {
+            Ok(tx) => {
+                let txid = tx.id().to_string();
+                transactions.push(tx);
+                v1::SubmitResult { txid, ..Default::default() }
+            }
+            Err(error) => v1::SubmitResult {
+                txid: String::new(),
+                code: Code::InvalidArgument.into(),
+                error: error.to_string(),
+            },
+        });
+    }
+    let outcomes = shared.write(move |core, _| core.submit(transactions)).await?;
+    for (result, outcome) in results.iter_mut().filter(|result| result.code == 0).zip(outcomes) {
+        let Err(refusal) = outcome else { continue };
+        let code = match refusal {
+            Refusal::Invalid(_) => Code::InvalidArgument,
+            Refusal::NotNow(_) => Code::FailedPrecondition,
+            Refusal::Policy(_) => Code::ResourceExhausted,
+            Refusal::Storage(_) => Code::Unavailable,
+        };
+        (result.code, result.error) = (code.into(), refusal.to_string());
+    }
+    Ok(results)
+}
+
+pub(super) fn estimate_fee(core: &Core, blocks: u32) -> Result<v1::FeeEstimate, Failure> {
+    Ok(v1::FeeEstimate {
+        atoms_per_byte: core.mempool.estimate(core.chain.state(), blocks)?,
+        minimum_atoms_per_byte: core.mempool.minimum_rate(),
+        dust_atoms: DUST.0,
+    })
+}
+
+pub(super) fn list_mempool(
+    core: &Core,
+    request: &v1::ListMempoolRequest,
+) -> Result<v1::ListMempoolResponse, Failure> {
+    let mut entries = core.mempool.iter_from(page_start(&request.page)?.unwrap_or(TxId::ZERO));
+    let describe = |entry: &Entry| v1::MempoolEntry {
+        txid: entry.txid.to_string(),
+        size: entry.size as u32,
+        fee_atoms: entry.fee.0,
+    };
+    let transactions = entries.by_ref().take(page_size(request.limit)).map(describe).collect();
+    let next_page = entries.next().map(|entry| encode(&entry.txid)).unwrap_or_default();
+    Ok(v1::ListMempoolResponse { transactions, next_page })
+}

@@ -1,0 +1,220 @@
+//! The `Node` service. Each method hands over to the module of its subject.
+
+use std::sync::Arc;
+
+use pulsar_consensus::{BlockId, OutPoint};
+use pulsar_proto::parse_field;
+use pulsar_proto::v1::{self, node_server::Node};
+use tokio::sync::mpsc;
+use tokio_stream::wrappers::ReceiverStream;
+use tonic::{Code, Request, Response, Status};
+
+use super::blocks::Detail;
+use super::{Api, Reply, blocks, coins, stake, status};
+use crate::shared::blocking;
+
+type EventSender = mpsc::Sender<Result<v1::ChainEvent, Status>>;
+
+#[tonic::async_trait]
+impl Node for Api {
+    type WatchChainStream = ReceiverStream<Result<v1::ChainEvent, Status>>;
+
+    async fn get_status(&self, _: Request<v1::GetNodeStatusRequest>) -> Reply<v1::NodeStatus> {
+        let status =
+            self.producer.with(|producer, core, moment| status::status(core, producer, moment));
+        let status = status.await?;
+        let report = self.shared.report.lock();
+        Ok(Response::new(v1::NodeStatus {
+            peers: report.peers.peers.len() as u32,
+            sync: report.sync,
+            ..status
+        }))
+    }
+
+    async fn get_block(&self, request: Request<v1::GetBlockRequest>) -> Reply<v1::Block> {
+        self.query(move |core| blocks::get(&core.chain, request.get_ref())).await
+    }
+
+    async fn list_headers(
+        &self,
+        request: Request<v1::ListHeadersRequest>,
+    ) -> Reply<v1::ListHeadersResponse> {
+        self.query(move |core| blocks::list_headers(&core.chain, request.get_ref())).await
+    }
+
+    async fn list_side_blocks(
+        &self,
+        request: Request<v1::ListSideBlocksRequest>,
+    ) -> Reply<v1::ListSideBlocksResponse> {
+        self.query(move |core| Ok(blocks::list_side(&core.chain, request.get_ref().limit))).await
+    }
+
+    async fn watch_chain(
+        &self,
+        request: Request<v1::WatchChainRequest>,
+    ) -> Reply<Self::WatchChainStream> {
+        let v1::WatchChainRequest { last_seen, with_raw, with_transactions } = request.into_inner();
+        let seen =
+            (!last_seen.is_empty()).then(|| parse_field("last_seen", &last_seen)).transpose()?;
+        let detail = Detail { raw: with_raw, transactions: with_transactions };
+        // Events are read as the client takes them, so a slow client costs no memory.
+        let (events, stream) = mpsc::channel(1);
+        let api = self.clone();
+        tokio::spawn(async move {
+            tokio::select! {
+                Err(status) = api.stream_events(seen, detail, &events) => drop(events.send(Err(status)).await),
+                () = events.closed() => {}
+            }
+        });
+        Ok(Response::new(ReceiverStream::new(stream)))
+    }
+
+    async fn get_transaction(
+        &self,
+        request: Request<v1::GetTransactionRequest>,
+    ) -> Reply<v1::TransactionRecord> {
+        let txid = parse_field("txid", &request.get_ref().txid)?;
+        self.query(move |core| coins::transaction(core, txid)).await
+    }
+
+    async fn get_output(&self, request: Request<v1::OutPoint>) -> Reply<v1::OutputRecord> {
+        let outpoint = OutPoint::try_from(request.get_ref())?;
+        self.query(move |core| coins::output(core, outpoint)).await
+    }
+
+    async fn list_outputs(
+        &self,
+        request: Request<v1::ListOutputsRequest>,
+    ) -> Reply<v1::ListOutputsResponse> {
+        self.query(move |core| coins::list_outputs(core, request.get_ref())).await
+    }
+
+    async fn get_pool(&self, request: Request<v1::GetPoolRequest>) -> Reply<v1::Pool> {
+        let id = parse_field("id", &request.get_ref().id)?;
+        self.query(move |core| stake::pool(&core.chain, id)).await
+    }
+
+    async fn list_pools(
+        &self,
+        request: Request<v1::ListPoolsRequest>,
+    ) -> Reply<v1::ListPoolsResponse> {
+        self.query(move |core| stake::list_pools(&core.chain, request.get_ref())).await
+    }
+
+    async fn get_delegation(
+        &self,
+        request: Request<v1::GetDelegationRequest>,
+    ) -> Reply<v1::Delegation> {
+        let id = parse_field("id", &request.get_ref().id)?;
+        self.query(move |core| stake::delegation(&core.chain, id)).await
+    }
+
+    async fn list_stake(
+        &self,
+        request: Request<v1::ListStakeRequest>,
+    ) -> Reply<v1::ListStakeResponse> {
+        self.query(move |core| stake::list_stake(&core.chain, request.get_ref())).await
+    }
+
+    async fn submit_transaction(
+        &self,
+        request: Request<v1::SubmitTransactionRequest>,
+    ) -> Reply<v1::SubmitTransactionResponse> {
+        let result = coins::submit(&self.shared, vec![request.into_inner().raw]).await?.pop();
+        let v1::SubmitResult { txid, code, error } =
+            result.ok_or_else(|| Status::internal("no result"))?;
+        match Code::from(code) {
+            Code::Ok => Ok(Response::new(v1::SubmitTransactionResponse { txid })),
+            code => Err(Status::new(code, error)),
+        }
+    }
+
+    async fn submit_transactions(
+        &self,
+        request: Request<v1::SubmitTransactionsRequest>,
+    ) -> Reply<v1::SubmitTransactionsResponse> {
+        let results = coins::submit(&self.shared, request.into_inner().raw).await?;
+        Ok(Response::new(v1::SubmitTransactionsResponse { results }))
+    }
+
+    async fn estimate_fee(
+        &self,
+        request: Request<v1::EstimateFeeRequest>,
+    ) -> Reply<v1::FeeEstimate> {
+        self.query(move |core| coins::estimate_fee(core, request.get_ref().blocks)).await
+    }
+
+    async fn list_mempool(
+        &self,
+        request: Request<v1::ListMempoolRequest>,
+    ) -> Reply<v1::ListMempoolResponse> {
+        self.query(move |core| coins::list_mempool(core, request.get_ref())).await
+    }
+
+    async fn list_checkpoints(
+        &self,
+        request: Request<v1::ListCheckpointsRequest>,
+    ) -> Reply<v1::ListCheckpointsResponse> {
+        self.query(move |core| status::list_checkpoints(&core.chain, request.get_ref())).await
+    }
+
+    async fn list_peers(&self, _: Request<v1::ListPeersRequest>) -> Reply<v1::ListPeersResponse> {
+        Ok(Response::new(self.shared.report.lock().peers.clone()))
+    }
+
+    async fn audit(&self, _: Request<v1::AuditRequest>) -> Reply<v1::AuditReport> {
+        let store = self.shared.read(|core| Ok(Arc::clone(core.chain.store()))).await?;
+        let network = self.shared.network.clone();
+        let report = blocking(move || status::audit(&network, &store)).await?;
+        report.map(Response::new).map_err(|error| Status::internal(error.to_string()))
+    }
+
+    async fn take_snapshot(
+        &self,
+        _: Request<v1::TakeSnapshotRequest>,
+    ) -> Reply<v1::TakeSnapshotResponse> {
+        let store = self.shared.read(|core| Ok(Arc::clone(core.chain.store()))).await?;
+        let taken = blocking(move || store.take_snapshot()).await?;
+        taken.map_err(|error| Status::internal(error.to_string()))?;
+        Ok(Response::new(v1::TakeSnapshotResponse {}))
+    }
+
+    async fn rewind(&self, _: Request<v1::RewindRequest>) -> Reply<v1::RewindResponse> {
+        let rewound = self.shared.write(|core, now| {
+            let from_height = core.chain.tip().height;
+            let Some(lost) = core.chain.lost_reference() else { return Ok(None) };
+            core.rewind(now)?;
+            Ok(Some(v1::RewindResponse { from_height, to_height: lost - 1 }))
+        });
+        rewound.await?.map(Response::new).ok_or_else(|| {
+            Status::failed_precondition(
+                "every final block's Bitcoin reference stands, so there is nothing to rewind",
+            )
+        })
+    }
+}
+
+impl Api {
+    async fn stream_events(
+        &self,
+        mut seen: Option<BlockId>,
+        detail: Detail,
+        events: &EventSender,
+    ) -> Result<(), Status> {
+        let mut changes = self.shared.subscribe();
+        loop {
+            let next =
+                self.query(move |core| blocks::next_event(&core.chain, seen, detail)).await?;
+            let is_open = match next.into_inner() {
+                Some((event, now_seen)) => {
+                    seen = Some(now_seen);
+                    events.send(Ok(v1::ChainEvent { event: Some(event) })).await.is_ok()
+                }
+                None => changes.changed().await.is_ok(),
+            };
+            if !is_open {
+                return Ok(());
+            }
+        }
+    }
+}

@@ -1,0 +1,192 @@
+//! Look-ups for wallets and explorers. Consensus never reads them.
+
+use borsh::{BorshDeserialize, BorshSerialize};
+use pulsar_consensus::{
+    Block, Changes, Delegation, Destination, Key, Lock, OutPoint, Output, Payout, Pool, StateView,
+    StorageError, Transaction, TxId, decode, encode, encoded_len, tagged_hash,
+};
+
+use super::blocks::decode_start;
+use super::{Batch, Store, Table};
+
+/// Stands for an address in the index: its key, or the hash of its multisig or of an HTLC.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, BorshSerialize, BorshDeserialize)]
+pub(crate) struct Owner(bool, [u8; 32]);
+
+impl Owner {
+    pub(crate) fn of(destination: &Destination) -> Self {
+        match destination {
+            Destination::Key(key) => Self(false, key.0),
+            Destination::Multisig { .. } => Self(true, tagged_hash("index", destination).0),
+        }
+    }
+
+    /// Stands for exactly this HTLC, amount included.
+    pub(crate) fn of_htlc(output: &Output) -> Self {
+        Self(true, tagged_hash("index-htlc", output).0)
+    }
+
+    /// All that an output is listed under.
+    pub(crate) fn all_of(output: &Output) -> impl Iterator<Item = Self> + use<> {
+        let (first, second) = match &output.lock {
+            Lock::Pay(to) | Lock::PayFrom { to, .. } => (Self::of(to), None),
+            Lock::Htlc(htlc) => {
+                (Self(false, htlc.claim_key.0), Some(Self(false, htlc.refund_key.0)))
+            }
+        };
+        let exact = second.map(|_| Self::of_htlc(output));
+        [first].into_iter().chain(second.filter(|&second| second != first)).chain(exact)
+    }
+}
+
+/// Where a transaction is on the active chain.
+#[derive(Clone, Copy, Debug, BorshSerialize, BorshDeserialize)]
+pub(crate) struct Place {
+    pub height: u64,
+    /// Of its first byte in the block.
+    offset: u64,
+}
+
+/// An output that an address has received.
+#[derive(Clone, Debug)]
+pub(crate) struct Received {
+    /// Resumes a scan at this entry.
+    pub cursor: Vec<u8>,
+    pub height: u64,
+    pub outpoint: OutPoint,
+    pub output: Output,
+}
+
+impl Store {
+    pub(crate) fn transaction(
+        &self,
+        txid: TxId,
+    ) -> Result<Option<(Transaction, Place)>, StorageError> {
+        let Some(place) = self.get::<Place>(Table::Transactions, &txid)? else { return Ok(None) };
+        let block = self.raw_block(&self.active(place.height)?.link)?;
+        let tx = decode_start(block.get(place.offset as usize..).unwrap_or_default())?;
+        Ok(Some((tx, place)))
+    }
+
+    /// An output of the active chain, spent or not, and the height that made it.
+    pub(crate) fn output(&self, outpoint: OutPoint) -> Result<Option<(Output, u64)>, StorageError> {
+        if let Some((tx, place)) = self.transaction(outpoint.txid)? {
+            let output = tx.body.outputs.into_iter().nth(outpoint.index as usize);
+            return Ok(output.map(|output| (output, place.height)));
+        }
+        let Some(height) = self.get(Table::Payouts, &outpoint.txid)? else { return Ok(None) };
+        let paid = self.payouts(height)?.into_iter().find(|(paid, _)| *paid == outpoint);
+        Ok(paid.map(|(_, output)| (output, height)))
+    }
+
+    /// The txid and height of the transaction that spends an output.
+    pub(crate) fn spend(&self, outpoint: OutPoint) -> Result<Option<(TxId, u64)>, StorageError> {
+        self.get(Table::Spends, &outpoint)
+    }
+
+    /// Oldest first, from `cursor` on.
+    pub(crate) fn received<'a>(
+        &'a self,
+        owner: Owner,
+        cursor: &[u8],
+    ) -> Result<impl Iterator<Item = Result<Received, StorageError>> + use<'a>, StorageError> {
+        Ok(self.scan(Table::Received, &encode(&owner), cursor)?.map(|row| {
+            let (cursor, value) = row?;
+            let (_, height, outpoint): (Owner, _, _) = decode(&cursor)?;
+            Ok(Received {
+                cursor,
+                height: u64::from_be_bytes(height),
+                outpoint,
+                output: decode(&value)?,
+            })
+        }))
+    }
+
+    /// The keys of an owner's pools, delegations and payouts, each with its cursor.
+    pub(crate) fn stake_of<'a>(
+        &'a self,
+        owner: Owner,
+        cursor: &[u8],
+    ) -> Result<impl Iterator<Item = Result<(Vec<u8>, Key), StorageError>> + use<'a>, StorageError>
+    {
+        Ok(self.scan(Table::Stake, &encode(&owner), cursor)?.map(|row| {
+            let (cursor, _) = row?;
+            let (_, key): (Owner, Key) = decode(&cursor)?;
+            Ok((cursor, key))
+        }))
+    }
+}
+
+impl Batch {
+    /// Writes changes to the state that `store` holds now.
+    pub(crate) fn change_state(
+        &mut self,
+        store: &Store,
+        changes: Changes,
+    ) -> Result<(), StorageError> {
+        for (key, value) in changes.0 {
+            if matches!(key, Key::Pool(_) | Key::Delegation(_) | Key::Payout(..)) {
+                let before = store.read(&key)?.map(|old| stake_owner(key, &old)).transpose()?;
+                let after = value.as_ref().map(|new| stake_owner(key, new)).transpose()?;
+                if before != after {
+                    before.inspect(|owner| self.delete(Table::Stake, &(owner, key)));
+                    after.inspect(|owner| self.put(Table::Stake, &(owner, key), &()));
+                }
+            }
+            self.set(Table::State, &key, value);
+        }
+        Ok(())
+    }
+
+    /// Adds a block's transactions to the index, or with `present` false removes them.
+    pub(super) fn index_transactions(
+        &mut self,
+        height: u64,
+        txids: impl Iterator<Item = TxId>,
+        block: &Block,
+        present: bool,
+    ) {
+        let mut offset = encoded_len(&(&block.header, 0_u32)) as u64;
+        for (txid, tx) in txids.zip(&block.body.transactions) {
+            self.set(
+                Table::Transactions,
+                &txid,
+                present.then(|| encode(&Place { height, offset })),
+            );
+            offset += tx.size() as u64;
+            for input in &tx.body.inputs {
+                self.set(Table::Spends, input, present.then(|| encode(&(txid, height))));
+            }
+            for (index, output) in (0..).zip(&tx.body.outputs) {
+                self.index_output(height, OutPoint { txid, index }, output, present);
+            }
+        }
+    }
+
+    pub(super) fn index_payouts(
+        &mut self,
+        height: u64,
+        payouts: &[(OutPoint, Output)],
+        present: bool,
+    ) {
+        for (outpoint, output) in payouts {
+            self.set(Table::Payouts, &outpoint.txid, present.then(|| encode(&height)));
+            self.index_output(height, *outpoint, output, present);
+        }
+    }
+
+    fn index_output(&mut self, height: u64, outpoint: OutPoint, output: &Output, present: bool) {
+        for owner in Owner::all_of(output) {
+            let key = (owner, height.to_be_bytes(), outpoint);
+            self.set(Table::Received, &key, present.then(|| encode(output)));
+        }
+    }
+}
+
+fn stake_owner(key: Key, record: &[u8]) -> Result<Owner, StorageError> {
+    Ok(Owner::of(&match key {
+        Key::Pool(_) => Destination::Key(decode::<Pool>(record)?.owner),
+        Key::Delegation(_) => Destination::Key(decode::<Delegation>(record)?.owner),
+        _ => decode::<Payout>(record)?.to,
+    }))
+}

@@ -1,0 +1,279 @@
+//! The node's RocksDB database: tables of encoded records, changed only by atomic, synced batches.
+
+mod blocks;
+mod index;
+mod writer;
+
+use std::path::Path;
+use std::sync::Arc;
+
+use borsh::{BorshDeserialize, BorshSerialize};
+use pulsar_consensus::{BlockId, Key, Network, StateView, StorageError, decode, encode};
+use rocksdb::checkpoint::Checkpoint;
+use rocksdb::{
+    BlockBasedIndexType, BlockBasedOptions, Cache, ColumnFamily, ColumnFamilyDescriptor, DB,
+    DBCompressionType, Direction, Env, IteratorMode, Options,
+};
+
+pub(crate) use self::index::Owner;
+use self::writer::{Write, Writer};
+
+/// A kind of record. The number is the first byte of its keys, and must never change.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Table {
+    /// Single records, by name.
+    Meta = 0,
+    /// The ledger's state at the tip.
+    State = 1,
+    /// Height → the active chain's block.
+    Active = 2,
+    /// Id → height, for the active chain.
+    Heights = 3,
+    /// Height and id → block, active or not.
+    Blocks = 4,
+    /// Height → its undo record.
+    Undo = 5,
+    /// Id → a block of a side branch.
+    Side = 6,
+    /// Height → a block of Bitcoin's best chain.
+    Bitcoin = 7,
+    /// A block that has left Bitcoin's best chain → nothing.
+    StaleBitcoin = 8,
+    /// Txid → where it is on the active chain.
+    Transactions = 9,
+    /// Owner, height and outpoint → the output.
+    Received = 10,
+    /// Outpoint → the txid and height of its spend.
+    Spends = 11,
+    /// Owner and state key of a pool, delegation or payout → nothing.
+    Stake = 12,
+    /// Txid → the mempool's record.
+    Mempool = 13,
+    /// The txid of a block's payouts → its height.
+    Payouts = 14,
+    /// Id → link, for every block that was ever disconnected, so that a client can be led off it.
+    Departed = 15,
+    /// Height and id → the header of a block with transactions, so that it is cheap to read.
+    Headers = 16,
+    /// Height and id → a disconnected block, until the mempool has saved what it held.
+    Returning = 17,
+}
+
+/// Tables are grouped by how they are written and read, so that each group compacts on its own.
+const FAMILIES: [&str; 4] = ["default", "state", "blocks", "index"];
+
+impl Table {
+    fn family(self) -> &'static str {
+        match self {
+            Self::State => "state",
+            Self::Blocks | Self::Undo => "blocks",
+            Self::Transactions | Self::Received | Self::Spends | Self::Stake | Self::Payouts => {
+                "index"
+            }
+            _ => "default",
+        }
+    }
+
+    fn family_in(self, db: &DB) -> Result<&ColumnFamily, StorageError> {
+        let name = self.family();
+        db.cf_handle(name).ok_or_else(|| StorageError(format!("it has no `{name}` family")))
+    }
+
+    fn key(self, key: &(impl BorshSerialize + ?Sized)) -> Vec<u8> {
+        encode(&(self as u8, key))
+    }
+}
+
+/// An encoded key, without its table's byte, and its value.
+pub(crate) type Row = (Vec<u8>, Vec<u8>);
+
+/// An open database.
+pub(crate) struct Store {
+    db: Arc<DB>,
+    writer: Writer,
+}
+
+impl Store {
+    /// Opens or creates the database in `dir`.
+    pub(crate) fn open(dir: &Path, network: &Network) -> Result<Self, StorageError> {
+        Self::open_in(&Env::new().map_err(failed)?, dir, network)
+    }
+
+    /// The same on another file system, such as RocksDB's `Env::mem_env`.
+    pub(crate) fn open_in(env: &Env, dir: &Path, network: &Network) -> Result<Self, StorageError> {
+        let mut options = Options::default();
+        options.set_env(env);
+        options.create_if_missing(true);
+        options.create_missing_column_families(true);
+        options.set_max_total_wal_size(96 << 20);
+        options.set_keep_log_file_num(2);
+        options.set_max_open_files(512);
+        let cache = Cache::new_lru_cache(64 << 20);
+        let families = FAMILIES.map(|name| ColumnFamilyDescriptor::new(name, tuning(name, &cache)));
+        Self::checked(DB::open_cf_descriptors(&options, dir, families).map_err(failed)?, network)
+    }
+
+    /// Opens a database as it stands, whether or not a node is using it.
+    pub(crate) fn open_read_only(dir: &Path, network: &Network) -> Result<Self, StorageError> {
+        let db = DB::open_cf_for_read_only(&Options::default(), dir, FAMILIES, false);
+        Self::checked(db.map_err(failed)?, network)
+    }
+
+    fn checked(db: DB, network: &Network) -> Result<Self, StorageError> {
+        let db = Arc::new(db);
+        let store = Self { writer: Writer::new(Arc::clone(&db)), db };
+        match store.get::<BlockId>(Table::Meta, "genesis")? {
+            Some(stored) if stored != network.genesis_id() => Err(StorageError(format!(
+                "it holds the network {stored}, but network.toml describes {}; \
+                 put the old file back, or use a new directory",
+                network.genesis_id()
+            ))),
+            _ => Ok(store),
+        }
+    }
+
+    pub(crate) fn get_raw(
+        &self,
+        table: Table,
+        key: &(impl BorshSerialize + ?Sized),
+    ) -> Result<Option<Vec<u8>>, StorageError> {
+        let key = table.key(key);
+        match self.writer.in_flight(&key) {
+            Some(value) => Ok(value),
+            None => self.db.get_cf(table.family_in(&self.db)?, key).map_err(failed),
+        }
+    }
+
+    pub(crate) fn get<T: BorshDeserialize>(
+        &self,
+        table: Table,
+        key: &(impl BorshSerialize + ?Sized),
+    ) -> Result<Option<T>, StorageError> {
+        Ok(self.get_raw(table, key)?.map(|bytes| decode(&bytes)).transpose()?)
+    }
+
+    /// The rows whose keys start with `prefix`, in byte order, from the key `from` on.
+    /// They come from one moment, whatever is written meanwhile.
+    pub(crate) fn scan<'a>(
+        &'a self,
+        table: Table,
+        prefix: &[u8],
+        from: &[u8],
+    ) -> Result<impl Iterator<Item = Result<Row, StorageError>> + use<'a>, StorageError> {
+        self.wait_for_disk()?;
+        let [prefix, from] = [prefix, from.max(prefix)].map(|key| [&[table as u8], key].concat());
+        let rows = self
+            .db
+            .iterator_cf(table.family_in(&self.db)?, IteratorMode::From(&from, Direction::Forward));
+        Ok(rows
+            .take_while(move |row| row.as_ref().map_or(true, |(key, _)| key.starts_with(&prefix)))
+            .map(|row| {
+                row.map(|(key, value)| (key[1..].to_vec(), value.into_vec())).map_err(failed)
+            }))
+    }
+
+    /// Every value of a table, in the order of the keys.
+    pub(crate) fn values<T: BorshDeserialize>(&self, table: Table) -> Result<Vec<T>, StorageError> {
+        self.scan(table, &[], &[])?.map(|row| Ok(decode(&row?.1)?)).collect()
+    }
+
+    /// Writes all of a batch or none, and returns once it is on disk.
+    pub(crate) fn write(&self, batch: Batch) -> Result<(), StorageError> {
+        if batch.0.is_empty() { Ok(()) } else { self.writer.write(batch) }
+    }
+
+    /// Like [`Self::write`], but only reads see it at once. Promise nothing that rests on it before
+    /// [`Self::wait_for_disk`].
+    pub(crate) fn write_in_background(&self, batch: Batch) -> Result<(), StorageError> {
+        self.writer.start(batch)
+    }
+
+    pub(crate) fn wait_for_disk(&self) -> Result<(), StorageError> {
+        self.writer.wait()
+    }
+
+    /// Reports a background write that has failed, without waiting for one.
+    pub(crate) fn check_writes(&self) -> Result<(), StorageError> {
+        if self.writer.is_busy() { Ok(()) } else { self.writer.wait() }
+    }
+
+    /// Puts the database of this moment in the directory `snapshot` beside it.
+    pub(crate) fn take_snapshot(&self) -> Result<(), StorageError> {
+        self.wait_for_disk()?;
+        let dir = self.db.path().with_file_name("snapshot");
+        // If an earlier one cannot be removed, RocksDB says that it is in the way.
+        std::fs::remove_dir_all(&dir).ok();
+        Checkpoint::new(&*self.db).and_then(|now| now.create_checkpoint(dir)).map_err(failed)
+    }
+}
+
+impl StateView for Store {
+    fn read(&self, key: &Key) -> Result<Option<Vec<u8>>, StorageError> {
+        self.get_raw(Table::State, key)
+    }
+}
+
+/// Writes that land together. A later write to a key replaces an earlier one.
+#[derive(Default)]
+pub(crate) struct Batch(Vec<Write>);
+
+impl Batch {
+    pub(crate) fn put(
+        &mut self,
+        table: Table,
+        key: &(impl BorshSerialize + ?Sized),
+        value: &impl BorshSerialize,
+    ) {
+        self.set(table, key, Some(encode(value)));
+    }
+
+    pub(crate) fn delete(&mut self, table: Table, key: &(impl BorshSerialize + ?Sized)) {
+        self.set(table, key, None);
+    }
+
+    /// Puts bytes that are encoded already, or deletes.
+    pub(crate) fn set(
+        &mut self,
+        table: Table,
+        key: &(impl BorshSerialize + ?Sized),
+        value: Option<Vec<u8>>,
+    ) {
+        self.0.push(Write::new(table, table.key(key), value));
+    }
+
+    /// Adds writes that come after these.
+    pub(crate) fn append(&mut self, later: Self) {
+        self.0.extend(later.0);
+    }
+}
+
+fn tuning(family: &str, cache: &Cache) -> Options {
+    let mut table = BlockBasedOptions::default();
+    table.set_block_cache(cache);
+    table.set_bloom_filter(10.0, false);
+    table.set_cache_index_and_filter_blocks(true);
+    table.set_pin_l0_filter_and_index_blocks_in_cache(true);
+    // A large file's whole filter outgrows a shard of the cache, and would be read for every key.
+    table.set_index_type(BlockBasedIndexType::TwoLevelIndexSearch);
+    table.set_partition_filters(true);
+    table.set_pin_top_level_index_and_filter(true);
+    let mut options = Options::default();
+    options.set_block_based_table_factory(&table);
+    options.set_write_buffer_size(32 << 20);
+    // Hashes, keys and signatures do not compress.
+    options.set_compression_type(DBCompressionType::None);
+    if family == "blocks" {
+        // Large values stay out of the tree, so compaction never copies them.
+        options.set_enable_blob_files(true);
+        options.set_min_blob_size(4 << 10);
+    }
+    options
+}
+
+fn failed(error: rocksdb::Error) -> StorageError {
+    StorageError(error.into_string())
+}
+
+pub(crate) fn missing(what: impl std::fmt::Display) -> StorageError {
+    StorageError(format!("{what} is missing"))
+}

@@ -1,0 +1,79 @@
+# Example alerts for Pulsar, as docs/dashboard.md describes. They expect the job name `pulsar`.
+groups:
+  - name: pulsar
+    rules:
+      - alert: PulsarDashboardDown
+        expr: up{job="pulsar"} == 0
+        for: 5m
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.instance }} gives no metrics, so no other alert can fire."
+
+      - alert: PulsarServiceDown
+        expr: pulsar_up{service!="bridge"} == 0
+        for: 2m
+        labels: { severity: critical }
+        annotations:
+          summary: "The {{ $labels.service }} does not answer. Run `pulsar doctor`."
+
+      # Not everyone runs a bridge, but one that is down can miss a claim.
+      - alert: PulsarBridgeDown
+        expr: pulsar_up{service="bridge"} == 0 and max_over_time(pulsar_up[7d]) == 1
+        for: 2m
+        labels: { severity: critical }
+        annotations:
+          summary: "The bridge does not answer. Start it before an open swap times out."
+
+      - alert: PulsarAlarm
+        expr: pulsar_notices{severity="alarm",kind!="unreachable"} > 0
+        labels: { severity: critical }
+        annotations:
+          summary: "The {{ $labels.service }} raises {{ $labels.kind }}. See the dashboard's /alarms."
+
+      - alert: PulsarWarning
+        expr: pulsar_notices{severity="warning",kind!="unreachable"} > 0
+        for: 15m
+        labels: { severity: warning }
+        annotations:
+          summary: "The {{ $labels.service }} warns of {{ $labels.kind }}. See the dashboard's /alarms."
+
+      - alert: PulsarChainStalled
+        expr: >-
+          pulsar_node_tip_age_seconds > 20 * pulsar_node_block_spacing_seconds
+          and pulsar_node_blocks_behind == 0
+        for: 5m
+        labels: { severity: critical }
+        annotations:
+          summary: "No block for {{ $value | humanizeDuration }}. Check the peers and the clock."
+
+      - alert: PulsarNoPeers
+        expr: pulsar_node_peers == 0
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: "The node has no peer. Check node.peers and the boot nodes."
+
+      # The node's own warning follows at six hours.
+      - alert: PulsarCheckpointLate
+        expr: pulsar_node_checkpoint_age_seconds > 4 * 3600
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: "No block of the last {{ $value | humanizeDuration }} has a checkpoint."
+
+      - alert: PulsarAnchorFundsLow
+        expr: pulsar_anchor_funds_left_seconds < 7 * 86400
+        for: 1h
+        labels: { severity: warning }
+        annotations:
+          summary: "The anchor's funds last under a week. `pulsar anchor status` shows its address."
+
+      # With few expected blocks, luck alone would do this often.
+      - alert: PulsarPoolMissesBlocks
+        expr: >-
+          pulsar_pool_blocks_won < pulsar_pool_blocks_expected / 2
+          and pulsar_pool_blocks_expected > 30
+        for: 30m
+        labels: { severity: warning }
+        annotations:
+          summary: "Pool {{ $labels.pool }} has under half of its expected blocks in this epoch."

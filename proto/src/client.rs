@@ -1,0 +1,119 @@
+//! Reaching a service. A connection is made on first use, and again after any break.
+
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+use std::{fs, io};
+
+use hyper_util::rt::TokioIo;
+use pulsar_host::FileError;
+use serde::{Deserialize, Serialize};
+use tokio::net::TcpStream;
+use tonic::metadata::AsciiMetadataValue;
+use tonic::service::Interceptor;
+use tonic::service::interceptor::InterceptedService;
+use tonic::transport::{Certificate, Channel, ClientTlsConfig, Endpoint};
+use tonic::{Request, Status};
+
+use crate::v1::node_client::NodeClient;
+use crate::{ADMIN_COOKIE, ENDPOINT_FILE, MAX_MESSAGE_SIZE, READ_ONLY_COOKIE};
+
+/// What a generated client takes, as in `ProducerClient::new(target.connect()?)`.
+pub type Connection = InterceptedService<Channel, Token>;
+
+/// A service on another machine.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Remote {
+    /// `HOST:PORT` of its TLS listener. The certificate must name that host.
+    pub address: String,
+    /// The certificate that signed the service's, in PEM.
+    pub ca_file: PathBuf,
+    /// A copy of one of its cookies.
+    pub cookie_file: PathBuf,
+}
+
+/// Where a service is.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Target {
+    /// On this machine, with this as its own directory. It need not have started yet.
+    Local(PathBuf),
+    /// On another.
+    Remote(Remote),
+}
+
+impl Target {
+    /// Dials nothing yet. While the service is down, calls fail with `UNAVAILABLE`.
+    /// Call it inside a tokio runtime.
+    pub fn connect(&self) -> Result<Connection, FileError> {
+        self.connect_with(ADMIN_COOKIE)
+    }
+
+    /// The same, but with a local service's read-only token. A remote one has only its `cookie_file`.
+    pub fn connect_read_only(&self) -> Result<Connection, FileError> {
+        self.connect_with(READ_ONLY_COOKIE)
+    }
+
+    fn connect_with(&self, local_cookie: &str) -> Result<Connection, FileError> {
+        let (channel, cookie) = match self {
+            Self::Local(dir) => (local_channel(dir), dir.join(local_cookie)),
+            Self::Remote(remote) => (remote_channel(remote)?, remote.cookie_file.clone()),
+        };
+        Ok(InterceptedService::new(channel, Token(cookie)))
+    }
+
+    /// A client of the `Node` service that can take full blocks.
+    pub fn node(&self) -> Result<NodeClient<Connection>, FileError> {
+        Ok(NodeClient::new(self.connect()?).max_decoding_message_size(MAX_MESSAGE_SIZE))
+    }
+}
+
+fn local_channel(dir: &Path) -> Channel {
+    let file = dir.join(ENDPOINT_FILE);
+    let dial = tower::service_fn(move |_| {
+        let file = file.clone();
+        async move {
+            let address = fs::read_to_string(&file)
+                .map_err(|error| io::Error::new(error.kind(), "the service is not running"))?;
+            let stream = TcpStream::connect(address.trim()).await?;
+            stream.set_nodelay(true)?;
+            io::Result::Ok(TokioIo::new(stream))
+        }
+    });
+    watchful(Endpoint::from_static("http://localhost")).connect_with_connector_lazy(dial)
+}
+
+fn remote_channel(remote: &Remote) -> Result<Channel, FileError> {
+    let authority = fs::read(&remote.ca_file).map_err(FileError::at("read", &remote.ca_file))?;
+    let tls = ClientTlsConfig::new().ca_certificate(Certificate::from_pem(authority));
+    Endpoint::from_shared(format!("https://{}", remote.address.trim()))
+        .and_then(|endpoint| endpoint.tls_config(tls))
+        .map(|endpoint| watchful(endpoint).connect_lazy())
+        .map_err(|error| io::Error::other(format!("for `{}`: {error:?}", remote.address)))
+        .map_err(FileError::at("set up TLS with", &remote.ca_file))
+}
+
+/// Notices a service that has gone without closing its socket.
+fn watchful(endpoint: Endpoint) -> Endpoint {
+    endpoint
+        .connect_timeout(Duration::from_secs(10))
+        .http2_keep_alive_interval(Duration::from_secs(30))
+        .keep_alive_timeout(Duration::from_secs(60))
+}
+
+/// Adds the token to each call, reading its file each time since it may appear or change.
+#[derive(Clone, Debug)]
+pub struct Token(PathBuf);
+
+impl Interceptor for Token {
+    fn call(&mut self, mut request: Request<()>) -> Result<Request<()>, Status> {
+        let file = self.0.display();
+        let token = fs::read_to_string(&self.0)
+            .map_err(|error| Status::unavailable(format!("cannot read {file}: {error}")))?;
+        let mut value: AsciiMetadataValue = format!("Bearer {}", token.trim())
+            .parse()
+            .map_err(|_| Status::unauthenticated(format!("{file} does not hold a token")))?;
+        value.set_sensitive(true);
+        request.metadata_mut().insert("authorization", value);
+        Ok(request)
+    }
+}

@@ -1,0 +1,107 @@
+//! JSON-RPC 1.0 and 2.0 over HTTP, behind the cookie.
+
+use std::convert::Infallible;
+use std::sync::Arc;
+
+use base64::prelude::{BASE64_STANDARD, Engine as _};
+use http_body_util::{BodyExt, Limited};
+use hyper::body::Incoming;
+use hyper::header::{AUTHORIZATION, CONTENT_TYPE, HeaderValue};
+use hyper::server::conn::http1;
+use hyper::service::service_fn;
+use hyper::{Request, Response, StatusCode};
+use hyper_util::rt::TokioIo;
+use parking_lot::Mutex;
+use serde::Deserialize;
+use serde_json::{Value, json};
+use subtle::ConstantTimeEq;
+use tokio::net::TcpListener;
+use tokio_util::sync::CancellationToken;
+
+use super::Engine;
+use super::rpc::{Code, Failure};
+
+const MAX_BODY: usize = 32 << 20;
+
+#[derive(Default, Deserialize)]
+struct Call {
+    jsonrpc: Option<String>,
+    #[serde(default)]
+    id: Value,
+    method: String,
+    params: Option<Vec<Value>>,
+}
+
+pub(super) async fn serve(
+    listener: TcpListener,
+    cookie: &str,
+    engine: Arc<Mutex<Engine>>,
+    shutdown: CancellationToken,
+) {
+    let credentials: Arc<str> = format!("Basic {}", BASE64_STANDARD.encode(cookie)).into();
+    while let Some(accepted) = shutdown.run_until_cancelled(listener.accept()).await {
+        let Ok((stream, _)) = accepted else { continue };
+        let (credentials, engine) = (credentials.clone(), engine.clone());
+        let service = service_fn(move |request| {
+            let (credentials, engine) = (credentials.clone(), engine.clone());
+            async move { Ok::<_, Infallible>(respond(request, &credentials, engine).await) }
+        });
+        tokio::spawn(http1::Builder::new().serve_connection(TokioIo::new(stream), service));
+    }
+}
+
+async fn respond(
+    request: Request<Incoming>,
+    credentials: &str,
+    engine: Arc<Mutex<Engine>>,
+) -> Response<String> {
+    let offered = request.headers().get(AUTHORIZATION).map_or(&[][..], HeaderValue::as_bytes);
+    let authorised = bool::from(offered.ct_eq(credentials.as_bytes()));
+    // Read even a stranger's body: closing on unread data would reset the connection.
+    let Ok(body) = Limited::new(request.into_body(), MAX_BODY).collect().await else {
+        return response(StatusCode::PAYLOAD_TOO_LARGE, String::new());
+    };
+    if !authorised {
+        return response(StatusCode::UNAUTHORIZED, String::new());
+    }
+    let call: Call = match serde_json::from_slice(&body.to_bytes()) {
+        Ok(call) => call,
+        Err(error) => {
+            let code = if error.is_data() { Code::InvalidRequest } else { Code::Parse };
+            return reply(&Call::default(), Err(code.because(error)));
+        }
+    };
+    let answer = tokio::task::spawn_blocking(move || {
+        let outcome = engine.lock().call(&call.method, call.params.as_deref().unwrap_or_default());
+        reply(&call, outcome)
+    });
+    answer.await.unwrap_or_else(|_| response(StatusCode::INTERNAL_SERVER_ERROR, String::new()))
+}
+
+/// Version 1.0 repeats an error in the HTTP status; version 2.0 does not.
+fn reply(call: &Call, outcome: Result<Value, Failure>) -> Response<String> {
+    let (status, key, value) = match outcome {
+        Ok(result) => (StatusCode::OK, "result", result),
+        Err(Failure { code, message }) => {
+            let status = match code {
+                Code::InvalidRequest => StatusCode::BAD_REQUEST,
+                Code::NoSuchMethod => StatusCode::NOT_FOUND,
+                _ => StatusCode::INTERNAL_SERVER_ERROR,
+            };
+            (status, "error", json!({"code": code as i32, "message": message}))
+        }
+    };
+    let (status, mut body) = match call.jsonrpc.as_deref() {
+        Some("2.0") => (StatusCode::OK, json!({"jsonrpc": "2.0", "id": call.id})),
+        _ => (status, json!({"result": null, "error": null, "id": call.id})),
+    };
+    body[key] = value;
+    response(status, body.to_string())
+}
+
+fn response(status: StatusCode, body: String) -> Response<String> {
+    let mut response = Response::new(body);
+    *response.status_mut() = status;
+    response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static("application/json"));
+    response
+}

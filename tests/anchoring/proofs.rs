@@ -1,0 +1,80 @@
+//! `anchor prove` and `anchor verify`.
+
+use std::fs;
+
+use serde_json::{Value, json};
+
+use super::{bitcoin_tip, lone_participant, pay_self};
+use crate::harness::{Pulsar, Service, text};
+
+/// Changes one hex digit of a string.
+fn flip(value: &mut Value, at: usize) {
+    let mut digits = text(value).to_owned();
+    digits.replace_range(at..=at, if &digits[at..=at] == "0" { "1" } else { "0" });
+    *value = json!(digits);
+}
+
+#[test]
+fn a_proof_holds_with_only_a_bitcoin_node_and_not_once_altered_or_reorged_out() {
+    let (net, a) = lone_participant();
+    let file = net.dir().join("payment.proof");
+    assert!(a.fails(&format!("anchor prove {}", "00".repeat(32))).contains("transaction"));
+    let txids = [pay_self(&a), pay_self(&a), pay_self(&a)];
+    let prove = format!("anchor prove {} --out {}", text(&txids[1]), file.display());
+    assert!(a.fails(&prove).contains("not in a block"));
+    net.generate(4);
+    assert!(a.fails(&prove).contains("no checkpoint"));
+
+    let first = a.json("anchor post");
+    net.mine(1);
+    let carrier = bitcoin_tip(&net);
+    net.generate(1);
+    a.json("anchor post");
+    net.mine(1);
+    a.json(&prove);
+    assert!(a.fails(&prove).contains("exists"));
+
+    // From a directory that holds nothing, with every Pulsar service stopped.
+    let core = net.up()["bitcoin"].clone();
+    net.stop(Service::Participant(0));
+    let outsider = Pulsar::at(net.dir().join("outsider"));
+    let (url, cookie) = (text(&core["rpc_url"]), text(&core["cookie_file"]));
+    let verify = format!(
+        "anchor verify {} --chain regtest --set bitcoin.rpc_url={url} \
+         --set bitcoin.cookie_file={cookie}",
+        file.display()
+    );
+    let proven = outsider.json(&verify);
+    assert_eq!(proven, a.json(&format!("anchor verify {}", file.display())));
+    assert_eq!((&proven["transaction"], &proven["block"]["height"]), (&txids[1], &json!(1)));
+    assert_eq!(proven["bitcoin_txid"], first["txid"]);
+    assert_eq!((&proven["bitcoin_block"], &proven["confirmations"]), (&carrier["hash"], &json!(2)));
+    let header = net.bitcoin("getblockheader", json!([carrier["hash"]]));
+    assert_eq!(proven["bitcoin_time"], header["time"]);
+
+    let proof: Value = serde_json::from_slice(&fs::read(&file).unwrap()).unwrap();
+    let refused = |cause: &str, alter: &dyn Fn(&mut Value)| {
+        let mut altered = proof.clone();
+        alter(&mut altered);
+        fs::write(&file, altered.to_string()).unwrap();
+        let error = outsider.fails(&verify);
+        assert!(error.contains(cause), "expected `{cause}` in: {error}");
+    };
+    let last_digit = text(&proof["headers"][0]).len() - 1;
+    refused("not in the first block", &|p| p["transaction"] = txids[0].clone());
+    refused("not in the first block", &|p| p["merkle_path"] = json!([]));
+    refused("no headers", &|p| p["headers"] = json!([]));
+    refused("not form a chain", &|p| drop(p["headers"].as_array_mut().unwrap().remove(1)));
+    refused("not blank", &|p| flip(&mut p["headers"][0], last_digit));
+    refused("not name the last header", &|p| drop(p["headers"].as_array_mut().unwrap().pop()));
+    refused("not name the last header", &|p| flip(&mut p["network_tag"], 0));
+    refused("not in the Bitcoin block", &|p| flip(&mut p["bitcoin_transaction"], 12));
+    refused("not in the Bitcoin block", &|p| flip(&mut p["bitcoin_merkle_block"], 172));
+    // The header's time.
+    refused("best chain", &|p| flip(&mut p["bitcoin_merkle_block"], 136));
+    refused("upgrade", &|p| p["format"] = json!(2));
+    refused("not a proof file", &|p| *p = json!("hello"));
+
+    net.bitcoin("invalidateblock", json!([carrier["hash"]]));
+    refused("best chain", &|_| ());
+}

@@ -1,0 +1,103 @@
+//! Stands between a service and Bitcoin's RPC, on loopback, to fake what is hard to cause.
+
+use std::io::{self, BufRead, BufReader, Read, Write};
+use std::net::{TcpListener, TcpStream};
+use std::sync::Arc;
+use std::thread;
+
+use parking_lot::Mutex;
+use pulsar_mainchain::{Client, Error};
+use serde_json::{Value, json};
+
+use crate::harness::{Network, Service, wait_until};
+
+pub enum Answer {
+    Result(Value),
+    Error(i32, String),
+    Http(u16),
+    HangUp,
+    /// Nothing, until the caller gives up.
+    Silence,
+}
+
+pub struct Call {
+    pub method: String,
+    pub params: Vec<Value>,
+    pub core: Client,
+}
+
+impl Call {
+    pub fn forward(&self) -> Answer {
+        match self.core.call(&self.method, &self.params) {
+            Ok(result) => Answer::Result(result),
+            Err(Error::Rpc { code, message }) => Answer::Error(code, message),
+            Err(_) => Answer::HangUp,
+        }
+    }
+
+    /// The real answer, with its result changed if this is a call of `method`.
+    pub fn edit(&self, method: &str, change: impl FnOnce(&mut Value)) -> Answer {
+        let mut answer = self.forward();
+        if let Answer::Result(result) = &mut answer
+            && self.method == method
+        {
+            change(result);
+        }
+        answer
+    }
+}
+
+type Rule = Arc<dyn Fn(&Call) -> Answer + Send + Sync>;
+
+pub struct Proxy(Arc<Mutex<Rule>>);
+
+impl Proxy {
+    /// Restarts the anchor of participant 0 behind a proxy that forwards everything. Its node and
+    /// bridge, which are running, keep the direct address.
+    pub fn install(net: &Network) -> Self {
+        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        let url = format!("http://{}", listener.local_addr().unwrap());
+        let rule = Arc::new(Mutex::new(Arc::new(Call::forward) as Rule));
+        let (shared, core) = (Arc::downgrade(&rule), net.bitcoin_client().clone());
+        thread::spawn(move || {
+            for stream in listener.incoming().flatten() {
+                let Some(rule) = shared.upgrade() else { break };
+                let (rule, core) = (rule.lock().clone(), core.clone());
+                thread::spawn(move || serve(stream, &rule, core));
+            }
+        });
+        net.node(0).configure("bitcoin.rpc_url", url);
+        net.restart(Service::Anchor(0));
+        Self(rule)
+    }
+
+    /// Returns once no call is under way by the rule before.
+    pub fn set(&self, rule: impl Fn(&Call) -> Answer + Send + Sync + 'static) {
+        let before = std::mem::replace(&mut *self.0.lock(), Arc::new(rule));
+        wait_until("calls under way to end", || Arc::strong_count(&before) == 1);
+    }
+
+    pub fn heal(&self) {
+        self.set(Call::forward);
+    }
+}
+
+fn serve(stream: TcpStream, rule: &Rule, core: Client) -> io::Result<()> {
+    let mut stream = BufReader::new(stream);
+    stream.by_ref().lines().map_while(Result::ok).find(String::is_empty);
+    let mut values = serde_json::Deserializer::from_reader(&mut stream).into_iter::<Value>();
+    let Some(request) = values.next().transpose()? else { return Ok(()) };
+    let method = request["method"].as_str().unwrap().to_owned();
+    let (id, params) = (&request["id"], request["params"].as_array().unwrap().clone());
+    let (status, body) = match rule(&Call { method, params, core }) {
+        Answer::Result(result) => (200, json!({"id": id, "result": result}).to_string()),
+        Answer::Error(code, message) => {
+            (500, json!({"id": id, "error": {"code": code, "message": message}}).to_string())
+        }
+        Answer::Http(status) => (status, String::new()),
+        Answer::HangUp => return Ok(()),
+        Answer::Silence => return stream.read_to_end(&mut Vec::new()).map(drop),
+    };
+    let reply = format!("HTTP/1.1 {status} X\r\nContent-Length: {}\r\n\r\n{body}", body.len());
+    stream.get_mut().write_all(reply.as_bytes())
+}

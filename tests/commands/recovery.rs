@@ -1,0 +1,82 @@
+use std::fs;
+
+use serde_json::json;
+
+use super::{COIN, address, assert_refused, balance, field, own_pool, path, transfer};
+use crate::harness::{Network, Pulsar, Service, wait_until};
+
+/// Leaves a stopped participant with nothing of its wallet, and restores one from words.
+fn restore(net: &Network, participant: &Pulsar, words: &str) {
+    for lost in ["wallet", "anchor", "bridge"] {
+        fs::remove_dir_all(participant.dir().join(lost)).unwrap();
+    }
+    fs::write(path(net, "words"), format!("  {}\r\n", words.to_uppercase())).unwrap();
+    participant.json(&format!("init --restore {}", path(net, "words")));
+}
+
+#[test]
+fn the_words_alone_restore_coins_stake_history_and_btc() {
+    let net = Network::start();
+    let (alice, bob) = (net.node(0), net.node(1));
+    // The last of these lies beyond the first stretch of keys that a restore searches.
+    for skipped in [50, 5] {
+        let fresh: Vec<_> =
+            (0..skipped).map(|_| field(&bob, "wallet address --new", "address")).collect();
+        alice.json(&format!("wallet send {} 3", fresh.last().unwrap()));
+        if skipped == 50 {
+            assert_refused(&bob, "wallet address --new", "a restore looks no further");
+        }
+        net.generate(1);
+    }
+    bob.json(&format!("stake delegate {} 100", own_pool(&alice)));
+    bob.json(&format!("wallet send {} 5", address(&alice)));
+    net.generate(1);
+    let view =
+        || ["wallet balance", "wallet history", "stake list"].map(|command| bob.json(command));
+    let (before, words) = (view(), field(&bob, "wallet words", "words"));
+
+    net.stop(Service::Participant(1));
+    restore(&net, &bob, &words);
+    net.up();
+    wait_until("the BTC", || bob.json("wallet balance")["sats"] == before[0]["sats"]);
+    assert_eq!(view(), before);
+    bob.json(&format!("wallet send {} all", address(&alice)));
+    net.generate(1);
+    assert_eq!(balance(&bob, "atoms"), 0);
+}
+
+#[test]
+fn a_rival_confirms_and_the_wallet_shows_the_conflict_and_goes_on() {
+    let net = Network::start();
+    let (alice, twin) = (net.node(0), net.node(1));
+    let (start, stranger) = (balance(&alice, "atoms"), address(&twin));
+    net.stop(Service::Participant(1));
+    restore(&net, &twin, &field(&alice, "wallet words", "words"));
+
+    let parent = field(&alice, &format!("wallet send {} all", address(&alice)), "txid");
+    let child = field(&alice, &format!("wallet send {stranger} 1"), "txid");
+    assert_refused(&alice, &format!("wallet bump {parent}"), "built on it");
+    net.kill(Service::Node(0));
+    net.restart(Service::Participant(1));
+    let rival = twin.json(&format!("wallet send {stranger} 2"));
+    net.generate(1);
+    net.up();
+    wait_until("the rival's block", || alice.json("node status")["height"] == 1);
+
+    for lost in [&parent, &child] {
+        let lost = transfer(&alice, lost);
+        assert_eq!((&lost["state"], &lost["rival"]), (&json!("conflicted"), &rival["txid"]));
+    }
+    let left = start - 2 * COIN - crate::harness::number(&rival["fee_atoms"]);
+    assert_eq!(
+        ["atoms", "pending_atoms", "reserved_atoms"].map(|key| balance(&alice, key)),
+        [left, 0, 0]
+    );
+    assert_refused(&alice, &format!("wallet resend {parent}"), "refused");
+    alice.json(&format!("wallet abandon {child}"));
+    assert!(!alice.json("wallet history").to_string().contains(&child));
+
+    let again = field(&alice, &format!("wallet send {stranger} all"), "txid");
+    net.generate(1);
+    assert_eq!(transfer(&alice, &again)["net_atoms"], format!("-{left}"));
+}

@@ -1,0 +1,14 @@
+//! Scenarios across real processes of the `pulsar` binary that was just built.
+
+#![allow(clippy::expect_used, clippy::panic, clippy::unwrap_used)]
+
+mod anchoring;
+mod commands;
+mod dashboard;
+mod demo;
+mod harness;
+mod operations;
+mod peers;
+mod regtest;
+mod slice;
+mod swaps;

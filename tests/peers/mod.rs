@@ -1,0 +1,7 @@
+//! Bare nodes on loopback, on a stand-alone chain that runs on the real clock.
+
+mod cluster;
+mod durability;
+mod load;
+mod meeting;
+mod partition;

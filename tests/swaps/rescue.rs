@@ -1,0 +1,77 @@
+//! Finishing swaps after the bridge's database is gone.
+
+use std::fs;
+
+use super::*;
+use crate::harness::Service;
+
+/// Leaves the taker with its seed alone.
+fn lose_database(net: &Network) {
+    net.kill(Service::Bridge(TAKER));
+    fs::remove_dir_all(net.node(TAKER).dir().join("bridge")).unwrap();
+    fs::remove_file(net.node(TAKER).dir().join("wallet/journal.json")).unwrap();
+    net.restart(Service::Bridge(TAKER));
+    assert_eq!(net.node(TAKER).json("swap list"), json!([]));
+}
+
+#[test]
+fn the_seed_and_an_exported_file_finish_a_swap() {
+    let net = Network::start();
+    let (maker, taker) = (net.node(MAKER), net.node(TAKER));
+    let before = Funds::of(&taker);
+    let ids = [start(&taker, "buy --btc 0.01"), start(&taker, "sell --coins 20")];
+    let ids = [ids[0].as_str(), ids[1].as_str()];
+    let file = |id: &str| net.dir().join(id).display().to_string();
+    for id in ids {
+        taker.json(&format!("swap export {id} {}", file(id)));
+        generate_until(&net, &taker, id, "locking_btc");
+    }
+    wait_until("both Bitcoin locks", || mempool(&net).len() == 2);
+    lose_database(&net);
+
+    assert!(maker.fails(&format!("swap recover {}", file(ids[1]))).contains("another seed"));
+    for id in ids {
+        assert_eq!(taker.json(&format!("swap recover {}", file(id)))[0]["id"], id);
+    }
+    assert_eq!(mempool(&net).len(), 2, "a rescue never funds");
+    settle(&net, &[MAKER, TAKER], &ids, "completed");
+    before.after(&taker, &ids).assert_held_by(&taker, 2);
+
+    // The same order again, at the same heights or not, has a secret and keys of its own.
+    let again = start(&taker, "sell --coins 20");
+    let parts = |id| {
+        let descriptor = text(&show(&taker, id)["bitcoin"]["descriptor"]).to_owned();
+        let words = descriptor.split(['(', ')']).filter(|word| word.len() == 64);
+        Vec::from_iter(words.map(str::to_owned))
+    };
+    let (old, new) = (parts(ids[1]), parts(&again));
+    assert_eq!(new.len(), 3);
+    assert!(new.iter().all(|part| !old.contains(part)));
+}
+
+#[test]
+fn the_seed_and_the_chains_alone_claim_and_refund() {
+    let net = Network::start();
+    let taker = net.node(TAKER);
+    let before = Funds::of(&taker);
+    let claimed = start(&taker, "buy --btc 0.01");
+    generate_until(&net, &taker, &claimed, "locking_btc");
+    next_transaction(&net, "");
+    net.kill(Service::Bridge(TAKER));
+    settle(&net, &[MAKER], &[&claimed], "completed");
+    lose_database(&net);
+
+    let (buy, sell) = (start(&taker, "buy --btc 0.02"), start(&taker, "sell --coins 20"));
+    net.kill(Service::Bridge(MAKER));
+    generate_until(&net, &taker, &buy, "locking_btc");
+    generate_until(&net, &taker, &sell, "locking_btc");
+    next_transaction(&net, "");
+    net.mine(1);
+    lose_database(&net);
+
+    assert_eq!(taker.json("swap recover").as_array().unwrap().len(), 3);
+    settle(&net, &[TAKER], &[&claimed], "completed");
+    net.mine(150);
+    settle(&net, &[TAKER], &[&buy, &sell], "refunded");
+    before.after(&taker, &[&claimed]).assert_held_by(&taker, 3);
+}

@@ -1,0 +1,260 @@
+//! Choosing the inputs, the change and the fee. Nothing here does I/O.
+
+use std::cmp::Reverse;
+use std::collections::BTreeMap;
+
+use pulsar_consensus::{
+    Amount, Destination, Lock, Operation, Output, PublicKey, Signature, TransactionBody,
+    encoded_len,
+};
+
+use crate::chain::Coin;
+use crate::draft::witness;
+use crate::{Draft, WalletError};
+
+/// What a transaction is to do.
+#[derive(Clone, Debug)]
+pub struct Payment {
+    /// They keep their order, and any change follows them.
+    pub outputs: Vec<Output>,
+    /// A change to stake, and the key that must sign it.
+    pub operation: Option<(Operation, PublicKey)>,
+    /// Spends every free coin, and pays what is left to this lock.
+    pub sweep_to: Option<Lock>,
+    /// Spends the coins of this address instead of the wallet's, and returns the change to it.
+    pub from: Option<Destination>,
+    /// In atoms a byte. Without it, the node's estimate for the next block.
+    pub fee_rate: Option<u64>,
+    /// A higher fee is refused.
+    pub max_fee: Amount,
+}
+
+impl Payment {
+    /// Pays these outputs from the wallet, for a fee of at most one coin.
+    pub fn new(outputs: Vec<Output>) -> Self {
+        let max_fee = Amount::coins(1);
+        Self { outputs, operation: None, sweep_to: None, from: None, fee_rate: None, max_fee }
+    }
+}
+
+/// What the node asks of a transaction.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Pricing {
+    pub rate: u64,
+    pub minimum_rate: u64,
+    pub dust: Amount,
+    /// The fee of the transaction that this one replaces.
+    pub replaced_fee: Amount,
+}
+
+impl Pricing {
+    fn fee(&self, size: u64) -> Amount {
+        let outbidding = self.replaced_fee.0.saturating_add(size.saturating_mul(self.minimum_rate));
+        Amount(size.saturating_mul(self.rate).max(outbidding))
+    }
+}
+
+/// Spends all of `required`, and as few of `free` as will do. Change, if any, is the last output.
+pub(crate) fn build(
+    payment: &Payment,
+    required: &[Coin],
+    mut free: Vec<Coin>,
+    change: &Lock,
+    pricing: Pricing,
+) -> Result<Draft, WalletError> {
+    if pricing.rate < pricing.minimum_rate {
+        return Err(WalletError::FeeRateTooLow(pricing.minimum_rate));
+    }
+    if payment.outputs.iter().any(|output| output.value < pricing.dust) {
+        return Err(WalletError::Dust(pricing.dust));
+    }
+    let attempt = |coins: &[Coin]| balance(payment, required.iter().chain(coins), change, pricing);
+    let suffices = |coins: &[Coin]| attempt(coins).is_ok();
+
+    free.retain(|coin| coin.output.value.0 > input_size(coin).saturating_mul(pricing.rate));
+    // Confirmed coins come first, since a rival of a pending parent would take its child with it.
+    free.sort_by_key(|coin| Reverse(coin.output.value));
+    let confirmed: Vec<_> = free.iter().filter(|coin| coin.height.is_some()).cloned().collect();
+    let chosen = match payment.sweep_to {
+        Some(_) => &free,
+        None if suffices(&[]) => &[][..],
+        None => choose(&confirmed, suffices).or_else(|| choose(&free, suffices)).unwrap_or(&free),
+    };
+
+    let draft = attempt(chosen)?;
+    match draft.fee()? {
+        fee if fee > payment.max_fee => {
+            Err(WalletError::FeeTooHigh { fee, limit: payment.max_fee })
+        }
+        _ => Ok(draft),
+    }
+}
+
+/// The bytes that spending a coin adds. A coin that cannot pay for them is left alone.
+fn input_size(coin: &Coin) -> u64 {
+    let witness =
+        coin.output.lock.destination().and_then(|to| witness(to, |_| Some(Signature::ZERO)));
+    witness.map_or(0, |witness| encoded_len(&(coin.outpoint, witness)) as u64)
+}
+
+/// The smallest single coin that suffices, or else the fewest. `coins` are in descending order.
+fn choose(coins: &[Coin], suffices: impl Fn(&[Coin]) -> bool) -> Option<&[Coin]> {
+    let counts: Vec<_> = (0..=coins.len()).collect();
+    let fewest = || coins.get(..counts.partition_point(|&count| !suffices(&coins[..count])));
+    coins.chunks(1).rev().find(|coin| suffices(coin)).or_else(fewest)
+}
+
+/// The payment from exactly these coins.
+fn balance<'a>(
+    payment: &Payment,
+    coins: impl Iterator<Item = &'a Coin>,
+    change: &Lock,
+    pricing: Pricing,
+) -> Result<Draft, WalletError> {
+    let (inputs, spent): (_, Vec<_>) =
+        coins.map(|coin| (coin.outpoint, coin.output.clone())).unzip();
+    let (operation, owner) = payment.operation.clone().unzip();
+    let deposit = operation.as_ref().map(Operation::deposit);
+    let paid = Amount::sum(payment.outputs.iter().map(|output| output.value).chain(deposit))?;
+    let available = Amount::sum(spent.iter().map(|output| output.value))?;
+    let body = TransactionBody::new(inputs, payment.outputs.clone(), operation);
+    let bare = Draft { body, spent, owner, signatures: BTreeMap::new() };
+
+    let mut full = bare.clone();
+    let lock = payment.sweep_to.as_ref().unwrap_or(change).clone();
+    full.body.outputs.push(Output { value: Amount::ZERO, lock });
+    let cost = paid.plus(pricing.fee(full.signed_size()))?;
+    if let (Ok(rest), Some(output)) = (available.minus(cost), full.body.outputs.last_mut())
+        && rest >= pricing.dust.max(Amount(1))
+    {
+        output.value = rest;
+        return Ok(full);
+    }
+    let needed = match payment.sweep_to {
+        Some(_) => cost.plus(pricing.dust.max(Amount(1)))?,
+        None => paid.plus(pricing.fee(bare.signed_size()))?,
+    };
+    if available < needed || bare.spent.is_empty() {
+        return Err(WalletError::InsufficientFunds { needed, available });
+    }
+    Ok(bare)
+}
+
+#[cfg(test)]
+mod tests {
+    use pulsar_consensus::{OutPoint, PoolId, TxId};
+
+    use super::*;
+
+    const PRICING: Pricing =
+        Pricing { rate: 2, minimum_rate: 1, dust: Amount(500), replaced_fee: Amount::ZERO };
+    const CHANGE: Lock = Lock::Pay(Destination::Key(PublicKey([2; 32])));
+
+    fn coin(atoms: u64, height: Option<u64>) -> Coin {
+        let outpoint = OutPoint { txid: TxId::ZERO, index: atoms as u32 };
+        Coin {
+            outpoint,
+            output: Output::to_key(Amount(atoms), PublicKey([1; 32])),
+            height,
+            spend: None,
+        }
+    }
+
+    fn pay(atoms: u64) -> Payment {
+        Payment::new(vec![Output::to_key(Amount(atoms), PublicKey([3; 32]))])
+    }
+
+    fn from_wallet(payment: &Payment, pricing: Pricing) -> Result<Draft, WalletError> {
+        let coins = vec![
+            coin(10_000, Some(1)),
+            coin(90_000, None),
+            coin(40_000, Some(1)),
+            coin(20_000, Some(1)),
+        ];
+        build(payment, &[], coins, &CHANGE, pricing)
+    }
+
+    fn values(outputs: &[Output]) -> Vec<u64> {
+        outputs.iter().map(|output| output.value.0).collect()
+    }
+
+    #[test]
+    fn the_smallest_coin_that_suffices_is_spent_and_pending_ones_last() {
+        for (atoms, inputs) in [
+            (15_000, &[20_000][..]),
+            (20_000, &[40_000]),
+            (50_000, &[40_000, 20_000]),
+            (80_000, &[90_000]),
+            (140_000, &[90_000, 40_000, 20_000]),
+        ] {
+            let draft = from_wallet(&pay(atoms), PRICING).unwrap();
+            assert_eq!(values(&draft.spent), inputs);
+            assert_eq!(draft.body.outputs[0], pay(atoms).outputs[0]);
+            assert_eq!(draft.body.outputs[1].lock, CHANGE);
+            assert_eq!(draft.fee().unwrap().0, 2 * draft.signed_size());
+        }
+    }
+
+    #[test]
+    fn every_amount_pays_its_rate_makes_no_dust_and_wastes_little() {
+        let mut refused = 0;
+        for atoms in (500..12_000).chain(158_000..160_001).step_by(7) {
+            match from_wallet(&pay(atoms), PRICING) {
+                Ok(draft) => {
+                    let least = 2 * draft.signed_size();
+                    assert!((least..least + 600).contains(&draft.fee().unwrap().0), "{atoms}");
+                    assert!(draft.body.outputs.iter().all(|output| output.value >= PRICING.dust));
+                }
+                Err(WalletError::InsufficientFunds { needed, available }) => {
+                    assert!(needed > available && available == Amount(160_000));
+                    refused += 1;
+                }
+                Err(error) => panic!("{error}"),
+            }
+        }
+        assert!((1..200).contains(&refused));
+    }
+
+    #[test]
+    fn a_sweep_leaves_nothing_and_an_operation_pays_its_deposit() {
+        let sweep =
+            Payment { sweep_to: Some(pay(0).outputs[0].lock.clone()), ..Payment::new(vec![]) };
+        let draft = from_wallet(&sweep, PRICING).unwrap();
+        assert_eq!(values(&draft.body.outputs), [160_000 - 2 * draft.signed_size()]);
+
+        let raise = Operation::RaisePledge { pool: PoolId::ZERO, amount: Amount(30_000) };
+        let payment =
+            Payment { operation: Some((raise, PublicKey([4; 32]))), ..Payment::new(vec![]) };
+        let draft = from_wallet(&payment, PRICING).unwrap();
+        assert_eq!(values(&draft.body.outputs), [10_000 - 2 * draft.signed_size()]);
+    }
+
+    #[test]
+    fn coins_that_cost_more_than_they_hold_are_left_alone() {
+        let coins = (100..200).chain([9_000, 8_000]).map(|atoms| coin(atoms, Some(1))).collect();
+        let draft = build(&pay(15_000), &[], coins, &CHANGE, PRICING).unwrap();
+        assert_eq!(values(&draft.spent), [9_000, 8_000]);
+    }
+
+    #[test]
+    fn a_replacement_keeps_the_inputs_and_outbids_the_old_fee() {
+        let pricing = Pricing { replaced_fee: Amount(3_000), ..PRICING };
+        for (atoms, inputs) in [(5_000, &[10_000][..]), (7_000, &[10_000, 20_000])] {
+            let (old, free) = ([coin(10_000, None)], vec![coin(20_000, Some(1))]);
+            let draft = build(&pay(atoms), &old, free, &CHANGE, pricing).unwrap();
+            assert_eq!(values(&draft.spent), inputs);
+            assert_eq!(draft.fee().unwrap().0, 3_000 + draft.signed_size());
+        }
+    }
+
+    #[test]
+    fn dust_and_absurd_fees_are_refused() {
+        let refusal = |atoms, rate| {
+            let payment = Payment { max_fee: Amount(1_000), ..pay(atoms) };
+            from_wallet(&payment, Pricing { rate, ..PRICING }).unwrap_err()
+        };
+        assert!(matches!(refusal(499, 1), WalletError::Dust(Amount(500))));
+        assert!(matches!(refusal(500, 0), WalletError::FeeRateTooLow(1)));
+        assert!(matches!(refusal(500, 50), WalletError::FeeTooHigh { .. }));
+    }
+}

@@ -1,0 +1,184 @@
+//! The wallet's questions to the node.
+
+use pulsar_consensus::{Network, OutPoint, Output, Transaction, TxId, encode};
+use pulsar_proto::v1::node_client::NodeClient;
+use pulsar_proto::{Connection, parse_field, required_field, v1};
+use tonic::{Code, Response, Status};
+
+use crate::WalletError;
+use crate::journal::Record;
+
+/// The most addresses in a request, and items in an answer.
+const PAGE: u32 = 1_000;
+
+/// What has become of a transaction. A reorg can move it back.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum TxStatus {
+    /// The node has neither it nor a rival: it was never submitted, or has been dropped.
+    Unsent,
+    /// In the mempool.
+    Pending,
+    /// In the block at this height.
+    Confirmed(u64),
+    /// A rival in the mempool spends one of its inputs, or of an ancestor's. Either can confirm.
+    Contested(TxId),
+    /// Such a rival is in a block.
+    Conflicted(TxId),
+}
+
+/// What some keys have at stake.
+#[derive(Clone, Debug, Default)]
+pub struct Stake {
+    /// The pools that they own.
+    pub pools: Vec<v1::Pool>,
+    /// Their delegations.
+    pub delegations: Vec<v1::Delegation>,
+    /// What will be paid to them after the cool-down.
+    pub cooling: Vec<v1::CoolingStake>,
+}
+
+/// An output and its fate. A height of `None` is the mempool.
+#[derive(Clone, Debug)]
+pub(crate) struct Coin {
+    pub outpoint: OutPoint,
+    pub output: Output,
+    pub height: Option<u64>,
+    pub spend: Option<(TxId, Option<u64>)>,
+}
+
+impl TryFrom<v1::OutputRecord> for Coin {
+    type Error = Status;
+
+    fn try_from(record: v1::OutputRecord) -> Result<Self, Status> {
+        let (outpoint, output) = required_field("output", record.output)?.decode_raw()?;
+        let spend = match record.spend {
+            Some(spend) => Some((parse_field("txid", &spend.txid)?, spend.height)),
+            None => None,
+        };
+        Ok(Self { outpoint, output, height: record.height, spend })
+    }
+}
+
+#[derive(Clone)]
+pub(crate) struct Chain(pub NodeClient<Connection>);
+
+impl Chain {
+    /// The height of the tip, and the final height.
+    pub async fn heights(&self, network: &Network) -> Result<(u64, u64), WalletError> {
+        let status = self.0.clone().get_status(v1::GetNodeStatusRequest {}).await?.into_inner();
+        if status.genesis_id != network.genesis_id().to_string() {
+            return Err(WalletError::OtherNetwork(status.network));
+        }
+        Ok((required_field("tip", status.tip)?.height, status.final_height))
+    }
+
+    pub async fn fees(&self, blocks: u32) -> Result<v1::FeeEstimate, Status> {
+        Ok(self.0.clone().estimate_fee(v1::EstimateFeeRequest { blocks }).await?.into_inner())
+    }
+
+    /// Leaves out HTLCs, which are the bridge's.
+    pub async fn coins(
+        &self,
+        addresses: &[String],
+        unspent_only: bool,
+    ) -> Result<Vec<Coin>, Status> {
+        let mut coins = Vec::new();
+        for addresses in addresses.chunks(PAGE as usize) {
+            let addresses = addresses.to_vec();
+            let mut request = v1::ListOutputsRequest {
+                addresses,
+                unspent_only,
+                limit: PAGE,
+                ..Default::default()
+            };
+            loop {
+                let answer = self.0.clone().list_outputs(request.clone()).await?.into_inner();
+                for record in answer.outputs {
+                    coins.push(Coin::try_from(record)?);
+                }
+                request.page = answer.next_page;
+                if request.page.is_empty() {
+                    break;
+                }
+            }
+        }
+        coins.retain(|coin| coin.output.lock.destination().is_some());
+        // A coin that confirms between two pages can be on both.
+        coins.sort_by_key(|coin| (coin.outpoint, coin.height.is_none()));
+        coins.dedup_by_key(|coin| coin.outpoint);
+        Ok(coins)
+    }
+
+    pub async fn stake(&self, addresses: &[String]) -> Result<Stake, Status> {
+        let mut stake = Stake::default();
+        for addresses in addresses.chunks(PAGE as usize) {
+            let addresses = addresses.to_vec();
+            let mut request = v1::ListStakeRequest { addresses, limit: PAGE, page: Vec::new() };
+            loop {
+                let answer = self.0.clone().list_stake(request.clone()).await?.into_inner();
+                stake.pools.extend(answer.pools);
+                stake.delegations.extend(answer.delegations);
+                stake.cooling.extend(answer.cooling);
+                request.page = answer.next_page;
+                if request.page.is_empty() {
+                    break;
+                }
+            }
+        }
+        Ok(stake)
+    }
+
+    pub async fn coin(&self, outpoint: OutPoint) -> Result<Option<Coin>, Status> {
+        let answer = self.0.clone().get_output(v1::OutPoint::from(outpoint)).await;
+        found(answer)?.map(Coin::try_from).transpose()
+    }
+
+    pub async fn transaction(&self, txid: TxId) -> Result<Option<v1::TransactionRecord>, Status> {
+        let request = v1::GetTransactionRequest { txid: txid.to_string() };
+        found(self.0.clone().get_transaction(request).await)
+    }
+
+    /// Only the journal knows the inputs, and so the rivals, of a transaction that the node lacks.
+    pub async fn status(&self, record: &Record, txid: TxId) -> Result<TxStatus, Status> {
+        let mut status = TxStatus::Unsent;
+        let mut lineage = vec![txid];
+        let mut next = 0;
+        if let Some(known) = self.transaction(txid).await? {
+            return Ok(known
+                .block
+                .map_or(TxStatus::Pending, |block| TxStatus::Confirmed(block.height)));
+        }
+        while let Some(&ancestor) = lineage.get(next) {
+            next += 1;
+            let Some(entry) = record.entry(ancestor) else { continue };
+            for &input in &entry.draft.body.inputs {
+                match self.coin(input).await?.map(|coin| coin.spend) {
+                    Some(Some((spender, _))) if spender == ancestor => {}
+                    Some(Some((rival, Some(_)))) => return Ok(TxStatus::Conflicted(rival)),
+                    Some(Some((rival, None))) => status = TxStatus::Contested(rival),
+                    None if !lineage.contains(&input.txid) => lineage.push(input.txid),
+                    Some(None) | None => {}
+                }
+            }
+        }
+        Ok(status)
+    }
+
+    pub async fn submit(&self, transaction: &Transaction) -> Result<(), WalletError> {
+        let request = v1::SubmitTransactionRequest { raw: encode(transaction) };
+        let answer = self.0.clone().submit_transaction(request).await;
+        answer.map(drop).map_err(|status| match status.code() {
+            Code::InvalidArgument | Code::FailedPrecondition | Code::ResourceExhausted => {
+                WalletError::Refused(status)
+            }
+            _ => WalletError::Node(status),
+        })
+    }
+}
+
+fn found<T>(answer: Result<Response<T>, Status>) -> Result<Option<T>, Status> {
+    match answer {
+        Err(status) if status.code() == Code::NotFound => Ok(None),
+        answer => Ok(Some(answer?.into_inner())),
+    }
+}
