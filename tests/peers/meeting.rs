@@ -12,7 +12,6 @@ fn knows(node: &Node, address: &str) -> bool {
 }
 
 #[test]
-#[ignore = "known fault: it stalls in some runs, and the cause is not found yet"]
 fn nodes_find_each_other_through_a_boot_node_and_outlive_it() {
     let mut cluster = Cluster::new(1);
     let mut boot = cluster.node("boot");

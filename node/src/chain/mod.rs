@@ -16,7 +16,7 @@ mod switch;
 mod tests;
 mod trim;
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 use pulsar_consensus::{
@@ -40,6 +40,8 @@ pub(crate) struct Chain {
     tip: Link,
     marks: Marks,
     side: SideTree,
+    /// See [`Self::spare`].
+    spared: HashSet<BlockId>,
     condemned: Condemned,
     bitcoin: BitcoinView,
     /// The blocks that checkpoints on Bitcoin name, with their links while they are active.

@@ -24,6 +24,7 @@ impl Chain {
             marks: store.get(Table::Meta, "marks")?.unwrap_or_default(),
             side: SideTree::load(&store)?,
             bitcoin: BitcoinView::load(&store, &network)?,
+            spared: Default::default(),
             condemned: Default::default(),
             named: Default::default(),
             cache: Default::default(),

@@ -1,10 +1,11 @@
 //! The bounds on side branches.
 
-use std::collections::{HashMap, HashSet, VecDeque};
+use std::cmp::Reverse;
+use std::collections::{HashMap, HashSet};
 
-use pulsar_consensus::Link;
+use pulsar_consensus::{BlockId, Link};
 
-use super::{Chain, Standing};
+use super::{Chain, SideTree, Standing};
 use crate::store::Batch;
 
 /// Blocks of one pool that may wait for their Bitcoin reference.
@@ -26,6 +27,12 @@ pub(super) struct Arrival {
 }
 
 impl Chain {
+    /// Names the blocks whose branches are evicted last, so that a flood of forged branches cannot
+    /// push out the history that a chosen peer is still sending.
+    pub(crate) fn spare(&mut self, blocks: HashSet<BlockId>) {
+        self.spared = blocks;
+    }
+
     pub(super) fn trim(&mut self, arrivals: &[Arrival], batch: &mut Batch) {
         self.drop_excess_waiting(arrivals, batch);
 
@@ -36,7 +43,7 @@ impl Chain {
                 self.side.remove_tip(link, batch);
             }
         }
-        self.evict_old_branches(batch);
+        self.evict_branches(batch);
     }
 
     /// Section 7: a bounded number of blocks wait for each pool. The earliest stay.
@@ -58,21 +65,52 @@ impl Chain {
         }
     }
 
-    /// Drops the branches that have gone longest without a new block.
-    fn evict_old_branches(&mut self, batch: &mut Batch) {
+    /// Drops the branches that have gone longest without a new block, and then, if the spared ones
+    /// alone take too much room, the largest of those.
+    fn evict_branches(&mut self, batch: &mut Batch) {
         let window = self.network.parameters().max_reorg.max(MIN_WINDOW);
         let block_size = self.network.rules_at(self.tip.next_height()).block_size as u64;
-        let mut tips: VecDeque<Link> = self.side.tips().iter().map(|tip| tip.link).collect();
-        while tips.len() > MAX_SIDE_TIPS
-            || self.side.len() as u64 > MAX_SIDE_WINDOWS * window
-            || self.side.bytes() > MAX_SIDE_FULL_WINDOWS * window * block_size
-        {
-            let Some(tip) = tips.pop_front() else { break };
-            let mut next = Some(tip);
-            while let Some(link) = next.filter(|link| !self.side.has_child(link)) {
-                self.side.remove_tip(&link, batch);
-                next = self.side.get(link.parent).map(|parent| parent.link);
+        let room = MAX_SIDE_FULL_WINDOWS * window * block_size;
+        let least_size = room / (MAX_SIDE_WINDOWS * window);
+        let fits = |side: &SideTree, tips: usize| {
+            tips <= MAX_SIDE_TIPS
+                && side.len() as u64 <= MAX_SIDE_WINDOWS * window
+                && side.bytes() <= room
+        };
+        // The true history must arrive whole, however long, before a hard checkpoint can favour it.
+        let checkpoint = self.network.file().checkpoints.last();
+        let awaits_checkpoint = checkpoint.is_some_and(|last| last.height > self.tip.height);
+        for sparing in [true, false] {
+            let mut tips: Vec<Link> = self.side.tips().iter().map(|tip| tip.link).collect();
+            if !sparing {
+                let weight = |link: &&Link| Some(self.side.get(link.id)?.size.max(least_size));
+                tips.sort_by_cached_key(|tip| {
+                    Reverse(self.side.path_to(tip.id).iter().filter_map(weight).sum::<u64>())
+                });
+            }
+            let mut count = tips.len();
+            for tip in tips {
+                if fits(&self.side, count) {
+                    return;
+                }
+                count -= usize::from(self.cut_back(tip, sparing, batch));
+            }
+            if fits(&self.side, count) || awaits_checkpoint {
+                return;
             }
         }
+    }
+
+    /// Drops a branch from its tip down to where another leaves it. `false` if a spared block stays.
+    fn cut_back(&mut self, tip: Link, sparing: bool, batch: &mut Batch) -> bool {
+        let mut next = Some(tip);
+        while let Some(link) = next.filter(|link| !self.side.has_child(link)) {
+            if sparing && self.spared.contains(&link.id) {
+                return false;
+            }
+            self.side.remove_tip(&link, batch);
+            next = self.side.get(link.parent).map(|parent| parent.link);
+        }
+        true
     }
 }

@@ -32,6 +32,9 @@ struct Record {
     source: Source,
     /// Who answered there last.
     id: Option<PeerId>,
+    /// Whether the last dial passed the handshake, however soon its connection ended. A peer that
+    /// dials us at the same time may keep its own connection and close ours.
+    answers: bool,
     /// From the start of a dial to the end of its connection.
     in_use: bool,
     failures: u32,
@@ -59,6 +62,7 @@ impl Book {
         let record = Record {
             source,
             id: None,
+            answers: false,
             in_use: false,
             failures: 0,
             last_failure: None,
@@ -85,7 +89,8 @@ impl Book {
         }
     }
 
-    /// The addresses to dial now. Each must come back through [`Self::release`].
+    /// The addresses to dial now. Each must come back through [`Self::unanswered`] or
+    /// [`Self::release`].
     pub(super) fn due(
         &mut self,
         is_taken: impl Fn(&PeerId) -> bool,
@@ -118,10 +123,24 @@ impl Book {
     /// A dial has passed the handshake.
     pub(super) fn answered(&mut self, address: &Address, socket: SocketAddr, id: PeerId) {
         self.scopes.extend(Scope::of(socket.ip()));
-        self.records.entry(address.clone()).and_modify(|record| record.id = Some(id));
+        if let Some(record) = self.records.get_mut(address) {
+            (record.id, record.answers) = (Some(id), true);
+        }
     }
 
-    /// A dial has failed, or its connection has ended. Each failure doubles the wait.
+    /// A dial has not passed the handshake.
+    pub(super) fn unanswered(&mut self, address: &Address, now: u64) {
+        self.records.entry(address.clone()).and_modify(|record| record.answers = false);
+        self.release(address, false, now);
+    }
+
+    /// Whether this peer has answered at an address that the operator or the network file names.
+    pub(super) fn is_named(&self, id: PeerId) -> bool {
+        let named = self.records.values().filter(|r| !matches!(r.source, Source::Peer(_)));
+        named.filter_map(|record| record.id).any(|named| named == id)
+    }
+
+    /// A connection has ended. Each failure doubles the wait.
     pub(super) fn release(&mut self, address: &Address, worked: bool, now: u64) {
         let Some(record) = self.records.get_mut(address) else { return };
         record.in_use = false;
@@ -149,9 +168,9 @@ impl Book {
         })
     }
 
-    /// Addresses at which a node of this network has answered us, and has not failed since.
+    /// Addresses at which a node of this network answered our last dial.
     pub(super) fn proven(&self) -> impl Iterator<Item = SocketAddr> {
-        let proven = self.records.iter().filter(|(_, r)| r.id.is_some() && r.failures == 0);
+        let proven = self.records.iter().filter(|(_, record)| record.answers);
         proven.filter_map(|(address, _)| address.socket())
     }
 

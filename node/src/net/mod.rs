@@ -188,7 +188,7 @@ impl Driver {
         self.step(move |protocol, core, now| {
             for change in changes {
                 match change {
-                    Change::Opened { key, dialled } => protocol.connect(core, key, dialled, now),
+                    Change::Opened { key, chosen } => protocol.connect(core, key, chosen, now),
                     Change::Closed(key) => protocol.disconnect(key),
                 }
             }

@@ -42,7 +42,7 @@ pub(super) enum Outcome {
 
 /// What the protocol must be told.
 pub(super) enum Change {
-    Opened { key: PeerKey, dialled: bool },
+    Opened { key: PeerKey, chosen: bool },
     Closed(PeerKey),
 }
 
@@ -51,6 +51,8 @@ pub(super) struct Line {
     pub socket: SocketAddr,
     pub hello: Hello,
     pub dialled: Option<Address>,
+    /// We dialled it, or it is a named peer whose own connection took the place of ours.
+    chosen: bool,
     outbox: Outbox,
     opened: u64,
     next_gossip: u64,
@@ -158,14 +160,14 @@ impl Switchboard {
                 if self.book.is_news(&address, failure.to_string()) {
                     tracing::warn!(%address, "cannot connect to a peer: {failure}");
                 }
-                self.book.release(&address, false, now);
+                self.book.unanswered(&address, now);
             }
         }
     }
 
     /// Anyone can connect to us, so only the peers that we chose may name others.
     pub(super) fn learn(&mut self, key: PeerKey, addresses: &[SocketAddr]) {
-        if let Some(line) = self.lines.get(&key).filter(|line| line.dialled.is_some()) {
+        if let Some(line) = self.lines.get(&key).filter(|line| line.chosen) {
             self.book.learn(line.socket, addresses);
         }
     }
@@ -222,9 +224,11 @@ impl Switchboard {
         self.next_key += 1;
         let (outbox, session) = self.inbox.open(key, muxer, stream);
         self.tasks.spawn(async move { Outcome::Session(key, session.await) });
-        self.changes.push(Change::Opened { key, dialled: dialled.is_some() });
+        let chosen = dialled.is_some() || self.book.is_named(id);
+        self.changes.push(Change::Opened { key, chosen });
         tracing::info!(peer = %id, %socket, inbound = dialled.is_none(), "connected to a peer");
-        let line = Line { id, socket, hello, dialled, outbox, opened: now, next_gossip: now };
+        let line =
+            Line { id, socket, hello, dialled, chosen, outbox, opened: now, next_gossip: now };
         self.book.learn(socket, line.listener().as_slice());
         self.lines.insert(key, line);
     }

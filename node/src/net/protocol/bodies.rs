@@ -43,6 +43,12 @@ impl Downloads {
         track.path.front().is_some_and(|link| self.held.contains_key(&link.id))
     }
 
+    /// The last block of a track that the chain holds, and those that are about to join it.
+    pub(super) fn front_of(&self, track: &Track) -> impl Iterator<Item = BlockId> {
+        let ready = track.path.iter().map(|link| link.id);
+        ready.take_while(|id| self.held.contains_key(id)).chain([track.common.block])
+    }
+
     /// Lets others fetch what a peer was asked for, and drops what it had sent ahead.
     pub(super) fn forget(&mut self, peer: PeerKey) {
         self.asked.retain(|_, (asked, _)| *asked != peer);

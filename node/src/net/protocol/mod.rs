@@ -57,9 +57,9 @@ pub(super) struct Protocol {
 }
 
 impl Protocol {
-    /// Starts with a peer that has passed the handshake. `dialled`: we chose it.
-    pub(super) fn connect(&mut self, core: &Core, key: PeerKey, dialled: bool, now: Now) {
-        self.peers.insert(key, Peer::new(key, dialled, Link::genesis(core.chain.network()), now));
+    /// Starts with a peer that has passed the handshake. `chosen`: we dialled it.
+    pub(super) fn connect(&mut self, core: &Core, key: PeerKey, chosen: bool, now: Now) {
+        self.peers.insert(key, Peer::new(key, chosen, Link::genesis(core.chain.network()), now));
     }
 
     pub(super) fn disconnect(&mut self, key: PeerKey) {
@@ -146,6 +146,8 @@ impl Protocol {
     /// Gives the chain the blocks that are ready. This is the slow step, so [`Self::advance`] and
     /// send first: the next blocks then arrive meanwhile.
     pub(super) fn import(&mut self, core: &mut Core, now: Now) -> Result<(), StorageError> {
+        let chosen = self.peers.values().filter(|peer| peer.chosen);
+        core.chain.spare(chosen.flat_map(|peer| self.downloads.front_of(&peer.track)).collect());
         for key in self.keys_by_preference() {
             let Some(peer) = self.peers.get_mut(&key) else { continue };
             let (tip, import) = (core.chain.tip(), peer.import(core, &mut self.downloads, now)?);
@@ -164,7 +166,7 @@ impl Protocol {
     /// The peers that we chose come first, since anyone can open many connections to us.
     fn keys_by_preference(&self) -> Vec<PeerKey> {
         let mut peers: Vec<_> = self.peers.values().collect();
-        peers.sort_by_key(|peer| !peer.dialled);
+        peers.sort_by_key(|peer| !peer.chosen);
         peers.into_iter().map(|peer| peer.key).collect()
     }
 

@@ -89,7 +89,7 @@ impl Allowance {
 
 pub(in crate::net) struct Peer {
     pub(super) key: PeerKey,
-    pub(super) dialled: bool,
+    pub(super) chosen: bool,
     pub(super) track: Track,
     pub(super) search: Search,
     pub(super) relay: Relay,
@@ -110,14 +110,14 @@ pub(in crate::net) struct Peer {
 }
 
 impl Peer {
-    pub(super) fn new(key: PeerKey, dialled: bool, genesis: Link, now: Now) -> Self {
+    pub(super) fn new(key: PeerKey, chosen: bool, genesis: Link, now: Now) -> Self {
         Self {
             key,
-            dialled,
+            chosen,
             track: Track::new(&genesis),
             search: Search::default(),
             relay: Relay::default(),
-            allowance: Allowance(if dialled { Allowance::FULL } else { Allowance::STRANGER }),
+            allowance: Allowance(if chosen { Allowance::FULL } else { Allowance::STRANGER }),
             outbox: Vec::new(),
             requests: VecDeque::new(),
             waiting_since: now.millis,

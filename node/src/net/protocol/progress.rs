@@ -70,7 +70,7 @@ impl Protocol {
     /// A peer that connected to us counts only once we are shown to be behind.
     pub(in crate::net) fn sync_progress(&self, chain: &Chain, now: Now) -> Option<SyncProgress> {
         let far_behind = self.is_far_behind(chain, now);
-        let peers = self.peers.values().filter(|peer| peer.dialled || far_behind);
+        let peers = self.peers.values().filter(|peer| peer.chosen || far_behind);
         let (left, target_height) =
             peers.filter_map(|peer| Some((peer.lead()?, peer.height()))).max()?;
         Some(SyncProgress { target_height, seconds_left: self.progress.seconds_for(left, now) })

@@ -97,11 +97,24 @@ fn a_named_peer_is_retried_for_ever_and_a_rumour_three_times() {
     let mut dialled = Vec::new();
     for second in 1..=600 {
         for socket in dials(&mut book, second * 1_000) {
-            book.release(&socket.into(), false, second * 1_000);
+            book.unanswered(&socket.into(), second * 1_000);
             dialled.push(socket);
         }
     }
     assert_eq!([peer, rumour].map(|a| dialled.iter().filter(|b| **b == a).count()), [600, 3]);
+}
+
+#[test]
+fn an_address_stays_proven_when_its_peer_hangs_up_and_not_when_a_dial_fails() {
+    let peer = socket("127.0.0.1:9641");
+    let mut book = connected_to(peer, true);
+    book.release(&peer.into(), false, 0);
+    assert_eq!(book.proven().collect::<Vec<_>>(), [peer]);
+    assert!(book.is_named(id(0)) && !book.is_named(id(1)));
+
+    assert_eq!(dials(&mut book, 1_000), [peer]);
+    book.unanswered(&peer.into(), 1_000);
+    assert_eq!(book.proven().count(), 0);
 }
 
 #[test]

@@ -4,5 +4,6 @@ mod addresses;
 mod relay;
 mod session;
 mod simulation;
+mod switchboard;
 mod sync;
 mod world;

@@ -3,23 +3,19 @@
 use std::sync::Arc;
 
 use futures::AsyncWriteExt;
-use libp2p::identity::Keypair;
-use libp2p::noise;
-use pulsar_consensus::{BlockId, Parameters, encode};
+use pulsar_consensus::{Parameters, encode};
 use tokio::net::TcpListener;
 use tokio::sync::mpsc::UnboundedReceiver;
 
+use super::switchboard::credentials;
 use crate::fixtures::forge;
 use crate::net::session::{Delivery, Inbox, MAX_UNSENT, Outbox};
-use crate::net::transport::{Connection, Credentials, pump, write_frame};
-use crate::net::wire::{Hello, MAX_MESSAGE, Malformed, Message};
+use crate::net::transport::{Connection, pump, write_frame};
+use crate::net::wire::{MAX_MESSAGE, Malformed, Message};
 
 /// Our end of a running session, and the peer's bare end.
 async fn connect() -> (Outbox, UnboundedReceiver<Delivery>, Connection) {
-    let [ours, theirs] = [1, 2].map(|n| Credentials {
-        noise: noise::Config::new(&Keypair::ed25519_from_bytes([n; 32]).unwrap()).unwrap(),
-        hello: Hello { genesis: BlockId::ZERO, port: None, agent: String::new() },
-    });
+    let [ours, theirs] = [1, 2].map(credentials);
     let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
     let address = listener.local_addr().unwrap().into();
     let (inbox, deliveries) = Inbox::new(forge(Parameters::regtest(), 1).network, Arc::default());

@@ -351,6 +351,31 @@ fn a_forger_cannot_bar_the_true_history_by_signing_all_its_slots_twice() {
 }
 
 #[test]
+fn a_flood_of_branches_cannot_push_out_the_history_that_a_chosen_peer_sent() {
+    let mut honest = forge(parameters(50), 1);
+    let mut flooder = honest.clone();
+    let forged = honest.clone().extend_by(30).unwrap();
+    let blocks = sparse(&mut honest, 10);
+    flooder.earliest_slot = honest.tip.slot + 1;
+    let rival = |_| {
+        let block = flooder.clone().extend(Vec::new()).unwrap().block;
+        flooder.earliest_slot = block.header.slot + 1;
+        block
+    };
+    let flood: Vec<_> = (0..200).map(rival).collect();
+    let mut world = world(&honest, 2);
+    world.add_blocks(0, &forged);
+    world.add_blocks(1, &blocks);
+    world.dial(0, 1);
+    world.run_until(5, |world| world.core(0).chain.holds(honest.tip.id).unwrap());
+
+    flood.chunks(1).for_each(|block| world.add_blocks(0, block));
+    let chain = &world.core(0).chain;
+    assert_eq!(chain.side_blocks().len(), 10 + 127);
+    assert!(chain.holds(honest.tip.id).unwrap());
+}
+
+#[test]
 fn a_named_block_is_found_on_a_side_branch_among_junk() {
     let mut best = forge(Parameters::regtest(), 1);
     let stale = sparse(&mut best.clone(), 3);

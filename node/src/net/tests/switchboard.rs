@@ -1,0 +1,81 @@
+//! The limits on connections, with real handshakes on loopback.
+
+use std::sync::Arc;
+
+use libp2p::identity::Keypair;
+use libp2p::noise;
+use pulsar_consensus::{BlockId, Parameters};
+use tokio::io::AsyncReadExt;
+use tokio::net::{TcpListener, TcpStream};
+
+use crate::fixtures::forge;
+use crate::net::address::Address;
+use crate::net::book::Book;
+use crate::net::session::Inbox;
+use crate::net::switchboard::Switchboard;
+use crate::net::transport::Credentials;
+use crate::net::wire::Hello;
+
+fn key(n: u8) -> Keypair {
+    Keypair::ed25519_from_bytes([n; 32]).unwrap()
+}
+
+pub(super) fn credentials(n: u8) -> Credentials {
+    Credentials {
+        noise: noise::Config::new(&key(n)).unwrap(),
+        hello: Hello { genesis: BlockId::ZERO, port: None, agent: String::new() },
+    }
+}
+
+async fn listening() -> (Switchboard, TcpListener) {
+    let (inbox, _) = Inbox::new(forge(Parameters::regtest(), 1).network, Arc::default());
+    let id = key(0).public().to_peer_id();
+    let board = Switchboard::new(id, credentials(0), Book::new(false), inbox);
+    (board, TcpListener::bind("127.0.0.1:0").await.unwrap())
+}
+
+async fn accept(board: &mut Switchboard, listener: &TcpListener) {
+    let (tcp, socket) = listener.accept().await.unwrap();
+    board.accept(tcp, socket);
+}
+
+#[tokio::test]
+async fn the_65th_inbound_peer_is_refused() {
+    let (mut board, listener) = listening().await;
+    let port = listener.local_addr().unwrap().port();
+    let address = Address::parse(&format!("/dns/localhost/tcp/{port}")).unwrap();
+    let mut connections = Vec::new();
+    for n in 1..=65 {
+        let answer = async {
+            accept(&mut board, &listener).await;
+            let outcome = board.tasks.join_next().await.unwrap().unwrap();
+            board.finish(outcome, 0);
+        };
+        let peer = credentials(n);
+        connections.push(tokio::join!(peer.dial(&address), answer).0);
+        assert_eq!(board.lines.len(), usize::from(n.min(64)));
+    }
+}
+
+#[tokio::test]
+async fn the_65th_silent_connection_is_closed_at_once() {
+    let (mut board, listener) = listening().await;
+    let mut silent = Vec::new();
+    for _ in 0..65 {
+        silent.push(TcpStream::connect(listener.local_addr().unwrap()).await.unwrap());
+        accept(&mut board, &listener).await;
+    }
+    assert_eq!(board.tasks.len(), 64);
+    assert_eq!(silent[64].read(&mut [0]).await.unwrap(), 0);
+}
+
+#[tokio::test]
+async fn one_public_address_gets_four_connections() {
+    let (mut board, listener) = listening().await;
+    for port in 2_000..2_010 {
+        let _peer = TcpStream::connect(listener.local_addr().unwrap()).await.unwrap();
+        // Only the label is public. The connection is on loopback.
+        board.accept(listener.accept().await.unwrap().0, ([192, 0, 2, 1], port).into());
+    }
+    assert_eq!(board.tasks.len(), 4);
+}
