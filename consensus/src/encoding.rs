@@ -10,9 +10,14 @@ pub struct DecodeError(String);
 /// Encodes a value.
 pub fn encode(value: &(impl BorshSerialize + ?Sized)) -> Vec<u8> {
     let mut bytes = Vec::with_capacity(64);
-    // Writing to memory fails only for a list of 2^32 items, which no bounded input can hold.
-    value.serialize(&mut bytes).unwrap_or_default();
+    encode_into(&mut bytes, value);
     bytes
+}
+
+/// Appends a value's encoding to `bytes`.
+pub fn encode_into(bytes: &mut Vec<u8>, value: &(impl BorshSerialize + ?Sized)) {
+    // Writing to memory fails only for a list of 2^32 items, which no bounded input can hold.
+    value.serialize(bytes).unwrap_or_default();
 }
 
 /// The length of a value's encoding.

@@ -53,7 +53,7 @@ impl Hasher {
     }
 
     pub(crate) fn add(&mut self, value: &(impl BorshSerialize + ?Sized)) {
-        // Cannot fail, for the reason given in `encode`.
+        // Cannot fail, for the reason given in `encode_into`.
         value.serialize(self).unwrap_or_default();
     }
 

@@ -47,7 +47,7 @@ pub use crypto::kes::{KES_PERIODS, KesPublicKey, KesSecretKey, KesSignature, Per
 pub use crypto::schnorr::{PublicKey, SecretKey, Signature, SignatureCache};
 pub use crypto::vrf::{VrfInput, VrfOutput, VrfProof, VrfPublicKey, VrfSecretKey};
 pub use decimal::DecimalError;
-pub use encoding::{DecodeError, decode, encode, encoded_len};
+pub use encoding::{DecodeError, decode, encode, encode_into, encoded_len};
 pub use error::{LedgerError, StorageError, Violation};
 pub use hash::{BlockId, DelegationId, Hash, PoolId, TxId, tagged_hash};
 pub use ledger::audit::Audit;
@@ -56,6 +56,7 @@ pub use ledger::connect::{
     AppliedTransaction, ConnectedBlock, apply_evidence, apply_transaction, connect_block,
 };
 pub use ledger::draw::Draw;
+pub use ledger::evidence::speaks_for_pool;
 pub use ledger::genesis::genesis_state;
 pub use ledger::header::{check_side_leader, check_succession};
 pub use ledger::payout::payout_txid;

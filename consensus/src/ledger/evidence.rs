@@ -3,7 +3,7 @@
 use super::Ledger;
 use crate::{
     Amount, Destination, Evidence, Header, Key, LedgerError, Pool, PoolId, PoolStatus, Ratio,
-    SignatureCache, Snapshot, StorageError, Violation,
+    SignatureCache, Snapshot, StateView, StorageError, Violation,
 };
 
 impl Ledger<'_> {
@@ -23,7 +23,9 @@ impl Ledger<'_> {
         Violation::PoolSlashed.unless(!pool.slashed)?;
         Violation::EvidenceExpired.unless(pool.status != PoolStatus::Closed)?;
         for header in [a, b] {
-            self.check_signed_for(&pool, header)?;
+            check_certificate(self.state.view(), &pool, header)?;
+            let sealed = header.check_seal(self.network, &SignatureCache::default());
+            sealed.map_err(Violation::EvidenceSeal)?;
         }
 
         if pool.status == PoolStatus::Open {
@@ -42,31 +44,6 @@ impl Ledger<'_> {
         Ok(bounty)
     }
 
-    /// Section 5: signed under a certificate that this chain had not superseded at that slot.
-    fn check_signed_for(&self, pool: &Pool, header: &Header) -> Result<(), LedgerError> {
-        let grant = &header.certificate.grant;
-        Violation::WrongOwner.unless(grant.owner == pool.owner)?;
-        let counter = self.counter_before(header.pool, pool.raises, header.slot)?;
-        Violation::CertificateSuperseded.unless(grant.counter >= counter)?;
-        let sealed = header.check_seal(self.network, &SignatureCache::default());
-        Ok(sealed.map_err(Violation::EvidenceSeal)?)
-    }
-
-    /// The pool's counter after the blocks with slots before `slot`, by binary search.
-    fn counter_before(&self, id: PoolId, raises: u64, slot: u64) -> Result<u32, StorageError> {
-        let (mut low, mut high, mut counter) = (0, raises, 0);
-        while low < high {
-            let middle = u64::midpoint(low, high);
-            match self.state.view().required::<(u64, u32)>(Key::Raise(id, middle))? {
-                (raised_at, raised_to) if raised_at < slot => {
-                    (low, counter) = (middle.saturating_add(1), raised_to);
-                }
-                _ => high = middle,
-            }
-        }
-        Ok(counter)
-    }
-
     /// Section 4: this epoch and the next each keep an unslashed pool.
     fn stop_leading(&mut self, id: PoolId) -> Result<(), LedgerError> {
         for epoch in [self.epoch(), self.epoch().saturating_add(1)] {
@@ -78,4 +55,46 @@ impl Ledger<'_> {
         }
         Ok(())
     }
+}
+
+/// Whether a sealed header can be held against the pool that it names. Anyone can seal one that
+/// cannot, under a certificate of their own.
+pub fn speaks_for_pool(state: &dyn StateView, header: &Header) -> Result<bool, StorageError> {
+    let Some(pool) = state.pool(header.pool)? else { return Ok(false) };
+    match check_certificate(state, &pool, header) {
+        Err(LedgerError::Storage(error)) => Err(error),
+        checked => Ok(checked.is_ok()),
+    }
+}
+
+/// Section 5: the owner's certificate, which this chain had not superseded at that slot.
+fn check_certificate(
+    state: &dyn StateView,
+    pool: &Pool,
+    header: &Header,
+) -> Result<(), LedgerError> {
+    let grant = &header.certificate.grant;
+    Violation::WrongOwner.unless(grant.owner == pool.owner)?;
+    let counter = counter_before(state, header.pool, pool.raises, header.slot)?;
+    Ok(Violation::CertificateSuperseded.unless(grant.counter >= counter)?)
+}
+
+/// The pool's counter after the blocks with slots before `slot`, by binary search.
+fn counter_before(
+    state: &dyn StateView,
+    id: PoolId,
+    raises: u64,
+    slot: u64,
+) -> Result<u32, StorageError> {
+    let (mut low, mut high, mut counter) = (0, raises, 0);
+    while low < high {
+        let middle = u64::midpoint(low, high);
+        match state.required::<(u64, u32)>(Key::Raise(id, middle))? {
+            (raised_at, raised_to) if raised_at < slot => {
+                (low, counter) = (middle.saturating_add(1), raised_to);
+            }
+            _ => high = middle,
+        }
+    }
+    Ok(counter)
 }

@@ -8,7 +8,7 @@ pub(crate) mod builder;
 pub(crate) mod connect;
 pub(crate) mod draw;
 mod epoch;
-mod evidence;
+pub(crate) mod evidence;
 pub(crate) mod genesis;
 pub(crate) mod header;
 pub(crate) mod payout;

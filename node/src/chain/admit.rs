@@ -4,7 +4,7 @@ use std::collections::{HashMap, HashSet, VecDeque};
 
 use pulsar_consensus::{
     BlockId, Evidence, Header, LedgerError, Link, SealedBlock, StorageError, Violation,
-    check_side_leader, check_succession,
+    check_side_leader, check_succession, speaks_for_pool,
 };
 
 use super::trim::Arrival;
@@ -97,17 +97,19 @@ impl Chain {
         self.condemned.reasons.get(&id)
     }
 
-    /// The known blocks that a header's pool signed for its slot.
-    pub(crate) fn in_same_slot(&self, header: &Header) -> Result<Vec<Link>, StorageError> {
+    /// The known headers that a header's pool signed for its slot. One under a stranger's or a
+    /// revoked certificate is left out, or two of those would bar the pool's real block.
+    pub(crate) fn in_same_slot(&self, header: &Header) -> Result<Vec<Header>, StorageError> {
         let active = self.first_active(|link| link.slot >= header.slot)?;
         let active =
             active.filter(|link| (link.pool, link.slot) == (Some(header.pool), header.slot));
-        Ok(self
-            .side
-            .in_slot(header.pool, header.slot)
-            .map(|block| block.link)
-            .chain(active)
-            .collect())
+        let side = self.side.in_slot(header.pool, header.slot).map(|block| block.link);
+        let mut twins = Vec::new();
+        for link in active.into_iter().chain(side) {
+            let twin = self.header(&link)?;
+            twins.extend(speaks_for_pool(self.state(), &twin)?.then_some(twin));
+        }
+        Ok(twins)
     }
 
     fn admit(
@@ -149,8 +151,10 @@ impl Chain {
         }
 
         let twins = self.in_same_slot(header)?;
-        if let [twin] = twins.as_slice() {
-            arrivals.evidence.push(Evidence::new(self.header(twin)?, header.clone()));
+        if let [twin] = twins.as_slice()
+            && speaks_for_pool(self.state(), header)?
+        {
+            arrivals.evidence.push(Evidence::new(twin.clone(), header.clone()));
         }
         if extends_tip {
             arrivals.extended_tip = Some(id);

@@ -1,6 +1,6 @@
 //! Moving to the best chain whenever blocks or Bitcoin change (protocol sections 6 to 8).
 
-use pulsar_consensus::{BitcoinRef, BlockId, Contest, StorageError};
+use pulsar_consensus::{BitcoinRef, BlockId, Contest, Link, StorageError};
 
 use super::trim::Arrival;
 use super::{BitcoinBlock, Chain, Feed, Progress, Standing};
@@ -119,10 +119,14 @@ impl Chain {
         let proposers = proposers.filter_map(|&(branch, height)| {
             branches.get(branch)?.iter().find(|link| link.height == height)
         });
-        let losers =
-            branches.iter().enumerate().filter(|(branch, _)| Some(*branch) != verdict.winner);
-        let named =
-            losers.flat_map(|(_, blocks)| blocks).filter(|link| self.named.contains_key(&link.id));
+        // Anyone can name a block, so a name alone never makes the node undo final blocks to check
+        // it. The highest goes first, as its replay covers the rest.
+        let is_recent =
+            |blocks: &[&Link]| blocks.first().is_some_and(|b| b.height > self.marks.final_height);
+        let losers = branches.iter().enumerate();
+        let losers = losers.filter(|(branch, b)| Some(*branch) != verdict.winner && is_recent(b));
+        let named = losers.flat_map(|(_, blocks)| blocks.iter().rev());
+        let named = named.filter(|link| self.named.contains_key(&link.id));
         let unproven =
             proposers.chain(named).find(|link| self.side.get(link.id).is_some_and(|b| !b.valid));
         if let Some(link) = unproven {

@@ -1,5 +1,6 @@
 //! What side branches may cost.
 
+use pulsar_consensus::synthetic::Producer;
 use pulsar_consensus::{Block, Body, SignatureCache, Threshold, Violation};
 
 use super::*;
@@ -37,6 +38,29 @@ fn a_second_block_for_a_slot_is_evidence_and_a_third_needs_a_child() {
 }
 
 #[test]
+fn blocks_under_a_revoked_certificate_neither_bar_the_real_one_nor_hide_evidence() {
+    let mut stolen = forge();
+    stolen.producers.truncate(1);
+    let mut forge = stolen.clone();
+    forge.producers = vec![Producer::new(&forge.network, forge.producers[0].pool, 0, 1)];
+    let mut node = Node::new(&forge);
+    node.add(&forge.extend_by(3).unwrap());
+    let references = ["a", "b"].map(|name| Some(node.mine(bitcoin_block(name, 0, &[]))));
+    stolen.earliest_slot = forge.tip.slot + 1;
+    let [planted, real] = [stolen, forge].map(|forge| {
+        references.map(|bitcoin| Forge { bitcoin, ..forge.clone() }.extend_by(1).unwrap())
+    });
+    assert_eq!(planted[0][0].header.slot, real[0][0].header.slot);
+
+    planted.iter().for_each(|block| assert!(node.add(block).evidence.is_empty()));
+    assert!(node.chain.in_same_slot(&real[0][0].header).unwrap().is_empty());
+    assert!(node.add(&real[0]).evidence.is_empty());
+    let evidence = node.add(&real[1]).evidence;
+    pulsar_consensus::apply_evidence(node.chain.network(), node.chain.state(), &evidence[0])
+        .unwrap();
+}
+
+#[test]
 fn a_side_block_needs_a_real_draw_under_a_possible_threshold() {
     let mut forge = forge();
     let mut node = Node::new(&forge);
@@ -68,8 +92,8 @@ fn only_so_many_blocks_of_a_pool_wait_for_bitcoin() {
     assert_eq!(node.restart().chain.side_blocks().len(), 64);
 }
 
-#[test]
-fn the_oldest_side_branches_make_room_for_new_ones() {
+/// A node with five blocks, and 130 branches of one block each that it has not seen.
+fn node_and_rivals() -> (Node, Vec<SealedBlock>) {
     let mut forge = forge();
     let mut side = forge.clone();
     let mut node = Node::new(&forge);
@@ -80,12 +104,40 @@ fn the_oldest_side_branches_make_room_for_new_ones() {
         side.earliest_slot = block.header.slot + 1;
         resealed(&side, block)
     };
-    let rivals: Vec<_> = (0..130).map(rival).collect();
+    (node, (0..130).map(rival).collect())
+}
+
+fn dropped(node: &Node, blocks: &[SealedBlock]) -> Vec<usize> {
+    (0..blocks.len()).filter(|&index| !node.chain.holds(blocks[index].id()).unwrap()).collect()
+}
+
+#[test]
+fn the_oldest_side_branches_make_room_for_new_ones() {
+    let (mut node, rivals) = node_and_rivals();
     rivals.chunks(1).for_each(|block| drop(node.add(block)));
 
     let node = node.restart();
-    let kept: Vec<bool> =
-        rivals.iter().map(|block| node.chain.find(block.id()).unwrap().is_some()).collect();
-    assert_eq!(kept, [vec![false; 2], vec![true; 128]].concat());
+    assert_eq!(dropped(&node, &rivals), [0, 1]);
     assert_eq!(node.chain.store().scan(Table::Blocks, &[], &[]).unwrap().count(), 5 + 128);
+}
+
+#[test]
+fn spared_branches_go_last_but_never_break_the_bound() {
+    for (spared, expected) in [(1, [1, 2]), (130, [0, 1])] {
+        let (mut node, rivals) = node_and_rivals();
+        node.chain.spare(rivals[..spared].iter().map(SealedBlock::id).collect());
+        rivals.chunks(1).for_each(|block| drop(node.add(block)));
+        assert_eq!(dropped(&node, &rivals), expected);
+    }
+}
+
+#[test]
+fn spared_branches_have_no_bound_until_the_last_hard_checkpoint_is_reached() {
+    let (node, rivals) = node_and_rivals();
+    let ahead = Checkpoint { height: 1_000, block: pulsar_consensus::BlockId::ZERO };
+    let network = node.chain.network().with_checkpoints(&[ahead]).unwrap();
+    let mut node = node.restart_with(network);
+    node.chain.spare(rivals[1..].iter().map(SealedBlock::id).collect());
+    rivals.chunks(1).for_each(|block| drop(node.add(block)));
+    assert_eq!(dropped(&node, &rivals), [0]);
 }

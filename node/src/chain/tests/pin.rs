@@ -145,3 +145,22 @@ fn a_checkpoint_inside_the_window_decides_nothing() {
     node.assert_follows(&dense);
     assert_eq!(counts(&node), [true]);
 }
+
+#[test]
+fn a_named_side_block_is_replayed_only_if_it_forks_above_the_final_block() {
+    let mut forge = forge();
+    let mut orphans = Vec::new();
+    let mut blocks = Vec::new();
+    for _ in 0..2 {
+        let mut side = forge.clone();
+        blocks.extend(forge.extend_by(MAX_REORG).unwrap());
+        side.earliest_slot = forge.tip.slot + 10_000;
+        orphans.extend(side.extend_by(1).unwrap());
+    }
+    let mut node = Node::new(&forge);
+    node.add(&blocks);
+    node.add(&orphans);
+    stamp(&mut node, "deep", &orphans[0]);
+    stamp(&mut node, "recent", &orphans[1]);
+    assert_eq!(counts(&node), [false, true]);
+}
