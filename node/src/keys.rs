@@ -167,6 +167,16 @@ impl KeyStore {
         Ok(erasing(&path, || write_private(&path, &contents(file)))?)
     }
 
+    /// The Unix time that it should have been when the clock leapt, unless that is resolved.
+    pub(crate) fn time_before_leap(&self) -> Result<Option<u64>, KeyError> {
+        Ok(read(&self.path("clock", "leap"))?.flatten())
+    }
+
+    pub(crate) fn set_time_before_leap(&self, time: Option<u64>) -> Result<(), KeyError> {
+        create_private_dir(&self.dir)?;
+        Ok(write_private(&self.path("clock", "leap"), &contents(&time))?)
+    }
+
     fn vrf_path(&self, public: VrfPublicKey) -> PathBuf {
         self.path(public, "vrf")
     }

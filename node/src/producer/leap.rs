@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use crate::keys::{KeyError, KeyStore};
+
 const LEAP: Duration = Duration::from_secs(60 * 60);
 
 /// The time of day and the elapsed time, read together.
@@ -11,9 +13,42 @@ pub(crate) struct Reading {
     pub elapsed: Duration,
 }
 
-impl Reading {
-    /// Whether the time of day has gained an hour on elapsed time since a `trusted` reading.
-    pub(crate) fn has_leapt_since(self, trusted: Self) -> bool {
-        self.wall >= trusted.wall + self.elapsed.saturating_sub(trusted.elapsed) + LEAP
+/// A leap is kept on disk for as long as it lasts, so that a restart does not confirm it.
+pub(super) struct LeapGuard {
+    keys: KeyStore,
+    trusted: Reading,
+    is_recorded: bool,
+}
+
+impl LeapGuard {
+    pub(super) fn new(keys: KeyStore, now: Reading) -> Result<Self, KeyError> {
+        let before_leap = keys.time_before_leap()?;
+        let wall = before_leap.map_or(now.wall, Duration::from_secs);
+        Ok(Self { keys, trusted: Reading { wall, ..now }, is_recorded: before_leap.is_some() })
+    }
+
+    /// Whether the time of day has gained an hour on elapsed time.
+    pub(super) fn has_leapt(&self, now: Reading) -> bool {
+        now.wall >= self.expected(now).saturating_add(LEAP)
+    }
+
+    pub(super) fn confirm(&mut self, now: Reading) {
+        self.trusted = now;
+        self.record(now);
+    }
+
+    /// Brings the disk up to date. After a failure the next call tries again.
+    pub(super) fn record(&mut self, now: Reading) {
+        let has_leapt = self.has_leapt(now);
+        if has_leapt != self.is_recorded {
+            match self.keys.set_time_before_leap(has_leapt.then(|| self.expected(now).as_secs())) {
+                Ok(()) => self.is_recorded = has_leapt,
+                Err(error) => tracing::warn!("{error}"),
+            }
+        }
+    }
+
+    fn expected(&self, now: Reading) -> Duration {
+        self.trusted.wall.saturating_add(now.elapsed.saturating_sub(self.trusted.elapsed))
     }
 }

@@ -11,6 +11,7 @@ use pulsar_consensus::{
     StorageError, VrfSecretKey, WonSlot,
 };
 
+use self::leap::LeapGuard;
 pub(crate) use self::leap::Reading;
 use self::pool::LocalPool;
 pub(crate) use self::pool::Problem;
@@ -74,13 +75,13 @@ pub(crate) struct Producer {
     keys: KeyStore,
     pools: Vec<LocalPool>,
     vrf_keys: Vec<VrfSecretKey>,
-    trusted_clocks: Reading,
+    clock: LeapGuard,
 }
 
 impl Producer {
     pub(crate) fn new(network: Network, keys: KeyStore, clocks: Reading) -> Result<Self, KeyError> {
-        let mut producer =
-            Self { network, keys, pools: Vec::new(), vrf_keys: Vec::new(), trusted_clocks: clocks };
+        let clock = LeapGuard::new(keys.clone(), clocks)?;
+        let mut producer = Self { network, keys, pools: Vec::new(), vrf_keys: Vec::new(), clock };
         producer.reload()?;
         Ok(producer)
     }
@@ -95,7 +96,7 @@ impl Producer {
     }
 
     pub(crate) fn confirm_clock(&mut self, clocks: Reading) {
-        self.trusted_clocks = clocks;
+        self.clock.confirm(clocks);
     }
 
     /// Makes and connects the block of the current slot, if a pool here leads it.
@@ -104,7 +105,8 @@ impl Producer {
         core: &mut Core,
         moment: Moment,
     ) -> Result<Result<Link, Idle>, StorageError> {
-        if moment.clocks.has_leapt_since(self.trusted_clocks) {
+        self.clock.record(moment.clocks);
+        if self.clock.has_leapt(moment.clocks) {
             return Ok(Err(Idle::ClockLeapt));
         }
         for pool in &mut self.pools {
@@ -134,7 +136,7 @@ impl Producer {
             let mut side = chain.side_blocks().into_iter();
             side.any(|(link, standing)| standing == Standing::Waiting && link.outranks(&tip))
         };
-        if moment.clocks.has_leapt_since(self.trusted_clocks) {
+        if self.clock.has_leapt(moment.clocks) {
             Some(Idle::ClockLeapt)
         } else if self.network.is_early(tip.slot, moment.slot) {
             Some(Idle::ClockBehind)

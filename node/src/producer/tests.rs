@@ -117,6 +117,19 @@ fn a_leapt_clock_neither_signs_nor_evolves_until_it_is_back_or_confirmed() {
 }
 
 #[test]
+fn a_restart_does_not_confirm_a_leapt_clock() {
+    let mut rig = Rig::new();
+    let clocks = Reading { wall: BOOT.wall + Duration::from_secs(3_600), ..BOOT };
+    let moment = Moment { clocks, ..at(rig.won_slot(GENESIS_TIME + 3_600)) };
+    let restart = |rig: &Rig| Producer::new(rig.other.network.clone(), rig.keys(), clocks).unwrap();
+    assert_eq!(rig.producer.produce(&mut rig.core, moment).unwrap(), Err(Idle::ClockLeapt));
+    assert_eq!(restart(&rig).produce(&mut rig.core, moment).unwrap(), Err(Idle::ClockLeapt));
+
+    restart(&rig).confirm_clock(clocks);
+    assert_eq!(restart(&rig).produce(&mut rig.core, moment).unwrap().unwrap().height, 1);
+}
+
+#[test]
 fn a_key_is_reported_well_before_it_expires_and_a_new_one_needs_no_transaction() {
     let mut rig = Rig::new();
     let old_key = rig.keys().certificates().unwrap()[0].1.grant.kes_key;
