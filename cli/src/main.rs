@@ -35,6 +35,11 @@ use crate::context::Context;
 use crate::logging::Logging;
 use crate::report::Report;
 
+/// Validation makes many small values on one thread and frees them on another, which glibc's
+/// allocator does slowly.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 /// A proof-of-stake sidechain for Bitcoin.
 #[derive(Parser)]
 #[command(name = "pulsar", version)]

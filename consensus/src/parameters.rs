@@ -94,7 +94,7 @@ impl Parameters {
     }
 
     /// The height of an epoch's last block.
-    pub fn epoch_end(&self, epoch: u64) -> u64 {
+    fn epoch_end(&self, epoch: u64) -> u64 {
         epoch.saturating_add(1).saturating_mul(self.epoch)
     }
 

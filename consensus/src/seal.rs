@@ -61,11 +61,16 @@ impl SealedBlock {
     /// Checks the header's seal, and that the body matches both roots.
     pub fn new(block: Block, network: &Network, cache: &SignatureCache) -> Result<Self, SealError> {
         block.header.check_seal(network, cache)?;
-        let item_ids = block.body.item_ids();
-        if merkle_root(&item_ids) != block.header.transaction_root {
+        let items = || {
+            let ids = block.body.item_ids();
+            (merkle_root(&ids), ids)
+        };
+        let ((transaction_root, item_ids), witness_root) =
+            rayon::join(items, || block.body.witness_root());
+        if transaction_root != block.header.transaction_root {
             return Err(SealError::TransactionRoot);
         }
-        if block.body.witness_root() != block.header.witness_root {
+        if witness_root != block.header.witness_root {
             return Err(SealError::WitnessRoot);
         }
         let (id, size) = (block.header.id(), encoded_len(&block));

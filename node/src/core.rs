@@ -127,7 +127,7 @@ impl Core {
     fn save_mempool(&mut self, mut batch: Batch) -> Result<(), StorageError> {
         self.revision += 1;
         for (txid, record) in self.mempool.take_journal() {
-            batch.set(Table::Mempool, &txid, record);
+            batch.set_raw(Table::Mempool, &txid, record.as_deref());
         }
         self.chain.store().write(batch)
     }

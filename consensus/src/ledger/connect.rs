@@ -40,6 +40,8 @@ pub fn connect_block(
     // Section 1: the size limit.
     Violation::BlockTooLarge.unless(block.size() <= network.rules_at(header.height).block_size)?;
 
+    let bodies = block.body.transactions.iter().map(|tx| &tx.body);
+    ledger.state.reserve(bodies.flat_map(|body| [body.inputs.len(), body.outputs.len()]).sum());
     let leading_stake = ledger.leading_stake(ledger.epoch())?;
     let mut reward = network.parameters().subsidy(header.height);
     for (txid, tx) in block.txids().zip(&block.body.transactions) {

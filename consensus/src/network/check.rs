@@ -2,7 +2,9 @@
 
 use std::collections::BTreeSet;
 
-use crate::{Amount, MAX_BLOCK_SIZE, NetworkFile, Parameters, PublicKey, Ratio};
+use rayon::prelude::*;
+
+use crate::{Allocation, Amount, MAX_BLOCK_SIZE, NetworkFile, Parameters, PublicKey, Ratio};
 
 /// Room for a header, evidence and a transaction.
 const MIN_BLOCK_SIZE: u32 = 10_000;
@@ -104,15 +106,16 @@ fn check_pools(file: &NetworkFile) -> Result<(), NetworkError> {
 }
 
 fn check_outputs(file: &NetworkFile) -> Result<(), NetworkError> {
-    for (index, output) in file.outputs.iter().enumerate() {
-        let spendable =
-            output.to.check().is_ok() && output.to.keys().iter().all(PublicKey::is_valid);
-        require(spendable, &format!("outputs[{index}].to"), "is not a valid key or multisig")?;
-        require(
-            output.amount > Amount::ZERO,
-            &format!("outputs[{index}].amount"),
-            "must be above 0",
-        )?;
+    // A key takes a square root to check, and every command reads this file.
+    let is_spendable = |output: &Allocation| {
+        output.to.check().is_ok() && output.to.keys().iter().all(PublicKey::is_valid)
+    };
+    let outputs = file.outputs.par_iter().with_min_len(256);
+    if let Some(index) = outputs.position_first(|output| !is_spendable(output)) {
+        require(false, &format!("outputs[{index}].to"), "is not a valid key or multisig")?;
+    }
+    if let Some(index) = file.outputs.iter().position(|output| output.amount == Amount::ZERO) {
+        require(false, &format!("outputs[{index}].amount"), "must be above 0")?;
     }
     let pledges = file.pools.iter().map(|pool| pool.pledge);
     let total = Amount::sum(pledges.chain(file.outputs.iter().map(|output| output.amount)));

@@ -48,6 +48,9 @@ impl Network {
 
     /// The same network with the operator's own hard checkpoints added.
     pub fn with_checkpoints(&self, extra: &[Checkpoint]) -> Result<Self, NetworkError> {
+        if extra.is_empty() {
+            return Ok(self.clone());
+        }
         let mut file = self.file().clone();
         file.checkpoints.extend(extra);
         file.checkpoints.sort_by_key(|checkpoint| checkpoint.height);

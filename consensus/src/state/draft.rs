@@ -16,6 +16,11 @@ impl<'a> Draft<'a> {
         Self { base, delta: Delta::default() }
     }
 
+    pub(crate) fn reserve(&mut self, records: usize) {
+        self.delta.changes.0.reserve(records);
+        self.delta.undo.0.reserve(records);
+    }
+
     pub(crate) fn view(&self) -> &dyn StateView {
         self
     }

@@ -89,14 +89,26 @@ impl Chain {
         let (sender, receiver) = mpsc::channel();
         let (cache, mut batch, mut cost) = (&*self.cache, Vec::new(), 0);
         let mut last = None;
+        let bodies = blocks.iter().flat_map(|block| &block.body.transactions).map(|tx| &tx.body);
+        changes.0.reserve(bodies.map(|body| body.inputs.len() + body.outputs.len()).sum());
         rayon::in_place_scope(|scope| {
+            // This thread verifies nothing itself, or the last batch would run alone.
+            let verify = |end: usize, batch: Vec<Unverified<ConnectedBlock>>| {
+                let sender = sender.clone();
+                scope.spawn(move |_| {
+                    // Nothing follows the last block, so it is spread over all cores.
+                    let results = if end == blocks.len() && batch.len() == 1 {
+                        batch.into_iter().map(|block| block.verify(cache)).collect()
+                    } else {
+                        Unverified::verify_together(batch, cache)
+                    };
+                    // The receiver outlives the scope, so the send cannot fail.
+                    drop(sender.send((end, results)));
+                });
+            };
             for (index, block) in blocks.iter().enumerate() {
                 if cost >= BATCH_COST {
-                    let (full, sender) = (std::mem::take(&mut batch), sender.clone());
-                    // The receiver outlives the scope, so the send cannot fail.
-                    scope.spawn(move |_| {
-                        drop(sender.send((index, Unverified::verify_together(full, cache))))
-                    });
+                    verify(index, std::mem::take(&mut batch));
                     cost = 0;
                 }
                 match connect_block(&self.network, &changes.over(self.state()), block) {
@@ -111,12 +123,7 @@ impl Chain {
                     }
                 }
             }
-            // A lone block is spread over all cores, as someone is waiting for it.
-            let results = match blocks {
-                [_] => batch.into_iter().map(|block| block.verify(cache)).collect(),
-                _ => Unverified::verify_together(batch, cache),
-            };
-            drop(sender.send((blocks.len(), results)));
+            verify(blocks.len(), batch);
         });
         let mut batches: Vec<_> = receiver.try_iter().collect();
         batches.sort_unstable_by_key(|(end, _)| *end);
@@ -155,9 +162,11 @@ impl Chain {
             let deadline =
                 connected.link.slot.saturating_add(WITNESS_SPACINGS * parameters.block_spacing);
             let mut rows = Batch::default();
+            rows.reserve_for_blocks(connected.block.size());
             rows.connect(&connected, (is_synced && now <= deadline).then_some(now));
             (connected.link, connected.block, rows)
         };
+        batch.reserve_for_blocks(connect.iter().map(|connected| connected.block.size()).sum());
         let (blocks, state_written): (Vec<_>, _) = rayon::join(
             || connect.into_par_iter().map(rows_of).collect(),
             || batch.change_state(store, changes),
@@ -167,7 +176,7 @@ impl Chain {
         self.tip = fork;
         for (link, block, rows) in blocks {
             self.side.promote(&link, batch);
-            batch.append(rows);
+            batch.append(&rows);
             self.named.entry(link.id).and_modify(|active| *active = Some(link));
             self.tip = link;
             progress.connected.push(block);

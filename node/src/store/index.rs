@@ -133,7 +133,7 @@ impl Batch {
                     after.inspect(|owner| self.put(Table::Stake, &(owner, key), &()));
                 }
             }
-            self.set(Table::State, &key, value);
+            self.set_raw(Table::State, &key, value.as_deref());
         }
         Ok(())
     }
@@ -148,14 +148,10 @@ impl Batch {
     ) {
         let mut offset = encoded_len(&(&block.header, 0_u32)) as u64;
         for (txid, tx) in txids.zip(&block.body.transactions) {
-            self.set(
-                Table::Transactions,
-                &txid,
-                present.then(|| encode(&Place { height, offset })),
-            );
+            self.set(Table::Transactions, &txid, present.then_some(Place { height, offset }));
             offset += tx.size() as u64;
             for input in &tx.body.inputs {
-                self.set(Table::Spends, input, present.then(|| encode(&(txid, height))));
+                self.set(Table::Spends, input, present.then_some((txid, height)));
             }
             for (index, output) in (0..).zip(&tx.body.outputs) {
                 self.index_output(height, OutPoint { txid, index }, output, present);
@@ -170,7 +166,7 @@ impl Batch {
         present: bool,
     ) {
         for (outpoint, output) in payouts {
-            self.set(Table::Payouts, &outpoint.txid, present.then(|| encode(&height)));
+            self.set(Table::Payouts, &outpoint.txid, present.then_some(height));
             self.index_output(height, *outpoint, output, present);
         }
     }
@@ -178,7 +174,7 @@ impl Batch {
     fn index_output(&mut self, height: u64, outpoint: OutPoint, output: &Output, present: bool) {
         for owner in Owner::all_of(output) {
             let key = (owner, height.to_be_bytes(), outpoint);
-            self.set(Table::Received, &key, present.then(|| encode(output)));
+            self.set(Table::Received, &key, present.then_some(output));
         }
     }
 }

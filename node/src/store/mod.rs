@@ -1,7 +1,9 @@
 //! The node's RocksDB database: tables of encoded records, changed only by atomic, synced batches.
 
+mod batch;
 mod blocks;
 mod index;
+mod tuning;
 mod writer;
 
 use std::path::Path;
@@ -10,13 +12,11 @@ use std::sync::Arc;
 use borsh::{BorshDeserialize, BorshSerialize};
 use pulsar_consensus::{BlockId, Key, Network, StateView, StorageError, decode, encode};
 use rocksdb::checkpoint::Checkpoint;
-use rocksdb::{
-    BlockBasedIndexType, BlockBasedOptions, Cache, ColumnFamily, ColumnFamilyDescriptor, DB,
-    DBCompressionType, Direction, Env, IteratorMode, Options,
-};
+use rocksdb::{ColumnFamily, DB, Direction, Env, IteratorMode, Options};
 
+pub(crate) use self::batch::Batch;
 pub(crate) use self::index::Owner;
-use self::writer::{Write, Writer};
+use self::writer::Writer;
 
 /// A kind of record. The number is the first byte of its keys, and must never change.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -101,16 +101,8 @@ impl Store {
 
     /// The same on another file system, such as RocksDB's `Env::mem_env`.
     pub(crate) fn open_in(env: &Env, dir: &Path, network: &Network) -> Result<Self, StorageError> {
-        let mut options = Options::default();
-        options.set_env(env);
-        options.create_if_missing(true);
-        options.create_missing_column_families(true);
-        options.set_max_total_wal_size(96 << 20);
-        options.set_keep_log_file_num(2);
-        options.set_max_open_files(512);
-        let cache = Cache::new_lru_cache(64 << 20);
-        let families = FAMILIES.map(|name| ColumnFamilyDescriptor::new(name, tuning(name, &cache)));
-        Self::checked(DB::open_cf_descriptors(&options, dir, families).map_err(failed)?, network)
+        let db = DB::open_cf_descriptors(&tuning::database(env), dir, tuning::families());
+        Self::checked(db.map_err(failed)?, network)
     }
 
     /// Opens a database as it stands, whether or not a node is using it.
@@ -179,7 +171,7 @@ impl Store {
 
     /// Writes all of a batch or none, and returns once it is on disk.
     pub(crate) fn write(&self, batch: Batch) -> Result<(), StorageError> {
-        if batch.0.is_empty() { Ok(()) } else { self.writer.write(batch) }
+        if batch.is_empty() { Ok(()) } else { self.writer.write(batch) }
     }
 
     /// Like [`Self::write`], but only reads see it at once. Promise nothing that rests on it before
@@ -211,63 +203,6 @@ impl StateView for Store {
     fn read(&self, key: &Key) -> Result<Option<Vec<u8>>, StorageError> {
         self.get_raw(Table::State, key)
     }
-}
-
-/// Writes that land together. A later write to a key replaces an earlier one.
-#[derive(Default)]
-pub(crate) struct Batch(Vec<Write>);
-
-impl Batch {
-    pub(crate) fn put(
-        &mut self,
-        table: Table,
-        key: &(impl BorshSerialize + ?Sized),
-        value: &impl BorshSerialize,
-    ) {
-        self.set(table, key, Some(encode(value)));
-    }
-
-    pub(crate) fn delete(&mut self, table: Table, key: &(impl BorshSerialize + ?Sized)) {
-        self.set(table, key, None);
-    }
-
-    /// Puts bytes that are encoded already, or deletes.
-    pub(crate) fn set(
-        &mut self,
-        table: Table,
-        key: &(impl BorshSerialize + ?Sized),
-        value: Option<Vec<u8>>,
-    ) {
-        self.0.push(Write::new(table, table.key(key), value));
-    }
-
-    /// Adds writes that come after these.
-    pub(crate) fn append(&mut self, later: Self) {
-        self.0.extend(later.0);
-    }
-}
-
-fn tuning(family: &str, cache: &Cache) -> Options {
-    let mut table = BlockBasedOptions::default();
-    table.set_block_cache(cache);
-    table.set_bloom_filter(10.0, false);
-    table.set_cache_index_and_filter_blocks(true);
-    table.set_pin_l0_filter_and_index_blocks_in_cache(true);
-    // A large file's whole filter outgrows a shard of the cache, and would be read for every key.
-    table.set_index_type(BlockBasedIndexType::TwoLevelIndexSearch);
-    table.set_partition_filters(true);
-    table.set_pin_top_level_index_and_filter(true);
-    let mut options = Options::default();
-    options.set_block_based_table_factory(&table);
-    options.set_write_buffer_size(32 << 20);
-    // Hashes, keys and signatures do not compress.
-    options.set_compression_type(DBCompressionType::None);
-    if family == "blocks" {
-        // Large values stay out of the tree, so compaction never copies them.
-        options.set_enable_blob_files(true);
-        options.set_min_blob_size(4 << 10);
-    }
-    options
 }
 
 fn failed(error: rocksdb::Error) -> StorageError {

@@ -8,40 +8,17 @@ use std::thread::{self, JoinHandle};
 
 use parking_lot::{Mutex, RwLock};
 use pulsar_consensus::StorageError;
-use rayon::slice::ParallelSliceMut;
 use rocksdb::{DB, WriteBatch, WriteOptions};
 
-use super::{Batch, Table, failed};
+use super::batch::SortedBatch;
+use super::{Batch, failed};
 
 type Outcome = Result<(), StorageError>;
 
-/// A put, or with no value a delete.
-pub(super) struct Write {
-    table: Table,
-    /// The key's first bytes, which settle most comparisons without following a pointer.
-    lead: u64,
-    key: Vec<u8>,
-    value: Option<Vec<u8>>,
-}
-
-impl Write {
-    pub(super) fn new(table: Table, key: Vec<u8>, value: Option<Vec<u8>>) -> Self {
-        Self { table, lead: lead(&key), key, value }
-    }
-
-    fn order(&self) -> (u64, &[u8]) {
-        (self.lead, &self.key)
-    }
-}
-
-fn lead(key: &[u8]) -> u64 {
-    u64::from_be_bytes(std::array::from_fn(|index| key.get(index).copied().unwrap_or(0)))
-}
-
 pub(super) struct Writer {
     db: Arc<DB>,
-    /// The batch that is on its way, in order of key. Reads look here first.
-    in_flight: RwLock<Arc<Batch>>,
+    /// The batch that is on its way. Reads look here first.
+    in_flight: RwLock<Arc<SortedBatch>>,
     /// Its thread. A failure stays, and fails every later write.
     thread: Mutex<Result<Option<JoinHandle<Outcome>>, StorageError>>,
 }
@@ -53,19 +30,16 @@ impl Writer {
 
     /// What the batch on its way writes to a key, if it touches that key.
     pub(super) fn in_flight(&self, key: &[u8]) -> Option<Option<Vec<u8>>> {
-        let rows = &self.in_flight.read().0;
-        let wanted = (lead(key), key);
-        let last = rows.get(rows.partition_point(|row| row.order() <= wanted).checked_sub(1)?)?;
-        (last.order() == wanted).then(|| last.value.clone())
+        self.in_flight.read().get(key).map(|value| value.map(<[u8]>::to_vec))
     }
 
     pub(super) fn write(&self, batch: Batch) -> Outcome {
         self.wait()?;
-        write(&self.db, &sorted(batch))
+        write(&self.db, &batch.sorted())
     }
 
     pub(super) fn start(&self, batch: Batch) -> Outcome {
-        let batch = Arc::new(sorted(batch));
+        let batch = Arc::new(batch.sorted());
         self.wait()?;
         let (mut thread, db) = (self.thread.lock(), Arc::clone(&self.db));
         *self.in_flight.write() = Arc::clone(&batch);
@@ -97,18 +71,14 @@ impl Drop for Writer {
     }
 }
 
-/// RocksDB inserts sorted keys much faster. The sort is stable, so a later write still wins.
-fn sorted(mut batch: Batch) -> Batch {
-    batch.0.par_sort_by(|a, b| a.order().cmp(&b.order()));
-    batch
-}
-
-fn write(db: &DB, batch: &Batch) -> Outcome {
-    let mut rows = WriteBatch::default();
-    for table_rows in batch.0.chunk_by(|a, b| a.table == b.table) {
-        let Some(Write { table, .. }) = table_rows.first() else { continue };
+fn write(db: &DB, batch: &SortedBatch) -> Outcome {
+    /// What RocksDB adds to each row, at most.
+    const FRAMING: usize = 12;
+    let mut writes = batch.writes().peekable();
+    let mut rows = WriteBatch::with_capacity_bytes(batch.size() + FRAMING * (writes.len() + 1));
+    while let Some(&(table, ..)) = writes.peek() {
         let family = table.family_in(db)?;
-        for Write { key, value, .. } in table_rows {
+        while let Some((_, key, value)) = writes.next_if(|(next, ..)| *next == table) {
             match value {
                 Some(value) => rows.put_cf(family, key, value),
                 None => rows.delete_cf(family, key),
