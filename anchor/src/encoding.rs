@@ -3,7 +3,7 @@
 use bitcoin::hashes::{Hash, sha256d};
 use bitcoin::opcodes::all::{OP_PUSHBYTES_49, OP_RETURN};
 use bitcoin::{Amount, ScriptBuf, Transaction, TxOut};
-use pulsar_consensus::{BitcoinHash, BitcoinNetwork, BlockId, Checkpoint};
+use pulsar_consensus::{BitcoinHash, BlockId, Checkpoint};
 
 const SCRIPT_START: [u8; 2] = [OP_RETURN.to_u8(), OP_PUSHBYTES_49.to_u8()];
 
@@ -32,16 +32,6 @@ pub fn printed(hash: impl Into<sha256d::Hash>) -> BitcoinHash {
 pub fn native<T: From<sha256d::Hash>>(BitcoinHash(mut bytes): BitcoinHash) -> T {
     bytes.reverse();
     sha256d::Hash::from_byte_array(bytes).into()
-}
-
-/// The same network, as the `bitcoin` crate names it.
-pub fn bitcoin_network(network: BitcoinNetwork) -> bitcoin::Network {
-    match network {
-        BitcoinNetwork::Mainnet => bitcoin::Network::Bitcoin,
-        BitcoinNetwork::Testnet4 => bitcoin::Network::Testnet4,
-        BitcoinNetwork::Signet => bitcoin::Network::Signet,
-        BitcoinNetwork::Regtest => bitcoin::Network::Regtest,
-    }
 }
 
 #[cfg(test)]

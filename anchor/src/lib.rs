@@ -28,7 +28,7 @@ use tokio_util::sync::CancellationToken;
 use tonic::service::Routes;
 
 pub use self::config::{Config, ConfigError};
-pub use self::encoding::{bitcoin_network, checkpoint_output};
+pub use self::encoding::checkpoint_output;
 pub use self::proof::{Proof, ProofError, Proven};
 
 /// What an anchor runs on.
@@ -82,7 +82,7 @@ pub async fn run(setup: Setup, shutdown: CancellationToken) -> Result<(), Error>
     let Setup { dir, config, bitcoin, network, clock, account, node } = setup;
     config.check()?;
     let mainchain = network.file().bitcoin.ok_or(Error::StandAlone)?;
-    let chain = bitcoin_network(mainchain.network);
+    let chain = pulsar_proto::bitcoin_network(mainchain.network);
     let start =
         BlockRef { height: mainchain.start.height, hash: encoding::native(mainchain.start.hash) };
     let genesis = network.genesis_id();

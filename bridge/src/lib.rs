@@ -26,7 +26,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use bitcoin::bip32::Xpriv;
-use pulsar_consensus::{BitcoinNetwork, Network};
+use pulsar_consensus::Network;
 use pulsar_host::{Clock, FileError, Lock, LockError};
 use pulsar_proto::{ServeError, Server, Target};
 use tokio::sync::Mutex;
@@ -93,17 +93,13 @@ pub async fn run(setup: Setup, shutdown: CancellationToken) -> Result<(), Error>
     let Setup { dir, config, bitcoin, network, clock, account, keys, wallet, signer, node } = setup;
     config.check(network.is_regtest()).map_err(Error::Config)?;
     let mainchain = network.file().bitcoin.ok_or(Error::StandAlone)?;
-    let chain = match mainchain.network {
-        BitcoinNetwork::Mainnet => bitcoin::Network::Bitcoin,
-        BitcoinNetwork::Testnet4 => bitcoin::Network::Testnet4,
-        BitcoinNetwork::Signet => bitcoin::Network::Signet,
-        BitcoinNetwork::Regtest => bitcoin::Network::Regtest,
-    };
+    let chain = pulsar_proto::bitcoin_network(mainchain.network);
     let core = pulsar_mainchain::Client::new(&bitcoin, chain)?;
 
     let _lock = Lock::try_acquire(&dir)?;
     let birthday = config.wallet_birthday.unwrap_or(mainchain.start.height);
     let btc = pulsar_mainchain::Wallet::open(&dir.join("wallet.json"), account, chain, birthday)?;
+    let btc = btc.spending_at_depth(config.safety(network.is_regtest(), 0).bitcoin_depth);
     let server = Server::bind(&dir, config.rpc, config.tls.as_ref())?;
     let bind = |at| TcpIncoming::bind(at).map_err(|error| ServeError::Listen(at, error));
     let takers = config.maker_listen.map(bind).transpose()?;

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::fs;
 use std::path::{Path, PathBuf};
 
+use pulsar_host::versioned::{self, Unreadable};
 use pulsar_host::{FileError, create_private_dir, read_optional, write_private};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -144,26 +145,15 @@ impl Store {
     }
 }
 
-#[derive(Serialize, Deserialize)]
-struct Versioned<T> {
-    format: u32,
-    #[serde(flatten)]
-    contents: T,
-}
-
 pub fn encode(name: &str, contents: &impl Serialize) -> Result<String, StoreError> {
-    serde_json::to_string_pretty(&Versioned { format: FORMAT, contents })
-        .map_err(|cause| StoreError::Damaged(name.into(), cause))
+    versioned::encode(FORMAT, contents).map_err(|cause| StoreError::Damaged(name.into(), cause))
 }
 
 pub fn decode<T: DeserializeOwned>(name: &str, json: &[u8]) -> Result<T, StoreError> {
-    #[derive(Deserialize)]
-    struct Anything {}
-    let damaged = |cause| StoreError::Damaged(name.into(), cause);
-    match serde_json::from_slice::<Versioned<Anything>>(json).map_err(damaged)?.format {
-        ..=FORMAT => serde_json::from_slice(json).map_err(damaged),
-        newer => Err(StoreError::Newer(name.into(), newer)),
-    }
+    versioned::decode(FORMAT, json).map_err(|error| match error {
+        Unreadable::Damaged(cause) => StoreError::Damaged(name.into(), cause),
+        Unreadable::Newer(format) => StoreError::Newer(name.into(), format),
+    })
 }
 
 pub fn read<T: DeserializeOwned>(path: &Path) -> Result<Option<T>, StoreError> {

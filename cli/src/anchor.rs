@@ -4,8 +4,9 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context as _, Result};
 use clap::Subcommand;
-use pulsar_anchor::{Proof, Proven, Setup, bitcoin_network};
+use pulsar_anchor::{Proof, Proven, Setup};
 use pulsar_consensus::{BitcoinNetwork, TxId};
+use pulsar_proto::bitcoin_network;
 use pulsar_proto::v1::anchor_client::AnchorClient;
 use pulsar_proto::{Connection, MAX_MESSAGE_SIZE, v1};
 use pulsar_wallet::BitcoinAccount;
@@ -110,7 +111,7 @@ fn status(status: v1::AnchorStatus) -> Report {
         "pending": status.pending.map(posted),
         "next_due_time": status.next_due,
         "posting_obstacle": status.posting_obstacle,
-        "stale": status.stale.then_some(true),
+        "stale": status.stale,
     }))
 }
 

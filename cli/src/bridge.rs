@@ -53,7 +53,7 @@ fn setup(context: &Context) -> Result<Setup> {
         bitcoin: config.bitcoin,
         clock: context.clock()?,
         account: seed
-            .bitcoin_account(pulsar_anchor::bitcoin_network(chain), BitcoinAccount::Wallet)?,
+            .bitcoin_account(pulsar_proto::bitcoin_network(chain), BitcoinAccount::Wallet)?,
         keys: Keys::new(seed.swap_root()?),
         wallet: context.wallet()?,
         signer: seed.signer()?,

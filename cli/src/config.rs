@@ -13,7 +13,8 @@ use toml::Value;
 use crate::context::CONFIG_FILE;
 use crate::input;
 
-const SECTIONS: [&str; 6] = ["node", "bitcoin", "anchor", "bridge", "dashboard", "regtest"];
+const SECTIONS: [&str; 7] =
+    ["node", "bitcoin", "anchor", "bridge", "dashboard", "remote", "regtest"];
 
 #[derive(Debug, Default, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]

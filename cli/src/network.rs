@@ -21,7 +21,7 @@ use crate::context::{Context, read_network};
 use crate::report::{Report, wide};
 use crate::{input, pool};
 
-const CONTRIBUTION_FILE: &str = "contribution.toml";
+pub const CONTRIBUTION_FILE: &str = "contribution.toml";
 
 /// How far below Bitcoin's tip a network starts, so that no reorg reaches its start block.
 const START_DEPTH: u32 = 100;
@@ -249,7 +249,7 @@ fn mainchain(
     let ask_core = || {
         let core = pulsar_mainchain::Client::new(
             &context.config()?.bitcoin,
-            pulsar_anchor::bitcoin_network(network),
+            pulsar_proto::bitcoin_network(network),
         )?;
         let chain = core.chain_info()?;
         ensure!(!chain.syncing, "it is still syncing");
@@ -269,7 +269,7 @@ fn describe(network: &Network) -> Result<Value> {
         json!({
             "pool": id,
             "pledge_atoms": wide(terms.pledge.0),
-            "cost_atoms": wide(terms.fixed_cost.0),
+            "fixed_cost_atoms": wide(terms.fixed_cost.0),
             "margin": terms.margin,
             "owner": terms.owner,
         })

@@ -4,6 +4,7 @@ use std::error::Error;
 use std::fmt;
 
 use anyhow::{Result, anyhow};
+use pulsar_proto::is_unreachable;
 use pulsar_wallet::WalletError;
 use tonic::{Code, Response, Status};
 
@@ -41,12 +42,6 @@ impl Service {
             _ => message.to_owned(),
         }
     }
-}
-
-/// Whether the call failed on our side, before the service could answer.
-pub fn is_unreachable(status: &Status) -> bool {
-    status.source().is_some()
-        || (status.code() == Code::Unavailable && status.message().starts_with("cannot read "))
 }
 
 impl fmt::Display for Service {

@@ -197,7 +197,7 @@ fn operation(operation: &Operation, draft: &Draft, network: &Network) -> Value {
             "owner": terms.owner,
             "vrf_key": terms.vrf_key,
             "pledge_atoms": wide(terms.pledge.0),
-            "cost_atoms": wide(terms.fixed_cost.0),
+            "fixed_cost_atoms": wide(terms.fixed_cost.0),
             "margin": terms.margin,
         }),
         Operation::RaisePledge { pool, amount } => {

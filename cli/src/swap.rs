@@ -19,7 +19,7 @@ use serde_json::{Value, json};
 use crate::context::Context;
 use crate::report::{Report, printable, wide};
 use crate::service::Service::Bridge;
-use crate::{bridge, input, prompt, service};
+use crate::{bridge, input, prompt};
 
 type Client = BridgeClient<Connection>;
 
@@ -147,8 +147,20 @@ pub async fn run(command: Command, context: &Context) -> Result<Report> {
             let contents = file.map(|file| input::read_text(&file)).transpose()?;
             let file = contents.map(|contents| SwapFile { contents: contents.to_string() });
             let found = Bridge.ask(client.recover_swaps(RecoverSwapsRequest { file, from_height }));
-            table(&found.await?.swaps)
-                .note("Keep the bridge running until each of these has ended.")
+            let swaps = found.await?.swaps;
+            let unseen = |swap: &&Swap| {
+                let lock = swap.bitcoin.as_ref().and_then(|leg| leg.lock_txid.as_ref());
+                swap.role() == SwapRole::Buyer && lock.is_none()
+            };
+            let report =
+                table(&swaps).note("Keep the bridge running until each of these has ended.");
+            swaps.iter().filter(unseen).fold(report, |report, swap| {
+                report.note(format!(
+                    "No BTC lock of swap {} is in a block. If one was paid, recover again once it \
+                     confirms, or void it: see Rescue in docs/swaps.md.",
+                    swap.id
+                ))
+            })
         }
     })
 }
@@ -194,7 +206,7 @@ async fn watch(client: &mut Client, request: SwapRequest) -> Result<Swap> {
             Ok(swap) => progress(&swap),
             Err(status) => {
                 let reason = Bridge.explain(&status);
-                ensure!(service::is_unreachable(&status) && !shown.is_empty(), reason);
+                ensure!(pulsar_proto::is_unreachable(&status) && !shown.is_empty(), reason);
                 "Waiting for the bridge to come back.".into()
             }
         };

@@ -1,13 +1,10 @@
 //! How the three services are. The pages and the metrics draw their alarms from this one place.
 
 use pulsar_consensus::Network;
-use pulsar_proto::v1;
+use pulsar_proto::{RECENT_SWAPS, v1};
 
 use crate::services::Service::{Anchor, Bridge, Node};
 use crate::services::{Failure, MAX_LIST, Service, Services};
-
-/// A lost swap is an alarm for as long as it is among this many of the newest.
-const RECENT_SWAPS: u32 = 20;
 
 pub struct Health {
     pub node: Result<v1::NodeStatus, Failure>,
@@ -108,7 +105,8 @@ impl Health {
             if let Some(obstacle) = &anchor.following_obstacle {
                 raise(Warning, Anchor, "not_following", obstacle);
             }
-            if let Some(obstacle) = anchor.posting_obstacle.as_ref().filter(|_| is_funded(anchor)) {
+            if let Some(obstacle) = anchor.posting_obstacle.as_ref().filter(|_| anchor.is_funded())
+            {
                 raise(Warning, Anchor, "not_posting", obstacle);
             }
         }
@@ -116,13 +114,10 @@ impl Health {
             if let Some(obstacle) = &trading.status.obstacle {
                 raise(Warning, Bridge, "not_swapping", &format!("no swap can start: {obstacle}"));
             }
-            for swap in &trading.open {
-                if let Some(problem) = &swap.problem {
-                    raise(Warning, Bridge, "swap_problem", &format!("swap {}: {problem}", swap.id));
-                }
+            for message in trading.open.iter().filter_map(v1::Swap::warning) {
+                raise(Warning, Bridge, "swap_problem", &message);
             }
-            for swap in trading.recent.iter().filter(|swap| swap.state() == v1::SwapState::Lost) {
-                let message = format!("the other side took both locks of swap {}", swap.id);
+            for message in trading.recent.iter().filter_map(v1::Swap::alarm) {
                 raise(Alarm, Bridge, "swap_lost", &message);
             }
         }
@@ -142,11 +137,6 @@ impl Trading {
         )?;
         Ok(Self { status, market, open, recent })
     }
-}
-
-/// An anchor that was never given funds only watches, and that is no fault.
-pub fn is_funded(anchor: &v1::AnchorStatus) -> bool {
-    anchor.funds.as_ref().is_some_and(|funds| funds.balance_sats > 0 || funds.fees_paid_sats > 0)
 }
 
 #[cfg(test)]

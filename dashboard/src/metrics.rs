@@ -6,7 +6,7 @@ use std::fmt::Display;
 use pulsar_consensus::{Amount, Network};
 use pulsar_proto::v1;
 
-use crate::health::{Health, Trading, is_funded};
+use crate::health::{Health, Trading};
 
 pub const CONTENT_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
 
@@ -97,7 +97,7 @@ fn anchor(out: &mut Gauges, status: &v1::AnchorStatus) {
     out.set("anchor_following", "Whether Bitcoin's blocks reach the node.", following);
     let pending = u8::from(status.pending.is_some());
     out.set("anchor_pending", "Whether a checkpoint of ours is unconfirmed.", pending);
-    let Some(funds) = status.funds.as_ref().filter(|_| is_funded(status)) else { return };
+    let Some(funds) = status.funds.as_ref().filter(|_| status.is_funded()) else { return };
     out.set("anchor_balance_sats", "What is left for fees.", funds.balance_sats);
     out.set("anchor_fees_paid_sats", "Confirmed fees, ever.", funds.fees_paid_sats);
     out.set("anchor_fees_today_sats", "Fees of the last 24 hours.", funds.fees_paid_today_sats);

@@ -124,7 +124,7 @@ impl Client {
     }
 
     /// The first of `known`, given from the highest down, that is on the best chain.
-    pub fn fork_point(
+    pub(crate) fn fork_point(
         &self,
         known: impl IntoIterator<Item = BlockRef>,
     ) -> Result<Option<BlockRef>, Error> {

@@ -108,7 +108,7 @@ impl Interceptor for Token {
     fn call(&mut self, mut request: Request<()>) -> Result<Request<()>, Status> {
         let file = self.0.display();
         let token = fs::read_to_string(&self.0)
-            .map_err(|error| Status::unavailable(format!("cannot read {file}: {error}")))?;
+            .map_err(|error| Status::unavailable(format!("{NO_TOKEN} {file}: {error}")))?;
         let mut value: AsciiMetadataValue = format!("Bearer {}", token.trim())
             .parse()
             .map_err(|_| Status::unauthenticated(format!("{file} does not hold a token")))?;
@@ -116,4 +116,12 @@ impl Interceptor for Token {
         request.metadata_mut().insert("authorization", value);
         Ok(request)
     }
+}
+
+const NO_TOKEN: &str = "cannot read";
+
+/// Whether a call failed on the caller's side, before the service could answer.
+pub fn is_unreachable(status: &Status) -> bool {
+    std::error::Error::source(status).is_some()
+        || (status.code() == tonic::Code::Unavailable && status.message().starts_with(NO_TOKEN))
 }

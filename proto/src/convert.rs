@@ -5,11 +5,22 @@ use std::str::FromStr;
 
 use borsh::BorshDeserialize;
 use pulsar_consensus::{
-    BitcoinRef, Link, Lock, Network, Operation, OutPoint, Output, Transaction, decode, encode,
+    BitcoinNetwork, BitcoinRef, Link, Lock, Network, Operation, OutPoint, Output, Transaction,
+    decode, encode,
 };
 use tonic::Status;
 
 use crate::v1;
+
+/// The same network, as the `bitcoin` crate names it.
+pub fn bitcoin_network(network: BitcoinNetwork) -> bitcoin::Network {
+    match network {
+        BitcoinNetwork::Mainnet => bitcoin::Network::Bitcoin,
+        BitcoinNetwork::Testnet4 => bitcoin::Network::Testnet4,
+        BitcoinNetwork::Signet => bitcoin::Network::Signet,
+        BitcoinNetwork::Regtest => bitcoin::Network::Regtest,
+    }
+}
 
 /// Parses a text field, or fails with `INVALID_ARGUMENT` and the field's name.
 pub fn parse_field<T: FromStr<Err: Display>>(name: &str, text: &str) -> Result<T, Status> {

@@ -3,11 +3,13 @@
 mod auth;
 mod client;
 mod convert;
+mod notices;
 mod server;
 
 pub use auth::{ADMIN_COOKIE, READ_ONLY_COOKIE};
-pub use client::{Connection, Remote, Target, Token};
-pub use convert::{decode_field, parse_field, required_field};
+pub use client::{Connection, Remote, Target, Token, is_unreachable};
+pub use convert::{bitcoin_network, decode_field, parse_field, required_field};
+pub use notices::RECENT_SWAPS;
 pub use server::{ServeError, Server, TlsListener};
 
 /// The messages, clients and servers of the package `pulsar.v1`.

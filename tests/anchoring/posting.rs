@@ -33,7 +33,7 @@ fn settled(net: &Network, participant: &Pulsar) -> Value {
     wait_for_bitcoin_tip(net, participant);
     wait_for("the anchor to settle", || {
         let status = participant.json("anchor status");
-        (status["stale"].is_null() && status["posting_obstacle"].is_null()).then_some(status)
+        (status["stale"] == false && status["posting_obstacle"].is_null()).then_some(status)
     })
 }
 

@@ -59,7 +59,8 @@ fn a_pool_is_created_topped_up_rekeyed_and_closed() {
     net.generate(1);
     let listed = &owner.json("pool list")[0];
     assert_eq!((text(&listed["pool"]), &listed["margin"]), (pool.as_str(), &json!("0.05")));
-    let amounts = ["pledge_atoms", "cost_atoms", "effective_atoms"].map(|key| number(&listed[key]));
+    let amounts =
+        ["pledge_atoms", "fixed_cost_atoms", "effective_atoms"].map(|key| number(&listed[key]));
     assert_eq!(amounts, [200_000 * COIN, 10 * COIN, 0]);
 
     let vrf_key = field(&owner, &format!("pool rekey {pool}"), "vrf_key");

@@ -153,3 +153,44 @@ fn the_first_steps_of_an_operator() {
     newcomer.follow(rest);
     assert!(sandbox.dir().join("backup-1/node/chain/CURRENT").exists());
 }
+
+#[test]
+fn paying_signing_together_staking_and_proving() {
+    let [first_steps, waiting, btc, multisig, staking] = blocks("docs/wallet.md");
+    let [anchoring, proving] = blocks("docs/anchoring.md");
+    let net = Network::with("--manual --nodes 3");
+    let [mut reader, mut cosigner] = ["node0", "node1"].map(|name| Reader::new(net.dir(), name));
+    let ask = |node, command, key| text(&net.node(node).json(command)[key]).to_owned();
+    let mut names = vec![
+        (" [--fee-rate SATS_PER_VBYTE]", String::new()),
+        // A part can leave only after two epochs.
+        ("DELEGATION 200", "DELEGATION all".into()),
+        ("BITCOIN_ADDRESS", ask(2, "wallet address --btc", "address")),
+        ("ADDRESS", ask(2, "wallet address", "address")),
+        ("KEY_A", ask(0, "wallet key", "key")),
+        ("KEY_B", ask(1, "wallet key", "key")),
+        ("KEY_C", ask(2, "wallet key", "key")),
+        ("POOL", text(&reader.pulsar.json("pool list")[0]["pool"]).to_owned()),
+        ("--chain signet --set bitcoin.rpc_url=http://127.0.0.1:38332", String::new()),
+    ];
+    let pages = [first_steps, waiting, btc, multisig, staking, anchoring, proving].concat();
+    // This participant is made and running already.
+    for line in pages.lines().filter(|line| !line.contains(" init ") && !line.contains(" run ")) {
+        let filled = names.iter().fold(line.to_owned(), |line, (name, to)| line.replace(name, to));
+        if line.contains("anchor prove") {
+            reader.pulsar.json("anchor post");
+            net.mine(1);
+        }
+        let typist = if line.contains("wallet sign") { &mut cosigner } else { &mut reader };
+        let answer = typist.enter(&filled);
+        let field = |key| text(&answer[key]).to_owned();
+        if line.contains("wallet multisig") {
+            let paid = reader.pulsar.json(&format!("wallet send {} 5", field("address")));
+            names.extend([("SHARED", field("address")), ("TXID", text(&paid["txid"]).into())]);
+        } else if line.contains("stake delegate") {
+            names.push(("DELEGATION", field("delegation")));
+        }
+        net.generate(1);
+    }
+    assert_eq!(net.node(2).json("wallet balance")["atoms"], "150000550000000");
+}

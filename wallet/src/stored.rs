@@ -3,34 +3,22 @@
 use std::io;
 use std::path::Path;
 
+use pulsar_host::versioned::{self, Unreadable};
 use pulsar_host::{FileError, read_optional};
+use serde::Serialize;
 use serde::de::DeserializeOwned;
-use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
 use crate::WalletError;
 
 const FORMAT: u32 = 1;
 
-#[derive(Serialize, Deserialize)]
-struct Versioned<T> {
-    format: u32,
-    #[serde(flatten)]
-    contents: T,
-}
-
-#[derive(Deserialize)]
-struct Version {
-    format: u32,
-}
-
 pub(crate) fn read<T: DeserializeOwned>(path: &Path) -> Result<Option<T>, WalletError> {
     let Some(bytes) = read_optional(path)?.map(Zeroizing::new) else { return Ok(None) };
-    let damaged = |_| WalletError::Damaged(path.into());
-    if serde_json::from_slice::<Version>(&bytes).map_err(damaged)?.format > FORMAT {
-        return Err(WalletError::Newer(path.into()));
-    }
-    serde_json::from_slice(&bytes).map(Some).map_err(damaged)
+    versioned::decode(FORMAT, &bytes).map(Some).map_err(|error| match error {
+        Unreadable::Damaged(_) => WalletError::Damaged(path.into()),
+        Unreadable::Newer(_) => WalletError::Newer(path.into()),
+    })
 }
 
 /// `publish` is one of the atomic writes of `pulsar_host`.
@@ -39,7 +27,7 @@ pub(crate) fn write(
     contents: &impl Serialize,
     publish: fn(&Path, &[u8]) -> Result<(), FileError>,
 ) -> Result<(), FileError> {
-    let bytes = serde_json::to_vec_pretty(&Versioned { format: FORMAT, contents });
+    let bytes = versioned::encode(FORMAT, contents).map(String::into_bytes);
     let bytes = bytes.map_err(io::Error::from).map_err(FileError::at("write", path))?;
     publish(path, &Zeroizing::new(bytes))
 }

@@ -14,17 +14,18 @@ use bitcoin::hashes::{Hash, sha256};
 use pulsar_consensus::Network;
 use pulsar_host::{FileError, Lock, create_private_dir, system_time, write_private};
 use pulsar_node::KeyStore;
+use pulsar_proto::is_unreachable;
 use pulsar_proto::{Target, v1};
 use pulsar_wallet::SeedFile;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 use tempfile::TempDir;
 
-use crate::context::{Context, NETWORK_FILE};
+use crate::context::{CONFIG_FILE, Context, NETWORK_FILE};
 use crate::input;
+use crate::network::CONTRIBUTION_FILE;
 use crate::report::{Report, date, wide};
 use crate::service::Service::{Anchor, Bridge, Node};
-use crate::service::is_unreachable;
 
 const MANIFEST: &str = "backup.toml";
 const CHAIN: &str = "node/chain";
@@ -33,7 +34,7 @@ const SNAPSHOT: &str = "node/snapshot";
 /// All that is ever copied, by folder. A KES key is not here, since a copy would sign its slots
 /// again (docs/protocol.md, section 5), and neither is a token.
 const KEPT: [(&str, &[&str]); 8] = [
-    ("", &["pulsar.toml", NETWORK_FILE, "contribution.toml"]),
+    ("", &[CONFIG_FILE, NETWORK_FILE, CONTRIBUTION_FILE]),
     ("wallet", &["seed.json", "journal.json"]),
     ("node", &["format", "identity", "addresses"]),
     ("node/keys", &["*.vrf", "*.certificate"]),

@@ -150,6 +150,8 @@ mod tests {
             ..Default::default()
         };
         let survey = Survey {
+            open_swaps: Vec::new(),
+            recent_swaps: Vec::new(),
             node: Ok(node),
             anchor: Ok(Default::default()),
             bridge: Ok(Default::default()),

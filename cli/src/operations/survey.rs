@@ -7,13 +7,12 @@ use pulsar_consensus::{Amount, Network};
 use pulsar_proto::v1::anchor_client::AnchorClient;
 use pulsar_proto::v1::bridge_client::BridgeClient;
 use pulsar_proto::v1::producer_client::ProducerClient;
-use pulsar_proto::{Connection, Target, v1};
+use pulsar_proto::{Connection, RECENT_SWAPS, Target, is_unreachable, v1};
 use tokio::time::timeout;
 use tonic::{Response, Status};
 
 use crate::context::Context;
 use crate::service::Service::{self, Anchor, Bridge, Node};
-use crate::service::is_unreachable;
 
 const PATIENCE: Duration = Duration::from_secs(30);
 
@@ -33,6 +32,8 @@ pub struct Survey {
     pub anchor: Result<v1::AnchorStatus, Silence>,
     pub bridge: Result<v1::BridgeStatus, Silence>,
     pub pools: Vec<v1::LocalPool>,
+    pub open_swaps: Vec<v1::Swap>,
+    pub recent_swaps: Vec<v1::Swap>,
     /// Confirmed and free to spend, as is the next.
     pub coins: Option<Amount>,
     pub sats: Option<u64>,
@@ -41,7 +42,15 @@ pub struct Survey {
 impl Survey {
     pub async fn take(context: &Context, network: &Network) -> Self {
         let asker = Asker { context, has_bitcoin: network.bitcoin_network().is_some() };
-        let (node, producer, anchor, bridge, bitcoin, coins) = tokio::join!(
+        let swaps = async |open_only, limit| {
+            let request = v1::ListSwapsRequest { open_only, limit, skip: 0 };
+            let answer =
+                asker.ask(Bridge, async |to| BridgeClient::new(to).list_swaps(request).await);
+            answer.await.map(|list| list.swaps).unwrap_or_default()
+        };
+        let (open_swaps, recent_swaps, node, producer, anchor, bridge, bitcoin, coins) = tokio::join!(
+            swaps(true, u32::MAX),
+            swaps(false, RECENT_SWAPS),
             asker.ask(Node, async |to| {
                 v1::node_client::NodeClient::new(to).get_status(v1::GetNodeStatusRequest {}).await
             }),
@@ -68,6 +77,8 @@ impl Survey {
             node,
             anchor,
             bridge,
+            open_swaps,
+            recent_swaps,
             pools: producer.map(|status| status.pools).unwrap_or_default(),
             coins: coins.ok().flatten().map(|balance| balance.confirmed),
             sats: bitcoin.ok().map(|balance| balance.spendable_sats),
@@ -89,7 +100,9 @@ impl Survey {
             _ => None,
         });
         let alarms = self.node.iter().flat_map(|node| &node.alarms);
-        alarms.map(|alarm| alarm.message.clone()).chain(failing.into_iter().flatten()).collect()
+        let losses = self.recent_swaps.iter().filter_map(v1::Swap::alarm);
+        let alarms = alarms.map(|alarm| alarm.message.clone()).chain(losses);
+        alarms.chain(failing.into_iter().flatten()).collect()
     }
 
     /// What else the services ask the operator to look at.
@@ -108,11 +121,12 @@ impl Survey {
         if let Ok(anchor) = &self.anchor {
             let following = anchor.following_obstacle.iter();
             warnings.extend(following.map(|cause| format!("Bitcoin is not followed: {cause}")));
-            let posting = anchor.posting_obstacle.iter();
+            let posting = anchor.posting_obstacle.iter().filter(|_| anchor.is_funded());
             warnings.extend(posting.map(|cause| format!("no checkpoint can be posted: {cause}")));
         }
         let obstacle = self.bridge.iter().flat_map(|bridge| &bridge.obstacle);
         warnings.extend(obstacle.map(|cause| format!("no swap can start: {cause}")));
+        warnings.extend(self.open_swaps.iter().filter_map(v1::Swap::warning));
         warnings
     }
 }

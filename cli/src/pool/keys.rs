@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use anyhow::{Context as _, Result, anyhow, ensure};
 use pulsar_consensus::{Certificate, Grant, PoolId, PublicKey, SecretKey};
 use pulsar_node::KeyStore;
+use pulsar_proto::is_unreachable;
 use pulsar_proto::v1::producer_client::ProducerClient;
 use pulsar_proto::{Target, parse_field, v1};
 use pulsar_wallet::SeedFile;
@@ -13,7 +14,6 @@ use serde_json::json;
 use crate::context::Context;
 use crate::report::Report;
 use crate::service::Service::Node;
-use crate::service::is_unreachable;
 use crate::signing::{self, Request};
 
 pub fn key_store(context: &Context) -> Result<KeyStore> {

@@ -22,7 +22,7 @@ pub async fn list(context: &Context, mine: bool) -> Result<Report> {
             "stake_atoms": wide(pool.stake_atoms),
             "pledge_atoms": wide(pool.pledge_atoms),
             "effective_atoms": wide(pool.effective_atoms),
-            "cost_atoms": wide(pool.fixed_cost_atoms),
+            "fixed_cost_atoms": wide(pool.fixed_cost_atoms),
             "margin": pool.margin,
             "blocks": pool.blocks,
         })
@@ -52,7 +52,7 @@ pub fn details(pool: &v1::Pool) -> Value {
         "stake_atoms": wide(pool.stake_atoms),
         "pledge_atoms": wide(pool.pledge_atoms),
         "effective_atoms": wide(pool.effective_atoms),
-        "cost_atoms": wide(pool.fixed_cost_atoms),
+        "fixed_cost_atoms": wide(pool.fixed_cost_atoms),
         "margin": pool.margin,
         "blocks": pool.blocks,
         "earned_atoms": wide(pool.earned_atoms),

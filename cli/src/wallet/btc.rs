@@ -17,7 +17,7 @@ fn bridge(context: &Context) -> Result<BridgeClient<Connection>> {
         follows_bitcoin,
         "this network stands alone, so its wallet holds no BTC; leave out --btc"
     );
-    Ok(BridgeClient::new(context.connect(Bridge)?))
+    crate::bridge::client(context)
 }
 
 pub async fn address(context: &Context) -> Result<Report> {

@@ -4,7 +4,6 @@ use maud::{Markup, html};
 use pulsar_proto::v1;
 
 use crate::format::{ago, btc, count, number};
-use crate::health::is_funded;
 use crate::layout::Page;
 use crate::services::Service::Node;
 use crate::services::{Failure, Services};
@@ -40,7 +39,7 @@ fn own_anchor(anchor: &v1::AnchorStatus, now: Option<u64>) -> Markup {
     html! {
         dl {
             (fact("Follows Bitcoin", state(&anchor.following_obstacle)))
-            @if is_funded(anchor) {
+            @if anchor.is_funded() {
                 (fact("Can post", state(&anchor.posting_obstacle)))
             } @else {
                 (fact("Can post", "No: it has no funds, and only watches."))

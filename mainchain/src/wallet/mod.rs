@@ -63,7 +63,7 @@ pub enum WalletError {
 pub struct Balance {
     /// Confirmed, mature and not reserved for a payment.
     pub spendable: Amount,
-    /// The change of pending payments, and mined coins that are not yet mature.
+    /// The change of pending payments, and coins that are not yet deep enough.
     pub pending: Amount,
 }
 
@@ -89,6 +89,7 @@ pub struct Wallet {
     bdk: bdk_wallet::Wallet,
     account: Xpriv,
     birthday: u32,
+    depth: u32,
     store: Store,
 }
 
@@ -102,7 +103,13 @@ impl Wallet {
         birthday: u32,
     ) -> Result<Self, WalletError> {
         let (store, bdk) = Store::open(file, store::empty_wallet(&account, network)?)?;
-        Ok(Self { bdk, account, birthday: birthday.max(1), store })
+        Ok(Self { bdk, account, birthday: birthday.max(1), depth: 1, store })
+    }
+
+    /// Spends only coins with this many confirmations. A payment whose coin is reorganised away can
+    /// be neither replaced nor cancelled, and may yet confirm.
+    pub fn spending_at_depth(self, depth: u32) -> Self {
+        Self { depth, ..self }
     }
 
     /// The first receiving address of `account`, for funding a wallet that is not running.
@@ -171,6 +178,7 @@ impl Wallet {
         let mined =
             self.bdk.tx_graph().get_tx(coin.outpoint.txid).is_some_and(|tx| tx.is_coinbase());
         let height = coin.chain_position.confirmation_height_upper_bound();
-        !mined || height.is_some_and(|height| height + COINBASE_MATURITY <= self.tip().height + 1)
+        let depth = if mined { self.depth.max(COINBASE_MATURITY) } else { self.depth };
+        height.is_some_and(|height| height.saturating_add(depth) <= self.tip().height + 1)
     }
 }

@@ -9,6 +9,7 @@ use bdk_wallet::chain::Merge;
 use bitcoin::bip32::{Xpriv, Xpub};
 use bitcoin::secp256k1::Secp256k1;
 use bitcoin::{Amount, Network, Transaction};
+use pulsar_host::versioned::{self, Unreadable};
 use pulsar_host::{FileError, read_optional, write_private};
 use serde::{Deserialize, Serialize};
 
@@ -133,16 +134,12 @@ impl Store {
 }
 
 fn parse(bytes: &[u8]) -> Result<Contents, String> {
-    #[derive(Deserialize)]
-    struct Versioned {
-        format: u32,
-    }
-    match serde_json::from_slice::<Versioned>(bytes).map_err(damaged)?.format {
-        FORMAT => serde_json::from_slice(bytes).map_err(damaged),
-        other => {
-            Err(format!("it has format {other} and this version reads {FORMAT}; upgrade pulsar"))
+    versioned::decode(FORMAT, bytes).map_err(|error| match error {
+        Unreadable::Damaged(cause) => damaged(cause),
+        Unreadable::Newer(format) => {
+            format!("it has format {format} and this version reads {FORMAT}; upgrade pulsar")
         }
-    }
+    })
 }
 
 fn damaged(cause: impl std::fmt::Display) -> String {

@@ -1,8 +1,8 @@
 //! Whether Bitcoin Core can serve the anchor and the bridge.
 
 use anyhow::{Result, anyhow, bail};
-use pulsar_anchor::bitcoin_network;
 use pulsar_mainchain::{BlockRef, ChainInfo, Client, Error};
+use pulsar_proto::bitcoin_network;
 use serde::Deserialize;
 use serde_json::json;
 

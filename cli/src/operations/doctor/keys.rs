@@ -77,7 +77,9 @@ fn pools(patient: &Patient<'_>) -> Result<Vec<Finding>> {
 fn secret_files(Patient { context, config, .. }: &Patient<'_>) -> Vec<PathBuf> {
     let keys = fs::read_dir(context.dir_of(Node).join("keys")).into_iter().flatten().flatten();
     let mut files = Vec::from_iter(keys.map(|entry| entry.path()));
-    files.push(context.wallet_dir().join("seed.json"));
+    files.extend([context.wallet_dir().join("seed.json"), context.dir_of(Node).join("identity")]);
+    let tls = [&config.node.tls, &config.anchor.tls, &config.bridge.tls];
+    files.extend(tls.into_iter().flatten().map(|tls| tls.key_file.clone()));
     for service in [Node, Anchor, Bridge] {
         files.extend(
             [ADMIN_COOKIE, READ_ONLY_COOKIE].map(|name| context.dir_of(service).join(name)),

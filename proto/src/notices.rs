@@ -1,0 +1,26 @@
+//! Which answers need the operator, so that the dashboard and `pulsar status` agree.
+
+use crate::v1;
+
+/// A lost swap is an alarm for as long as it is among this many of the newest.
+pub const RECENT_SWAPS: u32 = 20;
+
+impl v1::Swap {
+    /// What to say if its funds are lost.
+    pub fn alarm(&self) -> Option<String> {
+        let lost = self.state() == v1::SwapState::Lost;
+        lost.then(|| format!("the other side took both locks of swap {}", self.id))
+    }
+
+    /// What to say if it cannot move on.
+    pub fn warning(&self) -> Option<String> {
+        self.problem.as_ref().map(|problem| format!("swap {}: {problem}", self.id))
+    }
+}
+
+impl v1::AnchorStatus {
+    /// An anchor that was never given funds only watches, and that is no fault.
+    pub fn is_funded(&self) -> bool {
+        self.funds.as_ref().is_some_and(|funds| funds.balance_sats > 0 || funds.fees_paid_sats > 0)
+    }
+}
