@@ -30,6 +30,11 @@ fn payments_share_no_coin_and_survive_restarts_replacements_and_reorgs() {
     assert_eq!(open().balance().spendable, sats(170_000));
     assert_ne!(open().address().script_pubkey(), script_pubkey);
 
+    let mut cautious = open().spending_at_depth(2);
+    assert_eq!(cautious.balance().spendable, Amount::ZERO);
+    let early = cautious.pay(core, "early", &[Coin::output(sats(25_000))], rate(2), sats(20_000));
+    assert!(matches!(early, Err(WalletError::InsufficientFunds { .. })));
+
     // Each takes the smallest coin that will do, and keeps it across a restart.
     let (limit, output) = (sats(20_000), [Coin::output(sats(25_000))]);
     let first = open().pay(core, "first", &output, rate(2), limit).unwrap();

@@ -105,6 +105,17 @@ fn a_swap_survives_replacement_eviction_and_reorgs_of_both_chains() {
 }
 
 #[test]
+fn a_damaged_journal_does_not_hold_up_a_claim() {
+    let net = Network::start();
+    let taker = net.node(TAKER);
+    let id = start(&taker, "buy --btc 0.01");
+    generate_until(&net, &taker, &id, "locking_btc");
+    next_transaction(&net, "");
+    std::fs::write(taker.dir().join("wallet/journal.json"), "{").unwrap();
+    settle(&net, &[TAKER], &[&id], "completed");
+}
+
+#[test]
 fn a_bitcoin_lock_that_would_come_too_late_is_taken_back_unconfirmed() {
     let net = Network::start();
     let taker = net.node(TAKER);

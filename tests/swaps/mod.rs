@@ -4,6 +4,7 @@ mod cheating;
 mod crashes;
 mod edges;
 mod faults;
+mod fees;
 mod rescue;
 mod trading;
 

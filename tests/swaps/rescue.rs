@@ -33,6 +33,8 @@ fn the_seed_and_an_exported_file_finish_a_swap() {
     for id in ids {
         assert_eq!(taker.json(&format!("swap recover {}", file(id)))[0]["id"], id);
     }
+    let warned = taker.command(&format!("swap recover {}", file(ids[0]))).output().unwrap();
+    assert!(String::from_utf8_lossy(&warned.stderr).contains("No BTC lock"));
     assert_eq!(mempool(&net).len(), 2, "a rescue never funds");
     settle(&net, &[MAKER, TAKER], &ids, "completed");
     before.after(&taker, &ids).assert_held_by(&taker, 2);
@@ -68,6 +70,10 @@ fn the_seed_and_the_chains_alone_claim_and_refund() {
     next_transaction(&net, "");
     net.mine(1);
     lose_database(&net);
+
+    net.stop(Service::Bitcoin);
+    assert!(taker.fails("swap recover").contains("out of reach or behind"));
+    net.restart(Service::Bitcoin);
 
     assert_eq!(taker.json("swap recover").as_array().unwrap().len(), 3);
     settle(&net, &[TAKER], &[&claimed], "completed");

@@ -193,6 +193,13 @@ impl Btc {
         Ok(self.core.fee_rate(FEE_TARGET, self.floor, self.cap)?)
     }
 
+    /// Whether today's fee is within the cap, and leaves room to double within half of the lock.
+    pub fn can_afford_spend(&self, sats: u64) -> Result<bool, Error> {
+        let rate = self.core.fee_rate(FEE_TARGET, self.floor, FeeRate::MAX)?;
+        let fee = rate.fee_vb(SPEND_VBYTES).map_or(u64::MAX, Amount::to_sat);
+        Ok(rate <= self.cap && fee <= sats / 4)
+    }
+
     /// Signs and saves the payment of our lock, without sending it.
     pub fn sign_funding(&mut self, record: &Record) -> Result<(), Error> {
         let value = Amount::from_sat(record.swap.terms.offer.sats);

@@ -328,7 +328,13 @@ impl Coins {
             Some(address) => {
                 self.network.parse_address(address).map_err(|e| Error::Other(e.to_string()))?
             }
-            None => Destination::Key(self.wallet.receive_key(false).await?),
+            // A full disk or a damaged journal must not hold the money up.
+            None => Destination::Key(
+                self.wallet
+                    .receive_key(false)
+                    .await
+                    .or_else(|_| self.wallet.account().first_key())?,
+            ),
         };
         let (network, spent) = (self.network.clone(), [lock(&record.swap.terms, atoms)]);
         let paying = |fee: u64| {

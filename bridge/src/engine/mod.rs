@@ -10,7 +10,7 @@ mod vetting;
 use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use pulsar_consensus::Network;
 use pulsar_host::{Clock, system_time};
@@ -70,8 +70,18 @@ pub async fn run(engine: Shared) -> std::convert::Infallible {
             }
             (engine.due(), engine.poll_interval())
         };
-        for id in due {
-            engine.lock().await.advance(id).await;
+        // Swaps keep the lock for as long as they waited for it, so quotes cannot starve them.
+        let mut due = due.into_iter();
+        while due.len() > 0 {
+            let asked = Instant::now();
+            let mut engine = engine.lock().await;
+            let until = Instant::now() + asked.elapsed();
+            for id in due.by_ref() {
+                engine.advance(id).await;
+                if Instant::now() >= until {
+                    break;
+                }
+            }
         }
         tokio::time::sleep(interval).await;
     }

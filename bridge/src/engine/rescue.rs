@@ -8,7 +8,7 @@ use bitcoin::{OutPoint, XOnlyPublicKey};
 use pulsar_consensus::{BlockId, Htlc as PulsarHtlc, Lock, Output};
 use pulsar_mainchain::Client;
 use pulsar_proto::v1::node_client::NodeClient;
-use pulsar_proto::v1::{GetBlockRequest, GetNodeStatusRequest, get_block_request};
+use pulsar_proto::v1::{Block, GetBlockRequest, GetNodeStatusRequest, get_block_request};
 use pulsar_proto::{Connection, required_field};
 use serde::{Deserialize, Serialize};
 use tokio::task::block_in_place;
@@ -21,7 +21,7 @@ use crate::keys::{Keys, Nonce};
 use crate::machine::Swap;
 use crate::observation::Path;
 use crate::store::{self, Record};
-use crate::terms::{Offer, Role, Safety, SwapId, Terms};
+use crate::terms::{MIN_ATOMS, Offer, Role, Safety, SwapId, Terms};
 
 /// An exported swap. It holds no key and no secret.
 #[derive(Serialize, Deserialize)]
@@ -95,12 +95,21 @@ struct Found {
     terms: Terms,
     /// Whether either lock still holds its funds.
     unspent: bool,
+    /// The Bitcoin height that the earliest lock with this hash references.
+    since: u32,
 }
 
 /// Finds our unfinished swaps in the Pulsar blocks from `from_height` on, and takes them up.
 /// The engine runs on meanwhile, since the search can be long.
 pub async fn search_chains(shared: &Shared, from_height: u64) -> Result<Vec<SwapId>, Status> {
-    let engine = shared.lock().await;
+    let mut engine = shared.lock().await;
+    engine.refresh().await;
+    // A lock that the search misses would be watched for under the wrong time-out.
+    if engine.btc.height() == 0 || engine.btc.height() + 1 < engine.coins.bitcoin_height() {
+        return Err(Status::unavailable(
+            "Bitcoin Core is out of reach or behind; try again once it has caught up",
+        ));
+    }
     let (mut node, core) = (engine.coins.node(), engine.btc.core.clone());
     let (keys, safety, genesis_id) =
         (engine.keys.clone(), engine.safety(0), engine.network.genesis_id());
@@ -109,8 +118,8 @@ pub async fn search_chains(shared: &Shared, from_height: u64) -> Result<Vec<Swap
     let mut found = pulsar_locks(&mut node, &keys, from_height).await?;
     block_in_place(|| find_bitcoin_locks(&core, &safety, &mut found))?;
     let mut ids = Vec::new();
-    for Found { role, terms, .. } in found.into_iter().filter(|found| found.unspent) {
-        let first_height = *lock_heights(&terms.offer, &safety).start();
+    for Found { role, terms, since, .. } in found.into_iter().filter(|found| found.unspent) {
+        let first_height = *lock_heights(&terms.offer, since, &safety).start();
         let file = SwapFile { genesis_id, role, terms, nonce: None, first_height };
         ids.push(shared.lock().await.adopt(file).await?);
     }
@@ -124,11 +133,12 @@ async fn pulsar_locks(
     from_height: u64,
 ) -> Result<Vec<Found>, Error> {
     let status = node.get_status(GetNodeStatusRequest {}).await?.into_inner();
-    let mut best = BTreeMap::new();
+    let mut best: BTreeMap<SwapId, (_, Found)> = BTreeMap::new();
     for height in from_height.max(1)..=required_field("tip", status.tip)?.height {
         let block = Some(get_block_request::Block::Height(height));
         let request = GetBlockRequest { block, with_raw: false, with_transactions: true };
-        let transactions = node.get_block(request).await?.into_inner().transactions;
+        let Block { header, transactions, .. } = node.get_block(request).await?.into_inner();
+        let referenced = required_field("bitcoin", header.and_then(|h| h.bitcoin))?.height;
         for output in transactions.iter().flat_map(|tx| &tx.outputs).filter(|o| o.htlc.is_some()) {
             let (outpoint, Output { value, lock: Lock::Htlc(htlc) }) = output.decode_raw()? else {
                 continue;
@@ -144,11 +154,11 @@ async fn pulsar_locks(
             }
             // Anyone can copy a hash into a lock of their own, but a larger one costs them more.
             let rank = (value, path.is_none());
-            if best.get(&terms.offer.id()).is_none_or(|(other, _)| rank > *other) {
-                best.insert(
-                    terms.offer.id(),
-                    (rank, Found { role, terms, unspent: path.is_none() }),
-                );
+            let earlier = best.get(&terms.offer.id());
+            if earlier.is_none_or(|(other, _)| rank > *other) {
+                let since = earlier.map_or(referenced, |(_, found)| found.since);
+                let found = Found { role, terms, unspent: path.is_none(), since };
+                best.insert(terms.offer.id(), (rank, found));
             }
         }
     }
@@ -169,16 +179,16 @@ fn recognise(keys: &Keys, htlc: &PulsarHtlc, atoms: u64) -> Option<(Role, Terms)
     let ours = |&(role, key): &(Role, XOnlyPublicKey)| keys.public(role, &offer) == key;
     let (role, _) = [(Role::Seller, offer.seller), (Role::Buyer, buyer)].into_iter().find(ours)?;
     let possible = (2..bitcoin::absolute::LOCK_TIME_THRESHOLD).contains(&htlc.refund_height);
-    possible.then_some((role, Terms { offer, buyer }))
+    (possible && atoms >= MIN_ATOMS).then_some((role, Terms { offer, buyer }))
 }
 
 /// Pulsar does not show the Bitcoin time-out, so each one that we could have accepted is tried.
 /// Where no lock turns up, the usual time-out is assumed, in case one is still on its way.
 fn find_bitcoin_locks(core: &Client, safety: &Safety, found: &mut [Found]) -> Result<(), Error> {
     let (mut candidates, mut heights) = (HashMap::new(), BTreeSet::new());
-    for (index, Found { terms, .. }) in found.iter_mut().enumerate() {
-        heights.extend(lock_heights(&terms.offer, safety));
-        for height in lock_heights(&terms.offer, safety) {
+    for (index, Found { terms, since, .. }) in found.iter_mut().enumerate() {
+        heights.extend(lock_heights(&terms.offer, *since, safety));
+        for height in lock_heights(&terms.offer, *since, safety) {
             terms.offer.bitcoin_refund_height = height;
             candidates.insert(Htlc::new(terms)?.script(), (index, height));
         }
@@ -187,7 +197,15 @@ fn find_bitcoin_locks(core: &Client, safety: &Safety, found: &mut [Found]) -> Re
             terms.offer.pulsar_refund_height.saturating_sub(gap).max(1);
     }
     for height in heights {
-        let Some(block) = core.block_at(height)? else { break };
+        let block = match core.block_at(height) {
+            // It may concern only a swap that ended long ago.
+            Err(error @ pulsar_mainchain::Error::Pruned(_)) => {
+                tracing::warn!("the search for swaps skips a block: {error}");
+                continue;
+            }
+            answer => answer?,
+        };
+        let Some(block) = block else { break };
         let outputs =
             block.txdata.iter().flat_map(|tx| (0..).zip(&tx.output).map(move |o| (tx, o)));
         for (tx, (vout, output)) in outputs {
@@ -204,8 +222,9 @@ fn find_bitcoin_locks(core: &Client, safety: &Safety, found: &mut [Found]) -> Re
     Ok(())
 }
 
-/// The Bitcoin heights between which a swap with this Pulsar time-out can have run.
-fn lock_heights(offer: &Offer, safety: &Safety) -> RangeInclusive<u32> {
-    let span = 2 * safety.pulsar_timeout + REORG_ROOM;
-    offer.pulsar_refund_height.saturating_sub(span).max(1)..=offer.pulsar_refund_height
+/// The Bitcoin heights that can hold the lock, or be the time-out, of a swap whose coins were locked
+/// at `since`. A stranger chooses the Pulsar time-out, so that alone must not lead far back.
+fn lock_heights(offer: &Offer, since: u32, safety: &Safety) -> RangeInclusive<u32> {
+    let earliest = offer.pulsar_refund_height.saturating_sub(2 * safety.pulsar_timeout).max(since);
+    earliest.saturating_sub(REORG_ROOM).max(1)..=offer.pulsar_refund_height
 }

@@ -31,7 +31,10 @@ pub struct Pass {
 }
 
 struct Sent {
+    /// Those that went out.
     actions: Vec<Action>,
+    /// Whether no other failed.
+    is_complete: bool,
     seen: Observation,
     at: Instant,
 }
@@ -63,7 +66,11 @@ impl Engine {
             return Ok(Stepped::Done);
         };
         let known = self.coins.bitcoin_height();
-        let btc = block_in_place(|| self.btc.observe(&record, known));
+        let mut btc = block_in_place(|| self.btc.observe(&record, known));
+        let affordable = btc.as_mut().map_or(Ok(()), |seen| {
+            let checked = block_in_place(|| self.check_first_claim(&record.swap, &seen.leg));
+            checked.inspect_err(|_| seen.leg.current = false)
+        });
         let coins = self.coins.observe(&record).await;
         let fresh = self.age() <= EXPIRED;
         let aged = |leg: &Leg| Leg { current: leg.current && fresh, ..leg.clone() };
@@ -103,28 +110,40 @@ impl Engine {
         let (resend, tips) = (self.poll_interval() * POLLS_PER_RESEND, self.tips());
         let pass = self.passes.entry(id).or_default();
         let repeated = pass.tips == tips
-            && pass
-                .sent
-                .as_ref()
-                .is_some_and(|sent| sent.seen == seen && sent.at.elapsed() < resend);
+            && pass.sent.as_ref().is_some_and(|sent| {
+                sent.is_complete && sent.seen == seen && sent.at.elapsed() < resend
+            });
         let mut outcome = Ok(Stepped::Done);
         if !repeated {
-            pass.sent = None;
-            // One failure must not hold back the next action: each is money of its own.
+            // One failure must hold back neither the next action nor the climb of its fee.
+            let mut went_out = Vec::new();
             for &action in &actions {
                 let result = self.perform(&record, action, btc.as_ref().ok(), coins.as_ref().ok());
                 match result.await {
-                    Ok(Stepped::Done) => {}
+                    Ok(Stepped::Done) => went_out.push(action),
                     other => outcome = other,
                 }
             }
-            if !actions.is_empty() && matches!(outcome, Ok(Stepped::Done)) {
-                self.passes.entry(id).or_default().sent =
-                    Some(Sent { actions, seen, at: Instant::now() });
-            }
+            let is_complete = went_out.len() == actions.len();
+            self.passes.entry(id).or_default().sent = (!went_out.is_empty()).then(|| Sent {
+                actions: went_out,
+                is_complete,
+                seen,
+                at: Instant::now(),
+            });
         }
         saved?;
-        outcome.and_then(|stepped| btc.and(coins).map(|_| stepped))
+        outcome.and_then(|stepped| btc.and(coins).and(affordable).map(|_| stepped))
+    }
+
+    /// A claim that cannot pay its way would give the secret away and never confirm.
+    fn check_first_claim(&self, swap: &Swap, bitcoin: &Leg) -> Result<(), Error> {
+        let sats = swap.terms.offer.sats;
+        let would_reveal = swap.role == Role::Seller && !swap.revealed && !swap.abandoned;
+        if would_reveal && bitcoin.principal(sats).is_some() && !self.btc.can_afford_spend(sats)? {
+            return Err(Error::Other("Bitcoin's fees are too high to claim safely".into()));
+        }
+        Ok(())
     }
 
     /// Starts the climb of a fee at the pass after its transaction was sent, on a current chain.

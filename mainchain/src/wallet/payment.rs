@@ -186,7 +186,8 @@ impl Wallet {
         change: &ScriptBuf,
         fee: Amount,
     ) -> Result<Attempt, WalletError> {
-        let reserved = self.reserved_coins().into_iter().collect();
+        let shallow = self.bdk.list_unspent().filter(|coin| !self.is_mature(coin));
+        let reserved = shallow.map(|coin| coin.outpoint).chain(self.reserved_coins()).collect();
         let mut builder = self.bdk.build_tx().coin_selection(LargestFirstCoinSelection);
         builder
             .add_utxos(inputs)
