@@ -31,6 +31,10 @@ fn a_seller_keeps_the_secret_while_its_claim_could_not_pay_the_going_fee() {
     assert!(text(&held["problem"]).contains("fees are too high"));
     assert!(maker.json("status")["warnings"].to_string().contains("fees are too high"));
 
+    assert!(taker.fails("swap quote buy --btc 0.001").contains("fees"));
+    proxy.set(|call| call.edit("estimatesmartfee", |fee| *fee = json!({"feerate": 0.02})));
+    assert!(taker.fails("swap quote buy --btc 0.05").contains("max_sats_per_vbyte"));
+
     proxy.heal();
     settle(&net, &[MAKER, TAKER], &[&id], "completed");
 }

@@ -3,6 +3,7 @@
 use std::fs;
 
 use super::*;
+use crate::anchoring::proxy::{Answer, Proxy};
 use crate::harness::Service;
 
 /// Leaves the taker with its seed alone.
@@ -80,4 +81,21 @@ fn the_seed_and_the_chains_alone_claim_and_refund() {
     net.mine(150);
     settle(&net, &[TAKER], &[&buy, &sell], "refunded");
     before.after(&taker, &[&claimed]).assert_held_by(&taker, 3);
+}
+
+#[test]
+fn a_pruned_block_is_reported_and_the_swaps_are_taken_up_all_the_same() {
+    let net = Network::start();
+    let (maker, proxy) = (net.node(MAKER), Proxy::install(&net));
+    let id = start(&net.node(TAKER), "buy --btc 0.01");
+    generate_until(&net, &maker, &id, "locking_btc");
+    net.kill(Service::Bridge(MAKER));
+    fs::remove_dir_all(maker.dir().join("bridge/swaps")).unwrap();
+    net.restart(Service::Bridge(MAKER));
+    proxy.set(|call| match call.method.as_str() {
+        "getblock" => Answer::Error(-1, "Block not available (pruned data)".into()),
+        _ => call.forward(),
+    });
+    assert!(maker.fails("swap recover").contains("may have been missed"));
+    assert_eq!(maker.json("swap list")[0]["id"], id);
 }

@@ -116,14 +116,20 @@ pub async fn search_chains(shared: &Shared, from_height: u64) -> Result<Vec<Swap
     drop(engine);
 
     let mut found = pulsar_locks(&mut node, &keys, from_height).await?;
-    block_in_place(|| find_bitcoin_locks(&core, &safety, &mut found))?;
+    let pruned = block_in_place(|| find_bitcoin_locks(&core, &safety, &mut found))?;
+    let readable = pruned.as_ref().map_or(0, |(height, _)| height + 1);
     let mut ids = Vec::new();
     for Found { role, terms, since, .. } in found.into_iter().filter(|found| found.unspent) {
-        let first_height = *lock_heights(&terms.offer, since, &safety).start();
+        let first_height = readable.max(*lock_heights(&terms.offer, since, &safety).start());
         let file = SwapFile { genesis_id, role, terms, nonce: None, first_height };
         ids.push(shared.lock().await.adopt(file).await?);
     }
-    Ok(ids)
+    let Some((_, error)) = pruned else { return Ok(ids) };
+    Err(Status::failed_precondition(format!(
+        "{} swaps were taken up, but a BTC lock may have been missed: {error}. If that block is \
+         older than your open swaps, leave it out with --from-height",
+        ids.len()
+    )))
 }
 
 /// The locks that we have a key to and did not spend ourselves. Their Bitcoin side is left zero.
@@ -184,7 +190,13 @@ fn recognise(keys: &Keys, htlc: &PulsarHtlc, atoms: u64) -> Option<(Role, Terms)
 
 /// Pulsar does not show the Bitcoin time-out, so each one that we could have accepted is tried.
 /// Where no lock turns up, the usual time-out is assumed, in case one is still on its way.
-fn find_bitcoin_locks(core: &Client, safety: &Safety, found: &mut [Found]) -> Result<(), Error> {
+/// Returns the last block that was pruned, which must not hold up the swaps that came after it.
+fn find_bitcoin_locks(
+    core: &Client,
+    safety: &Safety,
+    found: &mut [Found],
+) -> Result<Option<(u32, pulsar_mainchain::Error)>, Error> {
+    let mut pruned = None;
     let (mut candidates, mut heights) = (HashMap::new(), BTreeSet::new());
     for (index, Found { terms, since, .. }) in found.iter_mut().enumerate() {
         heights.extend(lock_heights(&terms.offer, *since, safety));
@@ -198,9 +210,8 @@ fn find_bitcoin_locks(core: &Client, safety: &Safety, found: &mut [Found]) -> Re
     }
     for height in heights {
         let block = match core.block_at(height) {
-            // It may concern only a swap that ended long ago.
             Err(error @ pulsar_mainchain::Error::Pruned(_)) => {
-                tracing::warn!("the search for swaps skips a block: {error}");
+                pruned = Some((height, error));
                 continue;
             }
             answer => answer?,
@@ -219,7 +230,7 @@ fn find_bitcoin_locks(core: &Client, safety: &Safety, found: &mut [Found]) -> Re
             }
         }
     }
-    Ok(())
+    Ok(pruned)
 }
 
 /// The Bitcoin heights that can hold the lock, or be the time-out, of a swap whose coins were locked

@@ -19,6 +19,9 @@ impl Engine {
         if btc_fee > offer.sats / 4 || coin_fee > offer.atoms / 4 {
             return Err(refuse("fees would take over a quarter of this swap; swap more".into()));
         }
+        if !block_in_place(|| self.btc.can_afford_spend(offer.sats))? {
+            return Err(refuse("Bitcoin's fees are above max_sats_per_vbyte; try later".into()));
+        }
         // A buyer's key follows from the seller's choices, and the database may have been lost.
         if self.store.get(offer.id()).is_some()
             || self.coins.has_history(self.keys.public(role, offer)).await?
