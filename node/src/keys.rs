@@ -167,7 +167,7 @@ impl KeyStore {
         Ok(erasing(&path, || write_private(&path, &contents(file)))?)
     }
 
-    /// The Unix time that it should have been when the clock leapt, unless that is resolved.
+    /// The Unix time that it would be if the clock had not leapt, while it has.
     pub(crate) fn time_before_leap(&self) -> Result<Option<u64>, KeyError> {
         Ok(read(&self.path("clock", "leap"))?.flatten())
     }

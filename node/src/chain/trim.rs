@@ -77,40 +77,53 @@ impl Chain {
                 && side.len() as u64 <= MAX_SIDE_WINDOWS * window
                 && side.bytes() <= room
         };
+        let tips = self.side.tips().iter().map(|tip| tip.link).collect::<Vec<_>>();
+        if fits(&self.side, tips.len()) {
+            return;
+        }
+
         // The true history must arrive whole, however long, before a hard checkpoint can favour it.
+        // Sparing the tallest branch keeps it while its peer is away, and across a restart.
         let checkpoint = self.network.file().checkpoints.last();
         let awaits_checkpoint = checkpoint.is_some_and(|last| last.height > self.tip.height);
-        for sparing in [true, false] {
-            let mut tips: Vec<Link> = self.side.tips().iter().map(|tip| tip.link).collect();
-            if !sparing {
-                let weight = |link: &&Link| Some(self.side.get(link.id)?.size.max(least_size));
-                tips.sort_by_cached_key(|tip| {
-                    Reverse(self.side.path_to(tip.id).iter().filter_map(weight).sum::<u64>())
-                });
-            }
-            let mut count = tips.len();
-            for tip in tips {
-                if fits(&self.side, count) {
-                    return;
-                }
-                count -= usize::from(self.cut_back(tip, sparing, batch));
-            }
-            if fits(&self.side, count) || awaits_checkpoint {
-                return;
-            }
+        let tallest = self.side.iter().next_back().filter(|_| awaits_checkpoint);
+        let spared = self.spared.iter().copied().chain(tallest.map(|b| b.link.id)).collect();
+        if self.cut_back_until(fits, tips, &spared, batch) || awaits_checkpoint {
+            return;
         }
+
+        let mut tips = self.side.tips().iter().map(|tip| tip.link).collect::<Vec<_>>();
+        let weight = |link: &&Link| Some(self.side.get(link.id)?.size.max(least_size));
+        tips.sort_by_cached_key(|tip| {
+            Reverse(self.side.path_to(tip.id).iter().filter_map(weight).sum::<u64>())
+        });
+        self.cut_back_until(fits, tips, &HashSet::new(), batch);
     }
 
-    /// Drops a branch from its tip down to where another leaves it. `false` if a spared block stays.
-    fn cut_back(&mut self, tip: Link, sparing: bool, batch: &mut Batch) -> bool {
-        let mut next = Some(tip);
-        while let Some(link) = next.filter(|link| !self.side.has_child(link)) {
-            if sparing && self.spared.contains(&link.id) {
-                return false;
+    /// Drops each branch in turn, down to a spared block or to where another leaves it, until the
+    /// rest fit. Returns whether they do.
+    fn cut_back_until(
+        &mut self,
+        fits: impl Fn(&SideTree, usize) -> bool,
+        tips: Vec<Link>,
+        spared: &HashSet<BlockId>,
+        batch: &mut Batch,
+    ) -> bool {
+        let mut count = tips.len();
+        'branches: for tip in tips {
+            if fits(&self.side, count) {
+                break;
             }
-            self.side.remove_tip(&link, batch);
-            next = self.side.get(link.parent).map(|parent| parent.link);
+            let mut next = Some(tip);
+            while let Some(link) = next.filter(|link| !self.side.has_child(link)) {
+                if spared.contains(&link.id) {
+                    continue 'branches;
+                }
+                self.side.remove_tip(&link, batch);
+                next = self.side.get(link.parent).map(|parent| parent.link);
+            }
+            count -= 1;
         }
-        true
+        fits(&self.side, count)
     }
 }

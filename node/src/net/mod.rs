@@ -189,6 +189,7 @@ impl Driver {
             for change in changes {
                 match change {
                     Change::Opened { key, chosen } => protocol.connect(core, key, chosen, now),
+                    Change::Chosen(key) => protocol.choose(key),
                     Change::Closed(key) => protocol.disconnect(key),
                 }
             }

@@ -42,7 +42,12 @@ pub(super) enum Outcome {
 
 /// What the protocol must be told.
 pub(super) enum Change {
-    Opened { key: PeerKey, chosen: bool },
+    Opened {
+        key: PeerKey,
+        chosen: bool,
+    },
+    /// A peer that connected to us has turned out to be a named one.
+    Chosen(PeerKey),
     Closed(PeerKey),
 }
 
@@ -213,6 +218,12 @@ impl Switchboard {
         if id == self.own_id || twin_stays || full || banned {
             if let Some(address) = &dialled {
                 self.book.release(address, twin_stays, now);
+            }
+            if self.book.is_named(id)
+                && let Some((&key, twin)) = self.lines.iter_mut().find(|(_, line)| line.id == id)
+            {
+                twin.chosen = true;
+                self.changes.push(Change::Chosen(key));
             }
             return;
         }

@@ -17,14 +17,15 @@ pub(crate) struct Reading {
 pub(super) struct LeapGuard {
     keys: KeyStore,
     trusted: Reading,
-    is_recorded: bool,
+    /// What the disk says that the time should be.
+    recorded: Option<u64>,
 }
 
 impl LeapGuard {
     pub(super) fn new(keys: KeyStore, now: Reading) -> Result<Self, KeyError> {
-        let before_leap = keys.time_before_leap()?;
-        let wall = before_leap.map_or(now.wall, Duration::from_secs);
-        Ok(Self { keys, trusted: Reading { wall, ..now }, is_recorded: before_leap.is_some() })
+        let recorded = keys.time_before_leap()?;
+        let wall = recorded.map_or(now.wall, Duration::from_secs);
+        Ok(Self { keys, trusted: Reading { wall, ..now }, recorded })
     }
 
     /// Whether the time of day has gained an hour on elapsed time.
@@ -39,10 +40,11 @@ impl LeapGuard {
 
     /// Brings the disk up to date. After a failure the next call tries again.
     pub(super) fn record(&mut self, now: Reading) {
-        let has_leapt = self.has_leapt(now);
-        if has_leapt != self.is_recorded {
-            match self.keys.set_time_before_leap(has_leapt.then(|| self.expected(now).as_secs())) {
-                Ok(()) => self.is_recorded = has_leapt,
+        let due = self.has_leapt(now).then(|| self.expected(now).as_secs());
+        let minute = |time: Option<u64>| time.map(|seconds| seconds / 60);
+        if minute(due) != minute(self.recorded) {
+            match self.keys.set_time_before_leap(due) {
+                Ok(()) => self.recorded = due,
                 Err(error) => tracing::warn!("{error}"),
             }
         }

@@ -130,6 +130,20 @@ fn a_restart_does_not_confirm_a_leapt_clock() {
 }
 
 #[test]
+fn a_clock_that_is_set_right_hours_later_needs_no_confirmation_after_a_restart() {
+    let mut rig = Rig::new();
+    let hours = |count: u64| Duration::from_secs(count * 3_600);
+    for elapsed in [hours(0), hours(3)] {
+        let clocks = Reading { wall: BOOT.wall + hours(100), elapsed };
+        let made = rig.producer.produce(&mut rig.core, Moment { clocks, ..at(GENESIS_TIME) });
+        assert_eq!(made.unwrap(), Err(Idle::ClockLeapt));
+    }
+    let clocks = Reading { wall: BOOT.wall + hours(3), ..BOOT };
+    let producer = Producer::new(rig.other.network.clone(), rig.keys(), clocks).unwrap();
+    assert_eq!(producer.pause(&rig.core.chain, Moment { clocks, ..at(GENESIS_TIME) }), None);
+}
+
+#[test]
 fn a_key_is_reported_well_before_it_expires_and_a_new_one_needs_no_transaction() {
     let mut rig = Rig::new();
     let old_key = rig.keys().certificates().unwrap()[0].1.grant.kes_key;

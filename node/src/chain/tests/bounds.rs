@@ -132,12 +132,15 @@ fn spared_branches_go_last_but_never_break_the_bound() {
 }
 
 #[test]
-fn spared_branches_have_no_bound_until_the_last_hard_checkpoint_is_reached() {
-    let (node, rivals) = node_and_rivals();
+fn below_the_last_hard_checkpoint_the_tallest_and_the_spared_branches_have_no_bound() {
+    let (node, mut rivals) = node_and_rivals();
+    // Of equal heights, the highest id counts as the tallest.
+    rivals.sort_by_key(|block| std::cmp::Reverse(block.id()));
     let ahead = Checkpoint { height: 1_000, block: pulsar_consensus::BlockId::ZERO };
     let network = node.chain.network().with_checkpoints(&[ahead]).unwrap();
     let mut node = node.restart_with(network);
-    node.chain.spare(rivals[1..].iter().map(SealedBlock::id).collect());
+    node.chain.spare(rivals[2..].iter().map(SealedBlock::id).collect());
     rivals.chunks(1).for_each(|block| drop(node.add(block)));
-    assert_eq!(dropped(&node, &rivals), [0]);
+    assert_eq!(dropped(&node, &rivals), [1]);
+    assert_eq!(dropped(&node.restart(), &rivals), [1, 2]);
 }

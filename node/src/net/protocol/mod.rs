@@ -62,6 +62,10 @@ impl Protocol {
         self.peers.insert(key, Peer::new(key, chosen, Link::genesis(core.chain.network()), now));
     }
 
+    pub(super) fn choose(&mut self, key: PeerKey) {
+        self.peers.entry(key).and_modify(|peer| peer.chosen = true);
+    }
+
     pub(super) fn disconnect(&mut self, key: PeerKey) {
         self.peers.remove(&key);
         self.downloads.forget(key);

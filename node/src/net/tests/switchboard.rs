@@ -10,9 +10,9 @@ use tokio::net::{TcpListener, TcpStream};
 
 use crate::fixtures::forge;
 use crate::net::address::Address;
-use crate::net::book::Book;
+use crate::net::book::{Book, Source};
 use crate::net::session::Inbox;
-use crate::net::switchboard::Switchboard;
+use crate::net::switchboard::{Change, Switchboard};
 use crate::net::transport::Credentials;
 use crate::net::wire::Hello;
 
@@ -39,6 +39,29 @@ async fn accept(board: &mut Switchboard, listener: &TcpListener) {
     board.accept(tcp, socket);
 }
 
+async fn finish_handshake(board: &mut Switchboard) {
+    let outcome = board.tasks.join_next().await.unwrap().unwrap();
+    board.finish(outcome, 0);
+}
+
+#[tokio::test]
+async fn a_named_peer_is_chosen_even_if_its_own_connection_is_the_one_that_stays() {
+    let (mut board, listener) = listening().await;
+    let lower = (1..=u8::MAX).find(|&n| key(n).public().to_peer_id() < board.own_id);
+    let (peer, peers_listener) = (credentials(lower.unwrap()), listening().await.1);
+    board.book.add(peers_listener.local_addr().unwrap().into(), Source::Operator);
+
+    let address = listener.local_addr().unwrap().into();
+    let _theirs = tokio::join!(peer.dial(&address), async {
+        accept(&mut board, &listener).await;
+        finish_handshake(&mut board).await;
+    });
+    board.tick(0);
+    let answer = async { peer.accept(peers_listener.accept().await.unwrap().0).await };
+    let _ours = tokio::join!(answer, finish_handshake(&mut board));
+    assert!(matches!(board.changes[..], [Change::Opened { chosen: false, .. }, Change::Chosen(0)]));
+}
+
 #[tokio::test]
 async fn the_65th_inbound_peer_is_refused() {
     let (mut board, listener) = listening().await;
@@ -48,8 +71,7 @@ async fn the_65th_inbound_peer_is_refused() {
     for n in 1..=65 {
         let answer = async {
             accept(&mut board, &listener).await;
-            let outcome = board.tasks.join_next().await.unwrap().unwrap();
-            board.finish(outcome, 0);
+            finish_handshake(&mut board).await;
         };
         let peer = credentials(n);
         connections.push(tokio::join!(peer.dial(&address), answer).0);
