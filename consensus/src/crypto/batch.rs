@@ -20,10 +20,14 @@ const MIN_BATCH: usize = 128;
 /// in total, since larger batches are cheaper for each signature.
 pub(crate) fn all_hold(checks: &[SignatureCheck], spread: bool) -> bool {
     let parts = if spread { rayon::current_num_threads() } else { 1 };
-    checks.par_chunks(checks.len().div_ceil(parts).max(MIN_BATCH)).all(|batch| {
-        (batch.len() >= MIN_BATCH && batch_holds(batch) == Some(true))
-            || batch.par_iter().all(SignatureCheck::holds)
-    })
+    checks
+        .par_chunks(checks.len().div_ceil(parts).max(MIN_BATCH))
+        .all(|batch| hold_together(batch) || batch.par_iter().all(SignatureCheck::holds))
+}
+
+/// `false` says nothing about any one signature: there may also be too few to batch.
+pub(crate) fn hold_together(checks: &[SignatureCheck]) -> bool {
+    checks.len() >= MIN_BATCH && batch_holds(checks) == Some(true)
 }
 
 /// Whether Σ aᵢ(Rᵢ + eᵢPᵢ − sᵢG) = 0 for random aᵢ. None if a key or signature does not parse.

@@ -129,11 +129,18 @@ impl SignatureCache {
         if !check.holds() {
             return false;
         }
-        let mut generations = self.0.write().unwrap_or_else(PoisonError::into_inner);
-        if generations.young.len() >= Self::GENERATION {
-            generations.old = std::mem::take(&mut generations.young);
-        }
-        generations.young.insert(*check);
+        self.remember(&[*check]);
         true
+    }
+
+    /// Takes signatures that have been verified.
+    pub(crate) fn remember(&self, checks: &[SignatureCheck]) {
+        let mut generations = self.0.write().unwrap_or_else(PoisonError::into_inner);
+        for check in checks {
+            if generations.young.len() >= Self::GENERATION {
+                generations.old = std::mem::take(&mut generations.young);
+            }
+            generations.young.insert(*check);
+        }
     }
 }

@@ -1,6 +1,8 @@
 //! The costly checks, set aside so that they can run in parallel and in batches.
 
-use crate::crypto::batch::all_hold;
+use rayon::prelude::*;
+
+use crate::crypto::batch::{all_hold, hold_together};
 use crate::crypto::schnorr::SignatureCheck;
 use crate::crypto::vrf::DrawCheck;
 use crate::{SignatureCache, Violation};
@@ -33,6 +35,18 @@ impl<T> Unverified<T> {
         Violation::BadSignature
             .unless(self.proofs.signatures.iter().all(|check| cache.verify(check)))?;
         Ok(self.value)
+    }
+
+    /// Verifies signatures in batches on all cores, and adds those of each good batch to `cache`.
+    /// That leaves [`Self::verify_and_remember`] only the rest to check.
+    pub fn prime<'a>(items: impl Iterator<Item = &'a Self>, cache: &SignatureCache)
+    where
+        T: 'a,
+    {
+        let signatures = cache.unknown(items.flat_map(|item| &item.proofs.signatures));
+        let each = signatures.len().div_ceil(rayon::current_num_threads()).max(1);
+        let good = signatures.par_chunks(each).filter(|batch| hold_together(batch));
+        good.for_each(|batch| cache.remember(batch));
     }
 
     /// The same results as [`Self::verify`] on each, from one batch on one core when all is well.

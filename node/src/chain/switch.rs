@@ -162,11 +162,9 @@ impl Chain {
             let deadline =
                 connected.link.slot.saturating_add(WITNESS_SPACINGS * parameters.block_spacing);
             let mut rows = Batch::default();
-            rows.reserve_for_blocks(connected.block.size());
             rows.connect(&connected, (is_synced && now <= deadline).then_some(now));
             (connected.link, connected.block, rows)
         };
-        batch.reserve_for_blocks(connect.iter().map(|connected| connected.block.size()).sum());
         let (blocks, state_written): (Vec<_>, _) = rayon::join(
             || connect.into_par_iter().map(rows_of).collect(),
             || batch.change_state(store, changes),
@@ -175,8 +173,8 @@ impl Chain {
 
         self.tip = fork;
         for (link, block, rows) in blocks {
+            batch.append(rows);
             self.side.promote(&link, batch);
-            batch.append(&rows);
             self.named.entry(link.id).and_modify(|active| *active = Some(link));
             self.tip = link;
             progress.connected.push(block);

@@ -13,7 +13,7 @@ use super::policy::MAX_REPLACED;
 use super::{Entry, Mempool, Policy, Refusal};
 
 /// Transactions whose signatures are verified together.
-const RUN: usize = 1_024;
+const RUN: usize = 2_048;
 
 /// Where a transaction comes from. Policy applies only to new ones.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -89,6 +89,7 @@ impl Mempool {
             }
             Err(error) => return vec![Err(error.into()); run.len()],
         };
+        Unverified::prime(applied.iter().flatten().map(|(_, proofs)| proofs), cache);
         let verified = applied.into_par_iter().with_min_len(4).map(|applied| {
             let (candidate, proofs) = applied?;
             proofs.verify_and_remember(cache)?;

@@ -388,3 +388,18 @@ fn random_histories_build_valid_blocks_and_drain() {
         bench.restart();
     }
 }
+
+#[test]
+fn one_forged_payment_among_many_is_the_only_one_refused() {
+    let mut bench = Bench::new();
+    let (fan, (first, part)) = split(&bench.forge.network, &bench.coin(0), 1_000, 0);
+    bench.confirm(&[&fan]);
+    let pay = |index| bench.pay(&(OutPoint { index, ..first }, part.clone()), 1_000).0;
+    let mut payments: Vec<_> = (0..1_000).map(pay).collect();
+    payments[700].witnesses = payments[0].witnesses.clone();
+
+    let results = bench.pool.submit(bench.forge.view(), &bench.cache, payments.clone());
+    let refused: Vec<_> = (0..1_000).filter(|&index| results[index].is_err()).collect();
+    assert_eq!(refused, [700]);
+    assert_eq!(bench.offer(&payments[700]), Err(Refusal::Invalid(Violation::BadSignature)));
+}

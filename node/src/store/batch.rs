@@ -1,4 +1,4 @@
-//! Writes that land together, kept in one buffer so that a row costs no allocation.
+//! Writes that land together, kept in a few buffers so that a row costs no allocation.
 
 use borsh::BorshSerialize;
 use pulsar_consensus::encode_into;
@@ -9,16 +9,17 @@ use super::Table;
 /// A later write to a key replaces an earlier one.
 #[derive(Default)]
 pub(crate) struct Batch {
-    /// Each write's key, followed by its value.
-    bytes: Vec<u8>,
+    /// Each write's key, followed by its value, in the order of writing.
+    buffers: Vec<Vec<u8>>,
     spans: Vec<Span>,
 }
 
-/// Where one write is in the buffer.
+/// Where one write is in the buffers.
 #[derive(Clone, Copy)]
 struct Span {
     /// The key's first bytes, which settle most comparisons without a look at the buffer.
     lead: u64,
+    buffer: u32,
     start: usize,
     key_length: u32,
     value_length: u32,
@@ -27,13 +28,13 @@ struct Span {
 }
 
 impl Span {
-    fn key<'a>(&self, bytes: &'a [u8]) -> &'a [u8] {
-        &bytes[self.start..][..self.key_length as usize]
+    fn key<'a>(&self, buffers: &'a [Vec<u8>]) -> &'a [u8] {
+        &buffers[self.buffer as usize][self.start..][..self.key_length as usize]
     }
 
-    fn value<'a>(&self, bytes: &'a [u8]) -> Option<&'a [u8]> {
+    fn value<'a>(&self, buffers: &'a [Vec<u8>]) -> Option<&'a [u8]> {
         let start = self.start + self.key_length as usize;
-        self.is_put.then(|| &bytes[start..][..self.value_length as usize])
+        self.is_put.then(|| &buffers[self.buffer as usize][start..][..self.value_length as usize])
     }
 }
 
@@ -75,18 +76,18 @@ impl Batch {
         self.push(table, key, value.map(|v| |bytes: &mut Vec<u8>| bytes.extend_from_slice(v)));
     }
 
-    /// Makes room for what connecting so many bytes of payments writes, to spare the copies of growing.
-    pub(crate) fn reserve_for_blocks(&mut self, bytes: usize) {
-        self.bytes.reserve(5 * bytes);
-        self.spans.reserve(bytes / 28);
+    /// Makes room for so many more writes and bytes, to spare the copies of growing.
+    pub(super) fn reserve(&mut self, writes: usize, bytes: usize) {
+        self.buffers.push(Vec::with_capacity(bytes));
+        self.spans.reserve(writes);
     }
 
     /// Adds writes that come after these.
-    pub(crate) fn append(&mut self, later: &Self) {
-        let shift = self.bytes.len();
-        self.bytes.extend_from_slice(&later.bytes);
+    pub(crate) fn append(&mut self, later: Self) {
+        let shift = self.buffers.len() as u32;
+        self.buffers.extend(later.buffers);
         self.spans
-            .extend(later.spans.iter().map(|span| Span { start: span.start + shift, ..*span }));
+            .extend(later.spans.iter().map(|span| Span { buffer: span.buffer + shift, ..*span }));
     }
 
     pub(super) fn is_empty(&self) -> bool {
@@ -95,10 +96,9 @@ impl Batch {
 
     /// RocksDB inserts sorted keys much faster.
     pub(super) fn sorted(mut self) -> SortedBatch {
-        let bytes = &self.bytes;
-        self.spans.par_sort_unstable_by(|a, b| {
-            a.lead.cmp(&b.lead).then_with(|| (a.key(bytes), a.start).cmp(&(b.key(bytes), b.start)))
-        });
+        let order = |span: &Span| (span.key(&self.buffers), span.buffer, span.start);
+        self.spans
+            .par_sort_unstable_by(|a, b| a.lead.cmp(&b.lead).then_with(|| order(a).cmp(&order(b))));
         SortedBatch(self)
     }
 
@@ -108,14 +108,19 @@ impl Batch {
         key: &(impl BorshSerialize + ?Sized),
         write_value: Option<impl FnOnce(&mut Vec<u8>)>,
     ) {
-        let start = self.bytes.len();
-        encode_into(&mut self.bytes, &(table as u8, key));
-        let (lead, middle) = (lead(&self.bytes[start..]), self.bytes.len());
-        let is_put = write_value.map(|write| write(&mut self.bytes)).is_some();
+        if self.buffers.is_empty() {
+            self.buffers.push(Vec::new());
+        }
+        let buffer = self.buffers.len() - 1;
+        let bytes = &mut self.buffers[buffer];
+        let start = bytes.len();
+        encode_into(bytes, &(table as u8, key));
+        let (lead, middle) = (lead(&bytes[start..]), bytes.len());
+        let is_put = write_value.map(|write| write(bytes)).is_some();
         // No record comes near 4 GB.
-        let [key_length, value_length] =
-            [middle - start, self.bytes.len() - middle].map(|length| length as u32);
-        self.spans.push(Span { lead, start, key_length, value_length, table, is_put });
+        let [buffer, key_length, value_length] =
+            [buffer, middle - start, bytes.len() - middle].map(|number| number as u32);
+        self.spans.push(Span { lead, buffer, start, key_length, value_length, table, is_put });
     }
 }
 
@@ -126,22 +131,44 @@ pub(super) struct SortedBatch(Batch);
 impl SortedBatch {
     /// What it writes to a key, if it touches that key.
     pub(super) fn get(&self, key: &[u8]) -> Option<Option<&[u8]>> {
-        let (Batch { bytes, spans }, lead) = (&self.0, lead(key));
+        let (Batch { buffers, spans }, lead) = (&self.0, lead(key));
         let after = spans.partition_point(|span| {
-            span.lead.cmp(&lead).then_with(|| span.key(bytes).cmp(key)).is_le()
+            span.lead.cmp(&lead).then_with(|| span.key(buffers).cmp(key)).is_le()
         });
         let last = spans.get(after.checked_sub(1)?)?;
-        (last.lead == lead && last.key(bytes) == key).then(|| last.value(bytes))
+        (last.lead == lead && last.key(buffers) == key).then(|| last.value(buffers))
     }
 
     /// Each write's table, whole key and value.
     pub(super) fn writes(&self) -> impl ExactSizeIterator<Item = (Table, &[u8], Option<&[u8]>)> {
-        let Batch { bytes, spans } = &self.0;
-        spans.iter().map(|span| (span.table, span.key(bytes), span.value(bytes)))
+        let Batch { buffers, spans } = &self.0;
+        spans.iter().map(|span| (span.table, span.key(buffers), span.value(buffers)))
     }
 
     /// The bytes of all keys and values.
     pub(super) fn size(&self) -> usize {
-        self.0.bytes.len()
+        self.0.buffers.iter().map(Vec::len).sum()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_last_write_to_a_key_wins_across_appended_batches() {
+        let mut batch = Batch::default();
+        let mut later = Batch::default();
+        // They differ only beyond the lead.
+        let keys = [0, 1, 2, 3].map(|last| (0_u64, last as u8));
+        keys[..3].iter().for_each(|key| batch.put(Table::Spends, key, &1_u8));
+        later.put(Table::Spends, &keys[1], &2_u8);
+        later.put(Table::Spends, &keys[2], &2_u8);
+        batch.append(later);
+        batch.delete(Table::Spends, &keys[2]);
+
+        let sorted = batch.sorted();
+        let found = keys.map(|key| sorted.get(&Table::Spends.key(&key)));
+        assert_eq!(found, [Some(Some(&[1][..])), Some(Some(&[2])), Some(None), None]);
     }
 }

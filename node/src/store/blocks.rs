@@ -93,6 +93,7 @@ impl Batch {
     /// Puts a block on the active chain. The state and the block itself are written separately.
     pub(crate) fn connect(&mut self, connected: &ConnectedBlock, witnessed: Option<u64>) {
         let ConnectedBlock { block, link, delta, payouts, .. } = connected;
+        self.reserve(4 * block.body.transactions.len(), 4 * block.size());
         self.put_active(ActiveBlock { link: *link, witnessed }, payouts, &delta.undo);
         self.index_transactions(link.height, block.txids(), block, true);
     }

@@ -124,6 +124,7 @@ impl Batch {
         store: &Store,
         changes: Changes,
     ) -> Result<(), StorageError> {
+        self.reserve(changes.0.len(), 80 * changes.0.len());
         for (key, value) in changes.0 {
             if matches!(key, Key::Pool(_) | Key::Delegation(_) | Key::Payout(..)) {
                 let before = store.read(&key)?.map(|old| stake_owner(key, &old)).transpose()?;
