@@ -22,6 +22,11 @@ const UNSPENDABLE: &str = "50929b74c1a04954b78b4b6035e97a5e078a5a0f28ec96d547bfe
 /// The size of a claim that pays a taproot address. A refund is a little smaller.
 pub const SPEND_VBYTES: u64 = 155;
 
+/// The sats that a claim or a refund pays at this rate.
+pub fn spend_fee(rate: bitcoin::FeeRate) -> u64 {
+    rate.fee_vb(SPEND_VBYTES).map_or(u64::MAX, bitcoin::Amount::to_sat)
+}
+
 /// Terms or an amount that make no valid Bitcoin script or transaction.
 #[derive(Debug, thiserror::Error)]
 #[error("cannot build the Bitcoin side of the swap: {0}")]

@@ -97,10 +97,15 @@ impl Btc {
         match &self.view {
             Err(cause) => Some(cause.clone()),
             Ok(view) if view.stale => Some("Bitcoin Core has had no block for 90 minutes".into()),
-            Ok(view) if view.tip.height + 1 < known => Some("Bitcoin Core is behind".into()),
+            Ok(_) if self.is_behind(known) => Some("Bitcoin Core is behind".into()),
             Ok(view) if !view.wallet_synced => Some("the BTC wallet is catching up".into()),
             Ok(_) => None,
         }
+    }
+
+    /// Whether Core is over a block short of the height that the node has seen.
+    pub fn is_behind(&self, known: u32) -> bool {
+        self.height() + 1 < known
     }
 
     pub fn height(&self) -> u32 {
@@ -196,8 +201,7 @@ impl Btc {
     /// Whether today's fee is within the cap, and leaves room to double within half of the lock.
     pub fn can_afford_spend(&self, sats: u64) -> Result<bool, Error> {
         let rate = self.core.fee_rate(FEE_TARGET, self.floor, FeeRate::MAX)?;
-        let fee = rate.fee_vb(SPEND_VBYTES).map_or(u64::MAX, Amount::to_sat);
-        Ok(rate <= self.cap && fee <= sats / 4)
+        Ok(rate <= self.cap && htlc::spend_fee(rate) <= sats / 4)
     }
 
     /// Signs and saves the payment of our lock, without sending it.
@@ -257,7 +261,7 @@ impl Btc {
         };
         let ceiling = sats / 2;
         let rate = self.urgent_rate(record, purpose, deadline, u64::MAX)?;
-        let wanted = rate.fee_vb(SPEND_VBYTES).map_or(ceiling, Amount::to_sat).min(ceiling);
+        let wanted = htlc::spend_fee(rate).min(ceiling);
         let fee = self.core.required_fee(&paying(wanted)?, FeeRate::ZERO)?.to_sat().max(wanted);
 
         let ours = self.core.mempool_spender(lock)?.filter(|tx| path_in(tx, lock, record) == path);

@@ -105,7 +105,7 @@ pub async fn search_chains(shared: &Shared, from_height: u64) -> Result<Vec<Swap
     let mut engine = shared.lock().await;
     engine.refresh().await;
     // A lock that the search misses would be watched for under the wrong time-out.
-    if engine.btc.height() == 0 || engine.btc.height() + 1 < engine.coins.bitcoin_height() {
+    if engine.btc.height() == 0 || engine.btc.is_behind(engine.coins.bitcoin_height()) {
         return Err(Status::unavailable(
             "Bitcoin Core is out of reach or behind; try again once it has caught up",
         ));

@@ -5,7 +5,7 @@ use tonic::Status;
 
 use super::Engine;
 use crate::driver::Error;
-use crate::htlc::SPEND_VBYTES;
+use crate::htlc;
 use crate::terms::{Offer, Role, Safety};
 
 impl Engine {
@@ -41,8 +41,7 @@ impl Engine {
     /// What a claim or a refund costs today, in sats and in atoms.
     pub(super) async fn spend_fees(&mut self) -> Result<(u64, u64), Error> {
         let rate = block_in_place(|| self.btc.fee_rate())?;
-        let sats = rate.fee_vb(SPEND_VBYTES).map_or(u64::MAX, bitcoin::Amount::to_sat);
-        Ok((sats, self.coins.spend_fee().await?))
+        Ok((htlc::spend_fee(rate), self.coins.spend_fee().await?))
     }
 
     /// What a lock for `offer` takes, fee included, and what is not yet promised to other swaps.

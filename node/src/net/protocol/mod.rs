@@ -57,7 +57,7 @@ pub(super) struct Protocol {
 }
 
 impl Protocol {
-    /// Starts with a peer that has passed the handshake. `chosen`: we dialled it.
+    /// Starts with a peer that has passed the handshake. `chosen`: we dialled it, or it is named.
     pub(super) fn connect(&mut self, core: &Core, key: PeerKey, chosen: bool, now: Now) {
         self.peers.insert(key, Peer::new(key, chosen, Link::genesis(core.chain.network()), now));
     }
