@@ -4,9 +4,9 @@ use std::sync::Once;
 
 use serde_json::{Value, json};
 
-use super::proxy::{Answer, Call, Proxy};
 use super::stranger::mine;
 use super::{bitcoin_tip, lone_participant, pay_self, wait_for_bitcoin_tip, wait_for_obstacle};
+use crate::harness::proxy::{Answer, Call, Proxy};
 use crate::harness::{Network, Pulsar, Service, number, wait_until};
 
 fn tip(participant: &Pulsar) -> Value {

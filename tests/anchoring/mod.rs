@@ -5,7 +5,6 @@ mod checkpoints;
 mod following;
 mod posting;
 mod proofs;
-pub mod proxy;
 mod stranger;
 
 use serde_json::{Value, json};

@@ -5,9 +5,9 @@ use std::sync::mpsc;
 use bitcoin::{Address, Amount, TxOut};
 use serde_json::{Value, json};
 
-use super::proxy::{Answer, Call, Proxy};
 use super::stranger::{Coin, mine, stamp_tip};
 use super::{listed, lone_participant, mempool, wait_for_bitcoin_tip, wait_for_obstacle};
+use crate::harness::proxy::{Answer, Call, Proxy};
 use crate::harness::{Network, Pulsar, Service, number, text, wait_for, wait_until};
 
 const HOUR: u64 = 3_600;

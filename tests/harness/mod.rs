@@ -1,6 +1,7 @@
 //! What every scenario needs: a network, its participants' command lines, and patience.
 
 mod network;
+pub mod proxy;
 mod pulsar;
 mod sandbox;
 

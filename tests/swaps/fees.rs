@@ -4,8 +4,8 @@ use bitcoin::consensus::encode::deserialize_hex;
 use bitcoin::{Amount, Transaction};
 
 use super::*;
-use crate::anchoring::proxy::{Answer, Proxy};
 use crate::harness::Service;
+use crate::harness::proxy::{Answer, Proxy};
 
 fn start_behind_proxy() -> (Network, Proxy) {
     let net = Network::start();

@@ -3,8 +3,8 @@
 use std::fs;
 
 use super::*;
-use crate::anchoring::proxy::{Answer, Proxy};
 use crate::harness::Service;
+use crate::harness::proxy::{Answer, Proxy};
 
 /// Leaves the taker with its seed alone.
 fn lose_database(net: &Network) {

@@ -13,6 +13,11 @@ use crate::store::{Record, Sighting};
 use crate::terms::{Role, SwapId};
 
 impl Engine {
+    pub fn status(&self) -> wire::BridgeStatus {
+        let open = self.store.records().filter(|record| !record.swap.state.is_final()).count();
+        wire::BridgeStatus { obstacle: self.obstacle(), open_swaps: open as u32, warnings: vec![] }
+    }
+
     pub fn record(&self, id: SwapId) -> Result<&Record, Status> {
         self.store.get(id).ok_or_else(|| {
             Status::not_found(format!("there is no swap {id}; `pulsar swap list` shows the ids"))

@@ -37,9 +37,7 @@ fn id_of(request: Request<SwapRequest>) -> Result<SwapId, Status> {
 #[tonic::async_trait]
 impl Bridge for Service {
     async fn get_status(&self, _: Request<GetBridgeStatusRequest>) -> Answer<BridgeStatus> {
-        let engine = self.fresh().await;
-        let open = engine.store.records().filter(|record| !record.swap.state.is_final()).count();
-        Ok(BridgeStatus { obstacle: engine.obstacle(), open_swaps: open as u32 }.into())
+        Ok(self.fresh().await.status().into())
     }
 
     async fn quote_swap(&self, request: Request<QuoteSwapRequest>) -> Answer<SwapPreview> {
