@@ -5,6 +5,7 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures::StreamExt;
 use hyper::header::{self, HeaderName, HeaderValue};
 use hyper::http::request::Parts;
 use hyper::http::uri::Authority;
@@ -14,7 +15,7 @@ use hyper::{Method, Request, Response, StatusCode};
 use hyper_util::rt::TokioIo;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::Semaphore;
-use tokio::time::{sleep, timeout};
+use tokio::time::timeout;
 
 use crate::routes::{self, PLAIN_TEXT, reply};
 use crate::services::Services;
@@ -38,20 +39,15 @@ const POLICY: [(HeaderName, &str); 4] = [
 /// Never returns.
 pub async fn serve(listener: TcpListener, on_loopback: bool, services: Services) {
     let (services, room) = (Arc::new(services), Arc::new(Semaphore::new(MAX_CONNECTIONS)));
-    while let Ok(place) = Arc::clone(&room).acquire_owned().await {
-        match listener.accept().await {
-            Ok((stream, _)) => {
-                let services = Arc::clone(&services);
-                tokio::spawn(async move {
-                    timeout(CONNECTION_LIFE, converse(stream, on_loopback, &services)).await.ok();
-                    drop(place);
-                });
-            }
-            Err(error) => {
-                tracing::warn!("cannot accept a connection: {error}");
-                sleep(Duration::from_secs(1)).await;
-            }
-        }
+    let mut incoming = pulsar_proto::accept(listener);
+    while let Ok(place) = Arc::clone(&room).acquire_owned().await
+        && let Some(stream) = incoming.next().await
+    {
+        let services = Arc::clone(&services);
+        tokio::spawn(async move {
+            timeout(CONNECTION_LIFE, converse(stream, on_loopback, &services)).await.ok();
+            drop(place);
+        });
     }
 }
 

@@ -1,12 +1,15 @@
 //! The time of day: the system's, or on regtest a file that every process reads.
 
+use std::fmt;
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
-use std::{fmt, fs};
 
-use crate::FileError;
-use crate::file::directory_of;
+use crate::file::stage_beside;
+use crate::{FileError, read_trimmed};
+
+const DAMAGED: &str = "expected `offset SECONDS` or `frozen TIME`; write one that shows a time no \
+                       earlier than the newest block's";
 
 /// The system's time since the Unix epoch.
 pub fn system_time() -> Duration {
@@ -63,12 +66,12 @@ impl ClockSetting {
     /// Reads a clock file.
     pub fn read(path: &Path) -> Result<Self, FileError> {
         let read = || {
-            let setting = match fs::read_to_string(path)?.trim().split_once(' ') {
+            let setting = match read_trimmed(path)?.split_once(' ') {
                 Some(("offset", seconds)) => seconds.parse().ok().map(Self::Offset),
                 Some(("frozen", time)) => time.parse().ok().map(Self::Frozen),
                 _ => None,
             };
-            setting.ok_or_else(|| io::Error::other("expected `offset SECONDS` or `frozen TIME`"))
+            setting.ok_or_else(|| io::Error::other(DAMAGED))
         };
         read().map_err(FileError::at("read the regtest clock", path))
     }
@@ -76,8 +79,8 @@ impl ClockSetting {
     /// Replaces a clock file atomically. It is not synced, as it changes with every generated block.
     pub fn write(self, path: &Path) -> Result<(), FileError> {
         let write = || {
-            let mut staged = tempfile::NamedTempFile::new_in(directory_of(path))?;
-            writeln!(staged, "{self}")?;
+            let mut staged = stage_beside(path)?;
+            writeln!(staged.as_file_mut(), "{self}")?;
             staged.persist(path)?;
             Ok(())
         };

@@ -2,7 +2,7 @@
 
 use std::fs::{self, DirBuilder, File};
 use std::io::{self, Write};
-use std::os::unix::fs::DirBuilderExt;
+use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
 use tempfile::NamedTempFile;
@@ -58,18 +58,23 @@ fn write_then(
     contents: &[u8],
     publish: impl FnOnce(NamedTempFile) -> io::Result<File>,
 ) -> Result<(), FileError> {
-    let directory = directory_of(path);
     let write = || {
-        let mut staged = NamedTempFile::new_in(directory)?;
-        staged.write_all(contents)?;
+        let mut staged = stage_beside(path)?;
+        staged.as_file_mut().write_all(contents)?;
         staged.as_file().sync_all()?;
         publish(staged)?;
-        File::open(directory)?.sync_all()
+        File::open(directory_of(path))?.sync_all()
     };
     write().map_err(FileError::at("write", path))
 }
 
-pub(crate) fn directory_of(path: &Path) -> &Path {
+/// A temporary file whose random name stays out of errors, so that one fault has one message.
+pub(crate) fn stage_beside(path: &Path) -> io::Result<NamedTempFile> {
+    let create = |name: &Path| File::options().write(true).create_new(true).mode(0o600).open(name);
+    tempfile::Builder::new().make_in(directory_of(path), create)
+}
+
+fn directory_of(path: &Path) -> &Path {
     path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."))
 }
 
@@ -88,6 +93,13 @@ mod tests {
         write_private(&path, b"second").unwrap();
         assert_eq!(read_optional(&path).unwrap().unwrap(), b"second");
         assert_eq!(fs::metadata(&path).unwrap().permissions().mode() & 0o777, 0o600);
+    }
+
+    #[test]
+    fn a_failure_reads_the_same_each_time() {
+        let dir = tempfile::tempdir().unwrap();
+        let fail = || write_private(&dir.path().join("no/file"), b"").unwrap_err().to_string();
+        assert_eq!(fail(), fail());
     }
 
     #[test]

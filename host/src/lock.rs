@@ -1,6 +1,7 @@
 //! One owning process for each store.
 
-use std::fs::{File, TryLockError};
+use std::fs::File;
+use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 
 use crate::{FileError, create_private_dir};
@@ -17,34 +18,49 @@ pub enum LockError {
 }
 
 /// Exclusive use of a directory, until dropped or until the process ends in any way.
+///
+/// It locks both the directory and the file `.lock` in it, and does without either. Earlier
+/// releases know only the file, and NFS cannot lock a directory; but the file can be deleted,
+/// unreadable, or impossible to make on a full disk.
 #[derive(Debug)]
 pub struct Lock {
-    _file: File,
+    _held: Vec<File>,
 }
 
 impl Lock {
     /// Locks `dir`, creating it if needed, or fails at once.
     pub fn try_acquire(dir: &Path) -> Result<Self, LockError> {
-        let file = open(dir)?;
-        match file.try_lock() {
-            Ok(()) => Ok(Self { _file: file }),
-            Err(TryLockError::WouldBlock) => Err(LockError::InUse(dir.to_owned())),
-            Err(TryLockError::Error(cause)) => Err(FileError::at("lock", dir)(cause).into()),
-        }
+        Self::take(dir, |file| Ok(file.try_lock()?)).map_err(|error| match error.cause.kind() {
+            ErrorKind::WouldBlock => LockError::InUse(dir.to_owned()),
+            _ => error.into(),
+        })
     }
 
     /// Locks `dir`, creating it if needed, and waits for the present holder.
     pub fn acquire(dir: &Path) -> Result<Self, FileError> {
-        let file = open(dir)?;
-        file.lock().map_err(FileError::at("lock", dir))?;
-        Ok(Self { _file: file })
+        Self::take(dir, File::lock)
     }
-}
 
-fn open(dir: &Path) -> Result<File, FileError> {
-    create_private_dir(dir)?;
-    let path = dir.join(".lock");
-    File::options().create(true).append(true).open(&path).map_err(FileError::at("open", &path))
+    fn take(dir: &Path, lock: impl Fn(&File) -> io::Result<()>) -> Result<Self, FileError> {
+        create_private_dir(dir)?;
+        let path = dir.join(".lock");
+        let file = File::options().create(true).append(true).open(&path);
+        let mut held = Vec::new();
+        let mut failure = None;
+        for opened in [File::open(dir), file.or_else(|_| File::open(&path))] {
+            match opened.and_then(|file| lock(&file).map(|()| file)) {
+                Ok(file) => held.push(file),
+                Err(cause) if cause.kind() == ErrorKind::WouldBlock => {
+                    return Err(FileError::at("lock", dir)(cause));
+                }
+                Err(cause) => failure = Some(cause),
+            }
+        }
+        match failure {
+            Some(cause) if held.is_empty() => Err(FileError::at("lock", dir)(cause)),
+            _ => Ok(Self { _held: held }),
+        }
+    }
 }
 
 #[cfg(test)]
@@ -58,5 +74,24 @@ mod tests {
         assert!(matches!(Lock::try_acquire(dir.path()), Err(LockError::InUse(_))));
         drop(held);
         Lock::try_acquire(dir.path()).unwrap();
+    }
+
+    #[test]
+    fn a_lock_file_that_is_deleted_or_cannot_be_made_changes_nothing() {
+        let dir = tempfile::tempdir().unwrap();
+        let file = dir.path().join(".lock");
+        std::os::unix::fs::symlink("no/such/file", &file).unwrap();
+        let _held = Lock::try_acquire(dir.path()).unwrap();
+        assert!(matches!(Lock::try_acquire(dir.path()), Err(LockError::InUse(_))));
+        std::fs::remove_file(file).unwrap();
+        assert!(matches!(Lock::try_acquire(dir.path()), Err(LockError::InUse(_))));
+    }
+
+    #[test]
+    fn a_holder_of_the_file_alone_is_respected() {
+        let dir = tempfile::tempdir().unwrap();
+        let file = File::create(dir.path().join(".lock")).unwrap();
+        file.lock().unwrap();
+        assert!(matches!(Lock::try_acquire(dir.path()), Err(LockError::InUse(_))));
     }
 }

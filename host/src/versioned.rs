@@ -3,6 +3,8 @@
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
+use crate::decode_text;
+
 /// Why stored JSON cannot be used.
 #[derive(Debug, thiserror::Error)]
 pub enum Unreadable {
@@ -33,6 +35,9 @@ pub fn encode(format: u32, contents: &impl Serialize) -> serde_json::Result<Stri
 
 /// Reads the version first, so that a newer file is never taken for a damaged one.
 pub fn decode<T: DeserializeOwned>(latest: u32, json: &[u8]) -> Result<T, Unreadable> {
+    // Someone may have looked at the file in an editor, and saved it.
+    let text = decode_text(json);
+    let json = text.as_ref().map_or(json, |text| text.as_bytes());
     match serde_json::from_slice::<Version>(json)?.format {
         newer if newer > latest => Err(Unreadable::Newer(newer)),
         _ => Ok(serde_json::from_slice(json)?),

@@ -1,8 +1,9 @@
 //! The two tokens of a service, and the check in front of every method.
 
 use std::collections::HashSet;
-use std::path::Path;
-use std::sync::Arc;
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, PoisonError, RwLock};
 
 use axum::extract::{Request, State};
 use axum::middleware::Next;
@@ -10,11 +11,12 @@ use axum::response::Response;
 use prost::Message;
 use prost_types::FileDescriptorSet;
 use prost_types::method_options::IdempotencyLevel;
-use pulsar_host::{FileError, read_optional, write_private};
+use pulsar_host::{FileError, read_trimmed, write_private};
 use subtle::ConstantTimeEq;
 use tonic::Status;
 
 use crate::DESCRIPTORS;
+use crate::connections::Caller;
 
 /// The file in a service's directory whose token allows every method.
 pub const ADMIN_COOKIE: &str = "admin.cookie";
@@ -22,28 +24,36 @@ pub const ADMIN_COOKIE: &str = "admin.cookie";
 /// The file whose token allows only methods marked `NO_SIDE_EFFECTS`, health and reflection.
 pub const READ_ONLY_COOKIE: &str = "read-only.cookie";
 
+/// A shorter token is what is left of a damaged file, and could be guessed.
+const MIN_TOKEN_LENGTH: usize = 32;
+
 pub(crate) struct Gate {
-    admin: String,
-    read_only: String,
+    admin: Cookie,
+    read_only: Cookie,
     read_only_methods: HashSet<String>,
 }
 
 impl Gate {
-    /// Tokens last across restarts, so that a copy on another machine stays good.
-    pub(crate) fn open(dir: &Path) -> Result<Self, FileError> {
-        Ok(Self {
-            admin: load_or_create(&dir.join(ADMIN_COOKIE))?,
-            read_only: load_or_create(&dir.join(READ_ONLY_COOKIE))?,
+    /// Admits nobody until [`Self::refresh`].
+    pub(crate) fn new(dir: &Path) -> Self {
+        let cookie = |name| Cookie { path: dir.join(name), token: RwLock::default() };
+        Self {
+            admin: cookie(ADMIN_COOKIE),
+            read_only: cookie(READ_ONLY_COOKIE),
             read_only_methods: read_only_methods(),
-        })
+        }
+    }
+
+    /// Makes each token and its file agree.
+    pub(crate) fn refresh(&self) -> [Result<(), FileError>; 2] {
+        [self.admin.refresh(), self.read_only.refresh()]
     }
 
     fn admit(&self, method: &str, authorization: &[u8]) -> Result<(), Status> {
         let shown = authorization.strip_prefix(b"Bearer ").unwrap_or_default();
-        let is = |token: &str| bool::from(shown.ct_eq(token.as_bytes()));
-        if is(&self.admin) {
+        if self.admin.is(shown) {
             Ok(())
-        } else if !is(&self.read_only) {
+        } else if !self.read_only.is(shown) {
             Err(Status::unauthenticated(
                 "the token is missing or wrong; send `authorization: Bearer` and the service's cookie",
             ))
@@ -58,19 +68,67 @@ impl Gate {
 pub(crate) async fn guard(State(gate): State<Arc<Gate>>, request: Request, next: Next) -> Response {
     let authorization = request.headers().get("authorization").map(|value| value.as_bytes());
     match gate.admit(request.uri().path(), authorization.unwrap_or_default()) {
-        Ok(()) => next.run(request).await,
+        Ok(()) => {
+            if let Some(caller) = request.extensions().get::<Caller>() {
+                caller.note_authenticated_call();
+            }
+            next.run(request).await
+        }
         Err(refusal) => refusal.into_http(),
     }
 }
 
-fn load_or_create(path: &Path) -> Result<String, FileError> {
-    let saved = read_optional(path)?.unwrap_or_default();
-    let saved = String::from_utf8_lossy(&saved).trim().to_owned();
-    if !saved.is_empty() {
-        return Ok(saved);
+/// A token and its file. It lasts across restarts, so that a copy on another machine stays good.
+struct Cookie {
+    path: PathBuf,
+    token: RwLock<Option<String>>,
+}
+
+impl Cookie {
+    fn token(&self) -> Option<String> {
+        self.token.read().unwrap_or_else(PoisonError::into_inner).clone()
     }
-    let token = hex::encode(rand::random::<[u8; 32]>());
-    write_private(path, token.as_bytes())?;
+
+    fn is(&self, shown: &[u8]) -> bool {
+        self.token().is_some_and(|token| shown.ct_eq(token.as_bytes()).into())
+    }
+
+    /// Takes the token that the file holds. A deleted file gets a new one, and a damaged file the
+    /// one in use, if there is one.
+    fn refresh(&self) -> Result<(), FileError> {
+        let held = self.token();
+        let is_cut = |found: &str| {
+            found.len() < MIN_TOKEN_LENGTH
+                || held.as_ref().is_some_and(|held| held != found && held.starts_with(found))
+        };
+        let token = match read_token(&self.path) {
+            Ok(found) if !is_cut(&found) => found,
+            Err(error) if error.kind() == io::ErrorKind::NotFound => self.write(None)?,
+            _ => {
+                let outcome = match held {
+                    Some(_) => "its token is written again",
+                    None => "it has a new token, so replace any copies on other machines",
+                };
+                let token = self.write(held)?;
+                tracing::warn!("{} was damaged; {outcome}", self.path.display());
+                token
+            }
+        };
+        *self.token.write().unwrap_or_else(PoisonError::into_inner) = Some(token);
+        Ok(())
+    }
+
+    fn write(&self, token: Option<String>) -> Result<String, FileError> {
+        let token = token.unwrap_or_else(|| hex::encode(rand::random::<[u8; 32]>()));
+        write_private(&self.path, token.as_bytes()).map(|()| token)
+    }
+}
+
+pub(crate) fn read_token(path: &Path) -> io::Result<String> {
+    let token = read_trimmed(path)?;
+    if token.is_empty() || !token.bytes().all(|byte| byte.is_ascii_graphic()) {
+        return Err(io::Error::new(io::ErrorKind::InvalidData, "it does not hold a token"));
+    }
     Ok(token)
 }
 

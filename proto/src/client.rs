@@ -1,8 +1,9 @@
 //! Reaching a service. A connection is made on first use, and again after any break.
 
+use std::io;
 use std::path::{Path, PathBuf};
+use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
-use std::{fs, io};
 
 use hyper_util::rt::TokioIo;
 use pulsar_host::FileError;
@@ -14,8 +15,10 @@ use tonic::service::interceptor::InterceptedService;
 use tonic::transport::{Certificate, Channel, ClientTlsConfig, Endpoint};
 use tonic::{Request, Status};
 
+use crate::auth::read_token;
+use crate::endpoint::EndpointFile;
 use crate::v1::node_client::NodeClient;
-use crate::{ADMIN_COOKIE, ENDPOINT_FILE, MAX_MESSAGE_SIZE, READ_ONLY_COOKIE};
+use crate::{ADMIN_COOKIE, MAX_MESSAGE_SIZE, READ_ONLY_COOKIE, pem};
 
 /// What a generated client takes, as in `ProducerClient::new(target.connect()?)`.
 pub type Connection = InterceptedService<Channel, Token>;
@@ -58,7 +61,7 @@ impl Target {
             Self::Local(dir) => (local_channel(dir), dir.join(local_cookie)),
             Self::Remote(remote) => (remote_channel(remote)?, remote.cookie_file.clone()),
         };
-        Ok(InterceptedService::new(channel, Token(cookie)))
+        Ok(InterceptedService::new(channel, Token { file: cookie, last: Arc::default() }))
     }
 
     /// A client of the `Node` service that can take full blocks.
@@ -68,13 +71,11 @@ impl Target {
 }
 
 fn local_channel(dir: &Path) -> Channel {
-    let file = dir.join(ENDPOINT_FILE);
+    let file = EndpointFile::of(dir);
     let dial = tower::service_fn(move |_| {
-        let file = file.clone();
+        let address = file.read();
         async move {
-            let address = fs::read_to_string(&file)
-                .map_err(|error| io::Error::new(error.kind(), "the service is not running"))?;
-            let stream = TcpStream::connect(address.trim()).await?;
+            let stream = TcpStream::connect(address?).await?;
             stream.set_nodelay(true)?;
             io::Result::Ok(TokioIo::new(stream))
         }
@@ -83,13 +84,16 @@ fn local_channel(dir: &Path) -> Channel {
 }
 
 fn remote_channel(remote: &Remote) -> Result<Channel, FileError> {
-    let authority = fs::read(&remote.ca_file).map_err(FileError::at("read", &remote.ca_file))?;
-    let tls = ClientTlsConfig::new().ca_certificate(Certificate::from_pem(authority));
-    Endpoint::from_shared(format!("https://{}", remote.address.trim()))
-        .and_then(|endpoint| endpoint.tls_config(tls))
-        .map(|endpoint| watchful(endpoint).connect_lazy())
-        .map_err(|error| io::Error::other(format!("for `{}`: {error:?}", remote.address)))
-        .map_err(FileError::at("set up TLS with", &remote.ca_file))
+    let Remote { address, ca_file, .. } = remote;
+    let failed = |cause: String| FileError::at("set up TLS with", ca_file)(io::Error::other(cause));
+    let tls = ClientTlsConfig::new().ca_certificate(Certificate::from_pem(pem::read(ca_file)?));
+    let endpoint = Endpoint::from_shared(format!("https://{}", address.trim())).map_err(|_| {
+        failed(format!("write the address `{address}` as HOST:PORT, with IPv6 in brackets"))
+    })?;
+    let endpoint = endpoint
+        .tls_config(tls)
+        .map_err(|error| failed(format!("for `{address}`: {}", pem::cause(&error))))?;
+    Ok(watchful(endpoint).connect_lazy())
 }
 
 /// Notices a service that has gone without closing its socket.
@@ -102,17 +106,34 @@ fn watchful(endpoint: Endpoint) -> Endpoint {
 
 /// Adds the token to each call, reading its file each time since it may appear or change.
 #[derive(Clone, Debug)]
-pub struct Token(PathBuf);
+pub struct Token {
+    file: PathBuf,
+    /// Stands in for a file that has since been damaged.
+    last: Arc<Mutex<Option<AsciiMetadataValue>>>,
+}
+
+impl Token {
+    fn header(&self) -> io::Result<AsciiMetadataValue> {
+        let read = read_token(&self.file).and_then(|token| {
+            format!("Bearer {token}").parse::<AsciiMetadataValue>().map_err(io::Error::other)
+        });
+        let mut last = self.last.lock().unwrap_or_else(PoisonError::into_inner);
+        match read {
+            Ok(mut value) => {
+                value.set_sensitive(true);
+                Ok(last.insert(value).clone())
+            }
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Err(error),
+            Err(error) => last.clone().ok_or(error),
+        }
+    }
+}
 
 impl Interceptor for Token {
     fn call(&mut self, mut request: Request<()>) -> Result<Request<()>, Status> {
-        let file = self.0.display();
-        let token = fs::read_to_string(&self.0)
-            .map_err(|error| Status::unavailable(format!("{NO_TOKEN} {file}: {error}")))?;
-        let mut value: AsciiMetadataValue = format!("Bearer {}", token.trim())
-            .parse()
-            .map_err(|_| Status::unauthenticated(format!("{file} does not hold a token")))?;
-        value.set_sensitive(true);
+        let value = self.header().map_err(|error| {
+            Status::unavailable(format!("{NO_TOKEN} {}: {error}", self.file.display()))
+        })?;
         request.metadata_mut().insert("authorization", value);
         Ok(request)
     }

@@ -1,11 +1,17 @@
 //! The gRPC interface of the Pulsar services: generated code, serving, connecting and tokens.
 
+mod accept;
 mod auth;
 mod client;
+mod connections;
 mod convert;
+mod endpoint;
 mod notices;
+mod pem;
+pub mod relay;
 mod server;
 
+pub use accept::accept;
 pub use auth::{ADMIN_COOKIE, READ_ONLY_COOKIE};
 pub use client::{Connection, Remote, Target, Token, is_unreachable};
 pub use convert::{bitcoin_network, decode_field, parse_field, required_field};
@@ -23,6 +29,3 @@ pub const DESCRIPTORS: &[u8] = tonic::include_file_descriptor_set!("descriptors"
 
 /// The largest gRPC message that carries blocks or batches, in bytes.
 pub const MAX_MESSAGE_SIZE: usize = 64 << 20;
-
-/// The file in a running service's directory that holds its address.
-const ENDPOINT_FILE: &str = "endpoint";

@@ -1,20 +1,25 @@
 //! Serving a private API: plain on loopback, and with TLS anywhere else.
 
+use std::io;
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
-use std::{fs, io};
 
-use pulsar_host::{FileError, create_private_dir, write_private};
+use pulsar_host::{FileError, create_private_dir};
 use serde::{Deserialize, Serialize};
+use tokio::net::TcpListener;
+use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 use tonic::service::Routes;
-use tonic::transport::server::TcpIncoming;
 use tonic::transport::{self, Identity, ServerTlsConfig};
 
 use crate::auth::{Gate, guard};
-use crate::{DESCRIPTORS, ENDPOINT_FILE};
+use crate::endpoint::EndpointFile;
+use crate::{DESCRIPTORS, connections, pem};
+
+/// How often a service sees that the files with its address and tokens are whole.
+const UPKEEP: Duration = Duration::from_secs(2);
 
 /// How long calls under way may take to finish at shutdown. Streams never do.
 const GRACE: Duration = Duration::from_secs(1);
@@ -29,6 +34,26 @@ pub struct TlsListener {
     pub certificate_file: PathBuf,
     /// Its private key, in PEM.
     pub key_file: PathBuf,
+}
+
+impl TlsListener {
+    /// Whether the certificate and its key can be used.
+    pub fn check(&self) -> Result<(), FileError> {
+        self.server().map(drop)
+    }
+
+    fn server(&self) -> Result<transport::Server, FileError> {
+        let Self { certificate_file, key_file, .. } = self;
+        let identity = Identity::from_pem(pem::read(certificate_file)?, pem::read(key_file)?);
+        let config = ServerTlsConfig::new().identity(identity);
+        transport::Server::builder().tls_config(config).map_err(|error| {
+            FileError::at("use", certificate_file)(io::Error::other(format!(
+                "with the key in {}: {}; make both as docs/api.md shows",
+                key_file.display(),
+                pem::cause(&error)
+            )))
+        })
+    }
 }
 
 /// Why a service could not serve.
@@ -53,16 +78,17 @@ pub enum ServeError {
 
 /// A service's listeners, bound but not answering yet.
 pub struct Server {
-    dir: PathBuf,
-    gate: Gate,
+    files: Files,
     address: SocketAddr,
-    plain: TcpIncoming,
-    tls: Option<(transport::Server, TcpIncoming)>,
+    plain: TcpListener,
+    tls: Option<(transport::Server, TcpListener)>,
 }
 
 impl Server {
     /// Binds the addresses and reads or makes the tokens in `dir`, the service's own directory,
     /// which the caller has locked. Port 0 takes any free port. Call it inside a tokio runtime.
+    ///
+    /// A token or an address that cannot be written is only one of the [warnings](Self::warnings).
     pub fn bind(
         dir: &Path,
         listen: SocketAddr,
@@ -72,15 +98,41 @@ impl Server {
             return Err(ServeError::NeedsTls(listen));
         }
         create_private_dir(dir)?;
-        let plain = bind(listen)?;
-        let address = plain.local_addr().map_err(|error| ServeError::Listen(listen, error))?;
+        let (plain, address) = bind(listen)?;
         let tls = tls.map(bind_tls).transpose()?;
-        Ok(Self { dir: dir.to_owned(), gate: Gate::open(dir)?, address, plain, tls })
+        let files = Files {
+            gate: Arc::new(Gate::new(dir)),
+            endpoint: EndpointFile::of(dir),
+            tls_fault: None,
+            warnings: watch::Sender::default(),
+        };
+        files.refresh(None);
+        Ok(Self { files, address, plain, tls })
+    }
+
+    /// Like [`Self::bind`], for a service whose work cannot wait for the operator. If the
+    /// certificate or its key cannot be used, it warns and serves on loopback alone.
+    pub fn bind_leniently(
+        dir: &Path,
+        listen: SocketAddr,
+        tls: Option<&TlsListener>,
+    ) -> Result<Self, ServeError> {
+        let fault = tls.and_then(|tls| tls.check().err());
+        let mut server = Self::bind(dir, listen, tls.filter(|_| fault.is_none()))?;
+        server.files.tls_fault = fault.map(|fault| {
+            format!("other machines are not served until this is mended and the service restarted: {fault}")
+        });
+        Ok(server)
     }
 
     /// The loopback address.
     pub fn address(&self) -> SocketAddr {
         self.address
+    }
+
+    /// What keeps clients from the service at present. Each is logged when it appears.
+    pub fn warnings(&self) -> watch::Receiver<Vec<String>> {
+        self.files.warnings.subscribe()
     }
 
     /// Answers `routes`, health and reflection, all behind the tokens, until `shutdown`.
@@ -100,40 +152,69 @@ impl Server {
             .add_service(reflection().build_v1()?)
             .add_service(reflection().build_v1alpha()?)
             .into_axum_router()
-            .layer(axum::middleware::from_fn_with_state(Arc::new(self.gate), guard));
+            .layer(axum::middleware::from_fn_with_state(Arc::clone(&self.files.gate), guard));
 
         let listeners = [(transport::Server::builder(), self.plain)].into_iter().chain(self.tls);
-        let serving = futures::future::try_join_all(listeners.map(|(mut server, incoming)| {
+        let serving = futures::future::try_join_all(listeners.map(|(mut server, listener)| {
             server
                 .add_routes(router.clone().into())
-                .serve_with_incoming_shutdown(incoming, shutdown.cancelled())
+                .serve_with_incoming_shutdown(connections::bounded(listener), shutdown.cancelled())
         }));
 
-        let endpoint = self.dir.join(ENDPOINT_FILE);
-        write_private(&endpoint, self.address.to_string().as_bytes())?;
+        self.files.refresh(Some(self.address));
+        let upkeep = async {
+            while shutdown.run_until_cancelled(tokio::time::sleep(UPKEEP)).await.is_some() {
+                self.files.refresh(Some(self.address));
+            }
+            tokio::time::sleep(GRACE).await;
+        };
         let result = tokio::select! {
             result = serving => result.map(drop),
-            () = async { shutdown.cancelled().await; tokio::time::sleep(GRACE).await } => Ok(()),
+            () = upkeep => Ok(()),
         };
-        // A file left behind only makes clients find the port closed.
-        fs::remove_file(endpoint).ok();
+        self.files.endpoint.remove();
         Ok(result?)
     }
 }
 
-fn bind(address: SocketAddr) -> Result<TcpIncoming, ServeError> {
-    let incoming =
-        TcpIncoming::bind(address).map_err(|error| ServeError::Listen(address, error))?;
-    Ok(incoming.with_nodelay(Some(true)))
+/// The files through which clients reach a service. The bridge reaches the node through them, so
+/// a damaged one is written again at once.
+struct Files {
+    gate: Arc<Gate>,
+    endpoint: EndpointFile,
+    tls_fault: Option<String>,
+    warnings: watch::Sender<Vec<String>>,
 }
 
-fn bind_tls(tls: &TlsListener) -> Result<(transport::Server, TcpIncoming), ServeError> {
-    let read = |path| fs::read(path).map_err(FileError::at("read", path));
-    let identity = Identity::from_pem(read(&tls.certificate_file)?, read(&tls.key_file)?);
-    let server =
-        transport::Server::builder().tls_config(ServerTlsConfig::new().identity(identity))?;
-    let incoming = bind(tls.listen)?;
-    let address = incoming.local_addr().map_err(|error| ServeError::Listen(tls.listen, error))?;
+impl Files {
+    /// The address is published only once the service answers there.
+    fn refresh(&self, address: Option<SocketAddr>) {
+        let tokens = self.gate.refresh();
+        let endpoint = address.map(|address| self.endpoint.publish(address));
+        let faults = tokens.into_iter().chain(endpoint).filter_map(Result::err);
+        let faults = faults.map(|fault| format!("clients may not reach the service: {fault}"));
+        let now: Vec<_> = faults.chain(self.tls_fault.clone()).collect();
+        let before = self.warnings.send_replace(now.clone());
+        for warning in now.iter().filter(|warning| !before.contains(warning)) {
+            tracing::warn!("{warning}");
+        }
+    }
+}
+
+/// Also returns the address, with the port that was taken.
+fn bind(address: SocketAddr) -> Result<(TcpListener, SocketAddr), ServeError> {
+    let bind = || {
+        let listener = std::net::TcpListener::bind(address)?;
+        listener.set_nonblocking(true)?;
+        let bound = listener.local_addr()?;
+        Ok((TcpListener::from_std(listener)?, bound))
+    };
+    bind().map_err(|error| ServeError::Listen(address, error))
+}
+
+fn bind_tls(tls: &TlsListener) -> Result<(transport::Server, TcpListener), ServeError> {
+    let server = tls.server()?;
+    let (listener, address) = bind(tls.listen)?;
     tracing::info!(%address, "listening with TLS");
-    Ok((server, incoming))
+    Ok((server, listener))
 }
