@@ -91,6 +91,30 @@ fn bitcoin_keeps_the_regtest_time_however_far_it_runs() {
 }
 
 #[test]
+fn a_network_lives_on_after_bitcoin_has_pruned_every_block_that_it_had() {
+    let net = Network::with("--nodes 1 --manual --prune");
+    let (a, last) = (net.node(0), net.mine(1));
+    let sats = || number(&a.json("wallet balance")["sats"]);
+    let before = sats();
+    let kept = net.prune();
+    assert!(kept > last);
+
+    net.kill(Service::Bitcoin);
+    net.stop(Service::Participant(0));
+    net.up();
+    assert_eq!(net.bitcoin("getblockchaininfo", json!([]))["pruneheight"], kept);
+    let gone = net.bitcoin_client().block_at(last.try_into().unwrap());
+    assert!(matches!(gone, Err(pulsar_mainchain::Error::Pruned(_))), "{gone:?}");
+    assert!(Pulsar::at(net.dir()).fails("regtest reorg 289").contains("pruned"));
+
+    let address = a.json("wallet address --btc")["address"].take();
+    net.regtest(&format!("fund {} 1", text(&address)));
+    net.mine(1);
+    wait_until("the faucet's payment", || sats() == before + 100_000_000);
+    assert_eq!(net.generate(1), 1);
+}
+
+#[test]
 fn a_stopped_node_and_a_new_one_catch_up() {
     let net = Network::with("--manual --param max_reorg=5 --param epoch=15 --param cool_down=35");
     net.stop(Service::Participant(1));
@@ -132,6 +156,8 @@ fn what_cannot_be_done_is_refused_with_the_reason() {
         ("up --nodes 2", "was made with --nodes 1"),
         ("up --param max_reorg=9", "other parameters"),
         ("up --param max_reog=9", "max_reorg"),
+        ("up --prune", "no --prune"),
+        ("prune", "up --prune"),
         ("up --nodes 0", "--nodes"),
         ("reorg 0", "from 1 to"),
         ("reorg 1000", "start block"),

@@ -40,6 +40,9 @@ enum Command {
         /// Make no block on either chain, and no checkpoint, until asked
         #[arg(long)]
         manual: bool,
+        /// Run Bitcoin in prune mode; `regtest prune` then deletes its old blocks
+        #[arg(long)]
+        prune: bool,
         /// Change a consensus parameter, as in max_reorg=10
         #[arg(long = "param", value_name = "KEY=VALUE")]
         changes: Vec<Setting>,
@@ -69,6 +72,8 @@ enum Command {
     },
     /// Replace the last Bitcoin blocks with a longer, empty branch
     Reorg { depth: u32 },
+    /// Mine 289 empty Bitcoin blocks, and prune all before them
+    Prune,
     /// Send BTC from the faucet; the next Bitcoin block confirms it
     Fund { address: Address<NetworkUnchecked>, btc: Amount },
     /// Show the regtest clock, or move it ahead
@@ -104,6 +109,8 @@ enum Command {
         port: u16,
         #[arg(long)]
         time: u32,
+        #[arg(long)]
+        prune: bool,
     },
 }
 
@@ -135,13 +142,14 @@ fn execute(
             let backend = demo::run(host, scenario, context.chosen_dir(), backend, &tell)?;
             Report::from(json!({"ok": true, "backend": backend})).text("")
         }
-        Command::Up { nodes, manual, changes } => {
+        Command::Up { nodes, manual, prune, changes } => {
             let change =
                 |parameters, change: &Setting| change.apply(&parameters).context("--param");
             let parameters = changes.iter().try_fold(Parameters::regtest(), change)?;
             let parameters = (!changes.is_empty()).then_some(parameters);
             let options = Options { nodes, manual, backend, parameters, dashboard: true };
-            overview(&Network::up(host, &dir, &options)?)?.note(next_steps(&dir))
+            let up = if prune { Network::up_pruned } else { Network::up };
+            overview(&up(host, &dir, &options)?)?.note(next_steps(&dir))
         }
         Command::Down { when_stdin_closes } => {
             if when_stdin_closes {
@@ -159,6 +167,7 @@ fn execute(
             serde_json::to_value(open()?.mine(blocks, empty)?)?.into()
         }
         Command::Reorg { depth } => serde_json::to_value(open()?.reorg(depth)?)?.into(),
+        Command::Prune => json!({"prune_height": open()?.prune()?}).into(),
         Command::Fund { address, btc } => {
             let address = address.require_network(bitcoin::Network::Regtest);
             let address = address.context("the faucet pays only regtest addresses")?;
@@ -173,14 +182,14 @@ fn execute(
             done()
         }
         #[cfg(feature = "embedded-bitcoin")]
-        Command::Engine { port, time } => {
+        Command::Engine { port, time, prune } => {
             tracing::info!(port, "starting the embedded Bitcoin engine");
-            host.runtime.block_on(pulsar_regtest::run_engine(
-                &dir,
-                port,
-                time,
-                host.interrupt.clone(),
-            ))?;
+            let stop = host.interrupt.clone();
+            if prune {
+                host.runtime.block_on(pulsar_regtest::run_pruned_engine(&dir, port, time, stop))?;
+            } else {
+                host.runtime.block_on(pulsar_regtest::run_engine(&dir, port, time, stop))?;
+            }
             done()
         }
     })

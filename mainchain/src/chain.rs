@@ -11,6 +11,13 @@ const MISC_ERROR: i32 = -1;
 pub(crate) const NOT_FOUND: i32 = -5;
 const INVALID_PARAMETER: i32 = -8;
 
+/// A header arrives before its block, blocks can come in quick succession, and the block of a stray
+/// header may never come. So Core lags only when more headers than this are ahead of its tip.
+const MAX_HEADERS_AHEAD: u32 = 2;
+
+/// How Core 29 and Core 28 say that they have a block's header but not its body.
+const NOT_DOWNLOADED: [&str; 2] = ["not fully downloaded", "not found on disk"];
+
 /// A Bitcoin block by height and hash.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct BlockRef {
@@ -31,6 +38,27 @@ pub struct ChainInfo {
     pub expects_blocks: bool,
 }
 
+/// Where Bitcoin Core stands, and which blocks it has.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct ChainStatus {
+    /// Its tip.
+    pub info: ChainInfo,
+    /// The height of its best header.
+    pub headers: u32,
+    /// It has every block from this height on. 0 if it has pruned none.
+    pub prune_height: u32,
+}
+
+impl ChainStatus {
+    /// Whether the tip is well short of the headers, as after an outage too brief to count as an
+    /// initial download. Commit nothing new on such a view, but go on reading, claiming and
+    /// refunding: the missing blocks may never come.
+    pub fn lags(&self) -> bool {
+        self.headers.saturating_sub(self.info.tip.height) > MAX_HEADERS_AHEAD
+    }
+}
+
 /// Where a block stands. A pruned Core knows this too.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Placement {
@@ -38,7 +66,7 @@ pub struct Placement {
     pub height: u32,
     /// 1 at the tip, and 0 off the best chain.
     pub confirmations: u32,
-    /// How many transactions it holds.
+    /// How many transactions it holds. 0 if Core has never had more than its header.
     pub transactions: u32,
 }
 
@@ -51,9 +79,28 @@ pub struct Unspent {
     pub confirmations: u32,
 }
 
+impl Error {
+    /// Whether Core knows a block but cannot give it: it has pruned it, or started from a UTXO
+    /// snapshot and has yet to download it.
+    pub fn lacks_block(&self) -> bool {
+        match self {
+            Self::Pruned(_) => true,
+            Self::Rpc { code: MISC_ERROR, message } => {
+                NOT_DOWNLOADED.iter().any(|words| message.contains(words))
+            }
+            _ => false,
+        }
+    }
+}
+
 impl Client {
     /// The tip. Refuses a Core on another network, so call it first in every round of polling.
     pub fn chain_info(&self) -> Result<ChainInfo, Error> {
+        Ok(self.chain_status()?.info)
+    }
+
+    /// The same, with what lies ahead of the tip and what is pruned.
+    pub fn chain_status(&self) -> Result<ChainStatus, Error> {
         #[derive(Deserialize)]
         struct Answer {
             chain: String,
@@ -62,6 +109,8 @@ impl Client {
             headers: i64,
             bestblockhash: BlockHash,
             initialblockdownload: bool,
+            #[serde(default)]
+            pruneheight: u32,
         }
         let info: Answer = self.call("getblockchaininfo", &[])?;
         if info.chain != self.network.to_core_arg() {
@@ -69,10 +118,15 @@ impl Client {
         }
         // Core calls any day-old tip "initial download", which an idle regtest chain never leaves.
         let idle = self.network == Network::Regtest && info.headers == i64::from(info.blocks);
-        Ok(ChainInfo {
-            tip: BlockRef { height: info.blocks, hash: info.bestblockhash },
-            syncing: info.initialblockdownload && !idle,
-            expects_blocks: info.headers > i64::from(info.blocks),
+        let headers = info.headers.try_into().unwrap_or(0);
+        Ok(ChainStatus {
+            info: ChainInfo {
+                tip: BlockRef { height: info.blocks, hash: info.bestblockhash },
+                syncing: info.initialblockdownload && !idle,
+                expects_blocks: headers > info.blocks,
+            },
+            headers,
+            prune_height: info.pruneheight,
         })
     }
 
@@ -107,6 +161,13 @@ impl Client {
         let hex: String = match self.call("getblock", &[json!(hash), json!(0)]) {
             Err(Error::Rpc { code: MISC_ERROR, message }) if message.contains("pruned") => {
                 return Err(Error::Pruned(hash));
+            }
+            Err(error) if error.lacks_block() => {
+                let message = format!(
+                    "block {hash} is not fully downloaded; if Core was started from a UTXO \
+                     snapshot, wait for its background sync"
+                );
+                return Err(Error::Rpc { code: MISC_ERROR, message });
             }
             answer => answer?,
         };

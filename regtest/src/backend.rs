@@ -30,6 +30,9 @@ const CORE_FLAGS: &[&str] = &[
     "-incrementalrelayfee=0.00001",
 ];
 
+/// Prunes only when asked, and keeps blocks in small files, since it deletes only whole ones.
+const PRUNING_FLAGS: &[&str] = &["-prune=1", "-fastprune"];
+
 /// What plays Bitcoin.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -98,10 +101,13 @@ impl Core {
         Ok(Self { exe })
     }
 
-    pub fn command(&self, dir: &Path, port: u16, time: u64) -> Command {
+    pub fn command(&self, dir: &Path, port: u16, time: u64, prune: bool) -> Command {
         let mut command = Command::new(&self.exe);
         command.args(CORE_FLAGS).arg(data_dir_flag(dir));
         command.arg(format!("-rpcport={port}")).arg(format!("-mocktime={time}"));
+        if prune {
+            command.args(PRUNING_FLAGS);
+        }
         command
     }
 }

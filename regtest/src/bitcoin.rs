@@ -1,4 +1,4 @@
-//! Driving the regtest Bitcoin chain: mining, reorgs and a faucet.
+//! Driving the regtest Bitcoin chain: mining, reorgs, pruning and a faucet.
 
 use std::path::{Path, PathBuf};
 
@@ -11,10 +11,13 @@ use bitcoin::{
     Witness, absolute, transaction,
 };
 use pulsar_host::{Clock, Lock};
-use pulsar_mainchain::{BlockRef, Client, Config};
+use pulsar_mainchain::{BlockRef, Client, Config, Error};
+use serde::Deserialize;
 use serde_json::{Value, json};
+use tokio_util::sync::CancellationToken;
 
 use crate::Backend;
+use crate::patience::{DEADLINE, Patience};
 
 /// The first blocks pay the faucet; the last hundred of them still have to mature.
 const FAUCET_BLOCKS: u32 = 130;
@@ -22,6 +25,10 @@ const COINBASE_MATURITY: u32 = 100;
 const FAUCET_FEE: Amount = Amount::from_sat(100_000);
 /// Keeps each call well inside the client's time-out.
 const BLOCKS_PER_CALL: u32 = 100;
+/// Bitcoin never prunes its last blocks.
+pub const UNPRUNABLE_BLOCKS: u32 = 288;
+/// The size of Core's block files under `-fastprune`.
+const BLOCK_FILE_BYTES: usize = 64 << 10;
 
 pub struct Bitcoin {
     pub client: Client,
@@ -74,12 +81,18 @@ impl Bitcoin {
     /// Replaces the last `depth` blocks, which must lie above `floor`, with `depth + 1` empty ones.
     pub fn reorg(&self, depth: u32, floor: u32) -> Result<BlockRef> {
         self.change_chain(|| {
-            let height = self.tip()?.height;
+            let status = self.client.chain_status()?;
+            let height = status.info.tip.height;
             let deepest = height.saturating_sub(floor);
             ensure!(
                 (1..=deepest).contains(&depth),
                 "the depth must be from 1 to {deepest}, the number of Bitcoin blocks since this \
                  network's start block"
+            );
+            ensure!(
+                height + 1 - depth >= status.prune_height,
+                "the blocks below {} are pruned, and cannot be replaced",
+                status.prune_height
             );
             let first: BlockHash =
                 self.client.call("getblockhash", &[json!(height + 1 - depth)])?;
@@ -90,10 +103,29 @@ impl Bitcoin {
         })
     }
 
+    /// Mines the empty blocks after which every present one can be pruned.
+    pub fn bury(&self) -> Result<BlockRef> {
+        self.change_chain(|| {
+            self.client.call::<Value>("generateblock", &[json!(file_filler()), json!([])])?;
+            self.generate_empty(UNPRUNABLE_BLOCKS)
+        })
+    }
+
+    /// Prunes all that can be, and returns the height of the first block kept, which is above `last`.
+    pub fn prune_past(&self, last: u32) -> Result<u32> {
+        loop {
+            self.client.call::<Value>("pruneblockchain", &[json!(self.tip()?.height)])?;
+            match self.client.chain_status()?.prune_height {
+                kept if kept > last => return Ok(kept),
+                // Core keeps a file for as long as a higher, invalidated block in it is recent.
+                _ => self.mine_empty(1)?,
+            };
+        }
+    }
+
     /// Mines the first blocks of a new chain.
     pub fn fill_faucet(&self) -> Result<BlockRef> {
-        let faucet = Address::p2wsh(&faucet_script(), Network::Regtest);
-        self.change_chain(|| self.generate(FAUCET_BLOCKS, &faucet))
+        self.change_chain(|| self.generate(FAUCET_BLOCKS, &faucet_address()))
     }
 
     /// Sends a payment of up to one block reward to the mempool.
@@ -118,16 +150,36 @@ impl Bitcoin {
 
     fn faucet_coin(&self) -> Result<(OutPoint, TxOut)> {
         let mature = (self.tip()?.height + 1).saturating_sub(COINBASE_MATURITY);
-        for height in 1..=mature.min(FAUCET_BLOCKS) {
-            let block = self.client.block_at(height)?;
-            let coinbase = block.as_ref().and_then(|block| block.coinbase());
-            let txid = coinbase.context("Bitcoin's chain has shrunk")?.compute_txid();
-            let outpoint = OutPoint { txid, vout: 0 };
+        let mut rewards = self.scan_faucet()?;
+        rewards.retain(|coin| coin.height <= mature.min(FAUCET_BLOCKS));
+        rewards.sort_by_key(|coin| coin.height);
+        for FaucetCoin { txid, vout, .. } in rewards {
+            let outpoint = OutPoint { txid, vout };
             if let Some(unspent) = self.client.unspent(outpoint, true)? {
                 return Ok((outpoint, unspent.output));
             }
         }
         anyhow::bail!("the faucet has no mature coin left; mine more blocks or start a new network")
+    }
+
+    /// Asks the UTXO set, since the faucet's blocks may be pruned.
+    fn scan_faucet(&self) -> Result<Vec<FaucetCoin>> {
+        #[derive(Deserialize)]
+        struct Scan {
+            unspents: Vec<FaucetCoin>,
+        }
+        let arguments = [json!("start"), json!([format!("addr({})", faucet_address())])];
+        let never = CancellationToken::new();
+        let patience = Patience::new(&never, DEADLINE);
+        loop {
+            match self.client.call::<Scan>("scantxoutset", &arguments) {
+                // A wallet that is being restored may be scanning.
+                Err(Error::Rpc { message, .. }) if message.contains("in progress") => {
+                    patience.bear(anyhow::anyhow!(message))?;
+                }
+                scan => return Ok(scan?.unspents),
+            }
+        }
     }
 
     fn change_chain(&self, change: impl FnOnce() -> Result<()>) -> Result<BlockRef> {
@@ -158,6 +210,23 @@ impl Bitcoin {
         }
         Ok(())
     }
+}
+
+#[derive(Deserialize)]
+struct FaucetCoin {
+    txid: Txid,
+    vout: u32,
+    height: u32,
+}
+
+/// A payee so large that Core gives its block a file of its own, which closes the file before.
+pub fn file_filler() -> String {
+    let unique = u64::from_be_bytes(rand::random());
+    format!("raw(6a08{unique:016x}{})", "00".repeat(BLOCK_FILE_BYTES))
+}
+
+fn faucet_address() -> Address {
+    Address::p2wsh(&faucet_script(), Network::Regtest)
 }
 
 /// Anyone can spend what is locked to this.

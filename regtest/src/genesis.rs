@@ -56,12 +56,13 @@ impl Options {
         self.nodes.map_or(DEFAULT_PARTICIPANTS, usize::from)
     }
 
-    pub(crate) fn check_against(&self, network: &Network) -> Result<()> {
+    pub(crate) fn check_against(&self, network: &Network, prune: bool) -> Result<()> {
         let (manifest, parameters) = (&network.manifest, network.network_file()?.parameters);
         let founders = manifest.founders.len();
         let agreements = [
             (self.nodes.is_none_or(|n| usize::from(n) == founders), format!("--nodes {founders}")),
             (manifest.manual || !self.manual, "no --manual".into()),
+            (manifest.prune || !prune, "no --prune".into()),
             (self.backend.is_none_or(|b| b == manifest.backend), manifest.backend.to_string()),
             (self.parameters.as_ref().is_none_or(|p| *p == parameters), "other parameters".into()),
         ];
@@ -155,6 +156,20 @@ impl Participant {
         Ok(())
     }
 
+    /// A new seed has no coins to look for, and a wallet without a file would scan for them.
+    pub fn create_bitcoin_wallets(&self, network: &Network) -> Result<()> {
+        let (regtest, birthday) = (bitcoin::Network::Regtest, network.start_height()?);
+        let wallets =
+            [(Role::Anchor, BitcoinAccount::Anchor), (Role::Bridge, BitcoinAccount::Wallet)];
+        for (role, account) in wallets {
+            let dir = network.participant_dir(self.index).join(role.name());
+            create_private_dir(&dir)?;
+            let key = self.seed.bitcoin_account(regtest, account)?;
+            pulsar_mainchain::Wallet::create(&dir.join("wallet.json"), &key, regtest, birthday)?;
+        }
+        Ok(())
+    }
+
     /// One bitcoin for the first address of an account.
     pub fn funding(&self, account: BitcoinAccount) -> Result<TxOut> {
         let regtest = bitcoin::Network::Regtest;
@@ -189,6 +204,7 @@ pub fn create(network: &mut Network, options: &Options) -> Result<()> {
     for (founder, (pool, _)) in founders.iter().zip(genesis.genesis_pools()) {
         certify(&founder.keys(network), &genesis, pool, &founder.seed)?;
         founder.configure(network, &network.manifest.founders, &network.clock_file())?;
+        founder.create_bitcoin_wallets(network)?;
         let mut outputs = vec![founder.funding(BitcoinAccount::Wallet)?; OUTPUTS];
         outputs.push(founder.funding(BitcoinAccount::Anchor)?);
         bitcoin.pay(outputs)?;

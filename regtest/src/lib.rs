@@ -17,11 +17,12 @@ mod network;
 mod patience;
 mod ports;
 mod process;
+mod pruning;
 mod service;
 
 pub use backend::Backend;
 #[cfg(feature = "embedded-bitcoin")]
-pub use engine::run as run_engine;
+pub use engine::{run as run_engine, run_pruned as run_pruned_engine};
 pub use genesis::{MAX_PARTICIPANTS, Options};
 pub use network::{
     BitcoinOverview, DashboardOverview, Host, Network, Overview, ParticipantOverview, Pids,

@@ -26,6 +26,15 @@ impl Network {
     /// Creates the network in `dir` if there is none, starts whatever is stopped, and returns when
     /// all is ready. A first start that fails leaves nothing running.
     pub fn up(host: Host, dir: &Path, options: &Options) -> Result<Self> {
+        Self::bring_up(host, dir, options, false)
+    }
+
+    /// The same, with a Bitcoin that [`Self::prune`] can prune.
+    pub fn up_pruned(host: Host, dir: &Path, options: &Options) -> Result<Self> {
+        Self::bring_up(host, dir, options, true)
+    }
+
+    fn bring_up(host: Host, dir: &Path, options: &Options, prune: bool) -> Result<Self> {
         let dir = match Self::find(host.clone(), dir)? {
             Some(network) => network.dir,
             None => {
@@ -39,7 +48,7 @@ impl Network {
         let earlier = Manifest::read(&dir)?;
         if let Some(manifest) = earlier.clone().filter(|manifest| manifest.complete) {
             let network = Self { host, dir, manifest };
-            options.check_against(&network)?;
+            options.check_against(&network, prune)?;
             network.start_all()?;
             return Ok(network);
         }
@@ -49,7 +58,7 @@ impl Network {
         }
 
         let backend = Backend::choose(options.backend)?;
-        let manifest = Manifest::new(backend, options.manual, options.participants());
+        let manifest = Manifest::new(backend, options.manual, prune, options.participants());
         let mut network = Self { host, dir, manifest };
         let created = genesis::create(&mut network, options)
             .and_then(|()| network.start_all())
@@ -84,8 +93,11 @@ impl Network {
         let _lock = lock(&self.dir)?;
         self.manifest = Self::open(self.host.clone(), &self.dir)?.manifest;
         let peers = self.manifest.founders.clone();
-        let index = genesis::add_participant(self, &peers)?.index;
+        let participant = genesis::add_participant(self, &peers)?;
+        let index = participant.index;
+        // One that stays stopped may yet be given another seed.
         if start {
+            participant.create_bitcoin_wallets(self)?;
             self.launch(&Service::of(index))?;
         }
         Ok(self.participant_dir(index))
@@ -203,12 +215,13 @@ impl Network {
         let time = Clock::Regtest(self.clock_file()).now()?;
         Ok(match (service, self.manifest.backend) {
             (Service::Bitcoin, Backend::Core) => {
-                Core::find()?.command(&self.bitcoin_dir(), port, time)
+                Core::find()?.command(&self.bitcoin_dir(), port, time, self.manifest.prune)
             }
             (Service::Bitcoin, Backend::Embedded) => {
                 Backend::choose(Some(Backend::Embedded))?;
                 let mut engine = pulsar(&self.bitcoin_dir().join("regtest"), ["regtest", "engine"]);
                 engine.arg(format!("--port={port}")).arg(format!("--time={time}"));
+                engine.args(self.manifest.prune.then_some("--prune"));
                 engine
             }
             (Service::Miner, _) => pulsar(&self.dir, ["regtest", "miner"]),

@@ -19,6 +19,9 @@ pub struct Manifest {
     pub complete: bool,
     pub backend: Backend,
     pub manual: bool,
+    /// Whether Bitcoin can be pruned. Left out if not, so that earlier versions read the file.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub prune: bool,
     pub bitcoin_port: u16,
     /// How many participants there are, with those that joined later.
     pub participants: usize,
@@ -31,12 +34,13 @@ pub struct Manifest {
 }
 
 impl Manifest {
-    pub fn new(backend: Backend, manual: bool, participants: usize) -> Self {
+    pub fn new(backend: Backend, manual: bool, prune: bool, participants: usize) -> Self {
         Self {
             format: FORMAT,
             complete: false,
             backend,
             manual,
+            prune,
             bitcoin_port: 0,
             participants,
             founders: Vec::new(),

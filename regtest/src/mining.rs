@@ -24,8 +24,7 @@ impl Network {
 
     /// Replaces the last `depth` Bitcoin blocks with one more, all empty, and returns the new tip.
     pub fn reorg(&self, depth: u32) -> Result<BlockRef> {
-        let start = self.network_file()?.bitcoin.map_or(0, |mainchain| mainchain.start.height);
-        let tip = self.bitcoin()?.reorg(depth, start)?;
+        let tip = self.bitcoin()?.reorg(depth, self.start_height()?)?;
         self.await_views().map(|()| tip)
     }
 

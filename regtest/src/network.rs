@@ -190,6 +190,11 @@ impl Network {
         toml::from_str(&text).with_context(|| format!("{} is damaged", path.display()))
     }
 
+    /// The height of the Bitcoin block at which the network starts.
+    pub(crate) fn start_height(&self) -> Result<u32> {
+        Ok(self.network_file()?.bitcoin.map_or(0, |mainchain| mainchain.start.height))
+    }
+
     pub(crate) fn process(&self, service: Service) -> Process {
         Process::new(&self.dir, &service.to_string().replace('/', "-"))
     }

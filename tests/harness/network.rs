@@ -103,6 +103,13 @@ impl Network {
         number(&self.regtest(&format!("reorg {depth}"))["height"])
     }
 
+    /// Prunes every Bitcoin block that exists now, once the running services have read it, and
+    /// returns the height of the first that is kept. It mines 289 empty blocks, and needs `--prune`.
+    #[track_caller]
+    pub fn prune(&self) -> u64 {
+        number(&self.regtest("prune")["prune_height"])
+    }
+
     /// Returns the new time.
     #[track_caller]
     pub fn advance_clock(&self, seconds: u64) -> u64 {

@@ -34,6 +34,8 @@ pub struct Chain {
     by_hash: HashMap<BlockHash, usize>,
     best: Vec<usize>,
     coins: HashMap<OutPoint, Coin>,
+    /// The height of the last block that is pruned.
+    pruned: Option<usize>,
     scratch: PathBuf,
     /// Holds the best branch. Absent only while it is being replaced.
     kernel: Option<Kernel>,
@@ -48,6 +50,7 @@ impl Chain {
             by_hash: HashMap::from([(hash, 0)]),
             best: vec![0],
             coins: HashMap::new(),
+            pruned: None,
             scratch,
             kernel: None,
         };
@@ -79,6 +82,22 @@ impl Chain {
 
     pub fn coin(&self, outpoint: OutPoint) -> Option<&Coin> {
         self.coins.get(&outpoint)
+    }
+
+    pub fn coins(&self) -> impl Iterator<Item = (&OutPoint, &Coin)> {
+        self.coins.iter()
+    }
+
+    pub fn last_pruned(&self) -> Option<usize> {
+        self.pruned
+    }
+
+    pub fn is_pruned(&self, entry: &Entry) -> bool {
+        Some(entry.height) <= self.pruned
+    }
+
+    pub fn prune(&mut self, height: usize) {
+        self.pruned = self.pruned.max(Some(height));
     }
 
     /// The median time of `entry` and its nearest ancestors, against which time locks run.
@@ -128,6 +147,7 @@ impl Chain {
                     self.entries[ancestor].invalid = false;
                 }
             }
+            Record::Prune(height) => self.prune(height),
         }
         Ok(())
     }

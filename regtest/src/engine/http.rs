@@ -2,6 +2,7 @@
 
 use std::convert::Infallible;
 use std::sync::Arc;
+use std::time::Duration;
 
 use base64::prelude::{BASE64_STANDARD, Engine as _};
 use http_body_util::{BodyExt, Limited};
@@ -11,17 +12,18 @@ use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper::{Request, Response, StatusCode};
 use hyper_util::rt::TokioIo;
-use parking_lot::Mutex;
 use serde::Deserialize;
 use serde_json::{Value, json};
 use subtle::ConstantTimeEq;
 use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
 
-use super::Engine;
+use super::Server;
 use super::rpc::{Code, Failure};
 
 const MAX_BODY: usize = 32 << 20;
+/// An accept that fails for want of descriptors would fail again at once.
+const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 
 #[derive(Default, Deserialize)]
 struct Call {
@@ -35,16 +37,19 @@ struct Call {
 pub(super) async fn serve(
     listener: TcpListener,
     cookie: &str,
-    engine: Arc<Mutex<Engine>>,
+    server: Arc<Server>,
     shutdown: CancellationToken,
 ) {
     let credentials: Arc<str> = format!("Basic {}", BASE64_STANDARD.encode(cookie)).into();
     while let Some(accepted) = shutdown.run_until_cancelled(listener.accept()).await {
-        let Ok((stream, _)) = accepted else { continue };
-        let (credentials, engine) = (credentials.clone(), engine.clone());
+        let Ok((stream, _)) = accepted else {
+            tokio::time::sleep(ACCEPT_PAUSE).await;
+            continue;
+        };
+        let (credentials, server) = (credentials.clone(), server.clone());
         let service = service_fn(move |request| {
-            let (credentials, engine) = (credentials.clone(), engine.clone());
-            async move { Ok::<_, Infallible>(respond(request, &credentials, engine).await) }
+            let (credentials, server) = (credentials.clone(), server.clone());
+            async move { Ok::<_, Infallible>(respond(request, &credentials, server).await) }
         });
         tokio::spawn(http1::Builder::new().serve_connection(TokioIo::new(stream), service));
     }
@@ -53,7 +58,7 @@ pub(super) async fn serve(
 async fn respond(
     request: Request<Incoming>,
     credentials: &str,
-    engine: Arc<Mutex<Engine>>,
+    server: Arc<Server>,
 ) -> Response<String> {
     let offered = request.headers().get(AUTHORIZATION).map_or(&[][..], HeaderValue::as_bytes);
     let authorised = bool::from(offered.ct_eq(credentials.as_bytes()));
@@ -72,7 +77,7 @@ async fn respond(
         }
     };
     let answer = tokio::task::spawn_blocking(move || {
-        let outcome = engine.lock().call(&call.method, call.params.as_deref().unwrap_or_default());
+        let outcome = server.call(&call.method, call.params.as_deref().unwrap_or_default());
         reply(&call, outcome)
     });
     answer.await.unwrap_or_else(|_| response(StatusCode::INTERNAL_SERVER_ERROR, String::new()))

@@ -16,6 +16,8 @@ pub enum Record {
     Block(Block),
     Invalidate(BlockHash),
     Reconsider(BlockHash),
+    /// The blocks up to this height are pruned.
+    Prune(usize),
 }
 
 impl Record {
@@ -24,6 +26,7 @@ impl Record {
             Some(("block", hex)) => Self::Block(deserialize_hex(hex)?),
             Some(("invalidate", hash)) => Self::Invalidate(hash.parse()?),
             Some(("reconsider", hash)) => Self::Reconsider(hash.parse()?),
+            Some(("prune", height)) => Self::Prune(height.parse()?),
             _ => bail!("unknown record"),
         })
     }
@@ -33,6 +36,7 @@ impl Record {
             Self::Block(block) => format!("block {}\n", serialize_hex(block)),
             Self::Invalidate(hash) => format!("invalidate {hash}\n"),
             Self::Reconsider(hash) => format!("reconsider {hash}\n"),
+            Self::Prune(height) => format!("prune {height}\n"),
         }
     }
 }

@@ -11,8 +11,6 @@ use super::kernel;
 
 /// The least fee rate for relay, and the least that a replacement adds, in sat/vB.
 pub const RELAY_FEE_RATE: u64 = 1;
-/// `sendrawtransaction` takes a fee rate above this for a mistake, in sat/vB.
-const ABSURD_FEE_RATE: u64 = 10_000;
 const COINBASE_MATURITY: usize = 100;
 const MIN_STRIPPED_SIZE: usize = 65;
 const BLOCK_BODY_WEIGHT: Weight = Weight::from_wu(3_992_000);
@@ -78,12 +76,18 @@ impl Mempool {
         let Self { mut entries, order, .. } = mem::take(self);
         let pending = order.iter().filter_map(|txid| Some(entries.remove(txid)?.transaction));
         for transaction in returning.into_iter().chain(pending) {
-            self.accept(transaction, chain).ok();
+            self.accept(transaction, None, chain).ok();
         }
     }
 
-    /// Checks in Core's order, so that a transaction with two faults gets the same answer.
-    pub fn accept(&mut self, transaction: Transaction, chain: &Chain) -> Result<Txid, Refusal> {
+    /// Checks in Core's order, so that a transaction with two faults gets the same answer. A fee
+    /// above `most_per_kvb` is taken for a mistake.
+    pub fn accept(
+        &mut self,
+        transaction: Transaction,
+        most_per_kvb: Option<Amount>,
+        chain: &Chain,
+    ) -> Result<Txid, Refusal> {
         let txid = transaction.compute_txid();
         let mut outputs = (0..).take(transaction.output.len());
         if outputs.any(|vout| chain.coin(OutPoint { txid, vout }).is_some()) {
@@ -112,7 +116,8 @@ impl Mempool {
         let replaced = self.check_replacement(&transaction, fee)?;
         let scripts = kernel::verify_scripts(&transaction, &spent);
         require(scripts.is_ok(), "mempool-script-verify-flag-failed")?;
-        if fee > fee_at(ABSURD_FEE_RATE, &transaction) {
+        let size = transaction.vsize() as u64;
+        if most_per_kvb.is_some_and(|most| fee.to_sat() > (most.to_sat() * size).div_ceil(1_000)) {
             return Err(Refusal::AbsurdFee);
         }
 

@@ -1,16 +1,22 @@
 //! The JSON-RPC methods, with Core's arguments, field names and error codes.
 
-use bitcoin::address::NetworkUnchecked;
 use bitcoin::consensus::encode::{deserialize_hex, serialize_hex};
-use bitcoin::{Address, Amount, BlockHash, Network, OutPoint, ScriptBuf, Transaction, Txid};
+use bitcoin::{Amount, BlockHash, OutPoint, ScriptBuf, Transaction, Txid};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
 use super::Engine;
 use super::chain::Entry;
+use super::descriptor::{Descriptor, script_of};
 use super::journal::Record;
 use super::mempool::{RELAY_FEE_RATE, Refusal};
+use crate::bitcoin::UNPRUNABLE_BLOCKS;
+
+/// A Core with `-fastprune` refuses to prune a shorter chain.
+const PRUNE_AFTER_HEIGHT: usize = 100;
+/// In BTC/kvB.
+const DEFAULT_MAX_FEE_RATE: f64 = 0.1;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Code {
@@ -52,11 +58,11 @@ impl From<Refusal> for Failure {
     }
 }
 
-type Answer<T = Value> = Result<T, Failure>;
+pub type Answer<T = Value> = Result<T, Failure>;
 
 /// Positional arguments, of which a null counts as absent.
 #[derive(Clone, Copy)]
-struct Arguments<'a>(&'a [Value]);
+pub struct Arguments<'a>(pub &'a [Value]);
 
 impl Arguments<'_> {
     fn optional<T: DeserializeOwned>(self, index: usize) -> Answer<Option<T>> {
@@ -64,7 +70,7 @@ impl Arguments<'_> {
         Option::deserialize(value).map_err(|error| Code::Type.because(error))
     }
 
-    fn required<T: DeserializeOwned>(self, index: usize) -> Answer<T> {
+    pub fn required<T: DeserializeOwned>(self, index: usize) -> Answer<T> {
         let missing = || Code::Misc.because(format!("argument {} is missing", index + 1));
         self.optional(index)?.ok_or_else(missing)
     }
@@ -75,9 +81,8 @@ impl Arguments<'_> {
     }
 
     fn payee(self, index: usize) -> Answer<ScriptBuf> {
-        let address = self.required::<String>(index)?.parse::<Address<NetworkUnchecked>>().ok();
-        let address = address.and_then(|address| address.require_network(Network::Regtest).ok());
-        Ok(address.ok_or_else(|| Code::NotFound.because("Invalid address"))?.script_pubkey())
+        let address: String = self.required(index)?;
+        script_of(&address).map_err(|_| Code::NotFound.because("Invalid address"))
     }
 
     /// Core takes a number or a boolean. Levels above `highest` need its transaction decoder.
@@ -95,8 +100,7 @@ impl Arguments<'_> {
 }
 
 impl Engine {
-    pub(super) fn call(&mut self, method: &str, arguments: &[Value]) -> Answer {
-        let arguments = Arguments(arguments);
+    pub(super) fn call(&mut self, method: &str, arguments: Arguments) -> Answer {
         match method {
             "estimatesmartfee" => {
                 arguments.required::<u16>(0)?;
@@ -117,11 +121,9 @@ impl Engine {
             "gettxout" => self.get_tx_out(arguments),
             "gettxspendingprevout" => self.get_spenders(arguments),
             "invalidateblock" => self.change_mind(arguments, Record::Invalidate),
+            "pruneblockchain" => self.prune_blockchain(arguments),
             "reconsiderblock" => self.change_mind(arguments, Record::Reconsider),
-            "sendrawtransaction" => {
-                let transaction = decode(&arguments.required::<String>(0)?)?;
-                Ok(json!(self.mempool.accept(transaction, &self.chain)?))
-            }
+            "sendrawtransaction" => self.send_raw_transaction(arguments),
             "setmocktime" => {
                 let time = u32::try_from(arguments.required::<i64>(0)?);
                 self.mock_time = time.map_err(|error| Code::InvalidParameter.because(error))?;
@@ -135,9 +137,15 @@ impl Engine {
         self.chain.find(hash).ok_or_else(|| Code::NotFound.because("Block not found"))
     }
 
+    /// For a call that needs more than the header.
+    fn unpruned_block(&self, hash: BlockHash) -> Answer<&Entry> {
+        let entry = Some(self.block(hash)?).filter(|entry| !self.chain.is_pruned(entry));
+        entry.ok_or_else(|| Code::Misc.because("Block not available (pruned data)"))
+    }
+
     fn blockchain_info(&self) -> Value {
         let tip = self.chain.tip();
-        json!({
+        let mut info = json!({
             "chain": "regtest",
             "blocks": tip.height,
             "headers": tip.height,
@@ -145,8 +153,31 @@ impl Engine {
             "time": tip.block.header.time,
             "mediantime": self.chain.median_time(tip),
             "initialblockdownload": false,
-            "pruned": false,
-        })
+            "pruned": self.prunes,
+        });
+        if self.prunes {
+            info["pruneheight"] = json!(self.chain.last_pruned().map_or(0, |last| last + 1));
+            info["automatic_pruning"] = json!(false);
+        }
+        info
+    }
+
+    /// Core deletes whole files, so it may keep more blocks than this does.
+    fn prune_blockchain(&mut self, arguments: Arguments) -> Answer {
+        let (height, tip) = (arguments.required::<i64>(0)?, self.chain.height());
+        if !self.prunes {
+            let message = "Cannot prune blocks because node is not in prune mode.";
+            return Err(Code::Misc.because(message));
+        } else if tip < PRUNE_AFTER_HEIGHT {
+            return Err(Code::Misc.because("Blockchain is too short for pruning."));
+        }
+        let height = usize::try_from(height).ok().filter(|&height| height <= tip);
+        let height = height.ok_or_else(|| Code::InvalidParameter.because("no such height"))?;
+        let height = height.min(tip.saturating_sub(UNPRUNABLE_BLOCKS as usize));
+        if height > 0 {
+            self.prune(height).map_err(|error| Code::Internal.because(error))?;
+        }
+        Ok(self.chain.last_pruned().map_or(json!(-1), |last| json!(last)))
     }
 
     fn mempool_info(&self) -> Value {
@@ -176,7 +207,7 @@ impl Engine {
     }
 
     fn get_block(&self, arguments: Arguments) -> Answer {
-        let entry = self.block(arguments.hash(0)?)?;
+        let entry = self.unpruned_block(arguments.hash(0)?)?;
         if arguments.verbosity(1, 1, 1)? == 0 {
             return Ok(json!(serialize_hex(&entry.block)));
         }
@@ -208,6 +239,18 @@ impl Engine {
         description
     }
 
+    fn send_raw_transaction(&mut self, arguments: Arguments) -> Answer {
+        let transaction = decode(&arguments.required::<String>(0)?)?;
+        let most = Amount::from_btc(arguments.optional(1)?.unwrap_or(DEFAULT_MAX_FEE_RATE));
+        let most = most.map_err(|error| Code::Type.because(error))?;
+        if most >= Amount::ONE_BTC {
+            let message = "Fee rates larger than or equal to 1BTC/kvB are not accepted";
+            return Err(Code::InvalidParameter.because(message));
+        }
+        let most = (most > Amount::ZERO).then_some(most);
+        Ok(json!(self.mempool.accept(transaction, most, &self.chain)?))
+    }
+
     fn get_mempool_entry(&self, arguments: Arguments) -> Answer {
         let entry = self.mempool.get(arguments.hash(0)?);
         let entry = entry.ok_or_else(|| Code::NotFound.because("Transaction not in mempool"))?;
@@ -219,7 +262,7 @@ impl Engine {
         let txid: Txid = arguments.hash(0)?;
         arguments.verbosity(1, 0, 0)?;
         let transaction = if arguments.optional::<String>(2)?.is_some() {
-            let block = &self.block(arguments.hash(2)?)?.block;
+            let block = &self.unpruned_block(arguments.hash(2)?)?.block;
             block.txdata.iter().find(|transaction| transaction.compute_txid() == txid)
         } else {
             self.mempool.get(txid).map(|entry| &entry.transaction)
@@ -253,15 +296,32 @@ impl Engine {
             txid: Txid,
             vout: u32,
         }
+        #[derive(Default, Deserialize)]
+        #[serde(deny_unknown_fields)]
+        struct Options {
+            mempool_only: Option<bool>,
+            return_spending_tx: Option<bool>,
+        }
         let outputs: Vec<Output> = arguments.required(0)?;
         if outputs.is_empty() {
             return Err(Code::InvalidParameter.because("name at least one output"));
         }
-        let describe = |Output { txid, vout }| match self.mempool.spender(OutPoint { txid, vout }) {
-            Some(spender) => json!({"txid": txid, "vout": vout, "spendingtxid": spender}),
-            None => json!({"txid": txid, "vout": vout}),
+        let options: Options = arguments.optional(1)?.unwrap_or_default();
+        let describe = |Output { txid, vout }| {
+            let mut answer = json!({"txid": txid, "vout": vout});
+            let spender = self.mempool.spender(OutPoint { txid, vout });
+            if let Some(entry) = spender.and_then(|spender| self.mempool.get(spender)) {
+                answer["spendingtxid"] = json!(spender);
+                if options.return_spending_tx == Some(true) {
+                    answer["spendingtx"] = json!(serialize_hex(&entry.transaction));
+                }
+            } else if options.mempool_only == Some(false) {
+                let message = "Mempool lacks a relevant spend, and txospenderindex is unavailable.";
+                return Err(Code::Misc.because(message));
+            }
+            Ok(answer)
         };
-        Ok(outputs.into_iter().map(describe).collect())
+        outputs.into_iter().map(describe).collect()
     }
 
     fn generate_to_address(&mut self, arguments: Arguments) -> Answer {
@@ -275,7 +335,11 @@ impl Engine {
 
     /// Mines exactly the given transactions, each a txid from the mempool or raw hex.
     fn generate_block(&mut self, arguments: Arguments) -> Answer {
-        let payee = arguments.payee(0)?;
+        let payee = match Descriptor::parse(&arguments.required::<String>(0)?) {
+            Ok(Descriptor::Script(script)) => script,
+            Ok(_) => return Err(Code::InvalidParameter.because("Ranged descriptor not accepted")),
+            Err(_) => arguments.payee(0)?,
+        };
         let resolve = |text: &String| match text.parse() {
             Ok(txid) => match self.mempool.get(txid) {
                 Some(entry) => Ok(entry.transaction.clone()),
@@ -291,7 +355,7 @@ impl Engine {
     }
 
     fn change_mind(&mut self, arguments: Arguments, record: fn(BlockHash) -> Record) -> Answer {
-        let record = record(self.block(arguments.hash(0)?)?.hash);
+        let record = record(self.unpruned_block(arguments.hash(0)?)?.hash);
         self.reorganise(record).map_err(|error| Code::Internal.because(error))?;
         Ok(Value::Null)
     }

@@ -3,6 +3,9 @@
 //! Each answer is checked against what is expected of both. Then every field that the engine
 //! returned is compared with Core's.
 
+mod pruning;
+mod scanning;
+
 use std::io::Write;
 use std::path::Path;
 use std::thread::{self, JoinHandle};
@@ -68,11 +71,11 @@ fn agrees(ours: &Value, theirs: &Value) -> bool {
 fn transcript(backend: Backend) -> Vec<(String, Value)> {
     let dir = tempfile::tempdir().unwrap();
     let [port] = ports::claim(dir.path()).unwrap();
-    let config = Bitcoin::config(dir.path(), port);
+    let config = Config { timeout_seconds: 240, ..Bitcoin::config(dir.path(), port) };
     let client = Client::new(&config, Network::Regtest).unwrap();
     let mut session = Session { client, transcript: Vec::new() };
 
-    let server = Server::start(backend, dir.path(), port, TIME, &session.client);
+    let server = Server::start(backend, dir.path(), port, TIME, false, &session.client);
     let (rpc_user, rpc_password) = (Some("__cookie__".into()), Some("wrong".into()));
     let stranger = Config { cookie_file: None, rpc_user, rpc_password, ..config };
     let answer = Client::new(&stranger, Network::Regtest).unwrap().chain_info();
@@ -85,14 +88,27 @@ fn transcript(backend: Backend) -> Vec<(String, Value)> {
     session.signatures();
     session.replacement();
     session.reorgs();
+    session.scanning();
+    session.fee_limit();
+    if backend == Backend::Embedded {
+        session.aborting_a_scan();
+    }
+    assert!(session.fails("pruneblockchain", json!([1]), -1).contains("not in prune mode"));
 
     let pending = session.spend_reward(9, 1_000);
     session.accepts(&pending);
+    session.spender_options(&pending);
     let before = session.ok("getblockchaininfo", json!([]));
     drop(server);
-    let _server = Server::start(backend, dir.path(), port, LATER, &session.client);
+    let server = Server::start(backend, dir.path(), port, LATER, true, &session.client);
     assert_eq!(session.ok("getbestblockhash", json!([])), before["bestblockhash"]);
     wait_until(|| session.client.call::<Vec<Value>>("getrawmempool", &[]).unwrap().len() == 1);
+
+    let last_pruned = session.pruning();
+    session.is_pruned_up_to(last_pruned);
+    drop(server);
+    let _server = Server::start(backend, dir.path(), port, LATER, true, &session.client);
+    session.is_pruned_up_to(last_pruned);
     session.transcript
 }
 
@@ -102,16 +118,24 @@ enum Server {
 }
 
 impl Server {
-    fn start(backend: Backend, dir: &Path, port: u16, time: u32, client: &Client) -> Self {
+    fn start(
+        backend: Backend,
+        dir: &Path,
+        port: u16,
+        time: u32,
+        prune: bool,
+        client: &Client,
+    ) -> Self {
         let server = if backend == Backend::Core {
             let process = Process::new(dir, "bitcoin");
-            process.start(Core::find().unwrap().command(dir, port, time.into())).unwrap();
+            process.start(Core::find().unwrap().command(dir, port, time.into(), prune)).unwrap();
             Self::Core(process)
         } else {
             let (dir, shutdown) = (dir.join("regtest"), CancellationToken::new());
             let token = shutdown.clone();
             let run = move || {
-                tokio::runtime::Runtime::new()?.block_on(super::run(&dir, port, time, token))
+                tokio::runtime::Runtime::new()?
+                    .block_on(super::serve(&dir, port, time, prune, token))
             };
             Self::Engine(shutdown, Some(thread::spawn(run)))
         };
@@ -286,6 +310,8 @@ impl Session {
         self.refuses(&changed(|tx| tx.version = Version(9)), -26, "version");
         self.refuses(&changed(|tx| tx.output[0].script_pubkey = anyone()), -26, "scriptpubkey");
         self.refuses(&changed(|tx| tx.output.push(pay(329, anyone().to_p2wsh()))), -26, "dust");
+        let heavy = changed(|tx| tx.output.extend(vec![pay(330, anyone().to_p2wsh()); 2_400]));
+        self.refuses(&heavy, -26, "tx-size");
         let wrong_script = changed(|tx| tx.input[0].witness = Witness::from_slice(&[[0x52]]));
         self.refuses(&wrong_script, -26, "script-verify-flag-failed");
         let body = json!([address(&anyone()), [serialize_hex(&wrong_script)]]);
@@ -315,6 +341,42 @@ impl Session {
         self.refuses(&self.spend_reward(1, 5_000), -25, "bad-txns-inputs-missingorspent");
         self.mine(1);
         self.mempool_is(&[]);
+    }
+
+    fn fee_limit(&mut self) {
+        let lavish = self.spend_reward(11, 96 * 20_000);
+        let limited = |btc_per_kvb: f64| json!([serialize_hex(&lavish), btc_per_kvb]);
+        self.fails("sendrawtransaction", limited(-1.0), -3);
+        self.fails("sendrawtransaction", limited(1.0), -8);
+        self.fails("sendrawtransaction", limited(0.199), -25);
+        self.ok("sendrawtransaction", limited(0.2));
+        let replacement = self.spend_reward(11, REWARD / 2);
+        self.ok("sendrawtransaction", json!([serialize_hex(&replacement), 0]));
+        self.ok("generateblock", json!([address(&anyone()), []]));
+        self.mempool_is(&[&replacement]);
+        self.mine(1);
+    }
+
+    /// The options came with Core 31, so their answers stay out of the transcript.
+    fn spender_options(&self, pending: &Transaction) {
+        let about = self.client.call::<Value>("getnetworkinfo", &[]);
+        if about.is_ok_and(|about| about["version"].as_u64() < Some(310_000)) {
+            return;
+        }
+        let OutPoint { txid, vout } = pending.input[0].previous_output;
+        let spent = json!({"txid": txid, "vout": vout});
+        let unspent = json!({"txid": pending.compute_txid(), "vout": 0});
+        let ask = |output: &Value, options: Value| {
+            let arguments = [json!([output]), options];
+            self.client.call::<Value>("gettxspendingprevout", &arguments).unwrap()[0].take()
+        };
+        assert_eq!(ask(&unspent, json!({"mempool_only": true})), unspent);
+        let spender = ask(&spent, json!({"mempool_only": false, "return_spending_tx": true}));
+        assert_eq!(spender["spendingtxid"], json!(pending.compute_txid()));
+        assert_eq!(spender["spendingtx"], serialize_hex(pending));
+        self.fails("gettxspendingprevout", json!([[unspent], {"mempool_only": false}]), -1);
+        self.fails("gettxspendingprevout", json!([[unspent], {"mempool_only": 1}]), -3);
+        self.fails("gettxspendingprevout", json!([[unspent], {"misspelt": true}]), -3);
     }
 
     fn time_locks(&mut self) {
