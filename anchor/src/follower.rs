@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use pulsar_consensus::BlockId;
 use pulsar_mainchain::{BlockRef, ChainInfo, Client};
 use pulsar_proto::v1::bitcoin_feed_client::BitcoinFeedClient;
-use pulsar_proto::v1::{self, BitcoinUpdate, CoreState, ListViewRequest};
+use pulsar_proto::v1::{self, AnchorStatus, BitcoinUpdate, CoreState, ListViewRequest};
 use pulsar_proto::{Connection, parse_field};
 use tokio::sync::{mpsc, watch};
 use tokio::time::sleep;
@@ -33,12 +33,18 @@ pub struct Following {
 /// Why the view cannot be brought to Bitcoin's tip for now.
 #[derive(Debug, thiserror::Error)]
 enum Obstacle {
-    #[error("the node is not answering: {}", .0.message())]
+    #[error("{}: {}", AnchorStatus::NODE_SILENT, .0.message())]
     Node(#[from] Status),
     #[error(transparent)]
     Core(#[from] pulsar_mainchain::Error),
-    #[error("Bitcoin Core is still catching up")]
+    #[error("{}", AnchorStatus::CORE_CATCHING_UP)]
     CoreBehind,
+    /// The blocks that it has are still followed.
+    #[error(
+        "{}: it is behind its own headers; if that lasts, check its peers and its disk",
+        AnchorStatus::CORE_CATCHING_UP
+    )]
+    CoreLags,
     #[error("{}", Error::OtherChain(*.0))]
     OtherChain(BlockRef),
 }
@@ -89,7 +95,7 @@ impl Follower {
         let mut last_sent: Option<(CoreState, Instant)> = None;
         loop {
             let (update, obstacle) = match self.next_update(view).await {
-                Ok(update) => (update, None),
+                Ok(step) => step,
                 Err(Obstacle::Node(status)) => return Err(status),
                 Err(Obstacle::CoreBehind) => {
                     (heartbeat(CoreState::CatchingUp), Some(Obstacle::CoreBehind))
@@ -115,8 +121,24 @@ impl Follower {
         }
     }
 
-    async fn next_update(&mut self, view: Option<BlockRef>) -> Result<BitcoinUpdate, Obstacle> {
-        let info = self.ask(Client::chain_info).await?;
+    /// What to tell the node, and why even that leaves its view behind Bitcoin.
+    async fn next_update(
+        &mut self,
+        view: Option<BlockRef>,
+    ) -> Result<(BitcoinUpdate, Option<Obstacle>), Obstacle> {
+        let status = self.ask(Client::chain_status).await?;
+        let mut update = self.read_update(status.info, view).await?;
+        if status.lags() {
+            update.set_core(CoreState::CatchingUp);
+        }
+        Ok((update, status.lags().then_some(Obstacle::CoreLags)))
+    }
+
+    async fn read_update(
+        &mut self,
+        info: ChainInfo,
+        view: Option<BlockRef>,
+    ) -> Result<BitcoinUpdate, Obstacle> {
         if info.syncing || info.tip.height < self.start.height {
             return Err(Obstacle::CoreBehind);
         } else if view == Some(info.tip) {

@@ -72,10 +72,11 @@ pub enum ProofError {
     /// A link in the chain of hashes does not hold.
     #[error("the proof is false: {0}")]
     False(&'static str),
-    /// It may hold once Core has caught up, or be made anew after a reorg.
+    /// It may hold once Core has downloaded the block, or be made anew after a reorg.
     #[error(
-        "Bitcoin block {0} is not on this Bitcoin node's best chain; let the node catch up, or \
-         after a reorg ask for a new proof"
+        "cannot tell yet: this Bitcoin node does not have block {0} on its best chain; let it \
+         catch up, in the background too if it began from a UTXO snapshot, or after a reorg ask \
+         for a new proof"
     )]
     NotOnBestChain(BlockHash),
     /// Nothing is known of the proof.
@@ -128,7 +129,9 @@ impl Proof {
         let Linked { block, checkpoint, bitcoin_txid, merkle_block } = self.follow_hashes()?;
         let bitcoin_block = merkle_block.header.block_hash();
         core.chain_info()?;
-        let place = core.placement(bitcoin_block)?.filter(|place| place.confirmations > 0);
+        // Below a UTXO snapshot, Core has only the header for a while, and counts no transactions.
+        let place = core.placement(bitcoin_block)?;
+        let place = place.filter(|place| place.confirmations > 0 && place.transactions > 0);
         let place = place.ok_or(ProofError::NotOnBestChain(bitcoin_block))?;
         // Bitcoin's tree does not tell leaves from inner nodes, so its true size must fix the depth.
         require(

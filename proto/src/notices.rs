@@ -19,8 +19,19 @@ impl v1::Swap {
 }
 
 impl v1::AnchorStatus {
+    /// How `following_obstacle` starts while Bitcoin Core has blocks to fetch, which needs no one.
+    pub const CORE_CATCHING_UP: &str = "Bitcoin Core is still catching up";
+    /// How it starts while the anchor cannot reach the node.
+    pub const NODE_SILENT: &str = "the node is not answering";
+
     /// An anchor that was never given funds only watches, and that is no fault.
     pub fn is_funded(&self) -> bool {
         self.funds.as_ref().is_some_and(|funds| funds.balance_sats > 0 || funds.fees_paid_sats > 0)
+    }
+
+    /// Why no checkpoint can be posted, unless the anchor only watches. A wallet that cannot be
+    /// read looks unfunded too, so an obstacle that lasts always counts.
+    pub fn posting_fault(&self) -> Option<&str> {
+        self.posting_obstacle.as_deref().filter(|_| self.is_funded() || self.posting_obstacle_lasts)
     }
 }

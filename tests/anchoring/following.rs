@@ -1,5 +1,6 @@
 //! The node's view of Bitcoin, through reorgs and through a Bitcoin Core that misbehaves.
 
+use std::fs;
 use std::sync::Once;
 
 use serde_json::{Value, json};
@@ -163,6 +164,13 @@ fn no_fault_of_bitcoin_core_rolls_anything_back_and_each_passes_by_itself() {
             _ => call.forward(),
         }),
     );
+    survive(
+        "background sync",
+        Box::new(|call| match call.method.as_str() {
+            "getblock" => Answer::Error(-1, "Block not available (not fully downloaded)".into()),
+            _ => call.forward(),
+        }),
+    );
     survive("unavailable", Box::new(|_| Answer::Silence));
 
     // A real restart, which also changes the cookie.
@@ -173,6 +181,36 @@ fn no_fault_of_bitcoin_core_rolls_anything_back_and_each_passes_by_itself() {
     net.mine(1);
     assert_eq!(net.generate(1), 4);
     assert_eq!(a.json("node block 4")["bitcoin_ref"], bitcoin_tip(&net));
+}
+
+#[test]
+fn a_core_far_behind_its_headers_is_followed_but_not_taken_for_synced() {
+    let (net, a) = lone_participant();
+    let proxy = Proxy::install(&net);
+    let headers_ahead = |ahead: u64| {
+        proxy.set(move |call| {
+            call.edit("getblockchaininfo", |i| i["headers"] = json!(number(&i["blocks"]) + ahead))
+        });
+        mine(net.bitcoin_client(), &[]);
+        wait_for_bitcoin_tip(&net, &a);
+        a.json("node status")["bitcoin_synced"] == true
+    };
+    let mentions = || {
+        let log = fs::read_to_string(net.dir().join("logs/node0-anchor.log")).unwrap();
+        log.matches("behind its own headers").count()
+    };
+
+    // The block of a stray header may never come.
+    assert!(headers_ahead(1));
+    assert_eq!(mentions(), 0);
+
+    assert!(!headers_ahead(50) && !headers_ahead(49));
+    wait_for_obstacle(&a, "following_obstacle", "behind its own headers");
+    wait_until("the bridge to take no swap", || a.json("bridge status")["ready"] == false);
+    assert_eq!(mentions(), 1);
+
+    assert!(headers_ahead(0));
+    wait_until("the bridge to be ready", || a.json("bridge status")["ready"] == true);
 }
 
 #[test]

@@ -5,6 +5,7 @@ use std::fs;
 use serde_json::{Value, json};
 
 use super::{bitcoin_tip, lone_participant, pay_self};
+use crate::harness::proxy::{Answer, Proxy};
 use crate::harness::{Pulsar, Service, text};
 
 /// Changes one hex digit of a string.
@@ -77,4 +78,34 @@ fn a_proof_holds_with_only_a_bitcoin_node_and_not_once_altered_or_reorged_out() 
 
     net.bitcoin("invalidateblock", json!([carrier["hash"]]));
     refused("best chain", &|_| ());
+}
+
+#[test]
+fn a_core_that_began_from_a_snapshot_cannot_tell_until_it_has_the_block() {
+    let (net, a) = lone_participant();
+    let txid = pay_self(&a);
+    net.generate(1);
+    a.json("anchor post");
+    net.mine(1);
+    let file = |name| net.dir().join(name).display().to_string();
+    let prove = |name| format!("anchor prove {} --out {}", text(&txid), file(name));
+    let verify = format!("anchor verify {}", file("first"));
+    a.json(&prove("first"));
+
+    let proxy = Proxy::install(&net);
+    // Core 29 and later, then Core 28.
+    for words in ["Block not available (not fully downloaded)", "Block not found on disk"] {
+        proxy.set(move |call| match call.method.as_str() {
+            "getblock" => Answer::Error(-1, words.into()),
+            _ => call.edit("getblockheader", |header| header["nTx"] = json!(0)),
+        });
+        let verdict = a.fails(&verify);
+        assert!(verdict.contains("cannot tell yet") && !verdict.contains("false"), "{verdict}");
+        let excuse = a.fails(&prove("second"));
+        assert!(excuse.contains("wait for its background sync"), "{excuse}");
+    }
+
+    proxy.heal();
+    assert_eq!(a.json(&verify)["transaction"], txid);
+    a.json(&prove("second"));
 }
