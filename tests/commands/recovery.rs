@@ -2,7 +2,7 @@ use std::fs;
 
 use serde_json::json;
 
-use super::{COIN, address, assert_refused, balance, field, own_pool, path, transfer};
+use super::{COIN, address, assert_refused, balance, field, own_pool, path, remarks, transfer};
 use crate::harness::{Network, Pulsar, Service, wait_until};
 
 /// Leaves a stopped participant with nothing of its wallet, and restores one from words.
@@ -79,4 +79,68 @@ fn a_rival_confirms_and_the_wallet_shows_the_conflict_and_goes_on() {
     let again = field(&alice, &format!("wallet send {stranger} all"), "txid");
     net.generate(1);
     assert_eq!(transfer(&alice, &again)["net_atoms"], format!("-{left}"));
+}
+
+#[test]
+fn a_restore_finds_coins_beyond_a_payment_that_a_reorg_undid() {
+    let net = Network::start();
+    let (alice, bob) = (net.node(0), net.node(1));
+    let skip = || (0..28).map(|_| field(&alice, "wallet address --new", "address")).last().unwrap();
+    let (start, first) = (balance(&alice, "atoms"), address(&alice));
+    let (file, near) = (path(&net, "payment"), skip());
+    let undone = field(&bob, &format!("wallet send {near} 3 --out {file}"), "txid");
+    bob.json(&format!("wallet abandon {undone}"));
+    net.stop(Service::Participant(1));
+    alice.json(&format!("wallet submit {file}"));
+    net.generate(1);
+    let far = skip();
+
+    net.stop(Service::Participant(0));
+    net.restart(Service::Participant(1));
+    bob.json(&format!("wallet send {} all", address(&bob)));
+    let height = net.generate(6);
+    net.up();
+    wait_until("the reorg", || alice.json("node status")["height"] == height);
+    assert_eq!(address(&alice), first, "new payments go where a restore looks first");
+    bob.json(&format!("wallet send {far} 5"));
+    net.generate(1);
+
+    let words = field(&alice, "wallet words", "words");
+    net.stop(Service::Participant(0));
+    restore(&net, &alice, &words);
+    net.restart(Service::Node(0));
+    assert_eq!(balance(&alice, "atoms"), start + 5 * COIN);
+}
+
+#[test]
+fn a_journal_from_another_chain_leads_no_coins_out_of_reach_unnoticed() {
+    let net = Network::with("--manual --nodes 1");
+    let (alice, bob) = (net.node(0), net.join());
+    let (first, journal) = (address(&bob), bob.dir().join("wallet/journal.json"));
+    net.stop(Service::Participant(1));
+    let old =
+        json!({"format": 1, "used": {"receive": 300, "change": 300}, "issued": 300, "entries": []});
+    fs::write(&journal, old.to_string()).unwrap();
+    // Without a node the wallet cannot know better.
+    let far = address(&bob);
+    net.up();
+    assert_eq!(address(&bob), first);
+    alice.json(&format!("wallet send {far} 5"));
+    net.generate(1);
+    assert!(remarks(&bob, "wallet balance").contains("would miss 5 coins"));
+
+    // The words alone still sign for them.
+    let (cold, words, file) =
+        (Pulsar::at(path(&net, "cold")), path(&net, "words"), path(&net, "pay"));
+    fs::write(&words, field(&bob, "wallet words", "words")).unwrap();
+    cold.json(&format!("init --restore {words} --network {}", path(&net, "network.toml")));
+    alice.json(&format!("wallet send {first} 1 --from {far} --out {file}"));
+    assert_eq!(cold.json(&format!("wallet sign {file} --yes"))["complete"], true);
+
+    bob.json(&format!("wallet send {first} all"));
+    net.generate(1);
+    assert!(!remarks(&bob, "wallet balance").contains("would miss"));
+    let held = balance(&bob, "atoms");
+    fs::remove_file(journal).unwrap();
+    assert!(held > 4 * COIN && balance(&bob, "atoms") == held);
 }

@@ -188,6 +188,13 @@ fn an_anchor_a_bridge_and_commands_use_services_on_other_machines() {
     let address = watcher.json("wallet address --btc")["address"].take();
     assert_refused(&watcher, &format!("wallet send --btc {} 1", text(&address)), ADMIN_COOKIE);
 
+    // A payment that the token does not allow has surely not left, so it holds no coins.
+    let own = watcher.json("wallet address")["address"].take();
+    net.node(0).json(&format!("wallet send {} 2", text(&own)));
+    net.generate(1);
+    assert_refused(&watcher, &format!("wallet send {} 1", text(&own)), ADMIN_COOKIE);
+    assert_eq!(watcher.json("wallet balance")["reserved_atoms"], "0");
+
     // A server with another certificate is never shown the token.
     make_certificate(watcher.dir());
     assert_refused(&watcher, "node status --set remote.node.ca_file=node.pem", "certificate");

@@ -43,6 +43,8 @@ pub(crate) struct Pricing {
     pub rate: u64,
     pub minimum_rate: u64,
     pub dust: Amount,
+    /// In bytes.
+    pub max_size: u64,
     /// The fee of the transaction that this one replaces.
     pub replaced_fee: Amount,
 }
@@ -75,19 +77,56 @@ pub(crate) fn build(
     // Confirmed coins come first, since a rival of a pending parent would take its child with it.
     free.sort_by_key(|coin| Reverse(coin.output.value));
     let confirmed: Vec<_> = free.iter().filter(|coin| coin.height.is_some()).cloned().collect();
+    let fits =
+        |coins: &&[Coin]| attempt(coins).is_ok_and(|draft| draft.signed_size() <= pricing.max_size);
     let chosen = match payment.sweep_to {
         Some(_) => &free,
         None if suffices(&[]) => &[][..],
-        None => choose(&confirmed, suffices).or_else(|| choose(&free, suffices)).unwrap_or(&free),
+        None => choose(&confirmed, suffices)
+            .filter(fits)
+            .or_else(|| choose(&free, suffices))
+            .unwrap_or(&free),
     };
 
     let draft = attempt(chosen)?;
+    if draft.signed_size() > pricing.max_size {
+        return Err(too_large(&draft, chosen, &free, change, pricing));
+    }
     match draft.fee()? {
         fee if fee > payment.max_fee => {
             Err(WalletError::FeeTooHigh { fee, limit: payment.max_fee })
         }
         _ => Ok(draft),
     }
+}
+
+/// Says how much one transaction can pay instead. `free` is in descending order.
+fn too_large(
+    draft: &Draft,
+    chosen: &[Coin],
+    free: &[Coin],
+    change: &Lock,
+    pricing: Pricing,
+) -> WalletError {
+    let (size, limit) = (draft.signed_size(), pricing.max_size);
+    let change = encoded_len(&Output { value: Amount::ZERO, lock: change.clone() }) as u64;
+    let mut taken = size.saturating_sub(chosen.iter().map(input_size).sum()) + change;
+    let fitting = free.iter().take_while(|coin| {
+        taken += input_size(coin);
+        taken <= limit
+    });
+    let most = Amount::sum(fitting.map(|coin| coin.output.value));
+    let remedy = match most.and_then(|most| most.minus(pricing.fee(limit))) {
+        Ok(most) if most >= pricing.dust && pricing.replaced_fee == Amount::ZERO => format!(
+            "pay at most {most} coins at a time, or first merge inputs by paying that much to \
+             your own address"
+        ),
+        _ => "lower the fee rate, so that fewer inputs are needed".into(),
+    };
+    WalletError::unrelayable(format!(
+        "its {} inputs make it {size} bytes, and the limit is {limit}; {remedy}",
+        draft.spent.len()
+    ))
 }
 
 /// The bytes that spending a coin adds. A coin that cannot pay for them is left alone.
@@ -146,8 +185,13 @@ mod tests {
 
     use super::*;
 
-    const PRICING: Pricing =
-        Pricing { rate: 2, minimum_rate: 1, dust: Amount(500), replaced_fee: Amount::ZERO };
+    const PRICING: Pricing = Pricing {
+        rate: 2,
+        minimum_rate: 1,
+        dust: Amount(500),
+        max_size: 5_000,
+        replaced_fee: Amount::ZERO,
+    };
     const CHANGE: Lock = Lock::Pay(Destination::Key(PublicKey([2; 32])));
 
     fn coin(atoms: u64, height: Option<u64>) -> Coin {
@@ -245,6 +289,23 @@ mod tests {
             assert_eq!(values(&draft.spent), inputs);
             assert_eq!(draft.fee().unwrap().0, 3_000 + draft.signed_size());
         }
+    }
+
+    #[test]
+    fn what_is_too_large_is_refused_with_an_amount_that_fits() {
+        let small: Vec<_> = (1_000..1_200).map(|atoms| coin(atoms, Some(1))).collect();
+        let from = |coins: &[Coin], payment| build(payment, &[], coins.to_vec(), &CHANGE, PRICING);
+        let (large, sweep) =
+            (pay(100_000), Payment { sweep_to: Some(CHANGE), ..Payment::new(vec![]) });
+        for payment in [&large, &sweep] {
+            let error = from(&small, payment).unwrap_err().to_string();
+            let most = error.split_once("pay at most ").unwrap().1.split(' ').next().unwrap();
+            let most = pay(most.parse::<Amount>().unwrap().0);
+            let draft = build(&most, &[], small.clone(), &CHANGE, PRICING).unwrap();
+            assert!((4_700..=5_000).contains(&draft.signed_size()), "{error}");
+        }
+        let with_change = [small, vec![coin(200_000, None)]].concat();
+        assert_eq!(values(&from(&with_change, &large).unwrap().spent), [200_000]);
     }
 
     #[test]

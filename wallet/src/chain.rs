@@ -1,6 +1,8 @@
 //! The wallet's questions to the node.
 
-use pulsar_consensus::{Network, OutPoint, Output, Transaction, TxId, encode};
+use pulsar_consensus::{
+    DelegationId, Network, OutPoint, Output, PoolId, Transaction, TxId, encode,
+};
 use pulsar_proto::v1::node_client::NodeClient;
 use pulsar_proto::{Connection, parse_field, required_field, v1};
 use tonic::{Code, Response, Status};
@@ -138,15 +140,34 @@ impl Chain {
         found(self.0.clone().get_transaction(request).await)
     }
 
+    pub async fn pool(&self, id: PoolId) -> Result<Option<v1::Pool>, Status> {
+        found(self.0.clone().get_pool(v1::GetPoolRequest { id: id.to_string() }).await)
+    }
+
+    pub async fn pool_of(&self, delegation: DelegationId) -> Result<Option<PoolId>, Status> {
+        let request = v1::GetDelegationRequest { id: delegation.to_string() };
+        let delegation = found(self.0.clone().get_delegation(request).await)?;
+        delegation.map(|delegation| parse_field("pool", &delegation.pool)).transpose()
+    }
+
     /// Only the journal knows the inputs, and so the rivals, of a transaction that the node lacks.
     pub async fn status(&self, record: &Record, txid: TxId) -> Result<TxStatus, Status> {
+        Ok(self.trace(record, txid).await?.0)
+    }
+
+    /// The status, and the transactions that the node would have to be given: this one and those
+    /// of its ancestors that it lacks.
+    pub async fn trace(
+        &self,
+        record: &Record,
+        txid: TxId,
+    ) -> Result<(TxStatus, Vec<TxId>), Status> {
         let mut status = TxStatus::Unsent;
         let mut lineage = vec![txid];
         let mut next = 0;
         if let Some(known) = self.transaction(txid).await? {
-            return Ok(known
-                .block
-                .map_or(TxStatus::Pending, |block| TxStatus::Confirmed(block.height)));
+            let height = known.block.map(|block| block.height);
+            return Ok((height.map_or(TxStatus::Pending, TxStatus::Confirmed), Vec::new()));
         }
         while let Some(&ancestor) = lineage.get(next) {
             next += 1;
@@ -154,23 +175,27 @@ impl Chain {
             for &input in &entry.draft.body.inputs {
                 match self.coin(input).await?.map(|coin| coin.spend) {
                     Some(Some((spender, _))) if spender == ancestor => {}
-                    Some(Some((rival, Some(_)))) => return Ok(TxStatus::Conflicted(rival)),
+                    Some(Some((rival, Some(_)))) => {
+                        return Ok((TxStatus::Conflicted(rival), lineage));
+                    }
                     Some(Some((rival, None))) => status = TxStatus::Contested(rival),
                     None if !lineage.contains(&input.txid) => lineage.push(input.txid),
                     Some(None) | None => {}
                 }
             }
         }
-        Ok(status)
+        Ok((status, lineage))
     }
 
     pub async fn submit(&self, transaction: &Transaction) -> Result<(), WalletError> {
         let request = v1::SubmitTransactionRequest { raw: encode(transaction) };
         let answer = self.0.clone().submit_transaction(request).await;
         answer.map(drop).map_err(|status| match status.code() {
-            Code::InvalidArgument | Code::FailedPrecondition | Code::ResourceExhausted => {
-                WalletError::Refused(status)
-            }
+            Code::InvalidArgument
+            | Code::FailedPrecondition
+            | Code::ResourceExhausted
+            | Code::Unauthenticated
+            | Code::PermissionDenied => WalletError::Refused(status),
             _ => WalletError::Node(status),
         })
     }

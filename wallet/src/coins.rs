@@ -1,13 +1,14 @@
 //! Finding a wallet's coins, and telling which of them are free.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 
-use pulsar_consensus::{Amount, Destination, Lock, OutOfRange, OutPoint, Output, PublicKey};
+use pulsar_consensus::{Amount, Destination, Lock, OutOfRange, OutPoint, TxId};
 
+use crate::ancestry::Ancestry;
 use crate::chain::Coin;
-use crate::journal::{Journal, Used};
-use crate::keys::KeyPath;
-use crate::{TxStatus, Wallet, WalletError};
+use crate::discovery::Discovery;
+use crate::journal::Journal;
+use crate::{Draft, TxStatus, Wallet, WalletError};
 
 /// Coins by what can be done with them. Each is in exactly one field.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -31,60 +32,47 @@ impl Balance {
     }
 }
 
+/// A balance, and what about it needs the owner.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Overview {
+    /// The coins.
+    pub balance: Balance,
+    /// Each names a cause and the next step.
+    pub warnings: Vec<String>,
+}
+
 /// The unspent coins of a wallet or of one address.
-#[derive(Default)]
 pub(crate) struct Holdings {
     pub balance: Balance,
     pub spendable: Vec<Coin>,
-    /// Counts pending payments too.
-    pub seen: Used,
-    pub height: u64,
-    pub final_height: u64,
-}
-
-/// Some of a wallet's public keys.
-pub(crate) struct KeyRing(BTreeMap<PublicKey, KeyPath>);
-
-impl KeyRing {
-    pub fn path(&self, key: &PublicKey) -> Option<KeyPath> {
-        self.0.get(key).copied()
-    }
-
-    pub fn path_of(&self, output: &Output) -> Option<KeyPath> {
-        match output.lock.destination()? {
-            Destination::Key(key) => self.path(key),
-            Destination::Multisig { .. } => None,
-        }
-    }
+    pub ancestry: Ancestry,
+    pub found: Discovery,
+    /// The transactions that reserve coins and that nobody may be about to send.
+    unsent: BTreeSet<TxId>,
+    /// What is paid to keys that a restore would not reach.
+    beyond_restore: Amount,
 }
 
 impl Wallet {
-    pub(crate) fn key_ring(
-        &self,
-        paths: impl Iterator<Item = KeyPath>,
-    ) -> Result<KeyRing, WalletError> {
-        paths.map(|path| Ok((self.account.key(path)?, path))).collect::<Result<_, _>>().map(KeyRing)
-    }
-
-    pub(crate) fn addresses(&self, keys: &KeyRing) -> Vec<String> {
-        keys.0.keys().map(|&key| self.network.address(&Destination::Key(key))).collect()
-    }
-
-    /// Follows each branch until its keys are unused, and returns all that may have been paid.
-    pub(crate) async fn discover(&self, journal: &mut Journal) -> Result<KeyRing, WalletError> {
-        loop {
-            let known = journal.record.used;
-            let ahead = self.key_ring(known.paths_after(known))?;
-            let coins = self.chain.coins(&self.addresses(&ahead), false).await?;
-            let confirmed = coins.iter().filter(|coin| coin.height.is_some());
-            for path in confirmed.filter_map(|coin| ahead.path_of(&coin.output)) {
-                journal.record.used.note(path);
-            }
-            if journal.record.used == known {
-                journal.save()?;
-                return self.key_ring(known.paths());
-            }
+    /// The balance of the wallet or of one address, with its warnings.
+    pub async fn overview(&self, of: Option<&Destination>) -> Result<Overview, WalletError> {
+        let holdings = self.holdings(&mut Journal::lock(&self.dir).await?, of).await?;
+        let Holdings { balance, unsent, beyond_restore, .. } = holdings;
+        let mut warnings = Vec::from_iter(unsent.iter().map(|txid| {
+            format!(
+                "transaction {txid} holds coins, and the node does not have it; send it with \
+                 `pulsar wallet resend` or from its signing file, or free them with `pulsar \
+                 wallet abandon`"
+            )
+        }));
+        if beyond_restore > Amount::ZERO {
+            warnings.push(format!(
+                "a restore from the words would miss {beyond_restore} coins, whose keys follow too \
+                 many unpaid ones; send `all` to the address that `pulsar wallet address` gives"
+            ));
         }
+        Ok(Overview { balance, warnings })
     }
 
     pub(crate) async fn holdings(
@@ -92,51 +80,62 @@ impl Wallet {
         journal: &mut Journal,
         of: Option<&Destination>,
     ) -> Result<Holdings, WalletError> {
-        let (height, final_height) = self.chain.heights(&self.network).await?;
-        let keys = self.discover(journal).await?;
-        let addresses =
-            of.map_or_else(|| self.addresses(&keys), |of| vec![self.network.address(of)]);
+        let found = self.discover(journal).await?;
+        let record = &journal.record;
+        let paid = |path| record.used.counts(path) || found.pending.counts(path);
+        let addresses = of
+            .map_or_else(|| self.addresses(&found.keys, paid), |of| vec![self.network.address(of)]);
         let mut coins = self.chain.coins(&addresses, true).await?;
 
-        let mut holdings =
-            Holdings { height, final_height, seen: journal.record.used, ..Holdings::default() };
-        for path in coins.iter().filter_map(|coin| keys.path_of(&coin.output)) {
-            holdings.seen.note(path);
-        }
-        coins.retain(|coin| coin.spend.is_none());
-        let reserved = self.reserved(journal, &coins).await?;
-        for coin in coins {
-            let ours = journal.record.entry(coin.outpoint.txid).is_some();
-            holdings.add(coin.clone(), reserved.contains(&coin.outpoint), ours)?;
-        }
-        Ok(holdings)
-    }
-
-    /// The inputs of entries that claim one of these coins and can still confirm.
-    async fn reserved(
-        &self,
-        journal: &Journal,
-        coins: &[Coin],
-    ) -> Result<BTreeSet<OutPoint>, WalletError> {
-        let unspent: BTreeSet<_> = coins.iter().map(|coin| coin.outpoint).collect();
-        let mut reserved = BTreeSet::new();
-        for entry in &journal.record.entries {
-            let inputs = &entry.draft.body.inputs;
-            if inputs.iter().any(|input| unspent.contains(input)) {
-                let status = self.chain.status(&journal.record, entry.txid).await?;
-                if !matches!(status, TxStatus::Conflicted(_)) {
-                    reserved.extend(inputs);
-                }
+        let mut ancestry = Ancestry::default();
+        for coin in &coins {
+            if let Some((spender, None)) = coin.spend {
+                ancestry.note(spender, coin);
             }
         }
-        Ok(reserved)
+        coins.retain(|coin| coin.spend.is_none());
+        let reserved = self.reserved(record, &coins, found.height).await?;
+        // The bridge sends a swap's lock by itself.
+        let is_swap = |txid| record.entry(txid).is_some_and(|entry| entry.draft.is_swap());
+        let unsent = reserved
+            .values()
+            .filter(|&&(txid, status)| status == TxStatus::Unsent && !is_swap(txid))
+            .map(|&(txid, _)| txid)
+            .collect();
+        let is_beyond = |coin: &&Coin| {
+            found.keys.path_of(&coin.output).is_some_and(|path| !found.reached.finds(path))
+        };
+        let beyond_restore =
+            Amount::sum(coins.iter().filter(is_beyond).map(|coin| coin.output.value))?;
+
+        let (balance, spendable) = Default::default();
+        let mut holdings = Holdings { balance, spendable, ancestry, found, unsent, beyond_restore };
+        for coin in coins {
+            let (is_reserved, ours) =
+                (reserved.contains_key(&coin.outpoint), record.entry(coin.outpoint.txid).is_some());
+            holdings.add(coin, is_reserved, ours)?;
+        }
+        Ok(holdings)
     }
 }
 
 impl Holdings {
+    /// Changes the spendable coins as sending this draft would. `change` is its output, if any.
+    pub fn assume_sent(&mut self, draft: &Draft, change: Option<usize>) {
+        let txid = draft.id();
+        for coin in self.spendable.extract_if(.., |coin| draft.body.inputs.contains(&coin.outpoint))
+        {
+            self.ancestry.note(txid, &coin);
+        }
+        self.spendable.extend(change.and_then(|index| {
+            let outpoint = OutPoint { txid, index: index.try_into().ok()? };
+            let output = draft.body.outputs.get(index)?.clone();
+            Some(Coin { outpoint, output, height: None, spend: None })
+        }));
+    }
+
     fn add(&mut self, coin: Coin, reserved: bool, ours: bool) -> Result<(), OutOfRange> {
-        let locked =
-            matches!(coin.output.lock, Lock::PayFrom { height, .. } if height > self.height + 1);
+        let locked = matches!(coin.output.lock, Lock::PayFrom { height, .. } if height > self.found.height + 1);
         let balance = &mut self.balance;
         let (total, spendable) = match coin.height {
             _ if reserved => (&mut balance.reserved, false),

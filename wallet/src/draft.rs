@@ -67,6 +67,11 @@ impl Draft {
         self.assemble(|key| self.signatures.get(key).copied()).ok_or(WalletError::Unsigned)
     }
 
+    /// Whether it pays the lock of a swap.
+    pub fn is_swap(&self) -> bool {
+        self.body.outputs.iter().any(|output| output.lock.destination().is_none())
+    }
+
     pub(crate) fn sign(&mut self, network: &Network, keys: &[SecretKey]) {
         let message = self.body.signing_hash(network, &self.spent);
         self.signatures.extend(keys.iter().map(|key| (key.public_key(), key.sign(&message))));

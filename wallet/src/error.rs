@@ -1,10 +1,12 @@
 //! Why the wallet could not do something.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use pulsar_consensus::{Amount, OutOfRange, TxId};
 use pulsar_host::FileError;
-use tonic::Status;
+use tonic::{Code, Status};
+
+use crate::journal;
 
 /// Each message names the cause and the next step.
 #[derive(Debug, thiserror::Error)]
@@ -13,10 +15,10 @@ pub enum WalletError {
     #[error(transparent)]
     File(#[from] FileError),
     /// There is no seed file.
-    #[error("{} holds no wallet; make one with `pulsar init`", .0.display())]
+    #[error("{} holds no wallet; make one with `pulsar init`, or bring one back with `pulsar init --restore`", .0.display())]
     NoSeed(PathBuf),
     /// A file is not what the wallet wrote.
-    #[error("{} is damaged; move it away, and restore the wallet from its words if it held them", .0.display())]
+    #[error("{} is damaged; {}", .0.display(), remedy(.0))]
     Damaged(PathBuf),
     /// A later version wrote the file.
     #[error("{} is from a newer version of pulsar; upgrade", .0.display())]
@@ -31,11 +33,12 @@ pub enum WalletError {
     #[error("the node is on another network, `{0}`; check network.toml")]
     OtherNetwork(String),
     /// The node did not take the transaction. The code says whether it ever could.
-    #[error("the node refused the transaction: {}", .0.message())]
+    /// `OUT_OF_RANGE` is the wallet's own finding that the node would not.
+    #[error("the node {} the transaction: {}", refused(.0), .0.message())]
     Refused(Status),
     /// Wait for coins to confirm or unlock, or ask for more.
     #[error(
-        "{needed} coins are needed, fee included, and {available} can be spent now; add funds, or wait for pending and locked coins"
+        "{needed} coins are needed, fee included, and {available} can be spent now; add funds, or see in `pulsar wallet balance` which coins are pending, locked or reserved"
     )]
     InsufficientFunds {
         /// The outputs, the deposit and the fee.
@@ -79,6 +82,26 @@ pub enum WalletError {
     /// BIP32 gave no key, which has a chance below 2^-127.
     #[error("cannot derive a key: {0}")]
     Derivation(#[from] bitcoin::bip32::Error),
+}
+
+impl WalletError {
+    /// A transaction that is past one of the limits of the node's mempool.
+    pub(crate) fn unrelayable(reason: String) -> Self {
+        Self::Refused(Status::out_of_range(reason))
+    }
+}
+
+fn refused(status: &Status) -> &'static str {
+    if status.code() == Code::OutOfRange { "would refuse" } else { "refused" }
+}
+
+fn remedy(damaged: &Path) -> &'static str {
+    if damaged.ends_with(journal::FILE) {
+        "move it away. The wallet finds its coins again, and forgets only what it built and has \
+         not seen confirmed, so look at `pulsar wallet history` before you pay anyone again"
+    } else {
+        "move it away but keep it, and run `pulsar init --restore` with the wallet's words"
+    }
 }
 
 impl From<Status> for WalletError {

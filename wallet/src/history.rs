@@ -23,14 +23,13 @@ pub struct Transfer {
 impl Wallet {
     /// Every transfer of the wallet or of one address: the confirmed by height, then the others.
     pub async fn history(&self, of: Option<&Destination>) -> Result<Vec<Transfer>, WalletError> {
-        self.chain.heights(&self.network).await?;
         let mut journal = Journal::lock(&self.dir).await?;
-        let keys = self.discover(&mut journal).await?;
+        let keys = self.discover(&mut journal).await?.keys;
         let record = journal.record.clone();
         drop(journal);
 
         let addresses =
-            of.map_or_else(|| self.addresses(&keys), |of| vec![self.network.address(of)]);
+            of.map_or_else(|| self.addresses(&keys, |_| true), |of| vec![self.network.address(of)]);
         let mut transfers = BTreeMap::new();
         let mut note = |txid, height: Option<u64>, received, spent| {
             let status = height.map_or(TxStatus::Pending, TxStatus::Confirmed);

@@ -7,10 +7,10 @@ use pulsar_consensus::TxId;
 use pulsar_host::{FileError, Lock, write_private};
 use serde::{Deserialize, Serialize};
 
-use crate::keys::{Branch, GAP_LIMIT, KeyPath};
+use crate::keys::{Branch, KeyPath, SEARCH_LIMIT};
 use crate::{Draft, WalletError, stored};
 
-const FILE: &str = "journal.json";
+pub(crate) const FILE: &str = "journal.json";
 
 /// A transaction that is not final yet, or never will be. It reserves its inputs while it can
 /// still confirm.
@@ -32,7 +32,7 @@ pub(crate) struct Used {
 }
 
 impl Used {
-    pub fn note(&mut self, path: KeyPath) {
+    fn note(&mut self, path: KeyPath) {
         match path.branch {
             Branch::Receive => self.receive = self.receive.max(path.index + 1),
             Branch::Change => self.change = self.change.max(path.index + 1),
@@ -40,10 +40,45 @@ impl Used {
         }
     }
 
+    /// With these keys paid too.
+    pub fn including(mut self, paid: &[KeyPath]) -> Self {
+        paid.iter().for_each(|&path| self.note(path));
+        self
+    }
+
+    /// With those of these keys that a search from here would find.
+    pub fn following(mut self, mut paid: Vec<KeyPath>) -> Self {
+        paid.sort_by_key(|path| path.index);
+        for path in paid {
+            if self.finds(path) {
+                self.note(path);
+            }
+        }
+        self
+    }
+
+    /// Whether this is one of the keys counted. The owner key always is.
+    pub fn counts(self, path: KeyPath) -> bool {
+        self.is_within(0, path)
+    }
+
+    /// Whether a search that has come this far looks at this key.
+    pub fn finds(self, path: KeyPath) -> bool {
+        self.is_within(SEARCH_LIMIT, path)
+    }
+
+    fn is_within(self, further: u32, path: KeyPath) -> bool {
+        match path.branch {
+            Branch::Receive => path.index < self.receive.saturating_add(further),
+            Branch::Change => path.index < self.change.saturating_add(further),
+            Branch::Owner => true,
+        }
+    }
+
     /// The keys that may have been paid, leaving out those that `skipped` counts.
     pub fn paths_after(self, skipped: Self) -> impl Iterator<Item = KeyPath> {
         let branch = |branch, from, used: u32| {
-            (from..used.saturating_add(GAP_LIMIT)).map(move |index| KeyPath { branch, index })
+            (from..used.saturating_add(SEARCH_LIMIT)).map(move |index| KeyPath { branch, index })
         };
         let receive = branch(Branch::Receive, skipped.receive, self.receive);
         receive.chain(branch(Branch::Change, skipped.change, self.change))
@@ -55,10 +90,26 @@ impl Used {
     }
 }
 
+/// How far a restore from the words would get.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Search {
+    /// The owner key's address, which names both the seed and the network.
+    pub wallet: String,
+    /// By confirmed payments.
+    pub reached: Used,
+    /// By final payments alone. The next search starts here.
+    pub settled: Used,
+    /// The final height when that last moved.
+    pub settled_at: u64,
+}
+
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Record {
-    /// Counts confirmed payments only, as only those guide a restore.
+    /// Counts every payment that was ever seen confirmed, so it never falls.
     pub used: Used,
+    /// Absent until the wallet has searched.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub search: Option<Search>,
     /// The index of the last address that was given out.
     pub issued: u32,
     /// Oldest first.

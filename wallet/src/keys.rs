@@ -1,5 +1,7 @@
 //! Pulsar keys: `branch/index` under the seed's account.
 
+use std::collections::BTreeMap;
+
 use bitcoin::bip32::{ChildNumber, Xpriv, Xpub};
 use pulsar_consensus::{PublicKey, SecretKey};
 use secp256k1::SECP256K1;
@@ -7,8 +9,12 @@ use serde::{Deserialize, Serialize};
 
 use crate::WalletError;
 
-/// A search for coins ends after this many unused keys in a row.
+/// The wallet gives out no more than this many unused keys in a row.
 pub(crate) const GAP_LIMIT: u32 = 50;
+
+/// A search for coins ends after this many. It is more, since a reorg can undo the payments that
+/// once bridged a gap.
+pub(crate) const SEARCH_LIMIT: u32 = 200;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Branch {
@@ -48,6 +54,21 @@ impl Account {
 
     pub(crate) fn key(&self, path: KeyPath) -> Result<PublicKey, WalletError> {
         Ok(PublicKey(self.0.derive_pub(SECP256K1, &path.steps())?.to_x_only_pub().serialize()))
+    }
+
+    /// Many keys, at half the cost of each on its own.
+    pub(crate) fn keys(
+        &self,
+        paths: impl Iterator<Item = KeyPath>,
+    ) -> Result<BTreeMap<PublicKey, KeyPath>, WalletError> {
+        let branch = |index| self.0.ckd_pub(SECP256K1, ChildNumber::Normal { index });
+        let branches = [branch(0)?, branch(1)?, branch(2)?];
+        let key = |path: KeyPath| {
+            let [_, index] = path.steps();
+            let key = branches[path.branch as usize].ckd_pub(SECP256K1, index)?;
+            Ok((PublicKey(key.to_x_only_pub().serialize()), path))
+        };
+        paths.map(key).collect()
     }
 }
 
@@ -95,6 +116,8 @@ mod tests {
         let account = signer.account();
         let change = KeyPath { branch: Branch::Change, index: 7 };
         assert_eq!(signer.key(change).unwrap().public_key(), account.key(change).unwrap());
+        let ring = account.keys([change].into_iter()).unwrap();
+        assert_eq!(ring[&account.key(change).unwrap()], change);
         let derived = [
             account.first_key().unwrap().to_string(),
             account.key(change).unwrap().to_string(),

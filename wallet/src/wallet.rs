@@ -4,13 +4,18 @@ use std::path::{Path, PathBuf};
 
 use pulsar_consensus::{Amount, Destination, Lock, Network, Output, PublicKey, Transaction, TxId};
 use pulsar_proto::Target;
+use pulsar_proto::relay::{MAX_ANCESTORS, max_transaction_size};
 
 use crate::builder::{Pricing, build};
 use crate::chain::{Chain, Coin};
 use crate::coins::Holdings;
-use crate::journal::{Entry, Journal};
+use crate::discovery::Discovery;
+use crate::journal::{Entry, Journal, Used};
 use crate::keys::{Branch, GAP_LIMIT, KeyPath};
 use crate::{Account, Balance, Draft, Payment, SeedFile, Signer, Stake, TxStatus, WalletError};
+
+/// How many keys of each branch a signer with no node looks through for an input's.
+const OFFLINE_SEARCH: u32 = 5_000;
 
 /// The Pulsar coins of one seed. It holds no secret: what signs takes a [`Signer`].
 #[derive(Clone)]
@@ -37,17 +42,24 @@ impl Wallet {
     /// the next. Without a node it goes by what the wallet last saw.
     pub async fn receive_key(&self, fresh: bool) -> Result<PublicKey, WalletError> {
         let mut journal = Journal::lock(&self.dir).await?;
-        match self.discover(&mut journal).await {
-            Ok(_) | Err(WalletError::Node(_)) => {}
+        let unpaid = match self.discover(&mut journal).await {
+            Ok(found) => found.reached.receive,
+            Err(WalletError::Node(_) | WalletError::OtherNetwork(_)) => {
+                self.last_search(&mut journal.record)?.reached.receive
+            }
             Err(error) => return Err(error),
+        };
+        let mut index = unpaid.max(journal.record.issued.saturating_add(fresh.into()));
+        if index - unpaid >= GAP_LIMIT {
+            if fresh {
+                return Err(WalletError::GapLimit(GAP_LIMIT));
+            }
+            // The payments that led up to the last address are no longer on the chain.
+            index = unpaid;
         }
-        let used = journal.record.used.receive;
-        let index = used.max(journal.record.issued.saturating_add(fresh.into()));
-        if index - used >= GAP_LIMIT {
-            return Err(WalletError::GapLimit(GAP_LIMIT));
-        }
-        journal.record.issued = index;
-        journal.save()?;
+        journal.record.issued = journal.record.issued.max(index);
+        // Only a fresh key depends on being remembered.
+        journal.save().or_else(|error| if fresh { Err(error) } else { Ok(()) })?;
         self.account.key(KeyPath { branch: Branch::Receive, index })
     }
 
@@ -60,7 +72,10 @@ impl Wallet {
     pub async fn stake(&self, of: Option<&Destination>) -> Result<Stake, WalletError> {
         let addresses = match of {
             Some(of) => vec![self.network.address(of)],
-            None => self.addresses(&self.discover(&mut Journal::lock(&self.dir).await?).await?),
+            None => {
+                let found = self.discover(&mut Journal::lock(&self.dir).await?).await?;
+                self.addresses(&found.keys, |_| true)
+            }
         };
         Ok(self.chain.stake(&addresses).await?)
     }
@@ -70,14 +85,30 @@ impl Wallet {
     pub async fn prepare(&self, signer: &Signer, payment: &Payment) -> Result<Draft, WalletError> {
         let mut journal = Journal::lock(&self.dir).await?;
         let holdings = self.holdings(&mut journal, payment.from.as_ref()).await?;
-        self.forget_final(&mut journal, &holdings).await?;
-        let change = match &payment.from {
-            Some(address) => Lock::Pay(address.clone()),
-            None => self.change_lock(&journal, &holdings)?,
-        };
-        let pricing = self.pricing(payment.fee_rate, Amount::ZERO).await?;
-        let draft = build(payment, &[], holdings.spendable, &change, pricing)?;
-        self.record(&mut journal, signer, payment, draft, holdings.height)
+        self.forget_final(&mut journal, &holdings.found).await?;
+        let draft = self.plan(payment, &holdings).await?;
+        self.record(&mut journal, signer, payment, draft, holdings.found.height)
+    }
+
+    /// The fee of the transaction that [`Self::prepare`] would build now. Nothing is reserved.
+    pub async fn quote(&self, payment: &Payment) -> Result<Amount, WalletError> {
+        let drafts = self.dry_run(std::slice::from_ref(payment)).await?;
+        Ok(drafts.first().map_or(Ok(Amount::ZERO), Draft::fee)?)
+    }
+
+    /// What [`Self::prepare`] would build if each payment were sent before the next, or why it
+    /// would fail. Nothing is signed or reserved. All spend the coins that the first one names.
+    pub async fn dry_run(&self, payments: &[Payment]) -> Result<Vec<Draft>, WalletError> {
+        let from = payments.first().and_then(|payment| payment.from.as_ref());
+        let mut holdings = self.holdings(&mut Journal::lock(&self.dir).await?, from).await?;
+        let mut drafts = Vec::new();
+        for payment in payments {
+            let draft = self.plan(payment, &holdings).await?;
+            let change = last_output(payment, &draft).filter(|_| payment.sweep_to.is_none());
+            holdings.assume_sent(&draft, change);
+            drafts.push(draft);
+        }
+        Ok(drafts)
     }
 
     /// Like [`Self::prepare`], for a transaction that replaces an unconfirmed one at a higher fee.
@@ -102,7 +133,7 @@ impl Wallet {
         if inputs.any(|input| input.txid == txid) {
             return too_late("has a later one built on it, which a replacement would cancel");
         }
-        if old.draft.body.outputs.iter().any(|output| output.lock.destination().is_none()) {
+        if old.draft.is_swap() {
             return too_late("belongs to a swap; leave it to the bridge");
         }
 
@@ -115,23 +146,32 @@ impl Wallet {
         let change = match (old.change.and_then(|_| outputs.pop()), &from) {
             (Some(change), _) => change.lock,
             (None, Some(address)) => Lock::Pay(address.clone()),
-            (None, None) => self.change_lock(&journal, &holdings)?,
+            (None, None) => self.change_lock(&holdings.found)?,
         };
         let operation = body.operation.zip(owner);
         let sweep_to = (outputs.is_empty() && operation.is_none()).then(|| change.clone());
         let mut free = holdings.spendable;
         free.retain(|coin| coin.height.is_some() && sweep_to.is_none());
+        free.retain(|coin| !body.inputs.contains(&coin.outpoint));
         let payment = Payment { outputs, operation, sweep_to, from, fee_rate, max_fee };
         let coin = |(outpoint, output)| Coin { outpoint, output, height: None, spend: None };
         let required: Vec<_> = body.inputs.into_iter().zip(spent).map(coin).collect();
-        let pricing = self.pricing(fee_rate, old.draft.fee()?).await?;
+        let pricing = self.pricing(fee_rate, old.draft.fee()?, holdings.found.height).await?;
         let draft = build(&payment, &required, free, &change, pricing)?;
-        self.record(&mut journal, signer, &payment, draft, holdings.height)
+        self.record(&mut journal, signer, &payment, draft, holdings.found.height)
     }
 
     /// Adds the signatures that a draft awaits from this wallet, and counts them. Needs no node.
     pub async fn sign(&self, signer: &Signer, draft: &mut Draft) -> Result<usize, WalletError> {
-        self.sign_with(&Journal::lock(&self.dir).await?, signer, draft)
+        let used = Journal::lock(&self.dir).await?.record.used;
+        let signed = self.sign_with(used, signer, draft)?;
+        // A wallet restored on a machine with no node cannot know how many keys it has used.
+        let awaited = draft.awaited_keys();
+        let is_awaited = |output: &Output| matches!(output.lock.destination(), Some(Destination::Key(key)) if awaited.contains(key));
+        if signed > 0 || !draft.spent.iter().any(is_awaited) {
+            return Ok(signed);
+        }
+        self.sign_with(Used { receive: OFFLINE_SEARCH, change: OFFLINE_SEARCH }, signer, draft)
     }
 
     /// For each output, whether it pays this wallet alone. Needs no node.
@@ -179,21 +219,48 @@ impl Wallet {
         &self,
         rate: Option<u64>,
         replaced_fee: Amount,
+        height: u64,
     ) -> Result<Pricing, WalletError> {
         let fees = self.chain.fees(1).await?;
         Ok(Pricing {
             rate: rate.unwrap_or(fees.atoms_per_byte),
             minimum_rate: fees.minimum_atoms_per_byte,
             dust: Amount(fees.dust_atoms),
+            max_size: self.max_size(height),
             replaced_fee,
         })
     }
 
-    /// An unused key, unless that would put it beyond the reach of a restore.
-    fn change_lock(&self, journal: &Journal, holdings: &Holdings) -> Result<Lock, WalletError> {
-        let index = holdings.seen.change.min(journal.record.used.change + GAP_LIMIT - 1);
-        let key = self.account.key(KeyPath { branch: Branch::Change, index })?;
-        Ok(Lock::Pay(Destination::Key(key)))
+    /// The largest transaction that nodes relay for the block after `height`.
+    pub(crate) fn max_size(&self, height: u64) -> u64 {
+        max_transaction_size(self.network.rules_at(height.saturating_add(1)).block_size) as u64
+    }
+
+    /// Builds a payment that the node's mempool would take.
+    async fn plan(&self, payment: &Payment, holdings: &Holdings) -> Result<Draft, WalletError> {
+        let change = match &payment.from {
+            Some(address) => Lock::Pay(address.clone()),
+            None => self.change_lock(&holdings.found)?,
+        };
+        let pricing = self.pricing(payment.fee_rate, Amount::ZERO, holdings.found.height).await?;
+        let build = |coins| build(payment, &[], coins, &change, pricing);
+        let usable = holdings.ancestry.usable(&holdings.spendable);
+        let leaves_some = usable.len() < holdings.spendable.len();
+        match build(usable) {
+            built if !leaves_some => built,
+            Ok(draft) if payment.sweep_to.is_none() => Ok(draft),
+            _ => {
+                // Any other obstacle would still be there after the wait.
+                build(holdings.spendable.clone())?;
+                Err(WalletError::unrelayable(format!(
+                    "it would depend on over {MAX_ANCESTORS} pending transactions; wait for a block"
+                )))
+            }
+        }
+    }
+
+    fn change_lock(&self, found: &Discovery) -> Result<Lock, WalletError> {
+        Ok(Lock::Pay(Destination::Key(self.account.key(found.next_change())?)))
     }
 
     fn record(
@@ -204,9 +271,9 @@ impl Wallet {
         mut draft: Draft,
         height: u64,
     ) -> Result<Draft, WalletError> {
-        self.sign_with(journal, signer, &mut draft)?;
+        self.sign_with(journal.record.used, signer, &mut draft)?;
         let txid = draft.id();
-        let change = Some(payment.outputs.len()).filter(|&index| index < draft.body.outputs.len());
+        let change = last_output(payment, &draft);
         journal.record.entries.retain(|entry| entry.txid != txid);
         journal.record.entries.push(Entry {
             txid,
@@ -220,11 +287,11 @@ impl Wallet {
 
     fn sign_with(
         &self,
-        journal: &Journal,
+        used: Used,
         signer: &Signer,
         draft: &mut Draft,
     ) -> Result<usize, WalletError> {
-        let ring = self.key_ring(journal.record.used.paths())?;
+        let ring = self.key_ring(used.paths())?;
         let paths = draft.awaited_keys().into_iter().filter_map(|key| ring.path(&key));
         let keys = paths.map(|path| signer.key(path)).collect::<Result<Vec<_>, _>>()?;
         draft.sign(&self.network, &keys);
@@ -232,7 +299,11 @@ impl Wallet {
     }
 
     /// Keeps the journal small. Each entry is looked at once for every `max_reorg` blocks.
-    async fn forget_final(&self, journal: &mut Journal, now: &Holdings) -> Result<(), WalletError> {
+    async fn forget_final(
+        &self,
+        journal: &mut Journal,
+        now: &Discovery,
+    ) -> Result<(), WalletError> {
         let mut kept = Vec::new();
         for mut entry in journal.record.entries.clone() {
             if entry.checked_at < now.final_height {
@@ -247,4 +318,9 @@ impl Wallet {
         journal.record.entries = kept;
         Ok(())
     }
+}
+
+/// The output that takes what a payment leaves, if there is one.
+fn last_output(payment: &Payment, draft: &Draft) -> Option<usize> {
+    Some(payment.outputs.len()).filter(|&index| index < draft.body.outputs.len())
 }

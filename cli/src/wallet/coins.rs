@@ -3,7 +3,7 @@
 use anyhow::{Result, bail, ensure};
 use pulsar_consensus::{DelegationId, Destination, Lock, Operation, Output, PoolId, TxId};
 use pulsar_proto::{required_field, v1};
-use pulsar_wallet::{Payment, Transfer, TxStatus};
+use pulsar_wallet::{Overview, Payment, Transfer, TxStatus, WalletError};
 use serde_json::{Value, json};
 
 use super::{Send, btc};
@@ -21,7 +21,7 @@ pub async fn address(context: &Context, fresh: bool) -> Result<Report> {
 
 pub async fn balance(context: &Context, of: Option<Destination>) -> Result<Report> {
     let wallet = context.wallet()?;
-    let balance = wallet.balance(of.as_ref()).await?;
+    let Overview { balance, warnings, .. } = wallet.overview(of.as_ref()).await?;
     let stake = wallet.stake(of.as_ref()).await?;
     let pledges = |status| {
         stake.pools.iter().filter(move |pool| pool.status() == status).map(|pool| pool.pledge_atoms)
@@ -40,7 +40,7 @@ pub async fn balance(context: &Context, of: Option<Destination>) -> Result<Repor
         "sats": null,
         "pending_sats": null,
     });
-    let mut notes = Vec::new();
+    let mut notes = warnings;
     if node_status(context).await?.sync.is_some() {
         notes.push("The node is still catching up, so the coins may be out of date.".into());
     }
@@ -52,6 +52,7 @@ pub async fn balance(context: &Context, of: Option<Destination>) -> Result<Repor
                 let stale =
                     "The bridge is not up to date with Bitcoin, so the BTC may be out of date.";
                 notes.extend((!bitcoin.synced).then(|| stale.into()));
+                notes.extend(bitcoin.warnings);
             }
             Err(error) => notes.push(format!("The BTC balance is unknown: {error:#}")),
         }
@@ -132,9 +133,13 @@ pub async fn resend(context: &Context, txid: TxId) -> Result<Report> {
     let wallet = context.wallet()?;
     if !matches!(wallet.status(txid).await?, TxStatus::Confirmed(_)) {
         let draft = wallet.draft(txid).await?;
-        let is_swap = draft.body.outputs.iter().any(|output| output.lock.destination().is_none());
-        ensure!(!is_swap, "transaction {txid} belongs to a swap; leave it to the bridge");
-        wallet.submit(&draft.finish()?).await?;
+        ensure!(!draft.is_swap(), "transaction {txid} belongs to a swap; leave it to the bridge");
+        match wallet.submit(&draft.finish()?).await {
+            Err(refusal @ WalletError::Refused(_)) => {
+                bail!("{refusal}. To give it up, run `pulsar wallet abandon {txid}`")
+            }
+            submitted => submitted?,
+        }
     }
     Ok(json!({"txid": txid}).into())
 }

@@ -1,0 +1,91 @@
+//! The coins that the journal's transactions hold while the node does not have them.
+//!
+//! Freeing a coin is always safe, since at most one of its spends can confirm. So a transaction
+//! holds its inputs only while it could be sent, and holds them again if a reorg revives it.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use pulsar_consensus::{Operation, OutPoint, PoolId, TxId};
+use pulsar_proto::v1::PoolStatus;
+
+use crate::chain::Coin;
+use crate::journal::Record;
+use crate::{TxStatus, Wallet, WalletError};
+
+impl Wallet {
+    /// Those of these unspent coins that are held, each with what holds it and that one's status.
+    pub(crate) async fn reserved(
+        &self,
+        record: &Record,
+        coins: &[Coin],
+        height: u64,
+    ) -> Result<BTreeMap<OutPoint, (TxId, TxStatus)>, WalletError> {
+        let unspent: BTreeSet<_> = coins.iter().map(|coin| coin.outpoint).collect();
+        let mut reserved = BTreeMap::new();
+        for entry in &record.entries {
+            let mut inputs = entry.draft.body.inputs.clone();
+            inputs.retain(|input| unspent.contains(input));
+            if inputs.is_empty() {
+                continue;
+            }
+            let (status, missing) = self.chain.trace(record, entry.txid).await?;
+            if !matches!(status, TxStatus::Conflicted(_))
+                && self.can_be_sent(record, &missing, height).await?
+            {
+                reserved.extend(inputs.into_iter().map(|input| (input, (entry.txid, status))));
+            }
+        }
+        Ok(reserved)
+    }
+
+    /// Whether the wallet has all of these transactions, and nothing lasting is in their way.
+    async fn can_be_sent(
+        &self,
+        record: &Record,
+        txids: &[TxId],
+        height: u64,
+    ) -> Result<bool, WalletError> {
+        for &txid in txids {
+            let Some(entry) = record.entry(txid) else { return Ok(false) };
+            if entry.draft.signed_size() > self.max_size(height) {
+                return Ok(false);
+            }
+            if let Some(operation) = &entry.draft.body.operation
+                && !self.still_applies(operation).await?
+            {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+
+    /// Whether an operation's pool or delegation is still there to be changed.
+    async fn still_applies(&self, operation: &Operation) -> Result<bool, WalletError> {
+        match *operation {
+            Operation::CreatePool(ref terms) => {
+                Ok(terms.pledge >= self.network.parameters().minimum_pledge)
+            }
+            Operation::RaisePledge { pool, .. }
+            | Operation::ReplaceVrfKey { pool, .. }
+            | Operation::Decommission { pool, .. }
+            | Operation::Delegate { pool, .. } => self.is_open(pool).await,
+            Operation::RevokeCertificates { pool, counter } => {
+                let pool = self.chain.pool(pool).await?;
+                Ok(pool.is_some_and(|p| p.status() != PoolStatus::Closed && p.counter < counter))
+            }
+            Operation::AddToDelegation { delegation, .. } => {
+                match self.chain.pool_of(delegation).await? {
+                    Some(pool) => self.is_open(pool).await,
+                    None => Ok(false),
+                }
+            }
+            Operation::Unstake { delegation, .. } => {
+                Ok(self.chain.pool_of(delegation).await?.is_some())
+            }
+        }
+    }
+
+    async fn is_open(&self, pool: PoolId) -> Result<bool, WalletError> {
+        Ok(self.chain.pool(pool).await?.is_some_and(|pool| pool.status() == PoolStatus::Open))
+    }
+}
