@@ -34,6 +34,7 @@ pub async fn run(command: Command, context: &Context) -> Result<Report> {
                 "ready": status.obstacle.is_none(),
                 "obstacle": status.obstacle,
                 "open_swaps": status.open_swaps,
+                "warnings": status.warnings,
             })))
         }
     }

@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 use toml::Value;
 
 use crate::context::CONFIG_FILE;
-use crate::input;
+use crate::{addresses, input};
 
 const SECTIONS: [&str; 7] =
     ["node", "bitcoin", "anchor", "bridge", "dashboard", "remote", "regtest"];
@@ -26,6 +26,9 @@ pub struct Config {
     pub dashboard: pulsar_dashboard::Config,
     pub remote: Remotes,
     pub regtest: Regtest,
+    /// What the environment does that its owner may not expect.
+    #[serde(skip)]
+    pub remarks: Vec<String>,
 }
 
 /// The services that run on other machines.
@@ -51,12 +54,23 @@ impl Config {
         flags: &[Setting],
     ) -> Result<Self> {
         let path = dir.join(CONFIG_FILE);
-        let mut config: Self =
-            if path.exists() { input::read_toml(&path)? } else { Self::default() };
+        let (mut config, in_file): (Self, toml::Table) = if input::is_present(&path) {
+            (input::read_toml(&path)?, input::read_toml(&path)?)
+        } else {
+            Default::default()
+        };
+        let in_file = Value::Table(in_file);
+        let mut remarks = Vec::new();
         for (name, value) in environment {
             let (name, value) = (name.to_string_lossy(), value.to_string_lossy());
             if let Some(setting) = Setting::from_variable(&name, &value) {
-                config = setting.apply(&config).with_context(|| name.into_owned())?;
+                config = setting.apply(&config).with_context(|| name.to_string())?;
+                let (written, now) = (setting.value_in(&in_file), Value::try_from(&config)?);
+                if written.is_some() && written != setting.value_in(&now) {
+                    remarks.push(format!("{name} overrides {} in {CONFIG_FILE}", setting.key));
+                }
+            } else if let Some(section) = mistyped_section(&name) {
+                remarks.push(format!("{name} sets nothing; the nearest section is `{section}`"));
             }
         }
         for setting in flags {
@@ -64,7 +78,7 @@ impl Config {
         }
         config.check_private_apis()?;
         config.resolve_paths(dir);
-        Ok(config)
+        Ok(Self { remarks, ..config })
     }
 
     /// A file that shows each default as a comment, and so follows later versions' defaults.
@@ -113,6 +127,13 @@ impl Config {
     }
 }
 
+/// Other variables may start with `PULSAR_`, so only a slip of one letter counts.
+fn mistyped_section(variable: &str) -> Option<&'static str> {
+    let name = variable.strip_prefix("PULSAR_")?.to_lowercase();
+    let (given, _) = name.split_once('_')?;
+    SECTIONS.into_iter().find(|section| strsim::damerau_levenshtein(given, section) == 1)
+}
+
 /// One key of a file, given on the command line or in the environment.
 #[derive(Clone, Debug)]
 pub struct Setting {
@@ -124,7 +145,8 @@ impl Setting {
     /// `file` with this key set. The value is tried as TOML, as text, and as a list of one text.
     pub fn apply<T: Serialize + DeserializeOwned>(&self, file: &T) -> Result<T> {
         let current = Value::try_from(file)?;
-        let attempt = |value| {
+        let attempt = |mut value| {
+            tidy_addresses(&self.key, &mut value);
             let mut file = current.clone();
             let place = self.key.split('.').try_fold(&mut file, |table, key| {
                 Some(table.as_table_mut()?.entry(key).or_insert(toml::Table::new().into()))
@@ -139,6 +161,19 @@ impl Setting {
         })
     }
 
+    /// Whether only a service reads this key, at its start.
+    pub fn is_for_a_service(&self) -> bool {
+        !matches!(self.key.split('.').next(), Some("remote" | "regtest"))
+    }
+
+    pub fn key(&self) -> &str {
+        &self.key
+    }
+
+    fn value_in<'a>(&self, file: &'a Value) -> Option<&'a Value> {
+        self.key.split('.').try_fold(file, Value::get)
+    }
+
     pub fn flag(&self) -> String {
         format!("--set={}={}", self.key, self.value)
     }
@@ -149,6 +184,21 @@ impl Setting {
         let (section, key) =
             name.split_once('_').filter(|(section, _)| SECTIONS.contains(section))?;
         Some(Self { key: format!("{section}.{key}"), value: value.trim().into() })
+    }
+}
+
+fn tidy_addresses(key: &str, value: &mut Value) {
+    match value {
+        Value::String(text) => {
+            if let Some(address) = addresses::canonical(key, text) {
+                *text = address;
+            }
+        }
+        Value::Array(items) => items.iter_mut().for_each(|item| tidy_addresses(key, item)),
+        Value::Table(table) => {
+            table.iter_mut().for_each(|(name, item)| tidy_addresses(&format!("{key}.{name}"), item))
+        }
+        _ => {}
     }
 }
 
@@ -216,6 +266,84 @@ mod tests {
                 assert!(error.contains(&format!("add [{section}.tls]")), "{error}");
             }
         }
+    }
+
+    #[test]
+    fn every_key_takes_every_form_of_an_address_in_a_file_and_in_a_flag() {
+        let maker = "f9308a019258c31049344f85f89d5229b531c845836f99b08601f113bce036f9";
+        let settings = [
+            ("node.rpc", "'AT'"),
+            ("anchor.rpc", "'AT'"),
+            ("bridge.rpc", "'AT'"),
+            ("bridge.maker_listen", "'AT'"),
+            ("bridge.maker", &format!("'{maker}@AT'")),
+            ("dashboard.listen", "'AT'"),
+            ("bitcoin.rpc_url", "'AT'"),
+            ("node.listen", "['AT']"),
+            ("node.peers", "['AT']"),
+            ("node.tls", "{ listen = 'AT', certificate_file = 'a', key_file = 'b' }"),
+            ("remote.node", "{ address = 'AT', ca_file = 'a', cookie_file = 'b' }"),
+        ];
+        let ip4 = ("127.0.0.1:7", "/ip4/127.0.0.1/tcp/7");
+        let ip6 = ("[::1]:7", "/ip6/::1/tcp/7");
+        for (form, (socket, multiaddress), dialled) in [
+            (" 127.0.0.1:7 ", ip4, ip4.0),
+            ("localhost:7", ip4, "localhost:7"),
+            ("SCHEME://127.0.0.1:7/", ip4, ip4.0),
+            ("/ip4/127.0.0.1/tcp/7/", ip4, ip4.0),
+            ("[::1]:7", ip6, ip6.0),
+            ("SCHEME://[::1]:7", ip6, ip6.0),
+            ("/ip6/::1/tcp/7", ip6, ip6.0),
+        ] {
+            let lines = settings.map(|(key, value)| {
+                let scheme = match key {
+                    "node.tls" | "remote.node" => "HTTPS",
+                    "node.listen" | "node.peers" => "tcp",
+                    _ => "http",
+                };
+                format!("{key} = {}", value.replace("AT", &form.replace("SCHEME", scheme)))
+            });
+            let flags = lines.each_ref().map(String::as_str);
+            for config in [load(&lines.join("\n"), &[], &[]), load("", &[], &flags)] {
+                let Config { node, anchor, bridge, dashboard, bitcoin, remote, .. } =
+                    config.unwrap();
+                let (tls, takers) = (node.tls.unwrap().listen, bridge.maker_listen.unwrap());
+                for listen in [node.rpc, anchor.rpc, bridge.rpc, dashboard.listen, tls, takers] {
+                    assert_eq!(listen.to_string(), socket);
+                }
+                assert_eq!([node.listen, node.peers], [[multiaddress]; 2]);
+                assert_eq!(bitcoin.rpc_url.unwrap(), format!("http://{dialled}"));
+                assert_eq!(bridge.maker.unwrap().to_string(), format!("{maker}@{dialled}"));
+                assert_eq!(remote.node.unwrap().address, dialled);
+            }
+        }
+        let error = load("node.rpc = 'example.org:7'", &[], &[]).unwrap_err();
+        assert!(format!("{error:#}").contains("write an IP address or localhost"), "{error:#}");
+    }
+
+    #[test]
+    fn a_variable_that_hides_the_file_or_sets_nothing_is_remarked_on() {
+        let variables = [
+            ("PULSAR_ANCHOR_MIN_FEE_RATE", "2"),
+            ("PULSAR_ANCHOR_MAX_FEE_RATE", "9"),
+            ("PULSAR_ANCHOR_TARGET_BLOCKS", "3"),
+            ("PULSAR_BITCON_RPC_URL", "x"),
+            ("PULSAR_LOG_FORMAT", "json"),
+        ];
+        let config = load("[anchor]\nmin_fee_rate = 5\nmax_fee_rate = 9", &variables, &[]);
+        let expected = [
+            "PULSAR_ANCHOR_MIN_FEE_RATE overrides anchor.min_fee_rate in pulsar.toml",
+            "PULSAR_BITCON_RPC_URL sets nothing; the nearest section is `bitcoin`",
+        ];
+        assert_eq!(config.unwrap().remarks, expected);
+    }
+
+    #[test]
+    fn a_broken_link_is_not_taken_for_a_file_of_defaults() {
+        let dir = tempfile::tempdir().unwrap();
+        std::os::unix::fs::symlink("unmounted", dir.path().join(CONFIG_FILE)).unwrap();
+        let error = Config::load(dir.path(), [], &[]).unwrap_err().to_string();
+        assert!(error.contains(CONFIG_FILE), "{error}");
     }
 
     #[test]

@@ -2,6 +2,7 @@
 
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
+use std::sync::Once;
 use std::time::Duration;
 
 use anyhow::{Context as _, Result, anyhow, ensure};
@@ -45,15 +46,20 @@ pub struct Options {
 pub struct Context {
     dir: PathBuf,
     options: Options,
+    remarked: Once,
 }
 
 impl Context {
     pub fn new(mut options: Options) -> Result<Self> {
         options.settings = all_settings(std::env::args_os());
-        let dir = options.dir.clone().or_else(|| Some(std::env::home_dir()?.join(".pulsar")));
+        let dir = options
+            .dir
+            .as_deref()
+            .map(input::typed_path)
+            .or_else(|| Some(std::env::home_dir()?.join(".pulsar")));
         let dir = dir.context("there is no home directory; name a directory with --dir")?;
         let dir = std::path::absolute(dir).context("--dir is not a usable path")?;
-        Ok(Self { dir, options })
+        Ok(Self { dir, options, remarked: Once::new() })
     }
 
     /// An absolute path.
@@ -86,7 +92,20 @@ impl Context {
 
     /// `pulsar.toml`, with the environment and the flags on top.
     pub fn config(&self) -> Result<Config> {
-        Config::load(&self.dir, std::env::vars_os(), &self.options.settings)
+        let config = Config::load(&self.dir, std::env::vars_os(), &self.options.settings)?;
+        self.remarked.call_once(|| config.remarks.iter().for_each(|text| tracing::warn!("{text}")));
+        Ok(config)
+    }
+
+    /// For a command that only asks the running services, which read their settings at start.
+    pub fn warn_of_idle_settings(&self) {
+        for setting in self.options.settings.iter().filter(|setting| setting.is_for_a_service()) {
+            tracing::warn!(
+                "--set {} has no effect on this command; set it in {CONFIG_FILE}, and restart the \
+                 service",
+                setting.key()
+            );
+        }
     }
 
     pub fn network(&self) -> Result<Network> {
@@ -101,7 +120,13 @@ impl Context {
 
     pub fn network_if_any(&self) -> Result<Option<Network>> {
         let path = self.dir.join(NETWORK_FILE);
-        path.exists().then(|| read_network(&path)).transpose()
+        let network = input::is_present(&path).then(|| read_network(&path)).transpose();
+        network.map_err(|error| {
+            anyhow!(
+                "{error:#}; if the file is damaged, move it away, and run `pulsar init --network \
+                 FILE` with a copy from another participant"
+            )
+        })
     }
 
     pub fn clock(&self) -> Result<Clock> {

@@ -3,7 +3,7 @@
 use std::io::{self, IsTerminal};
 use std::path::{Path, PathBuf};
 
-use anyhow::{Result, ensure};
+use anyhow::{Context as _, Result, ensure};
 use clap::Args;
 use pulsar_consensus::{Destination, Network, PoolId};
 use pulsar_host::{create_private_dir, write_new_private, write_private};
@@ -36,25 +36,38 @@ pub async fn run(command: Command, context: &Context) -> Result<Report> {
     }
     let restored = command.restore.as_deref().map(read_words).transpose()?;
     let new_seed = prepare_wallet(context, restored, command.encrypt)?;
+    let mut notes = Vec::new();
     if let Some(network) = &joined {
+        notes.extend(
+            context.network_if_any()?.and_then(|present| describe_change(&present, network)),
+        );
         save_network(context, network)?;
     }
     let config = context.dir().join(CONFIG_FILE);
-    if !config.exists() {
+    if !input::is_present(&config) {
         write_new_private(&config, Config::template()?.as_bytes())?;
     }
 
     let network = context.network_if_any()?;
-    let (pools, mut notes) = match &network {
+    let (pools, next_steps) = match &network {
         Some(network) => certify_contribution(context, network).await?,
         None => (Vec::new(), vec!["Join a network with `pulsar init --network FILE`, or make one with `pulsar network new`.".into()]),
     };
+    notes.extend(next_steps);
+    let seed_file = SeedFile::open(&context.wallet_dir())?;
+    if context.password_file().is_some() && !seed_file.is_encrypted() {
+        notes.push(
+            "The seed has no password: a password file sets one only with --encrypt. Set one with \
+             `pulsar wallet password`."
+                .into(),
+        );
+    }
     if new_seed.is_some() {
         notes.push(
             "Write the words down and keep them secret: they alone restore the wallet.".into(),
         );
     }
-    let first_key = Destination::Key(SeedFile::open(&context.wallet_dir())?.account().first_key()?);
+    let first_key = Destination::Key(seed_file.account().first_key()?);
     let report = Report::from(json!({
         "dir": context.dir(),
         "network": network.as_ref().map(|network| &network.file().name),
@@ -76,6 +89,21 @@ pub fn check_same_network(context: &Context, network: &Network) -> Result<()> {
         present.genesis_id()
     );
     Ok(())
+}
+
+/// What a participant must know when a new edition of the network file replaces its own.
+fn describe_change(present: &Network, new: &Network) -> Option<String> {
+    let (present, new) = (present.file(), new.file());
+    let keeps_all = present.checkpoints.iter().all(|old| new.checkpoints.contains(old))
+        && present.upgrades.iter().all(|old| new.upgrades.contains(old));
+    let loss = if keeps_all {
+        ""
+    } else {
+        " It lacks a checkpoint or an upgrade that the old one had, so make sure that it is the \
+         newest."
+    };
+    (present != new)
+        .then(|| format!("The new {NETWORK_FILE} takes effect when the services restart.{loss}"))
 }
 
 /// Leaves a file alone that says the same already.
@@ -125,6 +153,12 @@ fn prepare_wallet(
                 !encrypt || present.is_encrypted(),
                 "the wallet exists already; encrypt it with `pulsar wallet password`"
             );
+            if encrypt && context.password_file().is_some() {
+                context.seed().context(
+                    "the wallet exists already, and keeps its password; change that with `pulsar \
+                     wallet password`",
+                )?;
+            }
             Ok(None)
         }
     }
@@ -138,7 +172,7 @@ async fn certify_contribution(
     let (mut pools, mut notes) = (Vec::new(), Vec::new());
     let Some(contribution) = Contribution::own(context)? else { return Ok((pools, notes)) };
     let own_key = SeedFile::open(&context.wallet_dir())?.account().owner_key()?;
-    let certified = pool::key_store(context)?.certificates()?;
+    let keys = pool::key_store(context)?;
     let mut uncertified = Vec::new();
     for terms in &contribution.pools {
         let Some((pool, _)) = network.genesis_pools().find(|(_, genesis)| *genesis == terms) else {
@@ -146,7 +180,8 @@ async fn certify_contribution(
             continue;
         };
         pools.push(pool);
-        match certified.iter().any(|(id, _)| *id == pool) {
+        // A pool whose key was taken away may sign on another machine now.
+        match keys.has_held(pool) {
             true => {}
             false if terms.owner == own_key => uncertified.push(pool),
             false => notes.push(format!(

@@ -2,15 +2,17 @@
 
 use std::fs::File;
 use std::io::{self, Read};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, anyhow, bail, ensure};
-use pulsar_host::FileError;
+use anyhow::{Context, Result, anyhow, ensure};
+use pulsar_host::{FileError, decode_text};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use toml::de::{DeTable, DeValue, Deserializer};
 use unicode_normalization::UnicodeNormalization;
 use zeroize::Zeroizing;
+
+use crate::addresses;
 
 /// Far above any network file, and low enough that a wrong path cannot fill the memory.
 const MAX_BYTES: u64 = 64 << 20;
@@ -18,12 +20,31 @@ const MAX_BYTES: u64 = 64 << 20;
 /// The version of the files that participants hand to each other.
 pub const FORMAT: u32 = 1;
 
+/// A path as its writer meant it. A unit file or `--flag=~/x` leaves `~` as it is, and a file of
+/// variables can leave a blank at the end. What exists under the very name is taken as it is.
+pub fn typed_path(path: &Path) -> PathBuf {
+    if is_present(path) {
+        return path.into();
+    }
+    let path = path.to_str().map_or(path, |text| Path::new(text.trim()));
+    match (path.strip_prefix("~"), std::env::home_dir()) {
+        (Ok(rest), Some(home)) => home.join(rest),
+        _ => path.into(),
+    }
+}
+
+/// Unlike [`Path::exists`], it counts a broken link, so that reading it fails with the cause.
+pub fn is_present(path: &Path) -> bool {
+    path.symlink_metadata().is_ok()
+}
+
 /// A text file, with `\n` for every line end. The path `-` is standard input.
 pub fn read_text(path: &Path) -> Result<Zeroizing<String>> {
     let mut bytes = Zeroizing::new(Vec::new());
     let read = match path.to_str() {
         Some("-") => io::stdin().take(MAX_BYTES + 1).read_to_end(&mut bytes),
-        _ => File::open(path).and_then(|file| file.take(MAX_BYTES + 1).read_to_end(&mut bytes)),
+        _ => File::open(typed_path(path))
+            .and_then(|file| file.take(MAX_BYTES + 1).read_to_end(&mut bytes)),
     };
     let length = read.map_err(FileError::at("read", path))?;
     ensure!(length as u64 <= MAX_BYTES, "{} is too large to be the right file", path.display());
@@ -32,7 +53,10 @@ pub fn read_text(path: &Path) -> Result<Zeroizing<String>> {
 
 /// A TOML file. An error names the line, and for an unknown key the nearest right one.
 pub fn read_toml<T: DeserializeOwned>(path: &Path) -> Result<T> {
-    parse_toml(&read_text(path)?).with_context(|| path.display().to_string())
+    let text = read_text(path)?;
+    parse_toml(&text)
+        .map_err(|error| unless_empty(&text, error))
+        .with_context(|| path.display().to_string())
 }
 
 /// Like [`read_toml`], for a file with a `format` key.
@@ -47,7 +71,12 @@ pub fn read_versioned<T: DeserializeOwned>(path: &Path) -> Result<T> {
         ensure!(is_known, "this file is from a newer version of pulsar; upgrade");
         parse_toml(&text)
     };
-    parse().with_context(|| path.display().to_string())
+    parse().map_err(|error| unless_empty(&text, error)).with_context(|| path.display().to_string())
+}
+
+/// An empty file lacks its first key, but adding that would not mend it.
+fn unless_empty(text: &str, error: anyhow::Error) -> anyhow::Error {
+    if text.trim().is_empty() { anyhow!("the file is empty") } else { error }
 }
 
 pub fn parse_toml<T: DeserializeOwned>(text: &str) -> Result<T> {
@@ -55,7 +84,7 @@ pub fn parse_toml<T: DeserializeOwned>(text: &str) -> Result<T> {
     let text = text.replace(['\u{200b}', '\u{feff}'], "").replace(['\u{a0}', '\u{202f}'], " ");
     let parse = || {
         let mut table = DeTable::parse(&text)?;
-        tidy_table(table.get_mut());
+        tidy_table("", table.get_mut());
         T::deserialize(Deserializer::from(table))
     };
     parse().map_err(|error| {
@@ -103,16 +132,20 @@ pub fn advise(message: &str) -> String {
         {
             "expected a whole number, without quotes".into()
         }
+        _ if message.contains("socket address syntax") => {
+            "write an IP address or localhost, and a port, as in \"127.0.0.1:9000\" or \"[::1]:9000\"".into()
+        }
         _ => message.trim().replace("missing field", "add the missing key"),
     }
 }
 
-fn tidy_table(table: &mut DeTable<'_>) {
+fn tidy_table(prefix: &str, table: &mut DeTable<'_>) {
     for (key, value) in table.iter_mut() {
-        tidy(key.get_ref(), value.get_mut());
+        tidy(&format!("{prefix}{}", key.get_ref()), value.get_mut());
     }
 }
 
+/// `key` is dotted.
 fn tidy(key: &str, value: &mut DeValue<'_>) {
     match value {
         DeValue::String(_) if key.ends_with("password") => {}
@@ -120,33 +153,17 @@ fn tidy(key: &str, value: &mut DeValue<'_>) {
         DeValue::String(text) if key == "name" => {
             *text = text.trim().nfc().collect::<String>().into()
         }
-        DeValue::String(text) => *text = text.trim().to_owned().into(),
+        DeValue::String(text) => {
+            *text = addresses::canonical(key, text).unwrap_or_else(|| text.trim().into()).into()
+        }
         DeValue::Array(items) => items.iter_mut().for_each(|item| tidy(key, item.get_mut())),
-        DeValue::Table(table) => tidy_table(table),
+        DeValue::Table(table) => tidy_table(&format!("{key}."), table),
         _ => {}
     }
 }
 
 fn decode(bytes: &[u8]) -> Result<String> {
-    let text = match bytes {
-        [0xff, 0xfe, 0, 0, ..] | [0, 0, ..] => {
-            bail!("this is not UTF-8 or UTF-16; save it as UTF-8")
-        }
-        [0xff, 0xfe, ..] | [_, 0, ..] => utf16(bytes, u16::from_le_bytes)?,
-        [0xfe, 0xff, ..] | [0, _, ..] => utf16(bytes, u16::from_be_bytes)?,
-        _ => str::from_utf8(bytes).map(str::to_owned).map_err(|error| {
-            let breaks = bytes.iter().take(error.valid_up_to()).filter(|&&byte| byte == b'\n');
-            anyhow!("line {} is not UTF-8; save the file as UTF-8", breaks.count() + 1)
-        })?,
-    };
-    let text = text.trim_start_matches('\u{feff}').trim_end_matches('\u{1a}');
-    Ok(text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace('\r', "\n"))
-}
-
-fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String> {
-    let (pairs, rest) = bytes.as_chunks();
-    let text = String::from_utf16(&pairs.iter().copied().map(unit).collect::<Vec<_>>());
-    text.ok().filter(|_| rest.is_empty()).context("this is broken UTF-16; save it as UTF-8")
+    Ok(decode_text(bytes)?.replace("\r\r\n", "\n").replace("\r\n", "\n").replace('\r', "\n"))
 }
 
 #[cfg(test)]

@@ -35,7 +35,10 @@ enum LogFormat {
 
 impl Logging {
     pub fn start(&self) -> Result<()> {
-        let filter = EnvFilter::try_new(&self.log).context("--log is not a level or a filter")?;
+        let text = Some(self.log.trim()).filter(|text| !text.is_empty()).unwrap_or("info");
+        let meant = mistyped_level(text);
+        let filter = EnvFilter::try_new(meant.unwrap_or(text))
+            .context("--log is not a level or a filter")?;
         // That crate logs whole calls, and a claim holds the swap's secret even if it is refused.
         let filter = filter.add_directive("bitcoincore_rpc=off".parse()?);
         let logs = tracing_subscriber::fmt().with_env_filter(filter).with_writer(io::stderr);
@@ -44,6 +47,9 @@ impl Logging {
         match self.log_format {
             LogFormat::Text => logs.with_ansi(io::stderr().is_terminal()).init(),
             LogFormat::Json => logs.json().init(),
+        }
+        if let Some(level) = meant {
+            tracing::warn!("`{text}` is not a log level, so it is taken for `{level}`");
         }
         Ok(())
     }
@@ -74,4 +80,12 @@ impl Logging {
         // In one write, since supervised services share the stream.
         io::stderr().write_all(line.as_bytes()).ok();
     }
+}
+
+/// A filter takes any word that is not a level for the name of a module, and then logs nothing.
+fn mistyped_level(filter: &str) -> Option<&'static str> {
+    let word = filter.to_lowercase();
+    let is_near = |level: &&str| word != *level && strsim::jaro_winkler(&word, level) > 0.9;
+    let levels = ["error", "warn", "info", "debug", "trace"];
+    levels.into_iter().find(is_near).filter(|_| word.chars().all(char::is_alphabetic))
 }

@@ -1,5 +1,6 @@
 //! The `pulsar` command: parse, call, print. Each group of commands has a module.
 
+mod addresses;
 mod anchor;
 mod arguments;
 mod bench;
@@ -97,6 +98,14 @@ enum Command {
 }
 
 async fn run(command: Command, context: &Context, logging: &Logging) -> Result<Report> {
+    if let Command::Wallet(_)
+    | Command::Stake(_)
+    | Command::Pool(_)
+    | Command::Swap(_)
+    | Command::Maker(_) = command
+    {
+        context.warn_of_idle_settings();
+    }
     match command {
         Command::Init(command) => init::run(command, context).await,
         Command::Operations(command) => operations::run(command, context, logging).await,
@@ -136,6 +145,7 @@ fn main() -> ExitCode {
 
 fn execute(Cli { command, options, logging }: Cli) -> Result<()> {
     logging.start()?;
+    pulsar_host::raise_descriptor_limit();
     let context = Context::new(options)?;
     let runtime = tokio::runtime::Runtime::new().context("cannot start the async runtime")?;
     let report = runtime.block_on(run(command, &context, &logging));

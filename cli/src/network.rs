@@ -1,6 +1,6 @@
 //! `pulsar network`: making a network file from the pools that operators contribute.
 
-use std::fs::File;
+use std::fs::{self, File};
 use std::io::Write;
 use std::path::{Path, PathBuf};
 
@@ -19,7 +19,7 @@ use crate::arguments::{Charges, public_key};
 use crate::config::Setting;
 use crate::context::{Context, read_network};
 use crate::report::{Report, wide};
-use crate::{input, pool};
+use crate::{addresses, input, pool};
 
 pub const CONTRIBUTION_FILE: &str = "contribution.toml";
 
@@ -75,7 +75,7 @@ pub struct New {
     #[arg(long = "allocate", value_name = "KEY=COINS", value_parser = allocation)]
     allocations: Vec<Allocation>,
     /// A node that newcomers dial, such as /ip4/192.0.2.1/tcp/9641
-    #[arg(long = "boot-node", value_name = "MULTIADDRESS")]
+    #[arg(long = "boot-node", value_name = "MULTIADDRESS", value_parser = addresses::boot_node)]
     boot_nodes: Vec<String>,
     /// The file to write
     #[arg(long, default_value = "network.toml", value_name = "FILE")]
@@ -105,10 +105,17 @@ impl Contribution {
     /// The one whose keys were made in this directory.
     pub fn own(context: &Context) -> Result<Option<Self>> {
         let path = context.dir().join(CONTRIBUTION_FILE);
-        path.exists().then(|| input::read_versioned(&path)).transpose()
+        let read = input::is_present(&path).then(|| input::read_versioned(&path)).transpose();
+        read.map_err(|error| {
+            anyhow!(
+                "{error:#}; if the file is damaged, take the founder's copy, or move it away if \
+                 its pools have their keys already"
+            )
+        })
     }
 
-    fn create(context: &Context, options: &Contribute) -> Result<Self> {
+    /// Makes the keys. Nothing uses them until the contribution is saved.
+    fn new(context: &Context, options: &Contribute) -> Result<Self> {
         let path = context.dir().join(CONTRIBUTION_FILE);
         ensure!(
             !path.exists(),
@@ -127,20 +134,22 @@ impl Contribution {
                 margin,
             })
         };
-        let contribution = Self {
+        Ok(Self {
             format: input::FORMAT,
             payee: options.owner.unwrap_or(account.first_key()?),
             pools: (0..options.pools).map(pool).collect::<Result<_>>()?,
-        };
-        publish(&path, &contribution)?;
-        Ok(contribution)
+        })
+    }
+
+    fn save(&self, context: &Context) -> Result<()> {
+        publish(&context.dir().join(CONTRIBUTION_FILE), self)
     }
 }
 
 pub async fn run(command: Command, context: &Context) -> Result<Report> {
     match command {
         Command::Contribute(options) => {
-            Contribution::create(context, &options)?;
+            Contribution::new(context, &options)?.save(context)?;
             let report = Report::from(json!({"file": context.dir().join(CONTRIBUTION_FILE)}));
             Ok(report.note("Send a copy to the founder. It holds no secret. Then run `pulsar init --network FILE`."))
         }
@@ -153,8 +162,9 @@ pub async fn run(command: Command, context: &Context) -> Result<Report> {
 }
 
 fn new(context: &Context, options: New) -> Result<Report> {
-    let out = options.out.display();
-    ensure!(!options.out.exists(), "{out} exists already; name another file with --out");
+    let path = input::typed_path(&options.out);
+    let out = path.display();
+    ensure!(!path.exists(), "{out} exists already; name another file with --out");
     let bitcoin = mainchain(context, options.bitcoin, options.start)?;
     let defaults = if matches!(options.bitcoin, Follows::Regtest) {
         Parameters::regtest()
@@ -166,7 +176,10 @@ fn new(context: &Context, options: New) -> Result<Report> {
         .try_fold(defaults, |parameters, setting| setting.apply(&parameters))
         .context("--param")?;
 
-    let contributions = match options.contributions.as_slice() {
+    let own_file = context.dir().join(CONTRIBUTION_FILE);
+    let reuses_own = options.contributions.is_empty() && input::is_present(&own_file);
+    let files = if reuses_own { vec![own_file.clone()] } else { options.contributions };
+    let contributions = match files.as_slice() {
         [] => vec![founders_contribution(context, &parameters)?],
         files => files.iter().map(|file| input::read_versioned(file)).collect::<Result<_>>()?,
     };
@@ -177,7 +190,7 @@ fn new(context: &Context, options: New) -> Result<Report> {
         bitcoin,
         outputs: share_out(&parameters, &contributions, options.allocations)?,
         parameters,
-        pools: contributions.into_iter().flat_map(|contribution| contribution.pools).collect(),
+        pools: contributions.iter().flat_map(|contribution| contribution.pools.clone()).collect(),
         checkpoints: Vec::new(),
         upgrades: Vec::new(),
     };
@@ -185,8 +198,16 @@ fn new(context: &Context, options: New) -> Result<Report> {
     let file = input::parse_toml(&toml::to_string(&file)?)?;
     let network =
         Network::new(file).map_err(|error| anyhow!("no network file was made: {error}"))?;
-    publish(&options.out, network.file())?;
+    // Saved only now, or a second try with corrected parameters would keep the first one's pledge.
+    if let ([], [founders]) = (files.as_slice(), contributions.as_slice()) {
+        founders.save(context)?;
+    }
+    publish(&path, network.file())?;
     let mut report = Report::from(describe(&network)?);
+    if reuses_own {
+        report = report
+            .note(format!("The pools and their pledges are those in {}.", own_file.display()));
+    }
     let pledged = Amount::sum(network.file().pools.iter().map(|pool| pool.pledge))?;
     if network.file().outputs.iter().any(|output| output.amount > pledged) {
         report = report.note("A single holder has more coins than all the pools, and could take the chain over by staking them.");
@@ -197,12 +218,7 @@ fn new(context: &Context, options: New) -> Result<Report> {
 fn founders_contribution(context: &Context, parameters: &Parameters) -> Result<Contribution> {
     let pledge = parameters.saturation().min(Amount(parameters.genesis_supply.0 / 2));
     let charges = Charges { cost: Amount::ZERO, margin: Ratio::ZERO };
-    match Contribution::own(context)? {
-        Some(contribution) => Ok(contribution),
-        None => {
-            Contribution::create(context, &Contribute { pledge, pools: 1, charges, owner: None })
-        }
-    }
+    Contribution::new(context, &Contribute { pledge, pools: 1, charges, owner: None })
 }
 
 /// Adds each contributor's equal part of what is neither pledged nor allocated.
@@ -302,7 +318,11 @@ fn changed_parameters(parameters: &Parameters) -> Result<toml::Table> {
 /// Writes a new file that anyone may read.
 fn publish(path: &Path, contents: &impl Serialize) -> Result<()> {
     let text = toml::to_string(contents)?;
-    let write = |mut file: File| file.write_all(text.as_bytes()).and_then(|()| file.sync_all());
+    let write = |mut file: File| {
+        // Half a file would be in the way of the next try.
+        let written = file.write_all(text.as_bytes()).and_then(|()| file.sync_all());
+        written.inspect_err(|_| drop(fs::remove_file(path)))
+    };
     Ok(File::create_new(path).and_then(write).map_err(FileError::at("write", path))?)
 }
 

@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context as _, Result, bail, ensure};
+use anyhow::{Context as _, Result, anyhow, bail, ensure};
 use pulsar_consensus::Lock;
 use pulsar_consensus::{
     BlockId, Certificate, DelegationId, Grant, Network, Operation, Output, PoolId, Portion,
@@ -37,7 +37,7 @@ pub enum Request {
 
 /// Never replaces a file.
 pub fn create(path: &Path, network: &Network, request: Request) -> Result<()> {
-    Ok(write_new_private(path, contents(network, request)?.as_bytes())?)
+    Ok(write_new_private(&input::typed_path(path), contents(network, request)?.as_bytes())?)
 }
 
 pub fn next_steps(path: &Path) -> String {
@@ -56,7 +56,8 @@ fn contents(network: &Network, request: Request) -> Result<String> {
 }
 
 fn read(path: &Path, network: &Network) -> Result<Request> {
-    let file: SigningFile = input::read_versioned(path)?;
+    let file: SigningFile = input::read_versioned(path)
+        .map_err(|error| anyhow!("{error:#}; if the file is damaged, ask for it again"))?;
     let name = path.display();
     ensure!(
         file.genesis_id == network.genesis_id(),
@@ -113,7 +114,7 @@ pub async fn sign(context: &Context, path: &Path, yes: bool) -> Result<Report> {
         path.display()
     );
     let description = describe(&request, &network, &wallet).await?;
-    write_private(path, contents(&network, request)?.as_bytes())?;
+    write_private(&input::typed_path(path), contents(&network, request)?.as_bytes())?;
     let complete = &description["complete"];
     Ok(json!({"complete": complete, "awaited_keys": description["awaited_keys"]}).into())
 }

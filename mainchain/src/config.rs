@@ -69,8 +69,12 @@ impl Config {
             Some(url) if url.contains('@') => {
                 Err(ConfigError("move the credentials from rpc_url to rpc_user and rpc_password"))
             }
-            Some(url) if url.starts_with("http://") => Ok(url.to_owned()),
-            Some(_) => Err(ConfigError("rpc_url must start with http://")),
+            Some(url) if url.strip_prefix("http://").is_some_and(names_a_host) => {
+                Ok(url.to_owned())
+            }
+            Some(_) => Err(ConfigError(
+                "rpc_url must start with http://, as in http://127.0.0.1:8332 or http://[::1]:8332",
+            )),
         }
     }
 
@@ -95,6 +99,20 @@ impl Config {
     }
 }
 
+/// Whether this starts with a host and at most a port. The HTTP client would dial port 80 for a
+/// port that it cannot read, and send the credentials there.
+fn names_a_host(text: &str) -> bool {
+    let authority = text.split(['/', '?']).next().unwrap_or_default();
+    let host_end = if authority.starts_with('[') {
+        authority.find(']').map_or(0, |bracket| bracket + 1)
+    } else {
+        authority.find(':').unwrap_or(authority.len())
+    };
+    let (host, port) = authority.split_at(host_end);
+    let is_port = port.strip_prefix(':').is_some_and(|port| port.parse::<u16>().is_ok());
+    !host.is_empty() && (port.is_empty() || is_port)
+}
+
 /// Core's RPC port and data subdirectory.
 fn core_defaults(network: Network) -> (u16, &'static str) {
     match network {
@@ -103,5 +121,24 @@ fn core_defaults(network: Network) -> (u16, &'static str) {
         Network::Testnet4 => (48332, "testnet4"),
         Network::Signet => (38332, "signet"),
         Network::Regtest => (18443, "regtest"),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_url_whose_port_cannot_be_read_is_refused() {
+        let is_taken = |rest| {
+            let rpc_url = Some(format!("http://{rest}"));
+            Config { rpc_url, ..Config::default() }.url(Network::Regtest).is_ok()
+        };
+        for good in ["127.0.0.1:8332", "[::1]:8332/", "localhost", "localhost:1/wallet/a:b"] {
+            assert!(is_taken(good), "{good}");
+        }
+        for bad in ["", ":8332", "127.0.0.1:83320", "127.0.0.1:833x", "::1:8332", "[::1:8332"] {
+            assert!(!is_taken(bad), "{bad}");
+        }
     }
 }

@@ -3,7 +3,7 @@
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
 
-use super::{assert_refused, field};
+use super::{assert_refused, field, remarks};
 use crate::harness::Pulsar;
 
 fn founder() -> (tempfile::TempDir, Pulsar) {
@@ -119,4 +119,48 @@ fn an_encrypted_seed_is_private_and_needs_its_password_only_to_sign() {
     pulsar.json(&format!("wallet password --password-file {wrong} --remove"));
     assert_eq!(field(&pulsar, "wallet words", "words"), words);
     assert_eq!(field(&pulsar, "wallet key", "key"), key);
+}
+
+#[test]
+fn a_corrected_network_takes_nothing_from_a_failed_try() {
+    let dir = tempfile::tempdir().unwrap();
+    let (pulsar, file) = (Pulsar::at(dir.path().join("founder")), dir.path().join("network.toml"));
+    pulsar.json("init");
+    let new = format!("network new --name test --bitcoin none --out {}", file.display());
+    assert_refused(&pulsar, &format!("{new} --boot-node 192.0.2.1"), "HOST:PORT");
+    pulsar.fails(&format!("{new} --param saturation_pools=500 --param epoch=1"));
+    let made = pulsar.json(&format!("{new} --boot-node localhost:9641"));
+    assert_eq!(made["pledged_atoms"], founder().1.json("network show")["pledged_atoms"]);
+    assert_eq!(made["boot_nodes"][0], "/ip4/127.0.0.1/tcp/9641");
+}
+
+#[test]
+fn no_setting_is_ignored_in_silence() {
+    let (dir, pulsar) = founder();
+    let [one, other] = ["one", "other"].map(|password| {
+        fs::write(dir.path().join(password), password).unwrap();
+        format!("--password-file {}", dir.path().join(password).display())
+    });
+    for (command, remark) in [
+        ("wallet key --set bridge.margin=20".into(), "has no effect"),
+        ("wallet key --log warning".into(), "taken for `warn`"),
+        (format!("init {one}"), "only with --encrypt"),
+    ] {
+        assert!(remarks(&pulsar, &command).contains(remark), "{command}");
+    }
+    pulsar.json(&format!("wallet password --new-password-file {}/one", dir.path().display()));
+    pulsar.json(&format!("init --encrypt {one}"));
+    assert_refused(&pulsar, &format!("init --encrypt {other}"), "keeps its password");
+}
+
+#[test]
+fn a_tilde_that_no_shell_expanded_is_the_home_directory() {
+    let home = tempfile::tempdir().unwrap();
+    fs::write(home.path().join("password"), "secret").unwrap();
+    let mut init =
+        Pulsar::at("~/participant\r").command("init --encrypt --password-file ~/password");
+    assert!(
+        init.env("HOME", home.path()).current_dir(home.path()).output().unwrap().status.success()
+    );
+    assert!(home.path().join("participant/wallet/seed.json").exists());
 }

@@ -2,8 +2,10 @@
 
 mod bench;
 mod calc;
+mod damage;
 mod founding;
 mod frame;
+mod limits;
 mod payments;
 mod pool_keys;
 mod recovery;
@@ -59,6 +61,15 @@ fn own_pool(pulsar: &Pulsar) -> String {
 fn assert_refused(pulsar: &Pulsar, command: &str, cause: &str) {
     let error = pulsar.fails(command);
     assert!(error.contains(cause), "`{command}` should say \"{cause}\", but said: {error}");
+}
+
+/// What a command that must succeed says on standard error.
+#[track_caller]
+fn remarks(pulsar: &Pulsar, command: &str) -> String {
+    let output = pulsar.command(command).output().unwrap();
+    let remarks = String::from_utf8(output.stderr).unwrap();
+    assert!(output.status.success(), "`{command}` failed: {remarks}");
+    remarks
 }
 
 /// A wallet on the same network whose machine has no node.

@@ -5,6 +5,7 @@ mod backup;
 mod compatibility;
 mod delivery;
 mod diagnosis;
+mod hardship;
 mod supervision;
 mod tutorials;
 
