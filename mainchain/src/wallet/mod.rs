@@ -3,21 +3,34 @@
 //! BDK is told of confirmed transactions only. What we have signed is kept beside it, as payments
 //! whose state is always read from the chain. So no eviction or reorg can leave a coin stuck behind
 //! a transaction that will never confirm.
+//!
+//! Coins are found by reading blocks (`sync`). Those in blocks that cannot be read, below the
+//! birthday or pruned, are found in Core's UTXO set (`search`), and come without their history.
 
+mod coins;
+mod coverage;
+mod draft;
+mod history;
 mod payment;
+mod search;
+mod sending;
+mod state;
 mod store;
 mod sync;
 
+use std::collections::BTreeMap;
 use std::path::Path;
 
-use bdk_wallet::chain::ChainPosition;
-use bdk_wallet::{KeychainKind, LocalOutput};
+use bdk_wallet::KeychainKind;
 use bitcoin::bip32::Xpriv;
-use bitcoin::constants::COINBASE_MATURITY;
-use bitcoin::{Address, Amount, Network, Txid};
+use bitcoin::{Address, Amount, Network};
 use pulsar_host::FileError;
 
-pub use self::payment::{Payment, PaymentState};
+pub use self::coins::Balance;
+pub use self::history::HistoryEntry;
+use self::search::Searcher;
+pub use self::sending::{Refusal, SendError};
+pub use self::state::{Payment, PaymentState};
 use self::store::Store;
 use crate::BlockRef;
 
@@ -58,52 +71,73 @@ pub enum WalletError {
     Invalid(String),
 }
 
-/// What a wallet holds.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Balance {
-    /// Confirmed, mature and not reserved for a payment.
-    pub spendable: Amount,
-    /// The change of pending payments, and coins that are not yet deep enough.
-    pub pending: Amount,
-}
-
-/// A confirmed transaction that touches the wallet.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct HistoryEntry {
-    /// Its id.
-    pub txid: Txid,
-    /// The height of its block.
-    pub height: u32,
-    /// The time in its block's header.
-    pub time: u64,
-    /// Our coins that it spends.
-    pub spent: Amount,
-    /// What it pays to us, change included.
-    pub received: Amount,
-    /// Its fee if it spends our coins alone, otherwise zero.
-    pub fee: Amount,
-}
-
 /// A wallet in one file. The caller holds the lock on that file's directory.
 pub struct Wallet {
     bdk: bdk_wallet::Wallet,
     account: Xpriv,
     birthday: u32,
     depth: u32,
+    chains_payments: bool,
     store: Store,
+    searcher: Searcher,
+    /// Whether this run has asked Core for the unread blocks above the birthday.
+    looked_back: bool,
+    /// By label, the payments that Core turned down when they were last sent.
+    refusals: BTreeMap<String, Refusal>,
 }
 
 impl Wallet {
-    /// Opens or creates the wallet of `account`, the key at `m/86'/coin'/account'`. Blocks below
-    /// the height `birthday` are never read. The file holds no secret.
+    /// Opens the wallet of `account`, the key at `m/86'/coin'/account'`, or restores it if there is
+    /// no file. Its history is read from the height `birthday` on, and older coins are found
+    /// without theirs. The file holds no secret.
     pub fn open(
         file: &Path,
         account: Xpriv,
         network: Network,
         birthday: u32,
     ) -> Result<Self, WalletError> {
-        let (store, bdk) = Store::open(file, store::empty_wallet(&account, network)?)?;
-        Ok(Self { bdk, account, birthday: birthday.max(1), depth: 1, store })
+        let opened = Store::open(file, store::blank(&account, network)?)?;
+        Ok(Self::with(opened, account, birthday))
+    }
+
+    /// Like [`Self::open`], but never fails because of the file. A damaged one is kept under
+    /// another name, and the wallet is restored. Any other that is unusable is left as it is, and
+    /// the wallet then only gives addresses: [`Self::sync`] and [`Self::warnings`] say why.
+    pub fn open_or_recover(
+        file: &Path,
+        account: Xpriv,
+        network: Network,
+        birthday: u32,
+    ) -> Result<Self, WalletError> {
+        let opened = Store::open_or_recover(file, store::blank(&account, network)?)?;
+        Ok(Self::with(opened, account, birthday))
+    }
+
+    /// Writes the file of an account that was never paid below the height `birthday`, as for a new
+    /// seed. This spares it the search of a restore. An existing file is an error.
+    pub fn create(
+        file: &Path,
+        account: &Xpriv,
+        network: Network,
+        birthday: u32,
+    ) -> Result<(), WalletError> {
+        Ok(Store::create(file, store::blank(account, network)?, birthday.max(1))?)
+    }
+
+    fn with((mut store, bdk): (Store, bdk_wallet::Wallet), account: Xpriv, birthday: u32) -> Self {
+        let birthday = birthday.max(1);
+        store.assume_read_from(birthday, bdk.latest_checkpoint().height());
+        Self {
+            bdk,
+            account,
+            birthday,
+            depth: 1,
+            chains_payments: false,
+            store,
+            searcher: Searcher::default(),
+            looked_back: false,
+            refusals: BTreeMap::new(),
+        }
     }
 
     /// Spends only coins with this many confirmations. A payment whose coin is reorganised away can
@@ -112,15 +146,23 @@ impl Wallet {
         Self { depth, ..self }
     }
 
+    /// For an owner whose payments form one public chain, each of which supersedes any that is still
+    /// pending. A new payment then replaces whatever spends its coin in the mempool. All change
+    /// goes to one address, so a restore finds it after any number of payments.
+    pub fn chaining_payments(self) -> Self {
+        Self { chains_payments: true, ..self }
+    }
+
     /// The first receiving address of `account`, for funding a wallet that is not running.
     pub fn first_address(account: &Xpriv, network: Network) -> Result<Address, WalletError> {
         Ok(store::empty_wallet(account, network)?.peek_address(KeychainKind::External, 0).address)
     }
 
-    /// The first receiving address that no confirmed transaction has paid. As none is ever skipped,
-    /// a restore from the seed finds every coin.
+    /// The receiving address after the last one that a confirmed transaction has paid.
     pub fn address(&mut self) -> Address {
-        self.bdk.next_unused_address(KeychainKind::External).address
+        self.bdk
+            .peek_address(KeychainKind::External, self.next_index(KeychainKind::External))
+            .address
     }
 
     /// The last block read.
@@ -129,56 +171,22 @@ impl Wallet {
         BlockRef { height: tip.height(), hash: tip.hash() }
     }
 
-    /// What the wallet holds as of [`Self::tip`]. Incoming payments show once they confirm.
-    pub fn balance(&self) -> Balance {
-        let (mature, immature): (Vec<_>, Vec<_>) =
-            self.unreserved_coins().partition(|coin| self.is_mature(coin));
-        let value = |coins: Vec<LocalOutput>| coins.iter().map(|coin| coin.txout.value).sum();
-        let change: Amount = self
-            .payments()
-            .filter(|payment| payment.state == PaymentState::Pending)
-            .map(|payment| self.bdk.sent_and_received(&payment.transaction).1)
-            .sum();
-        Balance { spendable: value(mature), pending: value(immature) + change }
+    /// Whether this run began without a usable file, and so knows of no earlier pending payment.
+    pub fn is_restored(&self) -> bool {
+        self.store.is_restored()
     }
 
-    /// The value of the largest coin that is free to spend.
-    pub fn largest_coin(&self) -> Amount {
-        let coins = self.unreserved_coins().filter(|coin| self.is_mature(coin));
-        coins.map(|coin| coin.txout.value).max().unwrap_or_default()
+    /// What needs the operator, each with its remedy. The words stay the same while the cause does.
+    pub fn warnings(&self) -> Vec<String> {
+        self.store.warning().into_iter().chain(self.search_warning()).collect()
     }
 
-    /// The confirmed transactions, oldest first.
-    pub fn history(&self) -> Vec<HistoryEntry> {
-        let entries = self.bdk.transactions().filter_map(|entry| {
-            let ChainPosition::Confirmed { anchor, .. } = entry.chain_position else { return None };
-            let transaction = &entry.tx_node.tx;
-            let (spent, received) = self.bdk.sent_and_received(transaction);
-            let fee = self.bdk.calculate_fee(transaction).ok().filter(|_| spent > Amount::ZERO);
-            Some(HistoryEntry {
-                txid: entry.tx_node.txid,
-                height: anchor.block_id.height,
-                time: anchor.confirmation_time,
-                spent,
-                received,
-                fee: fee.unwrap_or_default(),
-            })
-        });
-        let mut entries: Vec<_> = entries.collect();
-        entries.sort_by_key(|entry| (entry.height, entry.txid));
-        entries
+    /// Lower indexes may look unused only because their history is unread, so none is given again.
+    fn next_index(&self, keychain: KeychainKind) -> u32 {
+        self.bdk.spk_index().last_used_index(keychain).map_or(0, |last| last + 1)
     }
+}
 
-    fn unreserved_coins(&self) -> impl Iterator<Item = LocalOutput> {
-        let reserved = self.reserved_coins();
-        self.bdk.list_unspent().filter(move |coin| !reserved.contains(&coin.outpoint))
-    }
-
-    fn is_mature(&self, coin: &LocalOutput) -> bool {
-        let mined =
-            self.bdk.tx_graph().get_tx(coin.outpoint.txid).is_some_and(|tx| tx.is_coinbase());
-        let height = coin.chain_position.confirmation_height_upper_bound();
-        let depth = if mined { self.depth.max(COINBASE_MATURITY) } else { self.depth };
-        height.is_some_and(|height| height.saturating_add(depth) <= self.tip().height + 1)
-    }
+fn invalid(cause: impl ToString) -> WalletError {
+    WalletError::Invalid(cause.to_string())
 }

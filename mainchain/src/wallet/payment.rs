@@ -1,39 +1,21 @@
-//! Payments: signed, saved, and replaced until one of their transactions confirms.
+//! Payments: quoted, signed, saved, and replaced until one of their transactions confirms.
 
 use std::collections::HashSet;
 
-use bdk_wallet::coin_selection::LargestFirstCoinSelection;
-use bdk_wallet::error::CreateTxError;
-use bdk_wallet::{KeychainKind, LocalOutput, SignOptions, TxOrdering};
-use bitcoin::absolute::LockTime;
-use bitcoin::{Amount, FeeRate, OutPoint, ScriptBuf, Transaction, TxOut, Txid};
+use bdk_wallet::KeychainKind;
+use bitcoin::{Amount, FeeRate, OutPoint, Script, ScriptBuf, Transaction, TxOut};
 
-use super::store::Attempt;
-use super::{Wallet, WalletError};
-use crate::{Broadcast, Client};
+use super::coins::Coin;
+use super::draft::{self, Draft, Terms, fee_at};
+use super::state::Attempt;
+use super::{Payment, PaymentState, Wallet, WalletError, invalid};
+use crate::Client;
 
-/// What the best chain says of a payment. A reorg can take it from any state to any other.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum PaymentState {
-    /// Not in a block, and its coins are ours to spend.
-    Pending,
-    /// In the block at this height.
-    Confirmed(u32),
-    /// One of its coins was spent by something else, or is no longer confirmed.
-    Unfunded,
-}
-
-/// A payment, as its confirmed transaction or else its newest.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Payment {
-    /// The caller's name for it.
-    pub label: String,
-    /// The outputs asked for, in order, and then any change.
-    pub transaction: Transaction,
-    /// That transaction's fee.
-    pub fee: Amount,
-    /// Where it stands as of [`Wallet::tip`].
-    pub state: PaymentState,
+/// What a payment is to do.
+#[derive(Clone, Copy)]
+enum Order<'a> {
+    Pay(&'a [TxOut]),
+    Sweep(&'a Script),
 }
 
 impl Wallet {
@@ -41,7 +23,7 @@ impl Wallet {
     ///
     /// If `label` is known, the new transaction replaces the earlier ones: it spends all their
     /// coins, so at most one can confirm, and pays what Core asks of a replacement. A replacement
-    /// with no `outputs` cancels the payment.
+    /// with no `outputs` cancels the payment, and is made even if it cannot be saved.
     pub fn pay(
         &mut self,
         core: &Client,
@@ -50,193 +32,231 @@ impl Wallet {
         rate: FeeRate,
         max_fee: Amount,
     ) -> Result<Payment, WalletError> {
-        if self.payment(label).is_some_and(|payment| payment.state != PaymentState::Pending) {
-            return Err(WalletError::NotPending(label.to_owned()));
-        }
-        let total = outputs.iter().try_fold(Amount::ZERO, |sum, out| sum.checked_add(out.value));
-        let Some(total) = total.filter(|&total| total <= Amount::MAX_MONEY) else {
-            return Err(WalletError::Invalid("it pays more bitcoin than there is".to_owned()));
-        };
-        let mut attempts = self.store.payments().get(label).cloned().unwrap_or_default();
-        let inputs = match attempts.last() {
-            Some(last) => inputs_of(&last.transaction).collect(),
-            None => Vec::from_iter(self.smallest_coin(total + max_fee.min(Amount::MAX_MONEY))),
-        };
-        let change = self.change_script(label);
-
-        // The fee decides the inputs and the inputs decide the fee, so raise it until it suffices.
-        let mut required = Amount::ZERO;
-        let attempt = loop {
-            let attempt = self.sign(&inputs, outputs, &change, required)?;
-            required = core.required_fee(&attempt.transaction, rate)?;
-            let fee = required.max(attempt.fee);
-            if fee > max_fee.min(Amount::MAX_MONEY) {
-                return Err(WalletError::FeeAboveLimit { fee, limit: max_fee });
-            } else if attempt.fee >= required {
-                break attempt;
-            }
-        };
-        let payment = attempt.report(label, PaymentState::Pending);
-        let txid = attempt.transaction.compute_txid();
-        attempts.retain(|earlier| earlier.transaction.compute_txid() != txid);
-        attempts.push(attempt);
-        self.store.save(&mut self.bdk)?;
-        self.store.save_payment(label, attempts)?;
-        Ok(payment)
+        self.issue(core, label, Order::Pay(outputs), rate, max_fee)
     }
 
-    /// Sends a pending payment, again if need be. If it pays less than `rate`, it is first replaced
-    /// where `max_fee` and the funds allow. Call this once a block or so until it is confirmed.
-    pub fn push(
+    /// Like [`Self::pay`], for every spendable coin less the fee. A replacement takes no further
+    /// coin, so its higher fee comes out of what `to` gets.
+    pub fn sweep(
+        &mut self,
+        core: &Client,
+        label: &str,
+        to: &Script,
+        rate: FeeRate,
+        max_fee: Amount,
+    ) -> Result<Payment, WalletError> {
+        self.issue(core, label, Order::Sweep(to), rate, max_fee)
+    }
+
+    /// Replaces a pending payment or sweep by the same at `rate`, without sending it.
+    pub fn bump(
         &mut self,
         core: &Client,
         label: &str,
         rate: FeeRate,
         max_fee: Amount,
-    ) -> Result<Broadcast, WalletError> {
-        let attempts = self.store.payments().get(label);
-        let Some(last) = attempts.and_then(|attempts| attempts.last()).cloned() else {
-            return Err(WalletError::Invalid(format!("there is no payment {label}")));
+    ) -> Result<Payment, WalletError> {
+        let Attempt { transaction, outputs, sweep, .. } = self.pending_attempt(label)?.clone();
+        let outputs = Vec::from_iter(transaction.output.into_iter().take(outputs));
+        let order = match outputs.first() {
+            Some(payee) if sweep => Order::Sweep(&payee.script_pubkey),
+            _ => Order::Pay(&outputs),
         };
-        let mut transaction = last.transaction;
-        if rate.fee_vb(transaction.vsize() as u64).is_none_or(|wanted| wanted > last.fee) {
-            let outputs: Vec<_> = transaction.output.iter().take(last.outputs).cloned().collect();
-            match self.pay(core, label, &outputs, rate, max_fee) {
-                Ok(replacement) => transaction = replacement.transaction,
-                Err(error @ (WalletError::Core(_) | WalletError::File(_))) => return Err(error),
-                Err(reason) => tracing::debug!(label, %reason, "the fee stays as it is"),
-            }
+        self.issue(core, label, order, rate, max_fee)
+    }
+
+    /// The least rate at which a pending payment can be replaced, wherever it has been relayed.
+    pub fn least_bump_rate(&self, core: &Client, label: &str) -> Result<FeeRate, WalletError> {
+        let attempt = self.pending_attempt(label)?;
+        let same = &attempt.transaction;
+        let fee = core.required_fee(same, FeeRate::ZERO)?.max(fee_to_replace(attempt, same));
+        Ok(FeeRate::from_sat_per_kwu(
+            fee.to_sat().saturating_mul(250).div_ceil(same.vsize() as u64),
+        ))
+    }
+
+    /// The fee of the transaction that [`Self::pay`] would sign now under a new label. It fails
+    /// wherever that would, and saves and reserves nothing.
+    pub fn quote(
+        &mut self,
+        core: &Client,
+        outputs: &[TxOut],
+        rate: FeeRate,
+        max_fee: Amount,
+    ) -> Result<Amount, WalletError> {
+        self.quote_after(core, &[], outputs, rate, max_fee)
+    }
+
+    /// The same from the coins that are left, change aside, once each of `earlier` has been paid by
+    /// a payment of its own. Their fee limits are in the same proportion to their values.
+    pub fn quote_after(
+        &mut self,
+        core: &Client,
+        earlier: &[TxOut],
+        outputs: &[TxOut],
+        rate: FeeRate,
+        max_fee: Amount,
+    ) -> Result<Amount, WalletError> {
+        self.store.check()?;
+        let change = self.bdk.peek_address(KeychainKind::Internal, 0).script_pubkey();
+        let terms = Terms { outputs, drain: &change, rate, max_fee };
+        let total = u128::from(terms.total()?.to_sat()).max(1);
+        let mut coins = self.spendable_coins();
+        let busy = self.spent_in_mempool(core, &coins);
+        for output in earlier {
+            let limit = u128::from(max_fee.to_sat()) * u128::from(output.value.to_sat()) / total;
+            let max_fee = Amount::from_sat(limit.try_into().unwrap_or(u64::MAX));
+            let terms = Terms { outputs: std::slice::from_ref(output), max_fee, ..terms };
+            let paid = avoiding(&busy, &coins, |mut spare| {
+                let single = terms.take_single_coin(&mut spare)?;
+                let unlimited = Terms { max_fee: Amount::MAX_MONEY, ..terms };
+                unlimited.fund(Vec::from_iter(single), &spare, Amount::ZERO)
+            })?;
+            let taken: HashSet<_> = paid.coins.iter().map(|coin| coin.outpoint).collect();
+            coins.retain(|coin| !taken.contains(&coin.outpoint));
         }
-        Ok(core.broadcast(&transaction)?)
+        Ok(avoiding(&busy, &coins, |coins| draft_payment(core, terms, coins))?.fee)
     }
 
-    /// Drops a payment and frees its coins. A transaction that was sent can confirm all the same,
-    /// until its coins are spent otherwise.
-    pub fn forget(&mut self, label: &str) -> Result<(), WalletError> {
-        Ok(self.store.save_payment(label, Vec::new())?)
+    fn issue(
+        &mut self,
+        core: &Client,
+        label: &str,
+        order: Order,
+        rate: FeeRate,
+        max_fee: Amount,
+    ) -> Result<Payment, WalletError> {
+        self.store.check()?;
+        let (change_index, change) = self.change_script(label);
+        let (terms, sweep) = match order {
+            Order::Pay(outputs) => (Terms { outputs, drain: &change, rate, max_fee }, false),
+            Order::Sweep(drain) => (Terms { outputs: &[], drain, rate, max_fee }, true),
+        };
+        let coins = self.spendable_coins();
+        let is_new = self.payment(label).is_none();
+        let draft = if is_new {
+            avoiding(&self.spent_in_mempool(core, &coins), &coins, |coins| match order {
+                Order::Pay(_) => draft_payment(core, terms, coins),
+                Order::Sweep(_) => draft(core, terms, coins, &[], None),
+            })?
+        } else {
+            let last = self.pending_attempt(label)?;
+            let inputs = last.inputs().filter_map(|input| self.coin(input)).collect();
+            let spare = if sweep { &[][..] } else { &coins };
+            draft(core, terms, inputs, spare, hidden_in_mempool(core, last)?.then_some(last))?
+        };
+        let transaction = draft.sign(&self.account, self.bdk.secp_ctx())?;
+        let outputs = if sweep { 1 } else { terms.outputs.len() };
+        let attempt = Attempt { transaction, fee: draft.fee, outputs, sweep };
+        let payment = attempt.report(label, PaymentState::Pending);
+
+        let mut attempts = self.store.payments().get(label).cloned().unwrap_or_default();
+        let txid = attempt.transaction.compute_txid();
+        attempts.retain(|earlier| earlier.transaction.compute_txid() != txid);
+        attempts.push(attempt);
+        self.bdk.reveal_addresses_to(KeychainKind::Internal, change_index).for_each(drop);
+        self.store.stage(&mut self.bdk);
+        if outputs == 0 && !is_new {
+            // A cancellation pays only us and conflicts with what is saved, so forgetting it is safe.
+            self.store.keep_payment(label, attempts);
+        } else {
+            self.store.save_payment(label, attempts)?;
+        }
+        Ok(payment)
     }
 
-    /// The payment with this label.
-    pub fn payment(&self, label: &str) -> Option<Payment> {
-        let attempts = self.store.payments().get(label)?;
-        let confirmed = attempts.iter().find_map(|attempt| {
-            let height = self.confirmed_at(attempt.transaction.compute_txid())?;
-            Some(attempt.report(label, PaymentState::Confirmed(height)))
-        });
-        confirmed.or_else(|| {
-            let last = attempts.last()?;
-            let graph = self.bdk.tx_graph();
-            let funded = inputs_of(&last.transaction)
-                .all(|coin| graph.get_txout(coin).is_some() && graph.outspends(coin).is_empty());
-            Some(
-                last.report(
-                    label,
-                    if funded { PaymentState::Pending } else { PaymentState::Unfunded },
-                ),
-            )
-        })
+    fn pending_attempt(&self, label: &str) -> Result<&Attempt, WalletError> {
+        match self.standing(label) {
+            Some((attempt, PaymentState::Pending)) => Ok(attempt),
+            Some(_) => Err(WalletError::NotPending(label.to_owned())),
+            None => Err(invalid(format!("there is no payment {label}"))),
+        }
     }
 
-    /// Every payment that was not forgotten, in the order of their labels.
-    pub fn payments(&self) -> impl Iterator<Item = Payment> {
-        self.store.payments().keys().filter_map(|label| self.payment(label))
-    }
-
-    pub(super) fn reserved_coins(&self) -> HashSet<OutPoint> {
-        self.unconfirmed()
-            .flat_map(|payment| Vec::from_iter(inputs_of(&payment.transaction)))
+    /// Free coins are spent in the mempool by a payment that was forgotten or lost with the file,
+    /// or by another wallet on the same seed.
+    fn spent_in_mempool(&self, core: &Client, coins: &[Coin]) -> HashSet<OutPoint> {
+        if self.chains_payments || coins.is_empty() {
+            return HashSet::new();
+        }
+        let rivals = core.evictions(&draft::spending(coins, Vec::new()));
+        rivals
+            .iter()
+            .flat_map(|(rival, _)| &rival.input)
+            .map(|input| input.previous_output)
             .collect()
     }
 
-    fn unconfirmed(&self) -> impl Iterator<Item = Payment> {
-        self.payments().filter(|payment| !matches!(payment.state, PaymentState::Confirmed(_)))
-    }
-
-    fn confirmed_at(&self, txid: Txid) -> Option<u32> {
-        Some(self.bdk.tx_graph().all_anchors().get(&txid)?.first()?.block_id.height)
-    }
-
-    /// One coin keeps the transaction small through every replacement, and the smallest that will
-    /// do leaves the others free for payments made meanwhile.
-    fn smallest_coin(&self, at_least: Amount) -> Option<OutPoint> {
-        let suffices = |coin: &LocalOutput| coin.txout.value >= at_least && self.is_mature(coin);
-        let coins = self.unreserved_coins().filter(suffices);
-        coins.min_by_key(|coin| (coin.txout.value, coin.outpoint)).map(|coin| coin.outpoint)
-    }
-
-    /// The first unpaid change script that no other payment has taken.
-    fn change_script(&mut self, label: &str) -> ScriptBuf {
-        let others = self.unconfirmed().filter(|payment| payment.label != label);
-        let taken: HashSet<_> = others
-            .flat_map(|payment| payment.transaction.output)
-            .map(|o| o.script_pubkey)
+    /// The first unpaid change script that no other payment has taken, and its index.
+    fn change_script(&self, label: &str) -> (u32, ScriptBuf) {
+        let script = |index| self.bdk.peek_address(KeychainKind::Internal, index).script_pubkey();
+        if self.chains_payments {
+            return (0, script(0));
+        }
+        let taken: HashSet<_> = (self.holding_coins().filter(|&(other, _)| other != label))
+            .flat_map(|(_, attempts)| attempts)
+            .flat_map(|attempt| &attempt.transaction.output)
+            .filter_map(|output| self.bdk.derivation_of_spk(output.script_pubkey.clone()))
             .collect();
-        let free = self
-            .bdk
-            .list_unused_addresses(KeychainKind::Internal)
-            .map(|unused| unused.script_pubkey())
-            .find(|script| !taken.contains(script));
-        free.unwrap_or_else(|| self.bdk.reveal_next_address(KeychainKind::Internal).script_pubkey())
-    }
-
-    fn sign(
-        &mut self,
-        inputs: &[OutPoint],
-        outputs: &[TxOut],
-        change: &ScriptBuf,
-        fee: Amount,
-    ) -> Result<Attempt, WalletError> {
-        let shallow = self.bdk.list_unspent().filter(|coin| !self.is_mature(coin));
-        let reserved = shallow.map(|coin| coin.outpoint).chain(self.reserved_coins()).collect();
-        let mut builder = self.bdk.build_tx().coin_selection(LargestFirstCoinSelection);
-        builder
-            .add_utxos(inputs)
-            .map_err(invalid)?
-            .unspendable(reserved)
-            .set_recipients(outputs.iter().map(|o| (o.script_pubkey.clone(), o.value)).collect())
-            .drain_to(change.clone())
-            // With no fee and no value to cover, BDK would choose no input at all.
-            .fee_absolute(fee.max(Amount::ONE_SAT))
-            .ordering(TxOrdering::Untouched)
-            // A lock at the tip's height would hold the transaction back if the tip shrank.
-            .nlocktime(LockTime::ZERO);
-        let mut psbt = builder.finish().map_err(|error| match error {
-            CreateTxError::CoinSelection(funds) => {
-                WalletError::InsufficientFunds { needed: funds.needed, available: funds.available }
-            }
-            CreateTxError::OutputBelowDustLimit(_) => invalid("the amount is below the dust limit"),
-            other => invalid(other),
-        })?;
-        let signed = psbt.sign(&self.account, self.bdk.secp_ctx()).is_ok();
-        if !(signed
-            && self.bdk.finalize_psbt(&mut psbt, SignOptions::default()).map_err(invalid)?)
-        {
-            return Err(invalid("an input could not be signed"));
+        let mut index = self.next_index(KeychainKind::Internal);
+        while taken.contains(&(KeychainKind::Internal, index)) {
+            index += 1;
         }
-        let fee = psbt.fee().map_err(invalid)?;
-        Ok(Attempt {
-            transaction: psbt.extract_tx_unchecked_fee_rate(),
-            fee,
-            outputs: outputs.len(),
-        })
+        (index, script(index))
     }
 }
 
-impl Attempt {
-    fn report(&self, label: &str, state: PaymentState) -> Payment {
-        Payment {
-            label: label.to_owned(),
-            transaction: self.transaction.clone(),
-            fee: self.fee,
-            state,
+/// Drafts without the `busy` coins, so as to replace nothing, unless the others do not suffice.
+fn avoiding(
+    busy: &HashSet<OutPoint>,
+    coins: &[Coin],
+    draft: impl Fn(Vec<Coin>) -> Result<Draft, WalletError>,
+) -> Result<Draft, WalletError> {
+    match draft(coins.iter().filter(|coin| !busy.contains(&coin.outpoint)).cloned().collect()) {
+        Err(WalletError::InsufficientFunds { .. }) if !busy.is_empty() => draft(coins.to_vec()),
+        drafted => drafted,
+    }
+}
+
+fn draft_payment(core: &Client, terms: Terms, mut spare: Vec<Coin>) -> Result<Draft, WalletError> {
+    let single = terms.take_single_coin(&mut spare)?;
+    draft(core, terms, Vec::from_iter(single), &spare, None)
+}
+
+/// Outbids `rival`, and whatever Core shows as spending the same coins. The fee decides the coins
+/// and the coins decide the fee, so it is raised until it suffices.
+fn draft(
+    core: &Client,
+    terms: Terms,
+    coins: Vec<Coin>,
+    spare: &[Coin],
+    rival: Option<&Attempt>,
+) -> Result<Draft, WalletError> {
+    let mut required = Amount::ZERO;
+    loop {
+        let draft = terms.fund(coins.clone(), spare, required)?;
+        let transaction = draft.transaction();
+        let to_replace = rival.map_or(Amount::ZERO, |rival| fee_to_replace(rival, &transaction));
+        required = core.required_fee(&transaction, terms.rate)?.max(to_replace);
+        terms.check_fee(required)?;
+        if draft.fee >= required {
+            return Ok(draft);
         }
     }
 }
 
-fn inputs_of(transaction: &Transaction) -> impl Iterator<Item = OutPoint> {
-    transaction.input.iter().map(|input| input.previous_output)
+/// Whether something spends the attempt's coins in the mempool, and Core will not say what.
+fn hidden_in_mempool(core: &Client, attempt: &Attempt) -> Result<bool, crate::Error> {
+    let Some(coin) = attempt.inputs().next() else { return Ok(false) };
+    Ok(core.evictions(&attempt.transaction).is_empty()
+        && core.unspent(coin, true)?.is_none()
+        && core.unspent(coin, false)?.is_some())
 }
 
-fn invalid(cause: impl ToString) -> WalletError {
-    WalletError::Invalid(cause.to_string())
+/// The rival's fee and its rate, and the relay of the replacement on top.
+fn fee_to_replace(rival: &Attempt, replacement: &Transaction) -> Amount {
+    let (fee, size) = (rival.fee.to_sat(), replacement.vsize() as u64);
+    let to_beat = fee.saturating_mul(size).div_ceil(rival.transaction.vsize() as u64).max(fee);
+    let relay = fee_at(FeeRate::BROADCAST_MIN, replacement.weight());
+    Amount::from_sat(to_beat.saturating_add(relay.to_sat()))
 }

@@ -1,45 +1,70 @@
 //! The wallet's file: BDK's state and our payments, replaced together in one atomic write.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::io;
 use std::path::{Path, PathBuf};
+use std::{fs, io};
 
 use bdk_wallet::ChangeSet;
-use bdk_wallet::chain::Merge;
+use bdk_wallet::chain::{DescriptorId, Merge};
+use bitcoin::Network;
 use bitcoin::bip32::{Xpriv, Xpub};
 use bitcoin::secp256k1::Secp256k1;
-use bitcoin::{Amount, Network, Transaction};
 use pulsar_host::versioned::{self, Unreadable};
-use pulsar_host::{FileError, read_optional, write_private};
+use pulsar_host::{FileError, read_optional, write_new_private, write_private};
 use serde::{Deserialize, Serialize};
 
-use super::WalletError;
+use super::coverage::{Coverage, Search};
+use super::state::{Attempt, Failure};
+use super::{WalletError, invalid};
 
 const FORMAT: u32 = 1;
 /// Older hashes are kept only for blocks with a transaction of ours. A reorg that deep reads on
 /// from the nearest of those.
 const REMEMBERED_BLOCKS: u32 = 144;
 
-/// One signed attempt at a payment. It spends every input of the attempt before it.
-#[derive(Clone, Serialize, Deserialize)]
-pub(super) struct Attempt {
-    pub transaction: Transaction,
-    pub fee: Amount,
-    /// The outputs asked for come first; one more is the change.
-    pub outputs: usize,
-}
+/// How many addresses past the last known one are watched: in use, and until a restore has searched.
+const LOOKAHEAD: u32 = 100;
+const RESTORE_LOOKAHEAD: u32 = 1_000;
+/// BDK derives every address up to the last known one, so a garbled index would hang the start.
+const MAX_INDEX: u32 = 2_000_000;
+
+const OPEN: &str = "open the Bitcoin wallet";
 
 #[derive(Serialize, Deserialize)]
 struct Contents {
     format: u32,
     bdk: ChangeSet,
     payments: BTreeMap<String, Vec<Attempt>>,
+    #[serde(default)]
+    failures: BTreeMap<String, Failure>,
+    #[serde(default)]
+    coverage: Coverage,
 }
 
 pub(super) struct Store {
     path: PathBuf,
     contents: Contents,
+    origin: Origin,
+    /// Whether `contents` are ahead of the file.
+    unsaved: bool,
 }
+
+/// What was found at the wallet's path.
+enum Origin {
+    File,
+    Nothing,
+    /// A damaged file, which is now at this path.
+    Damaged(PathBuf),
+    /// A file that is neither used nor replaced, for this reason.
+    Unusable(String),
+}
+
+enum OpenError {
+    Damaged(String),
+    Other(FileError),
+}
+
+type Opened = (Store, bdk_wallet::Wallet);
 
 pub(super) fn empty_wallet(
     account: &Xpriv,
@@ -48,57 +73,166 @@ pub(super) fn empty_wallet(
     let xpub = Xpub { network: network.into(), ..Xpub::from_priv(&Secp256k1::new(), account) };
     bdk_wallet::Wallet::create(format!("tr({xpub}/0/*)"), format!("tr({xpub}/1/*)"))
         .network(network)
+        .lookahead(1)
         .create_wallet_no_persist()
-        .map_err(|cause| WalletError::Invalid(cause.to_string()))
+        .map_err(invalid)
+}
+
+/// BDK's state before the first block.
+pub(super) fn blank(account: &Xpriv, network: Network) -> Result<ChangeSet, WalletError> {
+    Ok(empty_wallet(account, network)?.take_staged().unwrap_or_default())
 }
 
 impl Store {
-    /// Reads the file, which must be of the same account and network as `empty`.
-    pub fn open(
-        path: &Path,
-        mut empty: bdk_wallet::Wallet,
-    ) -> Result<(Self, bdk_wallet::Wallet), FileError> {
-        let bdk = empty.take_staged().unwrap_or_default();
-        let path = path.to_owned();
-        let Some(bytes) = read_optional(&path)? else {
-            let contents = Contents { format: FORMAT, bdk, payments: BTreeMap::new() };
-            return Ok((Self { path, contents }, empty));
+    /// Reads the file, which must be of the same account and network as `blank`.
+    pub fn open(path: &Path, blank: ChangeSet) -> Result<Opened, FileError> {
+        Self::read(path, blank).map_err(|error| error.at(path))
+    }
+
+    pub fn open_or_recover(path: &Path, blank: ChangeSet) -> Result<Opened, FileError> {
+        let origin = match Self::read(path, blank.clone()) {
+            Ok(opened) => return Ok(opened),
+            Err(OpenError::Damaged(cause)) => match move_aside(path) {
+                Ok(kept) => Origin::Damaged(kept),
+                Err(error) => Origin::Unusable(format!(
+                    "it is damaged ({cause}) and cannot be renamed ({error}); move it away, and restart"
+                )),
+            },
+            Err(OpenError::Other(error)) if error.action == OPEN => {
+                Origin::Unusable(format!("{}, and restart", error.cause))
+            }
+            Err(OpenError::Other(error)) => {
+                Origin::Unusable(format!("{}; make it readable, and restart", error.cause))
+            }
         };
-        let contents = parse(&bytes).map_err(|cause| unusable(&path, cause))?;
-        if (&contents.bdk.descriptor, contents.bdk.network) != (&bdk.descriptor, bdk.network) {
-            return Err(unusable(&path, "it belongs to another seed or network; move it away"));
+        Self::with(path, Contents::restoring(blank), origin).map_err(|error| error.at(path))
+    }
+
+    pub fn create(path: &Path, blank: ChangeSet, birthday: u32) -> Result<(), FileError> {
+        let contents =
+            Contents { coverage: Coverage::new_at(birthday), ..Contents::restoring(blank) };
+        write_new_private(path, &contents.encode(path)?)
+    }
+
+    fn read(path: &Path, blank: ChangeSet) -> Result<Opened, OpenError> {
+        let Some(bytes) = read_optional(path).map_err(OpenError::Other)? else {
+            return Self::with(path, Contents::restoring(blank), Origin::Nothing);
+        };
+        let refusal = |cause: String| OpenError::Other(unusable(path, cause));
+        let contents: Contents =
+            versioned::decode(FORMAT, &bytes).map_err(|error| match error {
+                Unreadable::Damaged(cause) => OpenError::Damaged(cause.to_string()),
+                Unreadable::Newer(format) => refusal(format!(
+                    "it has format {format} and this version reads {FORMAT}; upgrade pulsar"
+                )),
+            })?;
+        let ChangeSet { descriptor, network, .. } = &contents.bdk;
+        if descriptor.is_some() && (descriptor, network) != (&blank.descriptor, &blank.network) {
+            return Err(refusal("it belongs to another seed or network; move it away".into()));
         }
-        let store = Self { path, contents };
-        let wallet = store.load()?;
-        Ok((store, wallet))
+        Self::with(path, contents, Origin::File)
+    }
+
+    fn with(path: &Path, contents: Contents, origin: Origin) -> Result<Opened, OpenError> {
+        let wallet = contents.load()?;
+        Ok((Self { path: path.to_owned(), contents, origin, unsaved: false }, wallet))
+    }
+
+    /// Fails if the file is unusable.
+    pub fn check(&self) -> Result<(), FileError> {
+        match &self.origin {
+            Origin::Unusable(cause) => Err(unusable(&self.path, cause.clone())),
+            _ => Ok(()),
+        }
+    }
+
+    pub fn is_restored(&self) -> bool {
+        !matches!(self.origin, Origin::File)
+    }
+
+    pub fn warning(&self) -> Option<String> {
+        match &self.origin {
+            Origin::Damaged(kept) if kept.exists() => Some(format!(
+                "the BTC wallet's file was damaged, so the wallet is restored from the chain; a \
+                 payment that was pending may still confirm, but is not sent again; once you have \
+                 checked, remove {}",
+                kept.display()
+            )),
+            _ => self.check().err().map(|error| error.to_string()),
+        }
+    }
+
+    pub fn coverage(&self) -> &Coverage {
+        &self.contents.coverage
+    }
+
+    /// The change is written by the next [`Self::save`].
+    pub fn coverage_mut(&mut self) -> &mut Coverage {
+        self.unsaved = true;
+        &mut self.contents.coverage
+    }
+
+    /// A file of the first release does not say where its reading began, so take the birthday.
+    pub fn assume_read_from(&mut self, birthday: u32, tip: u32) {
+        match (self.coverage().first_read, tip) {
+            (0, 0) => *self.coverage_mut() = Coverage::restoring(),
+            (0, _) => self.coverage_mut().first_read = birthday.min(tip + 1),
+            _ => {}
+        }
     }
 
     pub fn payments(&self) -> &BTreeMap<String, Vec<Attempt>> {
         &self.contents.payments
     }
 
-    /// Saves what `wallet` has learnt.
-    pub fn save(&mut self, wallet: &mut bdk_wallet::Wallet) -> Result<(), FileError> {
-        let Some(staged) = wallet.take_staged() else { return Ok(()) };
+    pub fn failure(&self, label: &str) -> Option<Failure> {
+        self.contents.failures.get(label).copied()
+    }
+
+    /// The change is written by the next [`Self::save`].
+    pub fn set_failure(&mut self, label: &str, failure: Option<Failure>) {
+        self.unsaved |= self.failure(label) != failure;
+        match failure {
+            Some(failure) => self.contents.failures.insert(label.to_owned(), failure),
+            None => self.contents.failures.remove(label),
+        };
+    }
+
+    /// Takes over what `wallet` has learnt, for the next write.
+    pub fn stage(&mut self, wallet: &mut bdk_wallet::Wallet) {
+        let Some(staged) = wallet.take_staged() else { return };
         let state = &mut self.contents.bdk;
         state.merge(staged);
         let recent = wallet.latest_checkpoint().height().saturating_sub(REMEMBERED_BLOCKS);
         let ours: BTreeSet<_> =
             state.tx_graph.anchors.iter().map(|(anchor, _)| anchor.block_id.height).collect();
         state.local_chain.blocks.retain(|&h, _| h == 0 || h > recent || ours.contains(&h));
-        self.write()
+        self.unsaved = true;
+    }
+
+    /// Writes whatever has changed, here or in `wallet`.
+    pub fn save(&mut self, wallet: &mut bdk_wallet::Wallet) -> Result<(), FileError> {
+        self.stage(wallet);
+        if self.unsaved { self.write() } else { Ok(()) }
     }
 
     /// Sets a payment's attempts, or with none forgets it. After an error it is as it was, so that
     /// nothing unsaved can be broadcast.
     pub fn save_payment(&mut self, label: &str, attempts: Vec<Attempt>) -> Result<(), FileError> {
-        let before = self.contents.payments.clone();
+        let before = (self.contents.payments.clone(), self.contents.failures.clone());
         if attempts.is_empty() {
             self.contents.payments.remove(label);
+            self.contents.failures.remove(label);
         } else {
             self.contents.payments.insert(label.to_owned(), attempts);
         }
-        self.write().inspect_err(|_| self.contents.payments = before)
+        self.write().inspect_err(|_| (self.contents.payments, self.contents.failures) = before)
+    }
+
+    /// Sets a payment's attempts, written or not. The next [`Self::save`] reports a failure.
+    pub fn keep_payment(&mut self, label: &str, attempts: Vec<Attempt>) {
+        self.contents.payments.insert(label.to_owned(), attempts);
+        self.write().ok();
     }
 
     /// Makes `wallet` as if it had never read a block above `height`. Left to itself, BDK would go
@@ -108,44 +242,105 @@ impl Store {
         wallet: &mut bdk_wallet::Wallet,
         height: u32,
     ) -> Result<(), FileError> {
-        let state = &mut self.contents.bdk;
-        state.merge(wallet.take_staged().unwrap_or_default());
-        state.local_chain.blocks.retain(|&h, _| h <= height);
-        state.tx_graph.anchors.retain(|(anchor, _)| anchor.block_id.height <= height);
-        let confirmed: BTreeSet<_> = state.tx_graph.anchors.iter().map(|&(_, txid)| txid).collect();
-        state.tx_graph.txs.retain(|transaction| confirmed.contains(&transaction.compute_txid()));
-        *wallet = self.load()?;
-        self.write()
+        self.contents.coverage.rewind(height);
+        self.reload(wallet, |state| {
+            state.local_chain.blocks.retain(|&h, _| h <= height);
+            state.tx_graph.anchors.retain(|(anchor, _)| anchor.block_id.height <= height);
+            let confirmed: BTreeSet<_> = state.tx_graph.anchors.iter().map(|&(_, id)| id).collect();
+            state
+                .tx_graph
+                .txs
+                .retain(|transaction| confirmed.contains(&transaction.compute_txid()));
+        })
     }
 
-    fn load(&self) -> Result<bdk_wallet::Wallet, FileError> {
-        match bdk_wallet::Wallet::load().load_wallet_no_persist(self.contents.bdk.clone()) {
+    /// Makes `wallet` know the addresses up to these indexes. Left to itself, BDK would not look for
+    /// them in the outputs that it already holds.
+    pub fn reveal(
+        &mut self,
+        wallet: &mut bdk_wallet::Wallet,
+        last_revealed: BTreeMap<DescriptorId, u32>,
+    ) -> Result<(), FileError> {
+        let revealed =
+            bdk_wallet::chain::keychain_txout::ChangeSet { last_revealed, ..Default::default() };
+        self.reload(wallet, |state| state.indexer.merge(revealed))
+    }
+
+    fn reload(
+        &mut self,
+        wallet: &mut bdk_wallet::Wallet,
+        change: impl FnOnce(&mut ChangeSet),
+    ) -> Result<(), FileError> {
+        self.contents.bdk.merge(wallet.take_staged().unwrap_or_default());
+        change(&mut self.contents.bdk);
+        self.unsaved = true;
+        *wallet = self.contents.load().map_err(|error| error.at(&self.path))?;
+        Ok(())
+    }
+
+    fn write(&mut self) -> Result<(), FileError> {
+        self.check()?;
+        self.unsaved = true;
+        write_private(&self.path, &self.contents.encode(&self.path)?)?;
+        self.unsaved = false;
+        Ok(())
+    }
+}
+
+impl Contents {
+    fn restoring(bdk: ChangeSet) -> Self {
+        let (payments, failures) = Default::default();
+        Self { format: FORMAT, bdk, payments, failures, coverage: Coverage::restoring() }
+    }
+
+    fn load(&self) -> Result<bdk_wallet::Wallet, OpenError> {
+        if self.bdk.indexer.last_revealed.values().any(|&index| index > MAX_INDEX) {
+            return Err(OpenError::Damaged("an address index is out of range".into()));
+        }
+        let restoring = self.coverage.search == Search::Required;
+        let params = bdk_wallet::Wallet::load().lookahead(if restoring {
+            RESTORE_LOOKAHEAD
+        } else {
+            LOOKAHEAD
+        });
+        match params.load_wallet_no_persist(self.bdk.clone()) {
             Ok(Some(wallet)) => Ok(wallet),
-            Ok(None) => Err(unusable(&self.path, damaged("it is empty"))),
-            Err(cause) => Err(unusable(&self.path, damaged(cause))),
+            Ok(None) => Err(OpenError::Damaged("it is empty".into())),
+            Err(cause) => Err(OpenError::Damaged(cause.to_string())),
         }
     }
 
-    fn write(&self) -> Result<(), FileError> {
-        let bytes = serde_json::to_vec(&self.contents);
-        let bytes = bytes.map_err(|cause| FileError::at("write", &self.path)(cause.into()))?;
-        write_private(&self.path, &bytes)
+    fn encode(&self, path: &Path) -> Result<Vec<u8>, FileError> {
+        serde_json::to_vec(self).map_err(|cause| FileError::at("write", path)(cause.into()))
     }
 }
 
-fn parse(bytes: &[u8]) -> Result<Contents, String> {
-    versioned::decode(FORMAT, bytes).map_err(|error| match error {
-        Unreadable::Damaged(cause) => damaged(cause),
-        Unreadable::Newer(format) => {
-            format!("it has format {format} and this version reads {FORMAT}; upgrade pulsar")
+impl OpenError {
+    fn at(self, path: &Path) -> FileError {
+        match self {
+            Self::Damaged(cause) => unusable(
+                path,
+                format!(
+                    "it is damaged ({cause}); move it away, and the coins are found again on the chain"
+                ),
+            ),
+            Self::Other(error) => error,
         }
-    })
+    }
 }
 
-fn damaged(cause: impl std::fmt::Display) -> String {
-    format!("it is damaged ({cause}); move it away, and the coins are found again on the chain")
+/// Renames a file to `NAME.damaged`, with a number if that is taken.
+fn move_aside(path: &Path) -> io::Result<PathBuf> {
+    let mut kept = path.with_added_extension("damaged");
+    for number in 2.. {
+        if !kept.try_exists()? {
+            break;
+        }
+        kept = path.with_added_extension(format!("damaged-{number}"));
+    }
+    fs::rename(path, &kept).map(|()| kept)
 }
 
-fn unusable(path: &Path, cause: impl Into<String>) -> FileError {
-    FileError::at("open the Bitcoin wallet", path)(io::Error::other(cause.into()))
+fn unusable(path: &Path, cause: String) -> FileError {
+    FileError::at(OPEN, path)(io::Error::other(cause))
 }

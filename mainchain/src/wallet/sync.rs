@@ -1,40 +1,271 @@
-//! Bringing the wallet to Bitcoin's tip.
+//! Bringing the wallet to Bitcoin's tip, past any blocks that cannot be read.
 
-use super::{Wallet, WalletError};
-use crate::{BlockRef, Client};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
 
-/// Bounds the time for which one call keeps the wallet, and the work that a kill can lose.
-const BLOCKS_PER_CALL: u32 = 100;
+use bdk_wallet::Update;
+use bdk_wallet::chain::{BlockId, ConfirmationBlockTime};
+use bitcoin::{Block, OutPoint, Transaction};
+use serde::Deserialize;
+use serde_json::json;
+
+use super::coverage::Search;
+use super::{Wallet, WalletError, invalid};
+use crate::{BlockRef, ChainStatus, Client, Error};
+
+/// These bound the time for which one call keeps the wallet, and the work that a kill can lose.
+const TIME_PER_CALL: Duration = Duration::from_secs(2);
+const BYTES_PER_CALL: usize = 20_000_000;
+
+/// A pruned Core has this many blocks too. They are read whatever the birthday, so that the last
+/// day's fees are known.
+const RECENT_BLOCKS: u32 = 288;
 
 impl Wallet {
-    /// Reads some more of the best chain, and tells whether the wallet is now at Core's tip. It
-    /// waits while Core is syncing, when a missing block does not mean a reorg.
+    /// Reads some more of the best chain, and tells whether the wallet is now up to date. It waits
+    /// while Core is syncing, when a missing block does not mean a reorg. Call it at every poll:
+    /// there can be work to do at an unchanged tip.
     pub fn sync(&mut self, core: &Client) -> Result<bool, WalletError> {
-        let info = core.chain_info()?;
-        if info.syncing || info.tip == self.tip() {
-            return Ok(!info.syncing);
+        self.store.check()?;
+        let status = core.chain_status()?;
+        if status.info.syncing {
+            return Ok(false);
+        }
+        let synced = self.catch_up(core, &status);
+        self.store.save(&mut self.bdk)?;
+        synced
+    }
+
+    fn catch_up(&mut self, core: &Client, status: &ChainStatus) -> Result<bool, WalletError> {
+        if status.info.tip != self.tip() {
+            self.undo_reorg(core, status)?;
+        }
+        self.choose_next_block(core, status)?;
+        let until = Instant::now() + TIME_PER_CALL;
+        let synced = self.search(core, status)?
+            && self.read_blocks(core, status, until)?
+            && self.check_coins(core, until)?;
+        // A coin that seems gone may be in the blocks that Core has yet to connect.
+        if synced && !status.info.expects_blocks {
+            self.review_payments();
+        }
+        Ok(synced)
+    }
+
+    fn undo_reorg(&mut self, core: &Client, status: &ChainStatus) -> Result<(), WalletError> {
+        if let Search::Done(block) = self.store.coverage().search
+            && core.block_hash(block.height)? != Some(block.hash)
+        {
+            self.store.coverage_mut().search = Search::Advised;
         }
         let known =
             self.bdk.checkpoints().map(|at| BlockRef { height: at.height(), hash: at.hash() });
         let fork = core.fork_point(known)?.map_or(0, |fork| fork.height);
         if fork < self.tip().height {
             self.store.rewind(&mut self.bdk, fork)?;
+            self.review_payments();
+            let first_read = self.store.coverage().first_read;
+            if fork + 1 < first_read {
+                self.skip_to(first_read.min(status.info.tip.height).max(fork + 1), status);
+            }
         }
-        let at_tip = self.read_blocks(core);
-        self.store.save(&mut self.bdk)?;
-        Ok(at_tip?)
+        Ok(())
     }
 
-    fn read_blocks(&mut self, core: &Client) -> Result<bool, crate::Error> {
-        let first = self.birthday.max(self.tip().height + 1);
-        for height in first..first.saturating_add(BLOCKS_PER_CALL) {
-            let Some(block) = core.block_at(height)? else { return Ok(true) };
-            let tip = self.bdk.latest_checkpoint().block_id();
-            let reorganised = tip.height + 1 == height && tip.hash != block.header.prev_blockhash;
-            if reorganised || self.bdk.apply_block_connected_to(&block, height, tip).is_err() {
+    /// Goes back for a birthday that was lowered or blocks that Core has gained, and ahead for a
+    /// birthday that was raised or blocks that it has pruned.
+    fn choose_next_block(&mut self, core: &Client, status: &ChainStatus) -> Result<(), Error> {
+        if !self.looked_back && self.store.coverage().first_read > self.birthday {
+            self.read_again(core, status, self.birthday, self.store.coverage().first_read)?;
+        }
+        self.looked_back = true;
+        let start = self.birthday.min(status.info.tip.height.saturating_sub(RECENT_BLOCKS));
+        let next = self.next_height();
+        // A short stretch is read sooner than the UTXO set is searched.
+        if next < status.prune_height || next + RECENT_BLOCKS < start {
+            self.skip_to(first_available(core, status, start.max(next))?, status);
+        }
+        Ok(())
+    }
+
+    /// Reads on from the first block at or above `from` that Core has, if that is `below` a height.
+    pub(super) fn read_again(
+        &mut self,
+        core: &Client,
+        status: &ChainStatus,
+        from: u32,
+        below: u32,
+    ) -> Result<(), Error> {
+        if from.max(status.prune_height) < below {
+            let first = first_available(core, status, from)?;
+            if first < below.min(self.next_height()) {
+                let coverage = self.store.coverage_mut();
+                coverage.rereading = Some(first);
+                coverage.first_read = coverage.first_read.min(first);
+            }
+        }
+        Ok(())
+    }
+
+    /// Leaves the blocks below `height` unread. Coins may have come and gone in them.
+    fn skip_to(&mut self, height: u32, status: &ChainStatus) {
+        let coins = Vec::from_iter(self.unspent_coins().map(|coin| coin.outpoint));
+        let below_tip = height <= self.tip().height;
+        let coverage = self.store.coverage_mut();
+        coverage.first_read = height;
+        coverage.rereading = below_tip.then_some(height);
+        coverage.search = Search::Required;
+        coverage.blind_until = status.info.tip.height;
+        coverage.unchecked.extend(coins);
+    }
+
+    pub(super) fn next_height(&self) -> u32 {
+        let coverage = self.store.coverage();
+        coverage.rereading.unwrap_or(coverage.first_read.max(self.tip().height + 1)).max(1)
+    }
+
+    fn read_blocks(
+        &mut self,
+        core: &Client,
+        status: &ChainStatus,
+        until: Instant,
+    ) -> Result<bool, WalletError> {
+        let mut bytes = 0;
+        while self.next_height() <= status.info.tip.height {
+            let height = self.next_height();
+            let block = match core.block_at(height) {
+                Err(error) if error.lacks_block() => {
+                    self.skip_to(first_available(core, status, height)?, status);
+                    return Ok(false);
+                }
+                answer => answer?,
+            };
+            let Some(block) = block.filter(|block| self.fits(block, height)) else {
+                // Bitcoin has just reorganised, which the next call sees.
+                return Ok(false);
+            };
+            self.apply_block(&block, height)?;
+            if self.store.coverage().rereading.is_some() {
+                self.store.coverage_mut().rereading =
+                    (height < self.tip().height).then_some(height + 1);
+            }
+            bytes += block.total_size();
+            if bytes > BYTES_PER_CALL || Instant::now() > until {
                 break;
             }
         }
-        Ok(false)
+        Ok(self.next_height() > status.info.tip.height)
     }
+
+    /// Whether a block and its parent agree with the hashes that we have for their heights.
+    fn fits(&self, block: &Block, height: u32) -> bool {
+        let agrees = |height, hash| {
+            self.bdk.local_chain().get(height).is_none_or(|known| known.hash() == hash)
+        };
+        agrees(height, block.block_hash()) && agrees(height - 1, block.header.prev_blockhash)
+    }
+
+    fn apply_block(&mut self, block: &Block, height: u32) -> Result<(), WalletError> {
+        let id = BlockId { height, hash: block.block_hash() };
+        self.bdk.apply_update(self.update_with(id)).map_err(invalid)?;
+        // Each address that is found brings more into view, which the same block may pay too.
+        loop {
+            let revealed = self.bdk.spk_index().last_revealed_indices();
+            self.bdk.apply_block_connected_to(block, height, id).map_err(invalid)?;
+            if self.bdk.spk_index().last_revealed_indices() == revealed {
+                return Ok(());
+            }
+        }
+    }
+
+    /// Adds a block of the best chain, at any height, to those that BDK knows.
+    fn update_with(&self, block: BlockId) -> Update {
+        Update { chain: Some(self.bdk.latest_checkpoint().insert(block)), ..Update::default() }
+    }
+
+    /// Asks Core about the coins that unread blocks may have spent, and tells whether all are done.
+    fn check_coins(&mut self, core: &Client, until: Instant) -> Result<bool, WalletError> {
+        while let Some(&coin) = self.store.coverage().unchecked.first() {
+            if self.unspent_coin(coin).is_some() && core.unspent(coin, false)?.is_none() {
+                let payment = self.confirmed_payment_of(core, coin)?;
+                // Otherwise the answers may be about a block that is yet to be read.
+                if core.chain_info()?.tip != self.tip() {
+                    return Ok(false);
+                }
+                match payment {
+                    Some((transaction, block)) => self.add_confirmed(transaction, block)?,
+                    None => {
+                        let height = self.tip().height;
+                        self.store.coverage_mut().spent_unseen.insert(coin, height);
+                    }
+                }
+            }
+            self.store.coverage_mut().unchecked.remove(&coin);
+            if Instant::now() > until {
+                break;
+            }
+        }
+        Ok(self.store.coverage().unchecked.is_empty())
+    }
+
+    /// The attempt of ours that has spent `coin`, if an unspent output of it shows that it has.
+    fn confirmed_payment_of(
+        &self,
+        core: &Client,
+        coin: OutPoint,
+    ) -> Result<Option<(Transaction, ConfirmationBlockTime)>, Error> {
+        #[derive(Deserialize)]
+        struct Header {
+            time: u64,
+        }
+        let attempts = self.store.payments().values().flatten();
+        for attempt in attempts.filter(|attempt| attempt.inputs().any(|input| input == coin)) {
+            for output in outpoints_of(&attempt.transaction) {
+                let Some(unspent) = core.unspent(output, false)? else { continue };
+                let height = (self.tip().height + 1).saturating_sub(unspent.confirmations).max(1);
+                let Some(hash) = core.block_hash(height)? else { continue };
+                let Header { time } = core.call("getblockheader", &[json!(hash)])?;
+                let block_id = BlockId { height, hash };
+                let block = ConfirmationBlockTime { block_id, confirmation_time: time };
+                return Ok(Some((attempt.transaction.clone(), block)));
+            }
+        }
+        Ok(None)
+    }
+
+    fn add_confirmed(
+        &mut self,
+        transaction: Transaction,
+        block: ConfirmationBlockTime,
+    ) -> Result<(), WalletError> {
+        self.store.coverage_mut().unchecked.extend(outpoints_of(&transaction));
+        let mut update = self.update_with(block.block_id);
+        update.tx_update.anchors.insert((block, transaction.compute_txid()));
+        update.tx_update.txs.push(Arc::new(transaction));
+        self.bdk.apply_update(update).map_err(invalid)
+    }
+}
+
+/// The lowest height, from `from` on, at which Core has the block. Those that it lacks lie below
+/// those that it has, so a bisection finds it. It is an error if Core lacks even its tip.
+fn first_available(core: &Client, status: &ChainStatus, from: u32) -> Result<u32, Error> {
+    let has = |height| match core.block_at(height) {
+        Err(error) if error.lacks_block() => Ok(false),
+        answer => answer.map(|_| true),
+    };
+    let (mut lacking, mut present) = (from.max(status.prune_height), status.info.tip.height);
+    if has(lacking)? {
+        return Ok(lacking);
+    }
+    core.block_at(present)?;
+    while lacking + 1 < present {
+        let middle = lacking.midpoint(present);
+        *(if has(middle)? { &mut present } else { &mut lacking }) = middle;
+    }
+    Ok(present)
+}
+
+fn outpoints_of(transaction: &Transaction) -> impl Iterator<Item = OutPoint> {
+    let txid = transaction.compute_txid();
+    (0..).zip(&transaction.output).map(move |(vout, _)| OutPoint { txid, vout })
 }

@@ -1,0 +1,99 @@
+//! Searching Bitcoin Core's UTXO set, which a pruned Core has whole. It takes minutes on mainnet.
+
+use std::thread;
+use std::time::Duration;
+
+use bitcoin::{Amount, BlockHash, OutPoint, ScriptBuf, Txid};
+use serde::Deserialize;
+use serde_json::{Value, json};
+
+use crate::{BlockRef, Client, Error, WatchedOutput};
+
+const METHOD: &str = "scantxoutset";
+const MISC_ERROR: i32 = -1;
+const INVALID_PARAMETER: i32 = -8;
+
+/// Enough for a slow disk.
+const TIMEOUT: Duration = Duration::from_secs(2 * 60 * 60);
+const PAUSE_WHILE_BUSY: Duration = Duration::from_secs(1);
+
+/// The matching outputs that were unspent at one block.
+pub(crate) struct Scan {
+    pub tip: BlockRef,
+    pub outputs: Vec<ScannedOutput>,
+}
+
+#[derive(Deserialize)]
+pub(crate) struct ScannedOutput {
+    txid: Txid,
+    vout: u32,
+    #[serde(rename = "scriptPubKey")]
+    pub script: ScriptBuf,
+    #[serde(with = "bitcoin::amount::serde::as_btc")]
+    pub amount: Amount,
+    pub coinbase: bool,
+    pub height: u32,
+}
+
+impl ScannedOutput {
+    pub fn outpoint(&self) -> OutPoint {
+        OutPoint { txid: self.txid, vout: self.vout }
+    }
+}
+
+impl Error {
+    /// Core runs one scan at a time, for all of its clients.
+    pub(crate) fn scan_in_progress() -> Self {
+        let message = "another `scantxoutset` is in progress; ours starts by itself after it";
+        Self::Rpc { code: INVALID_PARAMETER, message: message.to_owned() }
+    }
+
+    /// Whether a search only waits for another to end, which needs no one.
+    pub fn is_scan_in_progress(&self) -> bool {
+        matches!(self, Self::Rpc { code: INVALID_PARAMETER, message } if message.contains("in progress"))
+    }
+}
+
+impl Client {
+    /// The confirmed, unspent outputs to any of `scripts`. This blocks for minutes, and waits for
+    /// any other scan to end first, so call it on a thread of its own.
+    pub fn unspent_outputs_to(&self, scripts: &[ScriptBuf]) -> Result<Vec<WatchedOutput>, Error> {
+        let descriptors = Vec::from_iter(scripts.iter().map(|s| json!(format!("raw({s:x})"))));
+        let scan = loop {
+            match self.scan(&descriptors) {
+                Err(error) if error.is_scan_in_progress() => thread::sleep(PAUSE_WHILE_BUSY),
+                scan => break scan?,
+            }
+        };
+        let watched = |output: ScannedOutput| WatchedOutput {
+            outpoint: output.outpoint(),
+            value: output.amount,
+            height: output.height,
+            spend: None,
+        };
+        Ok(scan.outputs.into_iter().map(watched).collect())
+    }
+
+    /// Takes Core's scan objects: descriptors, alone or with a range.
+    pub(crate) fn scan(&self, descriptors: &[Value]) -> Result<Scan, Error> {
+        #[derive(Deserialize)]
+        struct Answer {
+            success: bool,
+            height: u32,
+            bestblock: BlockHash,
+            unspents: Vec<ScannedOutput>,
+        }
+        let mut patient = self.clone();
+        patient.timeout = self.timeout.max(TIMEOUT);
+        let answer: Answer = patient.call(METHOD, &[json!("start"), json!(descriptors)])?;
+        // An aborted scan returns what it had found so far.
+        if !answer.success {
+            return Err(Error::Rpc {
+                code: MISC_ERROR,
+                message: format!("`{METHOD}` was aborted"),
+            });
+        }
+        let tip = BlockRef { height: answer.height, hash: answer.bestblock };
+        Ok(Scan { tip, outputs: answer.unspents })
+    }
+}

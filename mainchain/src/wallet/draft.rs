@@ -1,0 +1,212 @@
+//! Choosing the coins of a transaction that Bitcoin Core will relay, and signing it.
+//!
+//! BDK's builder can only choose among coins whose transactions it has, and a search finds others.
+
+use bitcoin::absolute::LockTime;
+use bitcoin::bip32::{ChildNumber, Xpriv};
+use bitcoin::key::TapTweak;
+use bitcoin::policy::MAX_STANDARD_TX_WEIGHT;
+use bitcoin::secp256k1::constants::SCHNORR_SIGNATURE_SIZE;
+use bitcoin::secp256k1::{All, Secp256k1};
+use bitcoin::sighash::{Prevouts, SighashCache};
+use bitcoin::transaction::Version;
+use bitcoin::{
+    Amount, FeeRate, Script, Sequence, TapSighashType, Transaction, TxIn, TxOut, VarInt, Weight,
+    Witness,
+};
+
+use super::coins::{Coin, value_of};
+use super::{WalletError, invalid};
+
+pub(super) const MAX_WEIGHT: Weight = Weight::from_wu(MAX_STANDARD_TX_WEIGHT as u64);
+/// Core relays nothing smaller, witnesses aside.
+const MIN_BASE_SIZE: usize = 65;
+/// A taproot input that is spent by its key: 41 bytes, and a witness of 66.
+const INPUT_WEIGHT: u64 = 230;
+
+/// What a transaction is to do.
+#[derive(Clone, Copy)]
+pub(super) struct Terms<'a> {
+    pub outputs: &'a [TxOut],
+    /// Takes what the outputs and the fee leave. If there are outputs, dust goes to the fee instead.
+    pub drain: &'a Script,
+    pub rate: FeeRate,
+    pub max_fee: Amount,
+}
+
+/// A transaction before it is signed.
+pub(super) struct Draft {
+    pub coins: Vec<Coin>,
+    outputs: Vec<TxOut>,
+    pub fee: Amount,
+}
+
+impl Terms<'_> {
+    /// The sum of the outputs, if Core would relay them.
+    pub fn total(&self) -> Result<Amount, WalletError> {
+        let mut total = Amount::ZERO;
+        for TxOut { value, script_pubkey } in self.outputs {
+            let dust_limit = script_pubkey.minimal_non_dust();
+            if *value < dust_limit {
+                return Err(invalid(format!(
+                    "the amount is below the dust limit; pay at least {} sats",
+                    dust_limit.to_sat()
+                )));
+            } else if !is_standard(script_pubkey) {
+                return Err(invalid("Bitcoin does not relay such an output; pay to an address"));
+            }
+            let sum = total.checked_add(*value).filter(|&sum| sum <= Amount::MAX_MONEY);
+            total = sum.ok_or_else(|| invalid("it pays more bitcoin than there is"))?;
+        }
+        Ok(total)
+    }
+
+    /// Takes the smallest of `spare`, which is sorted largest first, that can pay even `max_fee`.
+    /// One coin keeps the transaction small through every replacement, and the smallest leaves the
+    /// others free for payments made meanwhile.
+    pub fn take_single_coin(&self, spare: &mut Vec<Coin>) -> Result<Option<Coin>, WalletError> {
+        let enough = self.total()? + self.max_fee.min(Amount::MAX_MONEY);
+        let place = spare.iter().rposition(|coin| coin.output.value >= enough);
+        Ok(place.map(|place| spare.remove(place)))
+    }
+
+    /// Spends all of `coins`, and as many of `spare`, in order, as it takes to pay the rate and at
+    /// least `least_fee`.
+    pub fn fund(
+        &self,
+        mut coins: Vec<Coin>,
+        spare: &[Coin],
+        least_fee: Amount,
+    ) -> Result<Draft, WalletError> {
+        let (total, dust_limit) = (self.total()?, self.drain.minimal_non_dust());
+        let (mut held, mut spare) = (value_of(&coins), spare.iter());
+        let drained = loop {
+            let fee = |drained| self.fee(coins.len(), drained).max(least_fee);
+            let rest = |drained| held.checked_sub(total)?.checked_sub(fee(drained));
+            if let Some(rest) = rest(true).filter(|&rest| rest >= dust_limit) {
+                break Some(TxOut { value: rest, script_pubkey: self.drain.into() });
+            }
+            // Without change the rest goes to the fee, so another coin is better if that is much.
+            let is_little = |left| left < dust_limit || rest(true).is_some() || spare.len() == 0;
+            if !self.outputs.is_empty() && rest(false).is_some_and(is_little) {
+                break None;
+            }
+            let Some(coin) = spare.next() else {
+                let fee = fee(self.outputs.is_empty());
+                if held > total {
+                    self.check_fee(fee)?;
+                }
+                let paid = if self.outputs.is_empty() { dust_limit } else { total };
+                let needed = paid.checked_add(fee).unwrap_or(Amount::MAX);
+                return Err(WalletError::InsufficientFunds { needed, available: held });
+            };
+            held += coin.output.value;
+            coins.push(coin.clone());
+        };
+        if self.weight(coins.len(), drained.is_some()) > MAX_WEIGHT {
+            return Err(self.too_large(coins));
+        }
+        let outputs = Vec::from_iter(self.outputs.iter().cloned().chain(drained));
+        let fee = held - outputs.iter().map(|output| output.value).sum();
+        self.check_fee(fee)?;
+        let draft = Draft { coins, outputs, fee };
+        if draft.transaction().base_size() < MIN_BASE_SIZE {
+            return Err(invalid("it is too small for Bitcoin to relay; pay to another address"));
+        }
+        Ok(draft)
+    }
+
+    pub fn check_fee(&self, fee: Amount) -> Result<(), WalletError> {
+        if fee > self.max_fee.min(Amount::MAX_MONEY) {
+            return Err(WalletError::FeeAboveLimit { fee, limit: self.max_fee });
+        }
+        Ok(())
+    }
+
+    fn too_large(&self, mut coins: Vec<Coin>) -> WalletError {
+        let needed = coins.len();
+        // Leaves room for both a payee and change, of the longest kind.
+        let fit = (MAX_WEIGHT.to_wu() - 1_000) / INPUT_WEIGHT;
+        coins.sort_by_key(|coin| std::cmp::Reverse(coin.output.value));
+        coins.truncate(fit as usize);
+        let most = value_of(&coins).checked_sub(fee_at(self.rate, MAX_WEIGHT)).unwrap_or_default();
+        invalid(format!(
+            "it needs {needed} coins, and is too large for Bitcoin to relay; pay in parts of at most \
+             {} BTC, or first merge coins by paying that much to your own address",
+            most.display_in(bitcoin::Denomination::Bitcoin)
+        ))
+    }
+
+    fn fee(&self, inputs: usize, drained: bool) -> Amount {
+        // With no fee and no value to cover, no coin would be chosen at all.
+        fee_at(self.rate, self.weight(inputs, drained)).max(Amount::ONE_SAT)
+    }
+
+    fn weight(&self, inputs: usize, drained: bool) -> Weight {
+        let drain =
+            drained.then(|| TxOut { value: Amount::ZERO, script_pubkey: self.drain.into() });
+        let outputs: usize = self.outputs.iter().chain(&drain).map(TxOut::size).sum();
+        let counts = [inputs, self.outputs.len() + usize::from(drained)];
+        let counts: usize = counts.iter().map(|&count| VarInt::from(count).size()).sum();
+        // The version and the lock time take 8 bytes, and the SegWit marker 2 weight units.
+        Weight::from_wu(4 * (8 + counts + outputs) as u64 + 2 + INPUT_WEIGHT * inputs as u64)
+    }
+}
+
+impl Draft {
+    /// With blank signatures, so that it has the size and the id of the signed transaction.
+    pub fn transaction(&self) -> Transaction {
+        spending(&self.coins, self.outputs.clone())
+    }
+
+    pub fn sign(&self, account: &Xpriv, secp: &Secp256k1<All>) -> Result<Transaction, WalletError> {
+        let unsigned = self.transaction();
+        let spent = Vec::from_iter(self.coins.iter().map(|coin| &coin.output));
+        let (mut hashes, mut signed) = (SighashCache::new(&unsigned), unsigned.clone());
+        for (place, (input, coin)) in signed.input.iter_mut().zip(&self.coins).enumerate() {
+            let (keychain, index) = coin.path;
+            let path = [keychain as u32, index].map(ChildNumber::from);
+            let key = account.derive_priv(secp, &path).map_err(invalid)?.to_keypair(secp);
+            let hash = hashes
+                .taproot_key_spend_signature_hash(
+                    place,
+                    &Prevouts::All(&spent),
+                    TapSighashType::Default,
+                )
+                .map_err(invalid)?;
+            let signature =
+                secp.sign_schnorr(&hash.into(), &key.tap_tweak(secp, None).to_keypair());
+            input.witness = Witness::from_slice(&[signature.serialize()]);
+        }
+        Ok(signed)
+    }
+}
+
+/// A replaceable transaction with blank signatures.
+pub(super) fn spending(coins: &[Coin], output: Vec<TxOut>) -> Transaction {
+    let input = |coin: &Coin| TxIn {
+        previous_output: coin.outpoint,
+        sequence: Sequence::ENABLE_RBF_NO_LOCKTIME,
+        witness: Witness::from_slice(&[[0; SCHNORR_SIGNATURE_SIZE]]),
+        ..TxIn::default()
+    };
+    Transaction {
+        version: Version::TWO,
+        // A lock at the tip's height would hold the transaction back if the tip shrank.
+        lock_time: LockTime::ZERO,
+        input: coins.iter().map(input).collect(),
+        output,
+    }
+}
+
+/// As Core counts it: by whole virtual bytes, rounded up.
+pub(super) fn fee_at(rate: FeeRate, weight: Weight) -> Amount {
+    Amount::from_sat(rate.to_sat_per_kwu().saturating_mul(weight.to_vbytes_ceil()).div_ceil(250))
+}
+
+fn is_standard(script: &Script) -> bool {
+    script.is_op_return()
+        || script.is_p2pk()
+        || script.is_multisig()
+        || bitcoin::Address::from_script(script, bitcoin::Network::Bitcoin).is_ok()
+}
