@@ -2,11 +2,12 @@
 
 use std::time::Duration;
 
+use bitcoin::FeeRate;
 use pulsar_proto::parse_field;
 use pulsar_proto::v1::anchor_server::Anchor;
 use pulsar_proto::v1::{
     AnchorStatus, BitcoinRef, GetAnchorStatusRequest, PostCheckpointRequest, PostedCheckpoint,
-    ProveTransactionRequest, TransactionProof,
+    ProveTransactionRequest, SweepFundsRequest, SweptFunds, TransactionProof,
 };
 use tokio::sync::{mpsc, oneshot, watch};
 use tonic::{Code, Request, Response, Status};
@@ -25,13 +26,36 @@ pub struct Api {
     /// Closed when the anchor has no key.
     pub requests: mpsc::Sender<posting::Request>,
     pub prover: Prover,
+    pub server_warnings: watch::Receiver<Vec<String>>,
 }
 
 impl Api {
-    async fn ask<T>(&self, request: fn(oneshot::Sender<T>) -> posting::Request) -> Option<T> {
+    async fn ask<T>(
+        &self,
+        request: impl FnOnce(oneshot::Sender<T>) -> posting::Request,
+    ) -> Option<T> {
         let (sender, answer) = oneshot::channel();
         self.requests.send(request(sender)).await.ok()?;
         answer.await.ok()
+    }
+
+    async fn spend<T>(
+        &self,
+        request: impl FnOnce(oneshot::Sender<Result<T, PostError>>) -> posting::Request,
+    ) -> Result<Response<T>, Status> {
+        let outcome = self.ask(request).await.ok_or_else(|| {
+            Status::failed_precondition(
+                "the anchor has no key; restart it with a wallet, and without --watch-only",
+            )
+        })?;
+        outcome.map(Response::new).map_err(|error| {
+            let code = match error {
+                PostError::OverBudget(_) | PostError::OverCap(_) => Code::ResourceExhausted,
+                PostError::Payee(_) | PostError::AmountInSweep => Code::InvalidArgument,
+                _ => Code::FailedPrecondition,
+            };
+            Status::new(code, error.to_string())
+        })
     }
 }
 
@@ -44,11 +68,13 @@ impl Anchor for Api {
         let refresh = self.ask(posting::Request::Refresh);
         let stale = tokio::time::timeout(REFRESH_PATIENCE, refresh).await.is_err();
         let Following { view, obstacle } = self.following.borrow().clone();
+        let mut posting = self.posting.borrow().clone();
+        posting.warnings.extend_from_slice(&self.server_warnings.borrow());
         Ok(Response::new(AnchorStatus {
             bitcoin: view.map(|tip| BitcoinRef { height: tip.height, hash: tip.hash.to_string() }),
             following_obstacle: obstacle,
             stale,
-            ..self.posting.borrow().clone()
+            ..posting
         }))
     }
 
@@ -56,18 +82,16 @@ impl Anchor for Api {
         &self,
         _: Request<PostCheckpointRequest>,
     ) -> Result<Response<PostedCheckpoint>, Status> {
-        let posted = self.ask(posting::Request::Post).await.ok_or_else(|| {
-            Status::failed_precondition(
-                "the anchor has no key; restart it with a wallet, and without --watch-only",
-            )
-        })?;
-        posted.map(Response::new).map_err(|error| {
-            let code = match error {
-                PostError::OverBudget(_) | PostError::OverCap(_) => Code::ResourceExhausted,
-                _ => Code::FailedPrecondition,
-            };
-            Status::new(code, error.to_string())
-        })
+        self.spend(posting::Request::Post).await
+    }
+
+    async fn sweep_funds(
+        &self,
+        request: Request<SweepFundsRequest>,
+    ) -> Result<Response<SweptFunds>, Status> {
+        let SweepFundsRequest { address, sats_per_kvb } = request.into_inner();
+        let rate = sats_per_kvb.map(|sats| FeeRate::from_sat_per_kwu(sats.div_ceil(4)));
+        self.spend(|answer| posting::Request::Sweep { address, rate, answer }).await
     }
 
     async fn prove_transaction(

@@ -26,7 +26,7 @@ pub struct Config {
     pub max_fee_rate: u32,
     /// The most to pay in fees in any 24 hours.
     pub daily_budget_sats: u64,
-    /// The Bitcoin height below which the wallet seeks no coins, if not the network's start block.
+    /// The Bitcoin height from which the wallet reads its history, if not the network's start block.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub wallet_birthday: Option<u32>,
 }

@@ -11,6 +11,7 @@ mod proof;
 mod prover;
 mod reader;
 mod schedule;
+mod sweep;
 
 use std::future::pending;
 use std::path::PathBuf;
@@ -90,8 +91,9 @@ pub async fn run(setup: Setup, shutdown: CancellationToken) -> Result<(), Error>
 
     let _lock = Lock::try_acquire(&dir)?;
     let birthday = config.wallet_birthday.unwrap_or(start.height);
-    let open = |account| Wallet::open(&dir.join("wallet.json"), account, chain, birthday);
-    let wallet = account.map(open).transpose()?;
+    let file = dir.join("wallet.json");
+    let open = |account| Wallet::open_or_recover(&file, account, chain, birthday);
+    let wallet = account.map(open).transpose()?.map(Wallet::chaining_payments);
     let server = Server::bind(&dir, config.rpc, config.tls.as_ref())?;
     tracing::info!(rpc = %server.address(), "anchor started");
 
@@ -103,7 +105,7 @@ pub async fn run(setup: Setup, shutdown: CancellationToken) -> Result<(), Error>
     let (report, posted) = watch::channel(Default::default());
     let (requests, inbox) = mpsc::channel(16);
     let posting = wallet.map(|wallet| {
-        let poster = poster::Poster::new(core.clone(), wallet, config.clone(), genesis);
+        let poster = poster::Poster::new(core.clone(), wallet, chain, config.clone(), genesis);
         let (poster, node) = (Arc::new(poster.into()), node.clone());
         posting::Posting { poster, node, network, config, clock, report }
             .run(inbox, following.clone())
@@ -116,7 +118,8 @@ pub async fn run(setup: Setup, shutdown: CancellationToken) -> Result<(), Error>
     };
 
     let prover = prover::Prover { core, node, genesis };
-    let api = api::Api { following, posting: posted, requests, prover };
+    let server_warnings = server.warnings();
+    let api = api::Api { following, posting: posted, requests, prover, server_warnings };
     tokio::select! {
         served = server.serve(Routes::new(AnchorServer::new(api)), shutdown) => Ok(served?),
         Err(error) = follower.run() => Err(error),

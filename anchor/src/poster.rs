@@ -5,26 +5,28 @@
 
 use std::time::{Duration, Instant};
 
-use bitcoin::{Amount, FeeRate};
+use bitcoin::{Amount, FeeRate, Transaction};
 use pulsar_consensus::{BitcoinRef, BlockId, Checkpoint};
 use pulsar_mainchain::{
-    Broadcast, Client, HistoryEntry, Payment, PaymentState, Wallet, WalletError,
+    Broadcast, Client, HistoryEntry, Payment, PaymentState, SendError, UriError, Wallet,
+    WalletError,
 };
-use pulsar_proto::v1::{AnchorFunds, PostedCheckpoint};
+use pulsar_proto::v1::{AnchorFunds, AnchorStatus, PostedCheckpoint};
 use tracing::info;
 
 use crate::Config;
 use crate::encoding::{checkpoint_in, checkpoint_output, printed};
 use crate::schedule::Outlook;
 
-const LABEL: &str = "checkpoint";
+/// The label of that payment.
+pub const CHECKPOINT: &str = "checkpoint";
 /// One taproot input, the `OP_RETURN` and change.
 const CHECKPOINT_VSIZE: u64 = 171;
 /// How long one round may spend on reading blocks.
 const SYNC_TIME: Duration = Duration::from_secs(10);
 const DAY: u64 = 24 * 60 * 60;
 
-/// Why a checkpoint was not posted. Each passes once its cause does.
+/// Why a checkpoint or a sweep was not sent. Each passes once its cause does.
 #[derive(Debug, thiserror::Error)]
 pub enum PostError {
     #[error("the anchor has no coin that can pay for a checkpoint; send bitcoin to {0}")]
@@ -39,7 +41,10 @@ pub enum PostError {
          the [anchor] section of pulsar.toml"
     )]
     OverCap(u32),
-    #[error("the anchor's wallet is still reading Bitcoin's blocks; try again shortly")]
+    #[error(
+        "the anchor's wallet is still reading Bitcoin's blocks, or searching for its coins; try \
+         again shortly"
+    )]
     Behind,
     #[error("a new Bitcoin block has spent the checkpoint's coin; try again")]
     CoinSpent,
@@ -47,7 +52,7 @@ pub enum PostError {
     Refused(String),
     #[error("{0}; the checkpoint is saved, may have been sent, and will be sent again")]
     PossiblySent(pulsar_mainchain::Error),
-    #[error("the node is not answering: {}", .0.message())]
+    #[error("{}: {}", AnchorStatus::NODE_SILENT, .0.message())]
     Node(#[from] tonic::Status),
     #[error(transparent)]
     Clock(#[from] pulsar_host::FileError),
@@ -55,20 +60,50 @@ pub enum PostError {
     Core(#[from] pulsar_mainchain::Error),
     #[error(transparent)]
     Wallet(#[from] WalletError),
+    #[error(transparent)]
+    Payee(#[from] UriError),
+    #[error("a sweep pays everything, and this URI names an amount; give the address alone")]
+    AmountInSweep,
+    #[error(
+        "the fee rate is above {0} sat/vB, the max_fee_rate in the [anchor] section of pulsar.toml"
+    )]
+    SweepOverCap(u32),
+    #[error(transparent)]
+    Sweep(#[from] SendError),
+}
+
+impl PostError {
+    /// Whether it is a fault that needs the operator, and not a wait or a limit.
+    pub fn lasts(&self) -> bool {
+        match self {
+            Self::Wallet(WalletError::Core(error)) => !error.is_scan_in_progress(),
+            Self::Refused(_) | Self::PossiblySent(_) => true,
+            other => matches!(other, Self::Clock(_) | Self::Core(_) | Self::Wallet(_)),
+        }
+    }
 }
 
 pub struct Poster {
-    core: Client,
-    wallet: Wallet,
-    config: Config,
+    pub core: Client,
+    pub wallet: Wallet,
+    pub network: bitcoin::Network,
+    pub config: Config,
     genesis: BlockId,
     /// The last estimate, between the floor and the cap.
-    rate: FeeRate,
+    pub rate: FeeRate,
+    sweep_warning: Option<String>,
 }
 
 impl Poster {
-    pub fn new(core: Client, wallet: Wallet, config: Config, genesis: BlockId) -> Self {
-        Self { core, wallet, rate: per_vbyte(config.min_fee_rate), config, genesis }
+    pub fn new(
+        core: Client,
+        wallet: Wallet,
+        network: bitcoin::Network,
+        config: Config,
+        genesis: BlockId,
+    ) -> Self {
+        let rate = per_vbyte(config.min_fee_rate);
+        Self { core, wallet, network, config, genesis, rate, sweep_warning: None }
     }
 
     /// Reads Bitcoin, and returns the block that our last checkpoint names.
@@ -80,13 +115,15 @@ impl Poster {
             }
             read = self.wallet.tip();
         }
+        self.core.check_calls()?;
+        self.sweep_warning = self.resend_sweep();
         let (floor, cap) =
             (per_vbyte(self.config.min_fee_rate), per_vbyte(self.config.max_fee_rate));
         self.rate = self.core.fee_rate(self.config.target_blocks, floor, cap)?;
-        match self.wallet.payment(LABEL) {
+        match self.wallet.payment(CHECKPOINT) {
             Some(Payment { state: PaymentState::Unfunded, .. }) => {
                 info!("our last checkpoint has lost its coin and is given up");
-                self.wallet.forget(LABEL)?;
+                self.wallet.forget(CHECKPOINT)?;
                 Ok(None)
             }
             payment => Ok(payment.and_then(|ours| checkpoint_in(&ours.transaction, self.genesis))),
@@ -139,13 +176,19 @@ impl Poster {
             balance_sats,
             fees_paid_sats: fees_since(&history, 0),
             fees_paid_today_sats: fees_since(&history, now.saturating_sub(DAY)),
+            fees_incomplete: !self.wallet.has_whole_history(),
             daily_budget_sats,
             days_left: balance_sats / daily_cost.min(daily_budget_sats).max(1),
         }
     }
 
+    /// What needs the operator, besides an obstacle.
+    pub fn warnings(&self) -> Vec<String> {
+        self.wallet.warnings().into_iter().chain(self.sweep_warning.clone()).collect()
+    }
+
     fn pending(&self) -> Option<Payment> {
-        self.wallet.payment(LABEL).filter(|ours| ours.state == PaymentState::Pending)
+        self.wallet.payment(CHECKPOINT).filter(|ours| ours.state == PaymentState::Pending)
     }
 
     /// Saves a checkpoint of the tip, at the estimated rate or as near it as the limits allow.
@@ -156,17 +199,16 @@ impl Poster {
             Some(ours) => ours.transaction.output.iter().fold(ours.fee, |sum, out| sum + out.value),
             None => self.wallet.largest_coin(),
         };
-        let spent_today = fees_since(&self.wallet.history(), outlook.now.saturating_sub(DAY));
-        let budget = Amount::from_sat(self.config.daily_budget_sats.saturating_sub(spent_today));
+        let budget = self.budget_left(outlook.now);
         let limit = fee_at(per_vbyte(self.config.max_fee_rate)).min(budget).min(coin);
         let affordable = FeeRate::from_sat_per_kwu(limit.to_sat() * 250 / CHECKPOINT_VSIZE);
         let rate = self.rate.min(affordable).max(per_vbyte(self.config.min_fee_rate));
 
-        if pending.is_none() && self.wallet.payment(LABEL).is_some() {
-            self.wallet.forget(LABEL)?;
+        if pending.is_none() && self.wallet.payment(CHECKPOINT).is_some() {
+            self.wallet.forget(CHECKPOINT)?;
         }
         let outputs = [checkpoint_output(outlook.tip, self.genesis)];
-        match self.wallet.pay(&self.core, LABEL, &outputs, rate, limit) {
+        match self.wallet.pay(&self.core, CHECKPOINT, &outputs, rate, limit) {
             Ok(Payment { transaction, fee, .. }) => {
                 let (txid, height) = (transaction.compute_txid(), outlook.tip.height);
                 info!(%txid, height, fee = fee.to_sat(), replaces = pending.is_some(), "checkpoint signed");
@@ -175,7 +217,7 @@ impl Poster {
             Err(WalletError::FeeAboveLimit { .. } | WalletError::InsufficientFunds { .. }) => {
                 if limit == coin && pending.is_some() && self.wallet.largest_coin() > coin {
                     info!("the pending checkpoint has outgrown its coin and is given up");
-                    self.wallet.forget(LABEL)?;
+                    self.wallet.forget(CHECKPOINT)?;
                     return self.sign(outlook);
                 }
                 Err(if limit == coin {
@@ -190,21 +232,33 @@ impl Poster {
         }
     }
 
+    /// After a restore, a checkpoint whose fee is unknown counts as having paid the cap.
+    fn budget_left(&self, now: u64) -> Amount {
+        let since = now.saturating_sub(DAY);
+        let cap = fee_at(per_vbyte(self.config.max_fee_rate)).to_sat();
+        let unknown = cap.saturating_mul(self.wallet.unknown_fees_since(since) as u64);
+        let spent = fees_since(&self.wallet.history(), since).saturating_add(unknown);
+        Amount::from_sat(self.config.daily_budget_sats.saturating_sub(spent))
+    }
+
     /// Sees that a pending checkpoint is in Core's mempool.
     pub fn send(&self) -> Result<(), PostError> {
-        let Some(Payment { transaction, .. }) = self.pending() else { return Ok(()) };
-        let send = || {
-            // Core announces a transaction to its peers anew each time that it is sent.
-            let known = match transaction.input.first() {
-                Some(input) => self.core.mempool_spender(input.previous_output)?,
-                None => None,
-            };
-            if known.is_some_and(|known| known.compute_txid() == transaction.compute_txid()) {
-                return Ok(Broadcast::Accepted);
-            }
-            self.core.broadcast(&transaction)
-        };
-        let reason = match send().map_err(PostError::PossiblySent)? {
+        self.pending().map_or(Ok(()), |ours| self.resend(&ours.transaction))
+    }
+
+    pub fn resend(&self, transaction: &Transaction) -> Result<(), PostError> {
+        // Core announces a transaction to its peers anew each time that it is sent.
+        let coin = transaction.input.first().map(|input| input.previous_output);
+        let known = coin.and_then(|coin| self.core.mempool_spender(coin).ok()).flatten();
+        if known.is_some_and(|known| known.compute_txid() == transaction.compute_txid()) {
+            return Ok(());
+        }
+        let answer =
+            self.core.broadcast(transaction).map_err(|error| match error.forbidden_call() {
+                Some(_) => PostError::Core(error),
+                None => PostError::PossiblySent(error),
+            });
+        let reason = match answer? {
             Broadcast::Accepted => return Ok(()),
             Broadcast::FeeTooLow => "its fee is too low for the mempool".to_owned(),
             Broadcast::InputsMissing => return Err(PostError::CoinSpent),
@@ -219,7 +273,7 @@ fn fees_since(history: &[HistoryEntry], time: u64) -> u64 {
     history.iter().filter(|entry| entry.time > time).map(|entry| entry.fee.to_sat()).sum()
 }
 
-fn per_vbyte(sats: u32) -> FeeRate {
+pub fn per_vbyte(sats: u32) -> FeeRate {
     FeeRate::from_sat_per_vb_u32(sats)
 }
 

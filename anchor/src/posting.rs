@@ -4,11 +4,14 @@ use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
 
+use bitcoin::FeeRate;
 use parking_lot::Mutex;
 use pulsar_consensus::{Checkpoint, Network};
 use pulsar_host::Clock;
 use pulsar_proto::v1::node_client::NodeClient;
-use pulsar_proto::v1::{AnchorStatus, GetNodeStatusRequest, ListHeadersRequest, PostedCheckpoint};
+use pulsar_proto::v1::{
+    AnchorStatus, GetNodeStatusRequest, ListHeadersRequest, PostedCheckpoint, SweptFunds,
+};
 use pulsar_proto::{Connection, parse_field, required_field};
 use tokio::sync::{mpsc, oneshot, watch};
 use tonic::Status;
@@ -25,6 +28,11 @@ pub enum Request {
     /// Answered once the report is fresh.
     Refresh(oneshot::Sender<()>),
     Post(oneshot::Sender<Result<PostedCheckpoint, PostError>>),
+    Sweep {
+        address: String,
+        rate: Option<FeeRate>,
+        answer: oneshot::Sender<Result<SweptFunds, PostError>>,
+    },
 }
 
 pub struct Posting {
@@ -60,6 +68,10 @@ impl Posting {
                     }
                     self.publish(seen, posted.as_ref().err()).await;
                     answer.send(posted).ok();
+                }
+                Some(Request::Sweep { address, rate, answer }) if !answer.is_closed() => {
+                    answer.send(self.with_poster(move |p| p.sweep(&address, rate)).await).ok();
+                    pause = Duration::ZERO;
                 }
                 request => {
                     let obstacle = self.act(outlook, Poster::tend).await.err();
@@ -132,8 +144,11 @@ impl Posting {
 
     async fn publish(&self, outlook: Option<Outlook>, obstacle: Option<&PostError>) {
         let now = self.clock.now().unwrap_or_default();
-        let (funds, pending) =
-            self.with_poster(move |poster| (poster.funds(now), poster.pending_checkpoint())).await;
+        let report = move |poster: &mut Poster| {
+            let warnings = (poster.warnings(), poster.core.warnings());
+            (poster.funds(now), poster.pending_checkpoint(), warnings)
+        };
+        let (funds, pending, (mut warnings, logged_by_client)) = self.with_poster(report).await;
         let scheduled = outlook.filter(|_| self.config.schedule);
         let posting_obstacle = obstacle.map(PostError::to_string);
         if posting_obstacle != self.report.borrow().posting_obstacle {
@@ -143,11 +158,18 @@ impl Posting {
                 None => info!("able to post"),
             }
         }
+        warnings.retain(|warning| Some(warning) != posting_obstacle.as_ref());
+        for warning in warnings.iter().filter(|new| !self.report.borrow().warnings.contains(new)) {
+            warn!("{warning}");
+        }
+        warnings.extend(logged_by_client);
         self.report.send_replace(AnchorStatus {
             funds: Some(funds),
             pending,
             next_due: scheduled.map(|outlook| outlook.next_due(self.config.interval_seconds)),
             posting_obstacle,
+            posting_obstacle_lasts: obstacle.is_some_and(PostError::lasts),
+            warnings,
             ..AnchorStatus::default()
         });
     }

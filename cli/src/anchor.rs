@@ -12,6 +12,7 @@ use pulsar_proto::{Connection, MAX_MESSAGE_SIZE, v1};
 use pulsar_wallet::BitcoinAccount;
 use serde_json::{Value, json};
 
+use crate::arguments::sats_per_kvb;
 use crate::context::{Context, NETWORK_FILE};
 use crate::input;
 use crate::report::{Report, date, wide};
@@ -29,6 +30,14 @@ pub enum Command {
     Status,
     /// Checkpoint the tip now
     Post,
+    /// Pay out all of the anchor's BTC. Run it again to raise the fee
+    Sweep {
+        /// A Bitcoin address or `bitcoin:` URI
+        address: String,
+        /// In sat/vB, such as 1.5 [default: as for a checkpoint]
+        #[arg(long, value_name = "RATE")]
+        fee_rate: Option<String>,
+    },
     /// List everyone's checkpoints on Bitcoin's best chain, oldest first
     List,
     /// Write a file that ties a transaction to a Bitcoin block
@@ -60,6 +69,13 @@ pub async fn run(command: Command, context: &Context) -> Result<Report> {
         Command::Post => {
             let request = v1::PostCheckpointRequest {};
             Ok(posted(Anchor.ask(client(context)?.post_checkpoint(request)).await?).into())
+        }
+        Command::Sweep { address, fee_rate } => {
+            let sats_per_kvb = fee_rate.as_deref().map(sats_per_kvb).transpose()?;
+            let request = v1::SweepFundsRequest { address, sats_per_kvb };
+            let swept = Anchor.ask(client(context)?.sweep_funds(request)).await?;
+            let (amount, fee) = (wide(swept.amount_sats), wide(swept.fee_sats));
+            Ok(json!({"txid": swept.txid, "amount_sats": amount, "fee_sats": fee}).into())
         }
         Command::List => list(context).await,
         Command::Prove { txid, out } => {
@@ -106,12 +122,14 @@ fn status(status: v1::AnchorStatus) -> Report {
         "balance_sats": funds.map(|funds| wide(funds.balance_sats)),
         "fees_paid_sats": funds.map(|funds| wide(funds.fees_paid_sats)),
         "fees_paid_today_sats": funds.map(|funds| wide(funds.fees_paid_today_sats)),
+        "fees_incomplete": funds.map(|funds| funds.fees_incomplete),
         "daily_budget_sats": funds.map(|funds| wide(funds.daily_budget_sats)),
         "days_left": funds.map(|funds| funds.days_left),
         "pending": status.pending.map(posted),
         "next_due_time": status.next_due,
         "posting_obstacle": status.posting_obstacle,
         "stale": status.stale,
+        "warnings": status.warnings,
     }))
 }
 

@@ -2,6 +2,7 @@
 
 use std::str::FromStr;
 
+use anyhow::Context as _;
 use clap::Args;
 use pulsar_consensus::{Amount, DecimalError, PublicKey, Ratio};
 
@@ -29,6 +30,12 @@ pub fn fraction(text: &str) -> Result<Ratio, String> {
 pub fn public_key(text: &str) -> Result<PublicKey, &'static str> {
     let key = text.parse().ok().filter(PublicKey::is_valid);
     key.ok_or("this is not a public key; copy it again from `pulsar wallet key`")
+}
+
+/// A Bitcoin fee rate in sat/vB, such as 1.5, as sats for 1,000 vB.
+pub fn sats_per_kvb(text: &str) -> anyhow::Result<u64> {
+    let Ratio(billionths) = text.parse().context("--fee-rate is in sat/vB")?;
+    Ok(billionths.div_ceil(1_000_000))
 }
 
 /// An amount, or the word `all`.

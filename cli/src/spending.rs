@@ -1,8 +1,10 @@
 //! The path of every Pulsar transaction: built, signed, and then sent or written for other signers.
 
+use std::error::Error;
 use std::path::PathBuf;
+use std::str::FromStr;
 
-use anyhow::{Result, anyhow, bail};
+use anyhow::{Context as _, Result, anyhow, bail};
 use clap::Args;
 use pulsar_consensus::{Amount, Operation, PublicKey, TxId};
 use pulsar_proto::v1::PoolStatus;
@@ -13,11 +15,17 @@ use crate::context::Context;
 use crate::report::{Report, wide};
 use crate::signing::{self, Request};
 
+/// A fee rate as clap reads it. A command that also takes `--btc` keeps it as text, since the
+/// chain decides what it may be.
+pub trait Rate: FromStr<Err: Error + Send + Sync> + Clone + Send + Sync + 'static {}
+impl Rate for u64 {}
+impl Rate for String {}
+
 #[derive(Args)]
-pub struct Sending {
+pub struct Sending<R: Rate = u64> {
     /// Atoms a byte [default: the node's estimate]
     #[arg(long, value_name = "RATE")]
-    pub fee_rate: Option<u64>,
+    pub fee_rate: Option<R>,
     /// Refuse a higher fee than this
     #[arg(long, default_value = "1", value_name = "COINS")]
     pub max_fee: Amount,
@@ -27,12 +35,28 @@ pub struct Sending {
 }
 
 #[derive(Args)]
-pub struct Spending {
+pub struct Spending<R: Rate = u64> {
     /// Spend the coins of this address, such as a multisig or an offline key's
     #[arg(long, value_name = "ADDRESS")]
     from: Option<String>,
     #[command(flatten)]
-    pub sending: Sending,
+    pub sending: Sending<R>,
+}
+
+impl Sending<String> {
+    pub fn for_coins(self) -> Result<Sending> {
+        let Self { fee_rate, max_fee, out } = self;
+        let fee_rate = fee_rate.map(|rate| rate.parse()).transpose();
+        let fee_rate =
+            fee_rate.context("--fee-rate for coins is a whole number of atoms a byte")?;
+        Ok(Sending { fee_rate, max_fee, out })
+    }
+}
+
+impl Spending<String> {
+    pub fn for_coins(self) -> Result<Spending> {
+        Ok(Spending { from: self.from, sending: self.sending.for_coins()? })
+    }
 }
 
 /// A transaction that has left the wallet.

@@ -1,10 +1,14 @@
 //! Following Bitcoin, posting checkpoints, and proofs (sections 7 and 8 of `docs/protocol.md`).
 
+mod account;
 mod bitcoin_wallet;
 mod checkpoints;
 mod following;
 mod posting;
 mod proofs;
+mod reserved_coins;
+mod restoring;
+mod sending;
 mod stranger;
 
 use serde_json::{Value, json};

@@ -274,6 +274,30 @@ fn a_kill_or_time_out_at_any_step_pays_for_one_checkpoint() {
     assert_eq!(listed(&a).len(), 4);
 }
 
+#[test]
+fn a_lost_wallet_with_too_high_a_birthday_keeps_its_funds_and_its_budget() {
+    let (net, a) = lone_participant();
+    a.configure("anchor.daily_budget_sats", 3 * VSIZE as i64);
+    for _ in 0..3 {
+        net.generate(1);
+        a.json("anchor post");
+        net.mine(1);
+    }
+    let tip = net.mine(2);
+    let before = settled(&net, &a);
+
+    net.kill(Service::Anchor(0));
+    std::fs::remove_file(a.dir().join("anchor/wallet.json")).unwrap();
+    a.configure("anchor.wallet_birthday", (tip - 1).cast_signed());
+    net.restart(Service::Anchor(0));
+    let after = settled(&net, &a);
+    for key in ["balance_sats", "fees_paid_sats", "fees_paid_today_sats", "address"] {
+        assert_eq!(after[key], before[key], "{key}");
+    }
+    net.generate(1);
+    assert!(a.fails("anchor post").contains("daily_budget_sats"));
+}
+
 fn bitcoin_payee() -> Address {
     Address::p2wsh(&bitcoin::ScriptBuf::new(), bitcoin::Network::Regtest)
 }

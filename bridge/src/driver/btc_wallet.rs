@@ -1,10 +1,9 @@
 //! The participant's own use of the BTC wallet that swaps also draw on. Every call blocks.
 
-use bitcoin::{Address, Amount, FeeRate, TxOut};
+use bitcoin::{Address, Amount, FeeRate, TxOut, Txid};
 use pulsar_mainchain::{Balance, Broadcast, Payment, PaymentState};
-use pulsar_proto::v1::BitcoinTransfer;
+use pulsar_proto::v1::{BitcoinTransfer, ListBitcoinTransfersResponse};
 
-use super::btc::accepted;
 use super::{Btc, Error};
 
 /// Labels of payments whose fee follows the estimate, and of those whose fee the user chose.
@@ -12,6 +11,9 @@ const FLOATING: &str = "send/floating/";
 const FIXED: &str = "send/fixed/";
 
 const FEE_TARGET: u16 = 6;
+
+/// 0.1 sat/vB, the least that any Core relays by default. An older one refuses less than 1.
+const LEAST_RATE: FeeRate = FeeRate::from_sat_per_kwu(25);
 
 /// No payment's fee passes this, whatever the rate and however many coins it takes.
 const MAX_FEE: Amount = Amount::from_sat(1_000_000);
@@ -28,72 +30,160 @@ impl Btc {
         self.wallet.balance()
     }
 
-    /// Saves a payment and sends it. If Core's answer is lost, it is sent again with each block.
+    /// Why the balance may be wrong.
+    pub fn balance_warnings(&self) -> Vec<String> {
+        self.wallet.warnings()
+    }
+
+    /// Saves a payment of `value`, or without one of every spendable coin, and sends it. If Core's
+    /// answer is lost, it is sent again with each block.
     pub fn send(
         &mut self,
         to: &Address,
-        value: Amount,
+        value: Option<Amount>,
         rate: Option<FeeRate>,
     ) -> Result<BitcoinTransfer, Error> {
-        if rate.is_some_and(|rate| rate < FeeRate::BROADCAST_MIN || rate > self.cap) {
-            let most = self.cap.to_sat_per_vb_floor();
-            return Err(Error::Other(format!("the fee rate must be from 1 to {most} sat/vB")));
-        }
         let kind = if rate.is_some() { FIXED } else { FLOATING };
         let label = format!("{kind}{:032x}", rand::random::<u128>());
-        let rate = rate.map_or_else(|| self.core.fee_rate(FEE_TARGET, self.floor, self.cap), Ok)?;
-        let output = TxOut { value, script_pubkey: to.script_pubkey() };
-        let payment = self.wallet.pay(&self.core, &label, &[output], rate, MAX_FEE)?;
-        match self.core.broadcast(&payment.transaction) {
-            Ok(Broadcast::Accepted) => {}
-            Ok(refusal) => {
-                self.wallet.forget(&label)?;
-                accepted(refusal)?;
+        let rate = rate.map_or_else(|| self.estimate(), |rate| self.within_limits(rate))?;
+        let script_pubkey = to.script_pubkey();
+        let payment = match value {
+            Some(value) => self.wallet.pay(
+                &self.core,
+                &label,
+                &[TxOut { value, script_pubkey }],
+                rate,
+                MAX_FEE,
+            ),
+            None => self.wallet.sweep(&self.core, &label, &script_pubkey, rate, MAX_FEE),
+        };
+        self.release(&payment?)
+    }
+
+    /// Replaces the payment that has, or had, the id `txid`. If Core refuses, the old one stands.
+    pub fn bump(&mut self, txid: Txid, rate: Option<FeeRate>) -> Result<BitcoinTransfer, Error> {
+        let label = self.bumpable(txid).map_err(|why| Error::Other(format!("{txid} {why}")))?;
+        let least = self.wallet.least_bump_rate(&self.core, &label)?;
+        let rate = match rate {
+            Some(rate) if rate >= least && least <= self.cap => self.within_limits(rate)?,
+            None if least <= self.cap => self.estimate()?.max(least),
+            _ => {
+                let remedy = if least > self.cap {
+                    "raise max_sats_per_vbyte in the [bridge] section of pulsar.toml"
+                } else {
+                    "name that rate or a higher one"
+                };
+                let least = per_vbyte(least);
+                return Err(Error::Other(format!(
+                    "a replacement must pay {least} sat/vB; {remedy}"
+                )));
             }
-            Err(error) => tracing::warn!("a payment is saved, and may not have been sent: {error}"),
-        }
-        Ok(pending_transfer(&payment))
+        };
+        let replacement = self.wallet.bump(&self.core, &label, rate, MAX_FEE)?;
+        self.release(&replacement)
     }
 
     /// Sends pending payments again, and lets go of settled ones. Call it once a block.
     pub fn push_payments(&mut self) -> Result<(), Error> {
+        let mut outcome = Ok(());
         for Payment { label, state, .. } in Vec::from_iter(self.own_payments()) {
             match state {
                 PaymentState::Pending => {
-                    let rate = if label.starts_with(FLOATING) {
-                        self.core.fee_rate(FEE_TARGET, self.floor, self.cap)?
-                    } else {
-                        FeeRate::ZERO
-                    };
+                    let floats = label.starts_with(FLOATING);
+                    let rate = if floats { self.estimate()? } else { FeeRate::ZERO };
                     self.wallet.push(&self.core, &label, rate, MAX_FEE)?;
+                    outcome = outcome.and(self.wallet.give_up_if_refused(&self.core, &label));
                 }
                 PaymentState::Confirmed(at) if at + SETTLED_DEPTH <= self.height() => {
-                    self.wallet.forget(&label)?;
+                    outcome = outcome.and(self.wallet.forget(&label));
                 }
                 PaymentState::Confirmed(_) | PaymentState::Unfunded => {}
             }
         }
-        Ok(())
+        // A file that cannot be written keeps no other payment from being sent.
+        Ok(outcome?)
     }
 
-    pub fn transfers(&self) -> Vec<BitcoinTransfer> {
+    /// A sentence for each pending payment that Core keeps out of its mempool.
+    pub fn payment_warnings(&self) -> Vec<String> {
+        let warning = |payment: Payment| {
+            let txid = payment.transaction.compute_txid();
+            match &self.wallet.refusal(&payment.label)?.answer {
+                Broadcast::FeeTooLow => Some(format!(
+                    "BTC payment {txid} pays too little for Bitcoin Core's mempool; wait, or run \
+                     `pulsar wallet bump --btc {txid}`"
+                )),
+                Broadcast::Refused(reason) => Some(format!(
+                    "Bitcoin Core refuses BTC payment {txid} ({reason}); if that lasts for six \
+                     blocks, it is given up and its coins are free again"
+                )),
+                _ => None,
+            }
+        };
+        self.own_payments_in(PaymentState::Pending).filter_map(warning).collect()
+    }
+
+    pub fn transfers(&self) -> ListBitcoinTransfersResponse {
         let confirmed = self.wallet.history().into_iter().map(|entry| BitcoinTransfer {
             txid: entry.txid.to_string(),
             height: Some(entry.height),
             net_sats: signed(entry.received) - signed(entry.spent),
             fee_sats: entry.fee.to_sat(),
         });
-        let pending = self.own_payments().filter(|payment| payment.state == PaymentState::Pending);
-        confirmed.chain(pending.map(|payment| pending_transfer(&payment))).collect()
+        let unconfirmed = |state| self.own_payments_in(state).map(|payment| transfer(&payment));
+        ListBitcoinTransfersResponse {
+            transfers: confirmed.chain(unconfirmed(PaymentState::Pending)).collect(),
+            failed: unconfirmed(PaymentState::Unfunded).collect(),
+            incomplete: !self.wallet.has_whole_history(),
+        }
+    }
+
+    /// The label of a payment that the user may replace, or why it is none.
+    fn bumpable(&self, txid: Txid) -> Result<String, &'static str> {
+        let Some(Payment { label, state, .. }) = self.wallet.payment_with(txid) else {
+            return Err(
+                "is no pending payment of this wallet; `pulsar wallet history --btc` lists those",
+            );
+        };
+        match state {
+            _ if !is_own(&label) => Err("belongs to a swap, and the bridge raises its fee itself"),
+            PaymentState::Pending => Ok(label),
+            PaymentState::Confirmed(_) => Err("is confirmed already, itself or as a replacement"),
+            PaymentState::Unfunded => Err("has failed; see `pulsar wallet history --btc`"),
+        }
+    }
+
+    fn release(&mut self, payment: &Payment) -> Result<BitcoinTransfer, Error> {
+        self.wallet.send(&self.core, payment).map_err(|error| Error::Other(error.to_string()))?;
+        Ok(transfer(payment))
+    }
+
+    fn estimate(&self) -> Result<FeeRate, Error> {
+        Ok(self.core.fee_rate(FEE_TARGET, self.floor, self.cap)?)
+    }
+
+    fn within_limits(&self, rate: FeeRate) -> Result<FeeRate, Error> {
+        if (LEAST_RATE..=self.cap).contains(&rate) {
+            return Ok(rate);
+        }
+        let (least, most) = (per_vbyte(LEAST_RATE), per_vbyte(self.cap));
+        Err(Error::Other(format!("the fee rate must be from {least} to {most} sat/vB")))
     }
 
     fn own_payments(&self) -> impl Iterator<Item = Payment> {
-        let own = |label: &str| label.starts_with(FLOATING) || label.starts_with(FIXED);
-        self.wallet.payments().filter(move |payment| own(&payment.label))
+        self.wallet.payments().filter(|payment| is_own(&payment.label))
+    }
+
+    fn own_payments_in(&self, state: PaymentState) -> impl Iterator<Item = Payment> {
+        self.own_payments().filter(move |payment| payment.state == state)
     }
 }
 
-fn pending_transfer(payment: &Payment) -> BitcoinTransfer {
+fn is_own(label: &str) -> bool {
+    label.starts_with(FLOATING) || label.starts_with(FIXED)
+}
+
+fn transfer(payment: &Payment) -> BitcoinTransfer {
     let sent = payment.transaction.output.first().map_or(Amount::ZERO, |output| output.value);
     BitcoinTransfer {
         txid: payment.transaction.compute_txid().to_string(),
@@ -101,6 +191,11 @@ fn pending_transfer(payment: &Payment) -> BitcoinTransfer {
         net_sats: -signed(sent + payment.fee),
         fee_sats: payment.fee.to_sat(),
     }
+}
+
+/// For display only.
+fn per_vbyte(rate: FeeRate) -> f64 {
+    rate.to_sat_per_kwu() as f64 / 250.0
 }
 
 fn signed(amount: Amount) -> i64 {

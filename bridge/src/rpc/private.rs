@@ -1,6 +1,8 @@
 //! The owner's service: swaps, the maker's settings and the BTC wallet.
 
 use bitcoin::{Amount, FeeRate};
+use pulsar_mainchain::PaymentRequest;
+use pulsar_proto::parse_field;
 use pulsar_proto::v1::bridge_server::{Bridge, BridgeServer};
 use pulsar_proto::v1::*;
 use tokio::sync::MutexGuard;
@@ -8,6 +10,7 @@ use tokio::task::block_in_place;
 use tonic::service::Routes;
 use tonic::{Request, Response, Status};
 
+use crate::driver::Btc;
 use crate::engine::{self, Engine, Shared};
 use crate::terms::SwapId;
 
@@ -32,6 +35,26 @@ fn id_of(request: Request<SwapRequest>) -> Result<SwapId, Status> {
     request.get_ref().id.parse().map_err(|_| {
         Status::invalid_argument("a swap's id is 16 hex digits; `pulsar swap list` shows the ids")
     })
+}
+
+/// A wallet that is not at Core's tip does not know which coins it has.
+fn require_wallet(btc: &Btc) -> Result<(), Status> {
+    btc.view.clone().map_err(Status::unavailable)?;
+    match &btc.wallet_obstacle {
+        Some(obstacle) if obstacle.lasts => Err(Status::unavailable(&obstacle.cause)),
+        Some(obstacle) => {
+            Err(Status::unavailable(format!("{}; try again shortly", obstacle.cause)))
+        }
+        None => Ok(()),
+    }
+}
+
+fn per_kvb(sats: u64) -> FeeRate {
+    FeeRate::from_sat_per_kwu(sats.div_ceil(4))
+}
+
+fn invalid(cause: impl ToString) -> Status {
+    Status::invalid_argument(cause.to_string())
 }
 
 #[tonic::async_trait]
@@ -117,25 +140,37 @@ impl Bridge for Service {
             spendable_sats: balance.spendable.to_sat(),
             pending_sats: balance.pending.to_sat(),
             synced: btc.view.as_ref().is_ok_and(|view| view.wallet_synced),
+            warnings: btc.balance_warnings(),
         }))
     }
 
     async fn send_bitcoin(&self, request: Request<SendBitcoinRequest>) -> Answer<BitcoinTransfer> {
-        let SendBitcoinRequest { address, sats, sats_per_vbyte } = request.into_inner();
+        let SendBitcoinRequest { address, sats, all, sats_per_vbyte, sats_per_kvb } =
+            request.into_inner();
         let btc = &mut self.fresh().await.btc;
-        let to = btc.parse_address(&address).map_err(Status::invalid_argument)?;
-        if !btc.view.clone().map_err(Status::unavailable)?.wallet_synced {
-            return Err(Status::unavailable("the BTC wallet is catching up; try again shortly"));
+        let payee = PaymentRequest::parse(&address).map_err(invalid)?;
+        let to = payee.address_on(btc.network).map_err(invalid)?;
+        let value = (!all).then_some(Amount::from_sat(sats));
+        if all && sats > 0 || payee.amount.is_some_and(|asked| Some(asked) != value) {
+            return Err(invalid("`sats`, `all` and the URI's amount contradict each other"));
         }
-        let rate =
-            sats_per_vbyte.map(|rate| FeeRate::from_sat_per_vb(rate).unwrap_or(FeeRate::MAX));
-        Ok(block_in_place(|| btc.send(&to, Amount::from_sat(sats), rate))?.into())
+        require_wallet(btc)?;
+        let rate = sats_per_kvb.or(sats_per_vbyte.map(|rate| rate.saturating_mul(1_000)));
+        Ok(block_in_place(|| btc.send(&to, value, rate.map(per_kvb)))?.into())
+    }
+
+    async fn bump_bitcoin(&self, request: Request<BumpBitcoinRequest>) -> Answer<BitcoinTransfer> {
+        let BumpBitcoinRequest { txid, sats_per_kvb } = request.into_inner();
+        let txid = parse_field("txid", &txid)?;
+        let btc = &mut self.fresh().await.btc;
+        require_wallet(btc)?;
+        Ok(block_in_place(|| btc.bump(txid, sats_per_kvb.map(per_kvb)))?.into())
     }
 
     async fn list_bitcoin_transfers(
         &self,
         _: Request<ListBitcoinTransfersRequest>,
     ) -> Answer<ListBitcoinTransfersResponse> {
-        Ok(ListBitcoinTransfersResponse { transfers: self.fresh().await.btc.transfers() }.into())
+        Ok(self.fresh().await.btc.transfers().into())
     }
 }

@@ -1,12 +1,13 @@
 //! The wallet's BTC, which the bridge holds.
 
 use anyhow::{Result, bail, ensure};
+use pulsar_consensus::{Amount, TxId};
+use pulsar_mainchain::PaymentRequest;
 use pulsar_proto::v1::bridge_client::BridgeClient;
 use pulsar_proto::{Connection, v1};
 use serde_json::{Value, json};
 
-use super::Send;
-use crate::arguments::Quantity;
+use crate::arguments::{Quantity, sats_per_kvb};
 use crate::context::Context;
 use crate::report::{Report, wide};
 use crate::service::Service::Bridge;
@@ -33,23 +34,68 @@ pub async fn balance(context: &Context) -> Result<v1::BitcoinBalance> {
     Bridge.ask(bridge(context)?.get_bitcoin_balance(v1::GetBitcoinBalanceRequest {})).await
 }
 
-pub async fn send(context: &Context, send: Send) -> Result<Report> {
-    let Quantity::Exactly(amount) = send.amount else {
-        bail!("`all` is for coins only; name an amount of BTC")
-    };
+pub async fn send(
+    context: &Context,
+    payee: &str,
+    amount: Option<Quantity>,
+    fee_rate: Option<&str>,
+) -> Result<Report> {
+    let payee = PaymentRequest::parse(payee)?;
+    // A bitcoin has as many sats as a coin has atoms.
+    let amount = agree(amount, payee.amount.map(|asked| Amount(asked.to_sat())))?;
+    let sats_per_kvb = fee_rate.map(sats_per_kvb).transpose()?;
     let request = v1::SendBitcoinRequest {
-        address: send.address.trim().into(),
-        // A bitcoin has as many sats as a coin has atoms.
-        sats: amount.0,
-        sats_per_vbyte: send.spending.sending.fee_rate,
+        address: payee.address,
+        sats: amount.map_or(0, |amount| amount.0),
+        all: amount.is_none(),
+        sats_per_kvb,
+        // For a bridge of the first release.
+        sats_per_vbyte: sats_per_kvb.map(|rate| rate.div_ceil(1_000)),
     };
-    let sent = Bridge.ask(bridge(context)?.send_bitcoin(request)).await?;
-    Ok(json!({"txid": sent.txid, "fee_sats": wide(sent.fee_sats)}).into())
+    let report = Report::from(sent(&Bridge.ask(bridge(context)?.send_bitcoin(request)).await?));
+    if amount.is_none()
+        && let Ok(left) = balance(context).await
+        && left.spendable_sats + left.pending_sats > 0
+    {
+        let left = Amount(left.spendable_sats + left.pending_sats);
+        return Ok(report.note(format!("Another {left} BTC is yours, and cannot be spent yet.")));
+    }
+    Ok(report)
+}
+
+/// The amount to pay, by the command line and the URI. `None` is everything.
+fn agree(given: Option<Quantity>, asked: Option<Amount>) -> Result<Option<Amount>> {
+    match (given, asked) {
+        (None, None) => bail!("name an amount of BTC, or `all`"),
+        (Some(Quantity::All), None) => Ok(None),
+        (Some(Quantity::Exactly(amount)), None) | (None, Some(amount)) => Ok(Some(amount)),
+        (Some(Quantity::Exactly(amount)), Some(asked)) if amount == asked => Ok(Some(amount)),
+        (Some(_), Some(asked)) => bail!(
+            "the URI asks for {asked} BTC, and you name another amount; leave yours out, or give \
+             the address alone"
+        ),
+    }
+}
+
+pub async fn bump(context: &Context, txid: TxId, fee_rate: Option<&str>) -> Result<Report> {
+    let sats_per_kvb = fee_rate.map(sats_per_kvb).transpose()?;
+    let request = v1::BumpBitcoinRequest { txid: txid.to_string(), sats_per_kvb };
+    let mut replacement = sent(&Bridge.ask(bridge(context)?.bump_bitcoin(request)).await?);
+    replacement["replaces"] = json!(txid);
+    Ok(replacement.into())
+}
+
+fn sent(transfer: &v1::BitcoinTransfer) -> Value {
+    json!({
+        "txid": transfer.txid,
+        "amount_sats": wide(transfer.net_sats.unsigned_abs().saturating_sub(transfer.fee_sats)),
+        "fee_sats": wide(transfer.fee_sats),
+    })
 }
 
 pub async fn history(context: &Context) -> Result<Report> {
     let request = v1::ListBitcoinTransfersRequest {};
-    let transfers = Bridge.ask(bridge(context)?.list_bitcoin_transfers(request)).await?.transfers;
+    let list = Bridge.ask(bridge(context)?.list_bitcoin_transfers(request)).await?;
     let row = |transfer: &v1::BitcoinTransfer| {
         json!({
             "txid": transfer.txid,
@@ -58,5 +104,14 @@ pub async fn history(context: &Context) -> Result<Report> {
             "height": transfer.height,
         })
     };
-    Ok(transfers.iter().map(row).collect::<Value>().into())
+    let failures = list.failed.iter().map(|failed| {
+        format!(
+            "Payment {} was not seen to confirm, and is no longer sent: one of its coins is gone, \
+             or Bitcoin Core refuses it. Ask the payee before you pay again.",
+            failed.txid
+        )
+    });
+    let incomplete = "Transactions in blocks that the wallet could not read are left out.";
+    let notes = failures.chain(list.incomplete.then(|| incomplete.into()));
+    Ok(notes.fold(list.transfers.iter().map(row).collect::<Value>().into(), Report::note))
 }

@@ -5,9 +5,10 @@ mod coins;
 
 use std::path::PathBuf;
 
-use anyhow::{Result, ensure};
+use anyhow::{Context as _, Result, ensure};
 use clap::{Args, Subcommand};
 use pulsar_consensus::{Destination, MAX_MULTISIG_KEYS, PublicKey, TxId};
+use pulsar_mainchain::PaymentRequest;
 use pulsar_wallet::SeedFile;
 use serde_json::json;
 
@@ -31,7 +32,7 @@ pub enum Command {
     /// Show coins, stake and BTC
     Balance(Watched),
     /// Pay coins, or BTC
-    Send(Send),
+    Send(SendArguments),
     /// List what came in and went out, oldest first
     History {
         #[command(flatten)]
@@ -43,8 +44,11 @@ pub enum Command {
     /// Replace a pending transaction by one with a higher fee
     Bump {
         txid: TxId,
+        /// A Bitcoin payment; --fee-rate is then in sat/vB, such as 1.5
+        #[arg(long, conflicts_with_all = ["out", "max_fee"])]
+        btc: bool,
         #[command(flatten)]
-        sending: Sending,
+        sending: Sending<String>,
     },
     /// Hand an unsent transaction to the node again
     Resend { txid: TxId },
@@ -101,18 +105,37 @@ impl Watched {
 }
 
 #[derive(Args)]
-pub struct Send {
+pub struct SendArguments {
+    /// With --btc, also a `bitcoin:` URI
     address: String,
-    /// A decimal such as 1.5, or `all` for every coin less the fee
-    amount: Quantity,
+    /// A decimal such as 1.5, or `all` for every coin less the fee. A URI may name it instead
+    #[arg(required_unless_present = "btc")]
+    amount: Option<Quantity>,
     /// The payee cannot spend it before this block
     #[arg(long, value_name = "HEIGHT")]
     lock_until: Option<u64>,
-    /// Pay BTC to a Bitcoin address; --fee-rate is then in sat/vB
+    /// Pay BTC to a Bitcoin address; --fee-rate is then in sat/vB, such as 1.5
     #[arg(long, conflicts_with_all = ["lock_until", "from", "out", "max_fee"])]
     btc: bool,
     #[command(flatten)]
+    spending: Spending<String>,
+}
+
+/// A payment of coins.
+struct Send {
+    address: String,
+    amount: Quantity,
+    lock_until: Option<u64>,
     spending: Spending,
+}
+
+impl SendArguments {
+    fn for_coins(self) -> Result<Send> {
+        let Self { address, amount, lock_until, spending, .. } = self;
+        ensure!(!PaymentRequest::is_uri(&address), "this URI asks for BTC; add --btc to pay it");
+        let amount = amount.context("name an amount, or `all`")?;
+        Ok(Send { address, amount, lock_until, spending: spending.for_coins()? })
+    }
 }
 
 pub async fn run(command: Command, context: &Context) -> Result<Report> {
@@ -120,13 +143,21 @@ pub async fn run(command: Command, context: &Context) -> Result<Report> {
         Command::Address { btc: true, .. } => btc::address(context).await,
         Command::Address { new, .. } => coins::address(context, new).await,
         Command::Balance(watched) => coins::balance(context, watched.destination(context)?).await,
-        Command::Send(send) if send.btc => btc::send(context, send).await,
-        Command::Send(send) => coins::send(context, send).await,
+        Command::Send(send) if send.btc => {
+            let fee_rate = send.spending.sending.fee_rate.as_deref();
+            btc::send(context, &send.address, send.amount, fee_rate).await
+        }
+        Command::Send(send) => coins::send(context, send.for_coins()?).await,
         Command::History { btc: true, .. } => btc::history(context).await,
         Command::History { watched, .. } => {
             coins::history(context, watched.destination(context)?).await
         }
-        Command::Bump { txid, sending } => coins::bump(context, txid, sending).await,
+        Command::Bump { txid, btc: true, sending } => {
+            btc::bump(context, txid, sending.fee_rate.as_deref()).await
+        }
+        Command::Bump { txid, sending, .. } => {
+            coins::bump(context, txid, sending.for_coins()?).await
+        }
         Command::Resend { txid } => coins::resend(context, txid).await,
         Command::Abandon { txid } => coins::abandon(context, txid).await,
         Command::Key => key(context),

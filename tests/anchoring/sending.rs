@@ -1,0 +1,182 @@
+//! Sending, sweeping and bumping BTC from the command line.
+
+use std::fs;
+
+use bitcoin::consensus::encode::deserialize_hex;
+use bitcoin::{Address, ScriptBuf, Transaction};
+use serde_json::{Value, json};
+
+use super::account::REGTEST;
+use super::{lone_participant, mempool, wait_for_obstacle};
+use crate::harness::proxy::{Answer, Call, Proxy};
+use crate::harness::{Network, Pulsar, Service, number, text, wait_for, wait_until};
+
+fn payee() -> Address {
+    Address::p2wsh(&ScriptBuf::new(), REGTEST)
+}
+
+fn sats(participant: &Pulsar) -> u64 {
+    number(&participant.json("wallet balance")["sats"])
+}
+
+/// The transaction that a command reports, which must be alone in the mempool.
+#[track_caller]
+fn relayed(net: &Network, report: &Value) -> Transaction {
+    assert_eq!(mempool(net), [report["txid"].clone()]);
+    let hex = net.bitcoin("getrawtransaction", json!([report["txid"]]));
+    let transaction: Transaction = deserialize_hex(text(&hex)).unwrap();
+    assert_eq!(transaction.output[0].script_pubkey, payee().script_pubkey());
+    assert_eq!(transaction.output[0].value.to_sat(), number(&report["amount_sats"]));
+    transaction
+}
+
+#[track_caller]
+fn assert_refused(participant: &Pulsar, command: &str, cause: &str) {
+    let error = participant.fails(command);
+    assert!(error.contains(cause), "`{command}` said: {error}");
+}
+
+fn answering_sends(answer: fn() -> Answer) -> impl Fn(&Call) -> Answer {
+    move |call| if call.method == "sendrawtransaction" { answer() } else { call.forward() }
+}
+
+#[test]
+fn a_uri_is_paid_at_a_fractional_rate_and_bumped() {
+    let (net, a) = lone_participant();
+    let (before, uri) = (sats(&a), format!("bitcoin:{}", payee()));
+    let foreign = Address::p2wsh(&ScriptBuf::new(), bitcoin::Network::Bitcoin);
+    let own = a.json("wallet address")["address"].take();
+    for (arguments, cause) in [
+        (format!("--btc {uri}"), "name an amount"),
+        (format!("--btc {uri}?amount=0.1 0.2"), "asks for 0.1 BTC"),
+        (format!("--btc {uri}?amount=0.1 all"), "asks for 0.1 BTC"),
+        (format!("--btc {uri}?amount=0.1&req-escrow=1"), "req-escrow"),
+        (format!("--btc bitcoin:{foreign}?amount=0.1"), "regtest network"),
+        (format!("--btc {uri} 0.1 --fee-rate 1,5"), "ambiguous"),
+        (format!("--btc {uri} 0.1 --fee-rate 0"), "must be from 0.1"),
+        (format!("{uri} 0.1"), "add --btc"),
+        (format!("{} 1 --fee-rate 1.5", text(&own)), "whole number"),
+    ] {
+        assert_refused(&a, &format!("wallet send {arguments}"), cause);
+    }
+
+    let scanned = format!("{uri}?label=shop&amount=0.25").to_uppercase();
+    let sent = a.json(&format!("wallet send --btc {scanned} --fee-rate 1.5"));
+    assert_eq!((relayed(&net, &sent).vsize(), number(&sent["fee_sats"])), (154, 231));
+    let bump = format!("wallet bump --btc {}", text(&sent["txid"]));
+    assert_refused(&a, &format!("{bump} --fee-rate 2"), "must pay 2.5 sat/vB");
+    let bumped = a.json(&bump);
+    assert_eq!((number(&bumped["fee_sats"]), &bumped["replaces"]), (385, &sent["txid"]));
+    relayed(&net, &bumped);
+    let again = a.json(&format!("{bump} --fee-rate 10"));
+    assert_eq!(relayed(&net, &again).output[0].value.to_sat(), 25_000_000);
+    net.mine(1);
+    assert_eq!(sats(&a), before - 25_000_000 - 1_540);
+    assert_refused(&a, &bump, "confirmed already");
+    assert_refused(&a, &format!("wallet bump --btc {}", "ab".repeat(32)), "no pending payment");
+}
+
+#[test]
+fn a_sweep_stays_a_sweep_of_the_same_coins_when_it_is_bumped() {
+    let (net, a) = lone_participant();
+    let before = sats(&a);
+    // A coin that confirms while the sweep waits must not be drawn into it.
+    net.regtest(&format!("fund {} 0.5", text(&a.json("wallet address --btc")["address"])));
+    let [funding] = mempool(&net).try_into().unwrap();
+    let swept = a.json(&format!("wallet send --btc {} all --fee-rate 1", payee()));
+    assert_eq!(number(&swept["amount_sats"]) + number(&swept["fee_sats"]), before);
+    net.bitcoin("generateblock", json!([payee(), [funding]]));
+    assert_eq!(sats(&a), 50_000_000);
+    let first = relayed(&net, &swept);
+
+    let bumped = a.json(&format!("wallet bump --btc {} --fee-rate 7", text(&swept["txid"])));
+    let second = relayed(&net, &bumped);
+    assert_eq!((second.input.len(), second.output.len()), (first.input.len(), 1));
+    assert_eq!(number(&bumped["amount_sats"]), before - 7 * second.vsize() as u64);
+    net.mine(1);
+    assert_eq!(sats(&a), 50_000_000);
+}
+
+#[test]
+fn a_swaps_lock_is_not_bumped_by_hand() {
+    let net = Network::start();
+    let taker = net.node(1);
+    taker.json("swap buy --btc 0.01 --yes");
+    let lock = wait_for("the lock", || {
+        net.generate(1);
+        mempool(&net).pop()
+    });
+    assert_refused(&taker, &format!("wallet bump --btc {}", text(&lock)), "belongs to a swap");
+    assert_eq!(mempool(&net), [lock]);
+}
+
+#[test]
+fn nothing_is_reported_as_sent_that_was_not_and_a_refused_payment_lets_go_of_its_coin() {
+    let (net, a) = lone_participant();
+    let proxy = Proxy::install(&net);
+    net.restart(Service::Bridge(0));
+    let (before, send) = (sats(&a), format!("wallet send --btc {} 0.1 --fee-rate 2", payee()));
+    let warnings = || a.json("bridge status")["warnings"].to_string();
+
+    proxy.set(answering_sends(|| Answer::Http(403)));
+    let error = a.fails(&send);
+    assert!(error.contains("nothing was sent") && error.contains("sendrawtransaction"), "{error}");
+    assert_eq!(sats(&a), before);
+    net.generate(1);
+    assert_refused(&a, "anchor post", "`sendrawtransaction` is forbidden");
+    wait_for_obstacle(&a, "posting_obstacle", "`sendrawtransaction` is forbidden");
+
+    proxy.set(answering_sends(|| Answer::HangUp));
+    assert_refused(&a, &send, "may have been sent");
+    proxy.set(answering_sends(|| Answer::Error(-26, "scriptpubkey".into())));
+    net.mine(1);
+    wait_until("the refusal to be named", || warnings().contains("scriptpubkey"));
+    assert!(sats(&a) < before);
+    net.mine(6);
+    wait_until("the coin to be free", || sats(&a) == before);
+    assert!(!warnings().contains("scriptpubkey"));
+    let history = a.command("wallet history --btc").output().unwrap();
+    assert!(String::from_utf8_lossy(&history.stderr).contains("no longer sent"));
+
+    // A replacement that is refused leaves the payment as it was.
+    proxy.heal();
+    let sent = a.json(&send);
+    proxy.set(answering_sends(|| Answer::Error(-26, "insufficient fee".into())));
+    assert_refused(&a, &format!("wallet bump --btc {}", text(&sent["txid"])), "nothing was sent");
+    let history = a.json("wallet history --btc");
+    assert_eq!(history.as_array().unwrap().last().unwrap()["txid"], sent["txid"]);
+}
+
+#[test]
+fn the_anchors_funds_are_swept_in_place_of_its_pending_checkpoint() {
+    let (net, a) = lone_participant();
+    net.generate(1);
+    let posted = a.json("anchor post");
+    let sweep = format!("anchor sweep bitcoin:{}", payee());
+    assert_refused(&a, &format!("{sweep}?amount=0.1"), "names an amount");
+    assert_refused(&a, &format!("{sweep} --fee-rate 101"), "max_fee_rate");
+    assert_eq!(mempool(&net), [posted["txid"].clone()]);
+
+    relayed(&net, &a.json(&sweep));
+    let bumped = a.json(&format!("{sweep} --fee-rate 20"));
+    assert_eq!(relayed(&net, &bumped).output[0].value.to_sat(), 100_000_000 - 20 * 111);
+    net.kill(Service::Bitcoin);
+    net.restart(Service::Bitcoin);
+    wait_until("the sweep to be sent again", || mempool(&net) == [bumped["txid"].clone()]);
+    net.mine(1);
+    assert_eq!(number(&a.json("anchor status")["balance_sats"]), 0);
+}
+
+#[test]
+fn an_anchor_with_a_newer_wallet_file_follows_bitcoin_and_leaves_the_file_alone() {
+    let (net, a) = lone_participant();
+    let file = a.dir().join("anchor/wallet.json");
+    net.stop(Service::Anchor(0));
+    fs::write(&file, r#"{"format":2}"#).unwrap();
+    net.restart(Service::Anchor(0));
+    net.mine(1);
+    wait_for_obstacle(&a, "posting_obstacle", "upgrade pulsar");
+    assert_eq!(a.json("anchor status")["warnings"], json!([]));
+    assert_refused(&a, &format!("anchor sweep {}", payee()), "upgrade pulsar");
+    assert_eq!(fs::read_to_string(&file).unwrap(), r#"{"format":2}"#);
+}
