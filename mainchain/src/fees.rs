@@ -1,4 +1,7 @@
 //! What a transaction should pay, and what a replacement must.
+//!
+//! Every call to Core here is optional: what it does not answer counts as unknown, and a
+//! transaction still goes out.
 
 use bitcoin::{Amount, FeeRate, Transaction};
 use serde::Deserialize;
@@ -6,7 +9,7 @@ use serde_json::json;
 
 use crate::{Client, Error};
 
-#[derive(Deserialize)]
+#[derive(Default, Deserialize)]
 struct MempoolInfo {
     #[serde(default, with = "bitcoin::amount::serde::as_btc::opt")]
     mempoolminfee: Option<Amount>,
@@ -29,13 +32,9 @@ impl Client {
             feerate: Option<Amount>,
         }
         let target = json!(target_blocks.clamp(1, 1008));
-        let estimate = match self.call::<Estimate>("estimatesmartfee", &[target]) {
-            // A Core with `blocksonly` has no estimator.
-            Err(Error::Rpc { .. }) => None,
-            answer => answer?.feerate,
-        };
-        let mempool: MempoolInfo = self.call("getmempoolinfo", &[])?;
-        Ok(per_kvb(estimate).max(per_kvb(mempool.mempoolminfee)).max(floor).min(cap))
+        let estimate = self.optional::<Estimate>("estimatesmartfee", &[target]);
+        let estimate = per_kvb(estimate.and_then(|estimate| estimate.feerate));
+        Ok(estimate.max(per_kvb(self.mempool_info().mempoolminfee)).max(floor).min(cap))
     }
 
     /// The least fee with which a signed transaction of this size and these inputs pays `rate` and
@@ -43,7 +42,7 @@ impl Client {
     pub fn required_fee(&self, transaction: &Transaction, rate: FeeRate) -> Result<Amount, Error> {
         let size = transaction.vsize() as u64;
         let at = |rate: FeeRate| rate.to_sat_per_kwu().saturating_mul(size).div_ceil(250);
-        let evicted = self.evictions(transaction)?;
+        let evicted = self.evictions(transaction);
         if evicted.is_empty() {
             return Ok(Amount::from_sat(at(rate)));
         }
@@ -54,9 +53,13 @@ impl Client {
             .iter()
             .map(|(rival, fee)| fee.to_sat().saturating_mul(size).div_ceil(rival.vsize() as u64))
             .fold(total, u64::max);
-        let mempool: MempoolInfo = self.call("getmempoolinfo", &[])?;
-        let relay = at(per_kvb(mempool.incrementalrelayfee).max(FeeRate::BROADCAST_MIN));
+        let increment = per_kvb(self.mempool_info().incrementalrelayfee);
+        let relay = at(increment.max(FeeRate::BROADCAST_MIN));
         Ok(Amount::from_sat(to_beat.saturating_add(relay).max(at(rate))))
+    }
+
+    fn mempool_info(&self) -> MempoolInfo {
+        self.optional("getmempoolinfo", &[]).unwrap_or_default()
     }
 }
 

@@ -5,7 +5,7 @@ use std::collections::HashSet;
 use bitcoin::consensus::encode::{deserialize_hex, serialize_hex};
 use bitcoin::{Amount, BlockHash, OutPoint, Transaction, Txid};
 use serde::Deserialize;
-use serde_json::json;
+use serde_json::{Value, json};
 
 use crate::chain::NOT_FOUND;
 use crate::{Client, Error};
@@ -33,7 +33,17 @@ pub enum Broadcast {
 impl Client {
     /// Sends a transaction. After an error it counts as possibly sent; sending it again is safe.
     pub fn broadcast(&self, transaction: &Transaction) -> Result<Broadcast, Error> {
-        match self.call::<Txid>("sendrawtransaction", &[json!(serialize_hex(transaction))]) {
+        self.send(&[json!(serialize_hex(transaction))])
+    }
+
+    /// The same, without Core's guard against fee rates above 10,000 sat/vB. For a caller that has
+    /// its own limit, and would lose more than the fee if the transaction stayed unconfirmed.
+    pub fn broadcast_at_any_rate(&self, transaction: &Transaction) -> Result<Broadcast, Error> {
+        self.send(&[json!(serialize_hex(transaction)), json!(0)])
+    }
+
+    fn send(&self, params: &[Value]) -> Result<Broadcast, Error> {
+        match self.call::<Txid>("sendrawtransaction", params) {
             Ok(_) | Err(Error::Rpc { code: ALREADY_IN_CHAIN, .. }) => Ok(Broadcast::Accepted),
             Err(Error::Rpc { code: VERIFY_ERROR | VERIFY_REJECTED, message }) => {
                 Ok(refusal(message))
@@ -43,74 +53,77 @@ impl Client {
     }
 
     /// A transaction in the mempool. A Core with `txindex` also returns confirmed ones.
-    fn raw_transaction(&self, txid: Txid) -> Result<Option<Transaction>, Error> {
-        self.look_up::<String>("getrawtransaction", &[json!(txid)], NOT_FOUND)?
-            .map(|hex| deserialize_hex(&hex).map_err(|e| Error::malformed("getrawtransaction", e)))
-            .transpose()
+    fn raw_transaction(&self, txid: Txid) -> Option<Transaction> {
+        const METHOD: &str = "getrawtransaction";
+        let decode = |hex: String| deserialize_hex(&hex).map_err(|e| Error::malformed(METHOD, e));
+        let look_up = || self.look_up(METHOD, &[json!(txid)], NOT_FOUND)?.map(decode).transpose();
+        self.attempt(METHOD, look_up).flatten()
     }
 
-    /// The transaction in the mempool that spends `outpoint`.
+    /// The transaction in the mempool that spends `outpoint`. `None` too if Core will not tell,
+    /// which [`Self::warnings`] then says.
     pub fn mempool_spender(&self, outpoint: OutPoint) -> Result<Option<Transaction>, Error> {
-        match self.mempool_spenders(&[outpoint])?.first() {
-            Some(&txid) => self.raw_transaction(txid),
-            None => Ok(None),
-        }
+        Ok(self.mempool_spenders(&[outpoint]).first().and_then(|&txid| self.raw_transaction(txid)))
     }
 
-    fn mempool_spenders(&self, outpoints: &[OutPoint]) -> Result<Vec<Txid>, Error> {
+    fn mempool_spenders(&self, outpoints: &[OutPoint]) -> Vec<Txid> {
+        const METHOD: &str = "gettxspendingprevout";
         #[derive(Deserialize)]
         struct Answer {
             spendingtxid: Option<Txid>,
             // Set by a Core with `txospenderindex` when the spender is confirmed.
             blockhash: Option<BlockHash>,
         }
-        let query: Vec<_> =
-            outpoints.iter().map(|spent| json!({"txid": spent.txid, "vout": spent.vout})).collect();
-        let answers: Vec<Answer> = self.call("gettxspendingprevout", &[json!(query)])?;
+        let query = outpoints.iter().map(|spent| json!({"txid": spent.txid, "vout": spent.vout}));
+        let params = [query.collect(), json!({"mempool_only": true})];
+        // Core 31 fails while it builds that index, unless it is told to leave the index alone.
+        // Older versions refuse the option, so it is the second try.
+        let ask = || match self.call::<Vec<Answer>>(METHOD, &params[..1]) {
+            Err(error @ Error::Rpc { .. }) => self.call(METHOD, &params).map_err(|_| error),
+            answer => answer,
+        };
+        let answers = self.attempt(METHOD, ask).unwrap_or_default();
         let unconfirmed = answers.into_iter().filter(|answer| answer.blockhash.is_none());
-        Ok(unconfirmed.filter_map(|answer| answer.spendingtxid).collect())
+        unconfirmed.filter_map(|answer| answer.spendingtxid).collect()
     }
 
     /// What `transaction` would evict from the mempool, rivals and their descendants, with fees.
-    pub(crate) fn evictions(
-        &self,
-        transaction: &Transaction,
-    ) -> Result<Vec<(Transaction, Amount)>, Error> {
+    pub(crate) fn evictions(&self, transaction: &Transaction) -> Vec<(Transaction, Amount)> {
         /// Core refuses a replacement that evicts much more than this.
         const MAX_EVICTIONS: usize = 100;
 
         let inputs: Vec<_> = transaction.input.iter().map(|input| input.previous_output).collect();
-        let mut unvisited = self.mempool_spenders(&inputs)?;
+        let mut unvisited = self.mempool_spenders(&inputs);
         let mut visited = HashSet::new();
         let mut evicted = Vec::new();
         while let Some(txid) = unvisited.pop().filter(|_| evicted.len() < MAX_EVICTIONS) {
             if !visited.insert(txid) {
                 continue;
             }
-            let Some(rival) = self.raw_transaction(txid)? else { continue };
+            let Some(rival) = self.raw_transaction(txid) else { continue };
             let outputs: Vec<_> =
                 (0..).zip(&rival.output).map(|(vout, _)| OutPoint { txid, vout }).collect();
-            unvisited.extend(self.mempool_spenders(&outputs)?);
-            let fee = self.mempool_fee(&rival)?;
+            unvisited.extend(self.mempool_spenders(&outputs));
+            let fee = self.mempool_fee(&rival);
             evicted.push((rival, fee));
         }
-        Ok(evicted)
+        evicted
     }
 
-    /// Too low if the transaction leaves the mempool meanwhile, when it no longer matters.
-    fn mempool_fee(&self, transaction: &Transaction) -> Result<Amount, Error> {
+    /// Too low if an input cannot be looked up, as when the transaction leaves the mempool meanwhile.
+    fn mempool_fee(&self, transaction: &Transaction) -> Amount {
         let mut fee = 0u64;
         for spent in transaction.input.iter().map(|input| input.previous_output) {
-            let output = match self.unspent(spent, false)? {
+            let output = match self.attempt("gettxout", || self.unspent(spent, false)).flatten() {
                 Some(confirmed) => Some(confirmed.output),
                 None => self
-                    .raw_transaction(spent.txid)?
+                    .raw_transaction(spent.txid)
                     .and_then(|parent| parent.output.into_iter().nth(spent.vout as usize)),
             };
             fee = fee.saturating_add(output.map_or(0, |output| output.value.to_sat()));
         }
         let outputs = transaction.output.iter().map(|output| output.value.to_sat());
-        Ok(Amount::from_sat(outputs.fold(fee, u64::saturating_sub)))
+        Amount::from_sat(outputs.fold(fee, u64::saturating_sub))
     }
 }
 

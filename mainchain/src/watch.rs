@@ -1,29 +1,35 @@
 //! Finding the outputs to a script, and their spends, in blocks alone.
 
 use std::collections::HashMap;
+use std::ops::Range;
 use std::sync::Arc;
 
 use bitcoin::{Amount, Block, OutPoint, ScriptBuf, Transaction};
+use serde::{Deserialize, Serialize};
 
 use crate::{BlockRef, Client, Error};
 
 /// After a deeper reorg than this, the watch starts over.
 const REMEMBERED_BLOCKS: usize = 12;
 
-/// Bounds the time that one call takes, however old the first height.
+/// These bound the time that one call takes, however old the first height.
 const BLOCKS_PER_CALL: u32 = 400;
+const BYTES_PER_CALL: usize = 20_000_000;
 
-/// What the best chain shows of one script.
-#[derive(Clone, Debug, PartialEq, Eq)]
+/// What the best chain shows of one script. It can be saved, so that no block is read twice.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct ScriptWatch {
     script: ScriptBuf,
     first_height: u32,
     recent: Vec<BlockRef>,
     outputs: Vec<WatchedOutput>,
+    skips_missing_blocks: bool,
+    /// From the first block that was skipped to the last.
+    gap: Option<Range<u32>>,
 }
 
 /// A confirmed output to a watched script.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct WatchedOutput {
     /// Where it is.
     pub outpoint: OutPoint,
@@ -38,7 +44,40 @@ pub struct WatchedOutput {
 impl ScriptWatch {
     /// Watches `script` in the blocks from `first_height` on.
     pub fn new(script: ScriptBuf, first_height: u32) -> Self {
-        Self { script, first_height, recent: Vec::new(), outputs: Vec::new() }
+        let (recent, outputs) = Default::default();
+        Self { script, first_height, recent, outputs, skips_missing_blocks: false, gap: None }
+    }
+
+    /// Passes over the blocks that Core lacks, where [`Self::sync`] would otherwise fail.
+    pub fn skipping_missing_blocks(self) -> Self {
+        Self { skips_missing_blocks: true, ..self }
+    }
+
+    /// The script that is watched.
+    pub fn script(&self) -> &ScriptBuf {
+        &self.script
+    }
+
+    /// The heights among which blocks were passed over. An output or a spend there may be missing.
+    pub fn gap(&self) -> Option<Range<u32>> {
+        self.gap.clone()
+    }
+
+    /// Adds an output from the gap that the caller knows of by other means. The blocks after the
+    /// gap are then read again, for its spend. Tells whether the output was new.
+    pub fn add_from_gap(&mut self, outpoint: OutPoint, value: Amount) -> bool {
+        let is_new = self.outputs.iter().all(|output| output.outpoint != outpoint);
+        let Some(gap) = self.gap().filter(|_| is_new) else { return false };
+        self.restart_at(gap.end);
+        self.outputs.push(WatchedOutput { outpoint, value, height: gap.start, spend: None });
+        true
+    }
+
+    /// Goes back to the start of the gap, in case Core has fetched those blocks since.
+    pub fn retry_gap(&mut self) {
+        if let Some(gap) = self.gap.take() {
+            self.restart_at(gap.start);
+        }
     }
 
     /// The outputs found, in the chain's order.
@@ -63,16 +102,30 @@ impl ScriptWatch {
             let fork = core.fork_point(watch.recent.iter().rev().copied())?;
             watch.forget_from(fork.map_or(watch.first_height, |fork| fork.height + 1));
         }
+        let mut bytes = 0;
         for _ in 0..BLOCKS_PER_CALL {
             let Some(height) = watches.iter().map(|watch| watch.next_height()).min() else {
                 return Ok(true);
             };
-            let Some(block) = core.block_at(height)? else { return Ok(true) };
-            for watch in watches.iter_mut().filter(|watch| watch.next_height() == height) {
+            let due = watches.iter_mut().filter(|watch| watch.next_height() == height);
+            let mut due = Vec::from_iter(due);
+            let block = match core.block_at(height) {
+                Err(error) if error.lacks_block() && due.iter().all(|w| w.skips_missing_blocks) => {
+                    due.iter_mut().for_each(|watch| watch.skip(height));
+                    continue;
+                }
+                answer => answer?,
+            };
+            let Some(block) = block else { return Ok(true) };
+            for watch in due {
                 if watch.tip().is_some_and(|tip| tip.hash != block.header.prev_blockhash) {
                     return Ok(false);
                 }
                 watch.read(&block, height);
+            }
+            bytes += block.total_size();
+            if bytes > BYTES_PER_CALL {
+                break;
             }
         }
         Ok(false)
@@ -80,6 +133,18 @@ impl ScriptWatch {
 
     fn next_height(&self) -> u32 {
         self.tip().map_or(self.first_height, |tip| tip.height + 1)
+    }
+
+    fn skip(&mut self, height: u32) {
+        let start = self.gap.as_ref().map_or(height, |gap| gap.start);
+        self.gap = Some(start..height + 1);
+        self.restart_at(height + 1);
+    }
+
+    fn restart_at(&mut self, height: u32) {
+        self.forget_from(height);
+        self.recent.clear();
+        self.first_height = height;
     }
 
     fn forget_from(&mut self, height: u32) {

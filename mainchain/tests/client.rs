@@ -24,7 +24,10 @@ enum Answer {
 
 /// Answers calls in order, and then is gone.
 fn serve(answers: Vec<Answer>) -> Config {
-    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    serve_on(TcpListener::bind("127.0.0.1:0").unwrap(), answers)
+}
+
+fn serve_on(listener: TcpListener, answers: Vec<Answer>) -> Config {
     let rpc_url = Some(format!("http://{}", listener.local_addr().unwrap()));
     thread::spawn(move || {
         for answer in answers {
@@ -144,6 +147,65 @@ fn the_fee_rate_stays_between_floor_and_cap() {
             client(vec![estimate, Answer::Result(json!({"mempoolminfee": mempool_minimum}))]);
         assert_eq!(core.fee_rate(6, rate(2), rate(50)).unwrap(), rate(expected));
     }
+}
+
+fn tells_a_forbidden_call_from_wrong_credentials(address: &str) {
+    let answers = vec![Answer::Http(403), Answer::Http(401), chain_info("signet", false)];
+    let config = serve_on(TcpListener::bind(address).unwrap(), answers);
+    let core = Client::new(&config, Network::Signet).unwrap();
+    let error = core.broadcast(&genesis_block(Network::Signet).txdata[0]).unwrap_err();
+    assert_eq!(error.forbidden_call(), Some("sendrawtransaction"));
+    assert!(error.to_string().contains("rpcwhitelist"));
+    assert!(matches!(core.chain_info(), Err(Error::Unauthorized(_))));
+    assert_eq!(core.chain_info().unwrap().tip.height, 7);
+}
+
+#[test]
+fn a_forbidden_call_is_named_and_not_blamed_on_the_credentials() {
+    tells_a_forbidden_call_from_wrong_credentials("127.0.0.1:0");
+}
+
+#[test]
+#[ignore = "needs an IPv6 loopback"]
+fn core_is_reached_over_ipv6() {
+    tells_a_forbidden_call_from_wrong_credentials("[::1]:0");
+}
+
+#[test]
+fn the_whitelist_is_checked_once_and_again_after_core_was_away() {
+    let mut answers = Vec::from_iter((0..6).map(|_| Answer::Error(-1, "usage")));
+    answers.extend([Answer::Error(-28, "Loading block index"), Answer::Http(403)]);
+    let core = client(answers);
+    core.check_calls().unwrap();
+    core.check_calls().unwrap();
+    assert!(matches!(core.chain_info(), Err(Error::Unavailable { .. })));
+    assert_eq!(core.check_calls().unwrap_err().forbidden_call(), Some("sendrawtransaction"));
+}
+
+#[test]
+fn an_optional_call_that_fails_or_hangs_is_named_and_stops_nothing() {
+    let rate = FeeRate::from_sat_per_vb_u32;
+    let minimum = || Answer::Result(json!({"mempoolminfee": 0.000_05}));
+    // The estimate is not asked for a second time, or it would get the last answer.
+    let answers = vec![Answer::Silence, Answer::Http(403), minimum()];
+    let config = Config { timeout_seconds: 3, ..serve(answers) };
+    let core = Client::new(&config, Network::Signet).unwrap();
+    assert_eq!(core.fee_rate(6, rate(2), rate(50)).unwrap(), rate(2));
+    assert_eq!(core.warnings().len(), 2);
+    assert_eq!(core.fee_rate(6, rate(2), rate(50)).unwrap(), rate(5));
+    assert!(matches!(&core.warnings()[..], [warning] if warning.contains("estimatesmartfee")));
+}
+
+#[test]
+fn a_spender_is_found_while_core_builds_its_index_of_them() {
+    let spender = &genesis_block(Network::Signet).txdata[0];
+    let core = client(vec![
+        Answer::Error(-1, "txospenderindex is unavailable"),
+        Answer::Result(json!([{"spendingtxid": spender.compute_txid()}])),
+        Answer::Result(json!(bitcoin::consensus::encode::serialize_hex(spender))),
+    ]);
+    assert_eq!(core.mempool_spender(bitcoin::OutPoint::null()).unwrap().as_ref(), Some(spender));
+    assert_eq!(core.warnings(), [""; 0]);
 }
 
 #[test]
