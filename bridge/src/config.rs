@@ -36,7 +36,7 @@ pub struct Config {
     pub large_swap_sats: u64,
     /// The lowest Bitcoin fee rate, also used when Core has no estimate.
     pub min_sats_per_vbyte: u32,
-    /// The highest, which a claim or refund reaches only at its deadline.
+    /// The highest. Only a claim or refund passes it, as its deadline nears.
     pub max_sats_per_vbyte: u32,
     /// The first Bitcoin block that the BTC wallet reads: the network's start block unless set.
     pub wallet_birthday: Option<u32>,

@@ -15,6 +15,7 @@ mod market;
 #[cfg(test)]
 mod model;
 mod observation;
+mod obstacle;
 mod quote;
 mod restore;
 mod rpc;
@@ -22,6 +23,7 @@ mod store;
 mod terms;
 
 use std::future::pending;
+use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
 
@@ -29,12 +31,12 @@ use bitcoin::bip32::Xpriv;
 use pulsar_consensus::Network;
 use pulsar_host::{Clock, FileError, Lock, LockError};
 use pulsar_proto::{ServeError, Server, Target};
+use tokio::net::TcpListener;
 use tokio::sync::Mutex;
 use tokio_util::sync::CancellationToken;
-use tonic::transport::server::TcpIncoming;
 
 pub use self::config::{Config, MakerAddress, MakerAddressError};
-use self::driver::{Btc, Coins};
+use self::driver::{Btc, Coins, Watches};
 use self::engine::{Engine, Maker};
 pub use self::keys::Keys;
 pub use self::market::Market;
@@ -98,20 +100,32 @@ pub async fn run(setup: Setup, shutdown: CancellationToken) -> Result<(), Error>
 
     let _lock = Lock::try_acquire(&dir)?;
     let birthday = config.wallet_birthday.unwrap_or(mainchain.start.height);
-    let btc = pulsar_mainchain::Wallet::open(&dir.join("wallet.json"), account, chain, birthday)?;
+    let file = dir.join("wallet.json");
+    let btc = pulsar_mainchain::Wallet::open_or_recover(&file, account, chain, birthday)?;
     let btc = btc.spending_at_depth(config.safety(network.is_regtest(), 0).bitcoin_depth);
-    let server = Server::bind(&dir, config.rpc, config.tls.as_ref())?;
-    let bind = |at| TcpIncoming::bind(at).map_err(|error| ServeError::Listen(at, error));
-    let takers = config.maker_listen.map(bind).transpose()?;
+    let server = Server::bind_leniently(&dir, config.rpc, config.tls.as_ref())?;
+    let (store, mut maker) = (Store::open(dir.join("swaps"))?, Maker::open(&dir)?);
+    let takers = match listen(config.maker_listen).await {
+        // Open swaps have deadlines, and need no taker to reach us.
+        Err(error) if store.records().any(|record| !record.swap.state.is_final()) => {
+            maker.listen_problem = Some(error.to_string());
+            None
+        }
+        listener => listener?,
+    };
+    let watches = Watches::open(dir.join("watches.json"), store.watched());
     let engine = Arc::new(Mutex::new(Engine {
-        store: Store::open(dir.join("swaps"))?,
-        maker: Maker::new(Market::load(&dir)?),
-        btc: Btc::new(core, chain, btc, &config),
+        store,
+        maker,
+        btc: Btc::new(core, chain, btc, watches, &config),
         coins: Coins::new(node.node()?, network.clone(), wallet, signer),
         keys: Arc::new(keys),
         taker: Default::default(),
         refreshed: Default::default(),
         passes: Default::default(),
+        payment_problem: None,
+        server_warnings: server.warnings(),
+        logged: Default::default(),
         dir,
         config,
         network,
@@ -135,4 +149,9 @@ pub async fn run(setup: Setup, shutdown: CancellationToken) -> Result<(), Error>
     };
     swaps.shutdown().await;
     Ok(result?)
+}
+
+async fn listen(address: Option<SocketAddr>) -> Result<Option<TcpListener>, ServeError> {
+    let Some(address) = address else { return Ok(None) };
+    TcpListener::bind(address).await.map(Some).map_err(|error| ServeError::Listen(address, error))
 }

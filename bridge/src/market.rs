@@ -83,7 +83,12 @@ impl Market {
     }
 
     pub(crate) fn load(dir: &Path) -> Result<Option<Self>, StoreError> {
-        store::read(&dir.join(FILE))
+        let path = dir.join(FILE);
+        let market: Option<Self> = store::read(&path)?;
+        market.as_ref().map_or(Ok(()), Self::check).map_err(|cause| {
+            StoreError::Damaged(path.display().to_string(), serde::de::Error::custom(cause))
+        })?;
+        Ok(market)
     }
 
     /// Names a setting that makes no sense.

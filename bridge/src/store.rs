@@ -1,8 +1,8 @@
 //! The swaps on disk: one small JSON file each, replaced atomically.
 
 use std::collections::BTreeMap;
-use std::fs;
 use std::path::{Path, PathBuf};
+use std::{fs, io};
 
 use pulsar_host::versioned::{self, Unreadable};
 use pulsar_host::{FileError, create_private_dir, read_optional, write_private};
@@ -14,6 +14,9 @@ use crate::machine::Swap;
 use crate::terms::SwapId;
 
 const FORMAT: u32 = 1;
+
+/// The extension of the copy of a swap's file.
+const COPY: &str = "copy";
 
 /// Why a bridge's file cannot be used. The file is left as it is.
 #[derive(Debug, thiserror::Error)]
@@ -48,6 +51,9 @@ pub struct Record {
     pub pulsar: Sighting,
     /// It ended so long ago that the chains are no longer watched for it.
     pub archived: bool,
+    /// Its terms were inferred from the chains, where a lookalike may have misled us.
+    #[serde(default)]
+    pub inferred: bool,
 }
 
 /// What one of our transactions is for.
@@ -83,6 +89,7 @@ impl Record {
             bitcoin: Sighting::default(),
             pulsar: Sighting::default(),
             archived: false,
+            inferred: false,
         }
     }
 
@@ -91,33 +98,56 @@ impl Record {
     }
 }
 
-/// Every swap, in memory exactly as on disk.
+/// Every swap. Beside each file lies a copy, which stands in if the file is damaged.
 pub struct Store {
     dir: PathBuf,
     records: BTreeMap<SwapId, Record>,
-    damaged: Vec<PathBuf>,
+    /// The records that differ from their files, and why those could not be written.
+    unsaved: BTreeMap<SwapId, String>,
+    /// The files that could be neither read nor mended, and why.
+    damaged: BTreeMap<PathBuf, String>,
+    /// What was mended at the start.
+    pub warnings: Vec<String>,
 }
 
 impl Store {
-    /// A damaged file is passed over, since the other swaps have deadlines to keep.
+    /// A damaged file is mended or passed over, since the swaps have deadlines to keep.
     pub fn open(dir: PathBuf) -> Result<Self, StoreError> {
         create_private_dir(&dir)?;
-        let (mut records, mut damaged) = (BTreeMap::new(), Vec::new());
-        for entry in fs::read_dir(&dir).map_err(FileError::at("list", &dir))? {
-            let path = entry.map_err(FileError::at("list", &dir))?.path();
-            if path.extension().is_none_or(|extension| extension != "json") {
-                continue;
-            }
+        let list = || fs::read_dir(&dir)?.map(|entry| Ok(entry?.path())).collect::<io::Result<_>>();
+        let mut paths: Vec<PathBuf> = list().map_err(FileError::at("list", &dir))?;
+        paths.retain(|path| path.extension().is_some_and(|extension| extension == "json"));
+        let (records, unsaved, damaged, warnings) = Default::default();
+        let mut store = Self { dir, records, unsaved, damaged, warnings };
+        for path in paths {
             match read::<Record>(&path) {
-                Ok(record) => records.extend(record.map(|record| (record.id(), record))),
-                Err(error @ StoreError::Damaged(..)) => {
-                    tracing::error!("{error}; run `pulsar swap recover`");
-                    damaged.push(path);
+                Ok(None) => {}
+                Ok(Some(record)) => {
+                    if !record.archived && !path.with_extension(COPY).exists() {
+                        write_copy(&path, &record);
+                    }
+                    store.records.insert(record.id(), record);
                 }
-                Err(error) => return Err(error),
+                Err(error @ StoreError::Newer(..)) => return Err(error),
+                Err(error) => store.mend(path, &error),
             }
         }
-        Ok(Self { dir, records, damaged })
+        Ok(store)
+    }
+
+    fn mend(&mut self, path: PathBuf, error: &StoreError) {
+        let Ok(Some(mut record)) = read::<Record>(&path.with_extension(COPY)) else {
+            self.damaged.insert(path, error.to_string());
+            return;
+        };
+        // The copy may be older than a payment.
+        record.swap.may_fund = false;
+        fs::hard_link(&path, path.with_extension("damaged")).ok();
+        self.warnings.push(format!(
+            "swap {} goes on from the copy of its file; check the disk, as {error}",
+            record.id()
+        ));
+        self.save_or_keep(&record).ok();
     }
 
     pub fn get(&self, id: SwapId) -> Option<&Record> {
@@ -128,20 +158,61 @@ impl Store {
         self.records.values()
     }
 
-    /// A file that could not be read, and has been neither recovered nor removed since.
-    pub fn damaged(&self) -> Option<&PathBuf> {
-        self.damaged.iter().find(|path| path.exists())
+    /// Those that the chains are still watched for.
+    pub fn watched(&self) -> impl Iterator<Item = &Record> {
+        self.records().filter(|record| !record.archived)
     }
 
-    /// Returns once the record is on disk.
+    /// Why no further swap should be trusted to this store.
+    pub fn obstacle(&self) -> Option<String> {
+        let unsaved = self.unsaved.values().next().map(|cause| {
+            format!("swaps cannot be saved, though refunds still go out; mend the disk: {cause}")
+        });
+        let damaged = self.damaged.iter().find(|(path, _)| path.exists()).map(|(_, cause)| {
+            format!(
+                "{cause}; run `pulsar swap recover`, which writes it anew if the chains show funds \
+                 of that swap, and move it away only if this message then stays"
+            )
+        });
+        unsaved.or(damaged)
+    }
+
+    /// Returns once the record is on disk. After an error the store is as it was.
     pub fn save(&mut self, record: &Record) -> Result<(), StoreError> {
-        if self.get(record.id()) != Some(record) {
-            let path = self.dir.join(format!("{}.json", record.id()));
+        let id = record.id();
+        let saved = self.get(id).filter(|_| !self.unsaved.contains_key(&id));
+        if saved != Some(record) {
+            let path = self.dir.join(format!("{id}.json"));
             write(&path, record)?;
-            self.damaged.retain(|damaged| *damaged != path);
-            self.records.insert(record.id(), record.clone());
+            if saved.is_none_or(|old| (&old.swap, old.archived) != (&record.swap, record.archived))
+            {
+                write_copy(&path, record);
+            }
+            self.damaged.remove(&path);
+            self.unsaved.remove(&id);
+            self.records.insert(id, record.clone());
         }
         Ok(())
+    }
+
+    /// Like [`Self::save`], but a record that cannot be written is kept in memory, so that fees
+    /// climb and a secret that was seen is not forgotten. A decision to reveal the secret or to
+    /// archive the swap is taken back: those count only once they are on disk.
+    pub fn save_or_keep(&mut self, record: &Record) -> Result<(), StoreError> {
+        self.save(record).inspect_err(|error| {
+            let mut kept = Record { archived: false, ..record.clone() };
+            let was_revealed = self.get(record.id()).is_none_or(|old| old.swap.revealed);
+            kept.swap.revealed &= was_revealed || kept.swap.learned.is_some();
+            self.unsaved.insert(record.id(), error.to_string());
+            self.records.insert(record.id(), kept);
+        })
+    }
+}
+
+/// The swap is safe in its own file, so a failure here stops nothing.
+fn write_copy(path: &Path, record: &Record) {
+    if let Err(error) = write(&path.with_extension(COPY), record) {
+        tracing::warn!("{error}");
     }
 }
 
@@ -187,7 +258,50 @@ mod tests {
 
         let store = open();
         assert_eq!(Vec::from_iter(store.records()), [&record()]);
-        assert_eq!(store.damaged(), Some(&damaged));
+        assert!(store.obstacle().unwrap().contains(damaged.to_str().unwrap()));
+        fs::remove_file(damaged).unwrap();
+        assert_eq!(store.obstacle(), None);
+    }
+
+    #[test]
+    fn a_damaged_file_is_mended_from_its_copy_and_never_funded_again() {
+        let dir = tempfile::tempdir().unwrap();
+        let open = || Store::open(dir.path().into()).unwrap();
+        let path = dir.path().join(format!("{}.json", record().id()));
+        // The first release wrote no copy.
+        write(&path, &record()).unwrap();
+        open();
+        fs::write(&path, "").unwrap();
+
+        let mended = Record { swap: Swap { may_fund: false, ..record().swap }, ..record() };
+        for warnings in [1, 0] {
+            let store = open();
+            assert_eq!(Vec::from_iter(store.records()), [&mended]);
+            assert_eq!((store.obstacle(), store.warnings.len()), (None, warnings));
+        }
+    }
+
+    #[test]
+    fn what_cannot_be_saved_is_kept_but_for_the_decision_to_reveal() {
+        let dir = tempfile::tempdir().unwrap();
+        let swaps = dir.path().join("swaps");
+        let mut store = Store::open(swaps.clone()).unwrap();
+        let mut record = Record::new(Swap::new(terms(), Role::Seller, SAFETY), Some(NONCE), 990, 5);
+        store.save(&record).unwrap();
+        fs::remove_dir_all(&swaps).unwrap();
+
+        record.waiting_since.insert(Purpose::Refund, 1_004);
+        let revealing = Record { swap: Swap { revealed: true, ..record.swap }, ..record.clone() };
+        for _ in 0..2 {
+            assert!(store.save_or_keep(&revealing).is_err());
+            assert_eq!(store.get(record.id()), Some(&record));
+        }
+        assert!(store.obstacle().unwrap().contains("cannot be saved"));
+
+        fs::create_dir(&swaps).unwrap();
+        store.save_or_keep(&record).unwrap();
+        assert_eq!(store.obstacle(), None);
+        assert_eq!(Store::open(swaps).unwrap().get(record.id()), Some(&record));
     }
 
     #[test]

@@ -96,7 +96,7 @@ pub struct Order {
     #[arg(long, value_name = "ADDRESS")]
     to: Option<String>,
     /// Trade with this maker instead of the configured one
-    #[arg(long, value_name = "KEY@HOST:PORT")]
+    #[arg(long, value_name = "KEY@HOST:PORT", value_parser = crate::addresses::maker)]
     maker: Option<String>,
 }
 

@@ -14,7 +14,6 @@ use tokio::runtime::Runtime;
 use tonic::Status;
 
 use super::*;
-use crate::harness::Service;
 
 /// Sells ten coins, always under the same secret and key.
 struct Seller {
@@ -74,6 +73,19 @@ impl Seller {
             self.party.json("node status")["mempool_transactions"] == 0
         });
         net.generate(3);
+    }
+}
+
+/// The conditions of the Pulsar lock, from what `swap show` prints.
+fn agreed_lock(swap: &Value) -> Htlc {
+    let descriptor = text(&swap["bitcoin"]["descriptor"]).split(['(', ')']);
+    let parts = Vec::from_iter(descriptor.filter(|word| word.len() == 64));
+    Htlc {
+        hash: parts[0].parse().unwrap(),
+        refund_key: parts[1].parse().unwrap(),
+        claim_key: parts[2].parse().unwrap(),
+        refund_height: number(&swap["pulsar"]["refund_height"]) as u32,
+        grace: number(&swap["pulsar"]["grace"]) as u32,
     }
 }
 
@@ -148,15 +160,7 @@ fn a_flood_of_locks_on_both_chains_does_not_keep_a_buyer_from_its_claim() {
     net.kill(Service::Bridge(MAKER));
 
     let swap = show(&taker, &id);
-    let descriptor = text(&swap["bitcoin"]["descriptor"]).split(['(', ')']);
-    let parts = Vec::from_iter(descriptor.filter(|word| word.len() == 64));
-    let agreed = Htlc {
-        hash: parts[0].parse().unwrap(),
-        refund_key: parts[1].parse().unwrap(),
-        claim_key: parts[2].parse().unwrap(),
-        refund_height: number(&swap["pulsar"]["refund_height"]) as u32,
-        grace: number(&swap["pulsar"]["grace"]) as u32,
-    };
+    let agreed = agreed_lock(&swap);
     flooder.lock(&net, &[(100_000, agreed); 500]);
     flooder.lock(&net, &[(number(&swap["pulsar"]["atoms"]), agreed); 100]);
     for _ in 0..10 {
@@ -170,4 +174,25 @@ fn a_flood_of_locks_on_both_chains_does_not_keep_a_buyer_from_its_claim() {
         assert_eq!(show(party, &id)["bitcoin"]["lock_txid"], lock);
     }
     assert_eq!(show(&taker, &id)["pulsar"]["lock_txid"], swap["pulsar"]["lock_txid"]);
+}
+
+#[test]
+fn a_buyers_larger_lookalike_does_not_hide_the_sellers_lock_from_a_rescue() {
+    let net = Network::start();
+    let (maker, taker, cheat) = (net.node(MAKER), net.node(TAKER), Seller::new(&net));
+    let id = start(&taker, "buy --btc 0.01");
+    taker.json(&format!("swap cancel {id}"));
+    generate_until(&net, &maker, &id, "locking_btc");
+    let swap = show(&maker, &id);
+    let (agreed, atoms) = (agreed_lock(&swap), number(&swap["pulsar"]["atoms"]));
+    cheat.lock(&net, &[(2 * atoms, Htlc { refund_height: 400_000_000, ..agreed })]);
+
+    net.kill(Service::Bridge(MAKER));
+    fs::remove_dir_all(maker.dir().join("bridge/swaps")).unwrap();
+    fs::remove_file(maker.dir().join("wallet/journal.json")).unwrap();
+    net.restart(Service::Bridge(MAKER));
+    maker.json("swap recover");
+    assert_eq!(show(&maker, &id)["pulsar"], swap["pulsar"]);
+    net.mine(150);
+    settle(&net, &[MAKER], &[&id], "refunded");
 }

@@ -3,7 +3,6 @@
 use std::collections::BTreeSet;
 
 use super::*;
-use crate::harness::Service;
 
 #[test]
 fn each_side_is_killed_in_each_state_in_both_directions() {

@@ -15,8 +15,7 @@ use bitcoin::{
 use miniscript::descriptor::Tr;
 
 use super::*;
-use crate::harness::Service;
-use crate::harness::proxy::{Answer, Proxy};
+use crate::harness::proxy::Answer;
 
 #[test]
 fn a_kill_just_before_or_after_a_broadcast_loses_nothing_and_funds_nothing_twice() {

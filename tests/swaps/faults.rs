@@ -1,7 +1,6 @@
 //! Wrong locks, evictions, replacements and reorgs.
 
 use super::*;
-use crate::harness::Service;
 
 /// Restarts Bitcoin without its mempool.
 fn evict_all(net: &Network) {

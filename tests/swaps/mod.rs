@@ -5,12 +5,17 @@ mod crashes;
 mod edges;
 mod faults;
 mod fees;
+mod files;
+mod funding;
+mod obstacles;
+mod pruning;
 mod rescue;
 mod trading;
 
 use serde_json::{Value, json};
 
-use crate::harness::{Network, Pulsar, number, text, wait_for, wait_until};
+use crate::harness::proxy::Proxy;
+use crate::harness::{Network, Pulsar, Service, number, text, wait_for, wait_until};
 
 const MAKER: usize = 0;
 const TAKER: usize = 1;
@@ -18,6 +23,14 @@ const TAKER: usize = 1;
 /// More than the fees of any one swap, and far less than its amounts.
 const FEE_SATS: u64 = 5_000;
 const FEE_ATOMS: u64 = 1_000_000;
+
+/// The maker's anchor and bridge reach Core through the proxy.
+fn start_behind_proxy() -> (Network, Proxy) {
+    let net = Network::start();
+    let proxy = Proxy::install(&net);
+    net.restart(Service::Bridge(MAKER));
+    (net, proxy)
+}
 
 fn start(taker: &Pulsar, order: &str) -> String {
     text(&taker.json(&format!("swap {order} --yes"))["id"]).to_owned()
@@ -83,6 +96,32 @@ fn next_transaction(net: &Network, old: &str) -> String {
 
 fn fee_of(net: &Network, txid: &str) -> f64 {
     net.bitcoin("getmempoolentry", json!([txid]))["fees"]["base"].as_f64().unwrap()
+}
+
+fn fee_in_sats(net: &Network, txid: &str) -> u64 {
+    (fee_of(net, txid) * 1e8).round() as u64
+}
+
+/// Mines empty Bitcoin blocks up to a height.
+fn mine_to(net: &Network, height: u64) {
+    net.mine_empty(height - number(&net.bitcoin("getblockcount", json!([]))));
+}
+
+/// Lets the maker lock BTC for a sale, in a block, and ends the taker's bridge before it can claim.
+fn sell_and_vanish(net: &Network, amount: &str) -> String {
+    let id = start(&net.node(TAKER), &format!("sell {amount}"));
+    generate_until(net, &net.node(MAKER), &id, "locking_btc");
+    next_transaction(net, "");
+    net.kill(Service::Bridge(TAKER));
+    net.mine(1);
+    await_state(&net.node(MAKER), &id, "locked");
+    id
+}
+
+/// How many lines of the log of the maker's bridge hold these words.
+fn times_logged(net: &Network, words: &str) -> usize {
+    let log = std::fs::read_to_string(net.dir().join("logs/node0-bridge.log")).unwrap();
+    log.lines().filter(|line| line.contains(words)).count()
 }
 
 /// Confirmed sats and atoms.

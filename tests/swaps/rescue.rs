@@ -3,8 +3,7 @@
 use std::fs;
 
 use super::*;
-use crate::harness::Service;
-use crate::harness::proxy::{Answer, Proxy};
+use crate::harness::proxy::Answer;
 
 /// Leaves the taker with its seed alone.
 fn lose_database(net: &Network) {

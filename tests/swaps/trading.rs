@@ -6,7 +6,6 @@ use std::thread;
 use serde_json::json;
 
 use super::*;
-use crate::harness::Service;
 
 #[test]
 fn a_swap_completes_in_each_direction_and_pays_where_it_was_told_to() {

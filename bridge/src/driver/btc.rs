@@ -1,22 +1,20 @@
-//! The Bitcoin leg. Every call blocks.
+//! Reading the Bitcoin leg. Every call blocks.
 
-use std::collections::BTreeMap;
-use std::collections::btree_map::Entry;
-use std::sync::Arc;
-
-use bitcoin::{Address, Amount, FeeRate, OutPoint, ScriptBuf, Transaction, TxOut};
-use pulsar_mainchain::{BlockRef, Broadcast, Client, PaymentState, ScriptWatch, Wallet};
-use secp256k1::Keypair;
+use bitcoin::{Address, Amount, FeeRate, OutPoint, ScriptBuf, Transaction};
+use pulsar_mainchain::{
+    BlockRef, Broadcast, ChainStatus, Client, Payment, PaymentRequest, PaymentState, Wallet,
+    WalletError,
+};
 use serde::Deserialize;
 use serde_json::json;
 
 use super::shortlist::{Candidate, shortlist};
-use super::{Error, Seen};
+use super::{Error, Seen, Watches};
 use crate::config::Config;
-use crate::escalation;
-use crate::htlc::{self, Htlc, SPEND_VBYTES};
+use crate::htlc;
 use crate::observation::{Depth, Funding, Lock, Path};
-use crate::store::{Purpose, Record};
+use crate::obstacle::Obstacle;
+use crate::store::Record;
 use crate::terms::{Role, SwapId};
 
 /// A smaller output to a swap's script could not pay for its own refund.
@@ -24,9 +22,6 @@ const NEGLIGIBLE: Amount = Amount::from_sat(2_000);
 
 /// A Core that has just been woken does not know that it is behind, but its tip's age shows it.
 const STALE_SECONDS: u64 = 90 * 60;
-
-/// Blocks within which a swap's transactions aim to confirm.
-const FEE_TARGET: u16 = 2;
 
 /// Bitcoin Core, and the participant's BTC wallet.
 pub struct Btc {
@@ -37,70 +32,116 @@ pub struct Btc {
     pub(super) cap: FeeRate,
     /// As of the last refresh. An error says why Core cannot be read.
     pub view: Result<View, String>,
-    watches: Watches,
+    pub watches: Watches,
+    /// Why nothing should be locked or revealed on this view. Refunds go out all the same.
+    core_obstacle: Option<Obstacle>,
+    /// Why the wallet is not at Core's tip. Claims and refunds need nothing from it.
+    pub wallet_obstacle: Option<Obstacle>,
 }
-
-type Watches = BTreeMap<SwapId, (Htlc, ScriptWatch)>;
 
 #[derive(Clone, Copy)]
 pub struct View {
     pub tip: BlockRef,
     /// The tip's time. An idle regtest chain is not stale, so it has none.
     time: Option<u64>,
-    stale: bool,
+    /// Core knows of blocks beyond its tip.
+    pub expects_blocks: bool,
     pub wallet_synced: bool,
 }
 
+/// How a lock is opened, how firmly, and by which transaction if we know it.
+type Spend = (Path, Depth, Option<String>);
+
 impl Btc {
-    pub fn new(core: Client, network: bitcoin::Network, wallet: Wallet, config: &Config) -> Self {
+    pub fn new(
+        core: Client,
+        network: bitcoin::Network,
+        wallet: Wallet,
+        watches: Watches,
+        config: &Config,
+    ) -> Self {
+        let unreached = "Bitcoin Core has not been reached yet";
         Self {
             core,
             network,
             wallet,
             floor: FeeRate::from_sat_per_vb_u32(config.min_sats_per_vbyte),
             cap: FeeRate::from_sat_per_vb_u32(config.max_sats_per_vbyte),
-            view: Err("Bitcoin Core has not been reached yet".into()),
-            watches: BTreeMap::new(),
+            view: Err(unreached.into()),
+            watches,
+            core_obstacle: Some(Obstacle::passing(unreached)),
+            wallet_obstacle: None,
         }
     }
 
     pub fn refresh(&mut self, now: u64) {
-        self.view = self.read_view(now).map_err(|error| error.to_string());
+        match self.core.chain_status() {
+            Ok(status) if !status.info.syncing => self.read_view(status, now),
+            Ok(_) => {
+                self.lose_view(Obstacle::passing("Bitcoin Core is still downloading the chain"))
+            }
+            Err(error) => self.lose_view(Obstacle::lasting(error)),
+        }
     }
 
-    fn read_view(&mut self, now: u64) -> Result<View, Error> {
+    fn lose_view(&mut self, obstacle: Obstacle) {
+        self.view = Err(obstacle.cause.clone());
+        (self.core_obstacle, self.wallet_obstacle) = (Some(obstacle), None);
+    }
+
+    fn read_view(&mut self, status: ChainStatus, now: u64) {
+        let tip = status.info.tip;
+        let time = self.time_of(tip);
+        let known_time = time.as_ref().ok().copied().flatten();
+        self.core_obstacle = if let Err(error) = self.core.check_calls().and(time) {
+            Some(Obstacle::lasting(error))
+        } else if status.lags() {
+            Some(Obstacle::passing("Bitcoin Core is behind its headers"))
+        } else if known_time.is_some_and(|time| now.saturating_sub(time) > STALE_SECONDS) {
+            Some(Obstacle::passing("Bitcoin Core has had no block for 90 minutes"))
+        } else {
+            None
+        };
+        self.wallet_obstacle = match self.wallet.sync(&self.core) {
+            Ok(true) => None,
+            Ok(false) => Some(Obstacle::passing("the BTC wallet is catching up")),
+            Err(WalletError::Core(error)) if error.is_scan_in_progress() => {
+                Some(Obstacle::passing(format!("the BTC wallet is waiting: {error}")))
+            }
+            Err(error) => Some(Obstacle::lasting(format!("cannot update the BTC wallet: {error}"))),
+        };
+        self.view = Ok(View {
+            tip,
+            time: known_time,
+            expects_blocks: status.info.expects_blocks,
+            wallet_synced: self.wallet_obstacle.is_none(),
+        });
+    }
+
+    fn time_of(&self, tip: BlockRef) -> Result<Option<u64>, pulsar_mainchain::Error> {
         #[derive(Deserialize)]
         struct Header {
             time: u64,
         }
-        let info = self.core.chain_info()?;
-        if info.syncing {
-            return Err(Error::Other("Bitcoin Core is still downloading the chain".into()));
-        }
-        let time = match self.view {
-            Ok(view) if view.tip == info.tip => view.time,
+        Ok(match self.view {
             _ if self.network == bitcoin::Network::Regtest => None,
-            _ => Some(self.core.call::<Header>("getblockheader", &[json!(info.tip.hash)])?.time),
-        };
-        // Claims and refunds need nothing from the wallet, so its troubles must not stop them.
-        let wallet_synced = self.wallet.tip() == info.tip
-            || self.wallet.sync(&self.core).unwrap_or_else(|error| {
-                tracing::warn!("cannot update the BTC wallet: {error}");
-                false
-            });
-        let stale = time.is_some_and(|time| now.saturating_sub(time) > STALE_SECONDS);
-        Ok(View { tip: info.tip, time, stale, wallet_synced })
+            Ok(view) if view.tip == tip && view.time.is_some() => view.time,
+            _ => Some(self.core.call::<Header>("getblockheader", &[json!(tip.hash)])?.time),
+        })
     }
 
     /// Why nothing should be committed on this view, if the node has seen Bitcoin reach `known`.
-    pub fn obstacle(&self, known: u32) -> Option<String> {
-        match &self.view {
-            Err(cause) => Some(cause.clone()),
-            Ok(view) if view.stale => Some("Bitcoin Core has had no block for 90 minutes".into()),
-            Ok(_) if self.is_behind(known) => Some("Bitcoin Core is behind".into()),
-            Ok(view) if !view.wallet_synced => Some("the BTC wallet is catching up".into()),
-            Ok(_) => None,
-        }
+    pub fn obstacle(&self, known: u32) -> Option<Obstacle> {
+        let behind = || self.is_behind(known).then(|| Obstacle::passing("Bitcoin Core is behind"));
+        self.core_obstacle.clone().or_else(behind)
+    }
+
+    /// What needs the operator, and does not keep a swap from starting.
+    pub fn warnings(&self) -> impl Iterator<Item = String> {
+        let obstacle = self.wallet_obstacle.as_ref().map_or("", |obstacle| &obstacle.cause);
+        let mut warnings = self.wallet.warnings();
+        warnings.retain(|warning| !obstacle.ends_with(warning));
+        warnings.into_iter().chain(self.payment_warnings()).chain(self.watches.warning.clone())
     }
 
     /// Whether Core is over a block short of the height that the node has seen.
@@ -112,239 +153,138 @@ impl Btc {
         self.view.as_ref().map_or(0, |view| view.tip.height)
     }
 
-    /// Reads new blocks once for many swaps. Whatever fails here, `observe` retries and reports.
-    pub fn read_blocks<'a>(&mut self, records: impl Iterator<Item = &'a Record>) {
-        let Ok(View { tip, .. }) = self.view else { return };
-        for record in records {
-            watch_for(&mut self.watches, record).ok();
+    /// Reads new blocks once for all swaps, and saves how far they are.
+    pub fn read_blocks(&mut self) {
+        if let Ok(View { tip, .. }) = self.view {
+            self.watches.read_blocks(&self.core, tip);
+            self.watches.save();
         }
-        let watches = self.watches.values_mut().map(|(_, watch)| watch);
-        let mut behind = Vec::from_iter(watches.filter(|watch| watch.tip() != Some(tip)));
-        ScriptWatch::sync_all(&mut behind, &self.core).ok();
     }
 
     /// Locks are found by script in blocks, so it matters neither who sent one nor under which id.
     pub fn observe(&mut self, record: &Record, known: u32) -> Result<Seen<OutPoint>, Error> {
         let tip = self.view.clone().map_err(Error::Other)?.tip;
-        let current = self.obstacle(known).is_none();
-        let (htlc, watch) = watch_for(&mut self.watches, record)?;
-        if watch.tip() != Some(tip) && !watch.sync(&self.core)? {
-            return Err(Error::Other("still reading Bitcoin's blocks".into()));
-        }
-        let height = watch.tip().unwrap_or(tip).height;
+        let (offer, buying) = (&record.swap.terms.offer, record.swap.role == Role::Buyer);
+        // Only a buyer pays from the wallet.
+        let current = self.obstacle(known).is_none() && !(buying && self.wallet_obstacle.is_some());
+        let payment = self.wallet.payment(&label(record.id()));
+        let (core, watch) = (&self.core, self.watches.of(record)?);
+        let paying = payment.as_ref().filter(|paid| pays(&paid.transaction, watch.blocks.script()));
+        let own_lock = paying.map(|payment| OutPoint::new(payment.transaction.compute_txid(), 0));
+
+        watch.sync(core, tip)?;
+        let sighted =
+            record.bitcoin.lock_txid.iter().filter(|_| record.bitcoin.lock_confirmations > 0);
+        let confirmed = paying.filter(|paid| matches!(paid.state, PaymentState::Confirmed(_)));
+        let mined = sighted.filter_map(|txid| txid.parse().ok());
+        let mined = mined.chain(confirmed.map(|paid| paid.transaction.compute_txid()));
+        let mut doubt = watch.fill_gap(core, mined, offer.sats);
+        watch.sync(core, tip)?;
+
+        let height = watch.blocks.tip().unwrap_or(tip).height;
         let depth = |at: u32| (height + 1).saturating_sub(at);
-        let offer = &record.swap.terms.offer;
         let mut seen =
             Seen::new(height >= offer.bitcoin_refund_height, current && height == tip.height);
-
-        let in_mempool = |lock| -> Result<_, Error> {
-            Ok(self.core.mempool_spender(lock)?.map(|tx| (Arc::new(tx), Depth::Mempool)))
+        let spend_by = |tx: &Transaction, lock, depth| -> Spend {
+            (path_in(tx, lock, record), depth, Some(tx.compute_txid().to_string()))
         };
-        let payment = self.wallet.payment(&label(record.id()));
-        let own_txid = payment.as_ref().map(|payment| payment.transaction.compute_txid());
-        let outputs = watch.outputs().iter().filter(|output| output.value >= NEGLIGIBLE);
+        let in_mempool = |lock| -> Result<_, Error> {
+            Ok(core.mempool_spender(lock)?.map(|tx| spend_by(&tx, lock, Depth::Mempool)))
+        };
+        let outputs = watch.blocks.outputs().iter().filter(|output| output.value >= NEGLIGIBLE);
         let candidates = outputs.map(|output| Candidate {
             amount: output.value.to_sat(),
             open: output.spend.is_none(),
-            paid_by_us: Some(output.outpoint.txid) == own_txid,
-            output,
+            paid_by_us: Some(output.outpoint) == own_lock,
+            output: output.clone(),
         });
-        for output in shortlist(candidates, offer.sats, record.swap.role == Role::Buyer) {
+        for output in shortlist(candidates, offer.sats, buying) {
+            let (lock, lock_depth) = (output.outpoint, Depth::Blocks(depth(output.height)));
             let spend = match &output.spend {
-                Some((tx, at)) => Some((tx.clone(), Depth::Blocks(depth(*at)))),
-                None => in_mempool(output.outpoint)?,
+                Some((tx, at)) => Some(spend_by(tx, lock, Depth::Blocks(depth(*at)))),
+                None => match watch.spend_in_gap(core, &output, record) {
+                    Ok(None) => in_mempool(lock)?,
+                    Ok(Some(path)) => Some((path, lock_depth, record.bitcoin.spend_txid.clone())),
+                    Err(error) => {
+                        doubt = Some(error);
+                        continue;
+                    }
+                },
             };
-            let depth = Depth::Blocks(depth(output.height));
-            seen.add(record, output.outpoint, output.value.to_sat(), depth, spend);
+            seen.add(lock, output.value.to_sat(), lock_depth, spend);
         }
 
-        let Some(payment) = payment else { return Ok(seen) };
-        let lock = OutPoint::new(payment.transaction.compute_txid(), 0);
-        let pays_lock = pays(&payment.transaction, &htlc.script());
-        seen.funding_txid = pays_lock.then(|| lock.txid.to_string());
-        seen.leg.funding = Some(match payment.state {
-            PaymentState::Pending => Funding::Pending,
-            PaymentState::Confirmed(_) if pays_lock => Funding::Mined,
-            PaymentState::Confirmed(at) => Funding::Displaced(depth(at)),
-            PaymentState::Unfunded => Funding::Displaced(u32::MAX),
-        });
-        // A claim of our unconfirmed lock would pin it in the mempool, but it shows the secret.
-        if payment.state == PaymentState::Pending
-            && pays_lock
-            && !seen.outpoints.contains(&lock)
-            && let Some(spend) = in_mempool(lock)?
-        {
-            seen.add(record, lock, offer.sats, Depth::Mempool, Some(spend));
+        if let Some(Payment { state, .. }) = payment {
+            // The blocks may be ahead of the wallet.
+            let in_block = own_lock.is_some_and(|lock| seen.outpoints.contains(&lock));
+            let funding = match state {
+                _ if in_block => Funding::Mined,
+                PaymentState::Pending => Funding::Pending,
+                PaymentState::Confirmed(_) if own_lock.is_some() => Funding::Mined,
+                PaymentState::Confirmed(at) => Funding::Displaced(depth(at)),
+                // A wallet that is behind may not have read the payment's own coins yet.
+                PaymentState::Unfunded if self.wallet_obstacle.is_some() => Funding::Pending,
+                PaymentState::Unfunded => Funding::Displaced(u32::MAX),
+            };
+            seen.leg.funding = Some(funding);
+            seen.funding_txid = own_lock.map(|lock| lock.txid.to_string());
+            // A claim of our unconfirmed lock would pin it in the mempool, but it shows the secret.
+            if let Some(lock) = own_lock.filter(|_| funding == Funding::Pending)
+                && let Some(spend) = in_mempool(lock)?
+            {
+                seen.add(lock, offer.sats, Depth::Mempool, Some(spend));
+            }
         }
-        Ok(seen)
+
+        // Half a picture serves to move money, but must not decide how the swap has ended.
+        let may_move =
+            seen.leg.funding == Some(Funding::Pending) || seen.leg.locks.iter().any(Lock::is_open);
+        match doubt {
+            Some(doubt) if !may_move => Err(doubt),
+            doubt => {
+                seen.leg.current &= doubt.is_none();
+                Ok(Seen { problem: doubt, ..seen })
+            }
+        }
     }
 
     /// Stops watching for a swap, and frees the wallet of its payment.
     pub fn forget(&mut self, id: SwapId) -> Result<(), Error> {
-        self.unwatch(id);
         if self.wallet.payment(&label(id)).is_some() {
             self.wallet.forget(&label(id))?;
         }
+        self.watches.remove(id);
         Ok(())
     }
 
-    /// Makes the next observation start afresh from the record.
-    pub fn unwatch(&mut self, id: SwapId) {
-        self.watches.remove(&id);
-    }
-
-    /// Today's rate for a swap's transactions.
-    pub fn fee_rate(&self) -> Result<FeeRate, Error> {
-        Ok(self.core.fee_rate(FEE_TARGET, self.floor, self.cap)?)
-    }
-
-    /// Whether today's fee is within the cap, and leaves room to double within half of the lock.
-    pub fn can_afford_spend(&self, sats: u64) -> Result<bool, Error> {
-        let rate = self.core.fee_rate(FEE_TARGET, self.floor, FeeRate::MAX)?;
-        Ok(rate <= self.cap && htlc::spend_fee(rate) <= sats / 4)
-    }
-
-    /// Signs and saves the payment of our lock, without sending it.
-    pub fn sign_funding(&mut self, record: &Record) -> Result<(), Error> {
-        let value = Amount::from_sat(record.swap.terms.offer.sats);
-        let lock = TxOut { value, script_pubkey: Htlc::new(&record.swap.terms)?.script() };
-        let rate = self.fee_rate()?;
-        self.wallet.pay(&self.core, &label(record.id()), &[lock], rate, value / 4)?;
-        Ok(())
-    }
-
-    /// Sends that payment. Nothing is at risk while it waits, so its fee climbs only fourfold.
-    pub fn fund(&mut self, record: &Record) -> Result<(), Error> {
-        let (offer, safety) = (&record.swap.terms.offer, &record.swap.safety);
-        let deadline = offer.bitcoin_refund_height.saturating_sub(2 * safety.margin);
-        let rate = self.urgent_rate(record, Purpose::Fund, deadline, 4)?;
-        let max_fee = Amount::from_sat(offer.sats / 4);
-        accepted(self.wallet.push(&self.core, &label(record.id()), rate, max_fee)?)
-    }
-
-    /// Replaces that payment with one to ourselves.
-    pub fn revoke(&mut self, record: &Record) -> Result<(), Error> {
-        let (offer, label) = (&record.swap.terms.offer, label(record.id()));
-        let rate =
-            self.urgent_rate(record, Purpose::Revoke, offer.bitcoin_refund_height, u64::MAX)?;
-        let max_fee = Amount::from_sat(offer.sats / 2);
-        let rate = rate.min(FeeRate::from_sat_per_kwu(max_fee.to_sat() / SPEND_VBYTES * 250));
-        let script = Htlc::new(&record.swap.terms)?.script();
-        if self.wallet.payment(&label).is_some_and(|payment| pays(&payment.transaction, &script)) {
-            self.wallet.pay(&self.core, &label, &[], rate, max_fee)?;
+    /// Where the proceeds of a sale are to go.
+    pub fn parse_payout(&self, text: &str) -> Result<Address, String> {
+        let request = PaymentRequest::parse(text).map_err(|error| error.to_string())?;
+        if request.amount.is_some() {
+            return Err("a swap cannot pay a URI's exact amount; give its address alone".into());
         }
-        accepted(self.wallet.push(&self.core, &label, rate, max_fee)?)
-    }
-
-    /// Claims or refunds a lock, outbidding whatever spends it in the mempool.
-    pub fn spend(
-        &mut self,
-        record: &Record,
-        path: Path,
-        (lock, sats): (OutPoint, u64),
-        signer: &Keypair,
-    ) -> Result<(), Error> {
-        let (offer, margin) = (&record.swap.terms.offer, record.swap.safety.margin);
-        let (purpose, deadline) = match path {
-            Path::Claim(_) => (Purpose::Claim, offer.bitcoin_refund_height),
-            Path::Refund => (Purpose::Refund, offer.pulsar_refund_height.saturating_sub(margin)),
-        };
-        let script_pubkey = match record.payout.as_deref().filter(|_| purpose == Purpose::Claim) {
-            Some(address) => self.parse_address(address).map_err(Error::Other)?.script_pubkey(),
-            None => self.wallet.address().script_pubkey(),
-        };
-        let htlc = Htlc::new(&record.swap.terms)?;
-        let paying = |fee: u64| {
-            let value = Amount::from_sat(sats.saturating_sub(fee));
-            let payout = TxOut { value, script_pubkey: script_pubkey.clone() };
-            htlc.spend(path, (lock, sats), payout, signer)
-        };
-        let ceiling = sats / 2;
-        let rate = self.urgent_rate(record, purpose, deadline, u64::MAX)?;
-        let wanted = htlc::spend_fee(rate).min(ceiling);
-        let fee = self.core.required_fee(&paying(wanted)?, FeeRate::ZERO)?.to_sat().max(wanted);
-
-        let ours = self.core.mempool_spender(lock)?.filter(|tx| path_in(tx, lock, record) == path);
-        let paid = |tx: &Transaction| {
-            tx.output.iter().fold(sats, |left, output| left.saturating_sub(output.value.to_sat()))
-        };
-        let transaction = match ours {
-            Some(ours) if wanted <= paid(&ours) || fee > ceiling => ours,
-            _ => paying(fee.min(ceiling))?,
-        };
-        accepted(self.core.broadcast(&transaction)?)
-    }
-
-    pub fn parse_address(&self, text: &str) -> Result<Address, String> {
-        let address: Address<_> = text.trim().parse().map_err(|_| {
-            "not a Bitcoin address: it is mistyped, cut short or of another chain; copy it again"
-        })?;
-        address.require_network(self.network).map_err(|_| {
-            format!(
-                "this address is not for Bitcoin's {} network; ask for one that is",
-                self.network
-            )
-        })
-    }
-
-    /// Climbs from today's rate, at the first attempt, to `factor` times that at the deadline.
-    fn urgent_rate(
-        &self,
-        record: &Record,
-        purpose: Purpose,
-        deadline: u32,
-        factor: u64,
-    ) -> Result<FeeRate, Error> {
-        let base = self.fee_rate()?.to_sat_per_kwu();
-        let ceiling = base.saturating_mul(factor).min(self.cap.to_sat_per_kwu());
-        let first = record.waiting_since.get(&purpose).and_then(|&first| u32::try_from(first).ok());
-        let first = first.unwrap_or(self.height());
-        let (waited, window) =
-            (self.height().saturating_sub(first), deadline.saturating_sub(first));
-        Ok(FeeRate::from_sat_per_kwu(escalation::fee(base, ceiling, waited, window)))
+        request.address_on(self.network).map_err(|error| error.to_string())
     }
 }
 
 impl Seen<OutPoint> {
-    fn add(
-        &mut self,
-        record: &Record,
-        lock: OutPoint,
-        amount: u64,
-        depth: Depth,
-        spend: Option<(Arc<Transaction>, Depth)>,
-    ) {
-        let spend_txid = spend.as_ref().map(|(tx, _)| tx.compute_txid().to_string());
-        let spend = spend.map(|(tx, depth)| (path_in(&tx, lock, record), depth));
+    fn add(&mut self, lock: OutPoint, amount: u64, depth: Depth, spend: Option<Spend>) {
+        let (spend, spend_txid) = spend.map(|(path, depth, txid)| ((path, depth), txid)).unzip();
         self.leg.locks.push(Lock { amount, depth, spend });
         self.outpoints.push(lock);
-        self.txids.push((lock.txid.to_string(), spend_txid));
+        self.txids.push((lock.txid.to_string(), spend_txid.flatten()));
     }
 }
 
-fn watch_for<'a>(
-    watches: &'a mut Watches,
-    record: &Record,
-) -> Result<&'a mut (Htlc, ScriptWatch), Error> {
-    Ok(match watches.entry(record.id()) {
-        Entry::Occupied(entry) => entry.into_mut(),
-        Entry::Vacant(entry) => {
-            let htlc = Htlc::new(&record.swap.terms)?;
-            let watch = ScriptWatch::new(htlc.script(), record.first_height);
-            entry.insert((htlc, watch))
-        }
-    })
-}
-
-fn label(id: SwapId) -> String {
+pub(super) fn label(id: SwapId) -> String {
     format!("swap/{id}")
 }
 
-fn pays(transaction: &Transaction, script: &ScriptBuf) -> bool {
+pub(super) fn pays(transaction: &Transaction, script: &ScriptBuf) -> bool {
     transaction.output.first().is_some_and(|output| output.script_pubkey == *script)
 }
 
-fn path_in(spend: &Transaction, lock: OutPoint, record: &Record) -> Path {
+pub(super) fn path_in(spend: &Transaction, lock: OutPoint, record: &Record) -> Path {
     let input = spend.input.iter().find(|input| input.previous_output == lock);
     input.map_or(Path::Refund, |input| htlc::path_of(&input.witness, &record.swap.terms.offer.hash))
 }
@@ -352,10 +292,13 @@ fn path_in(spend: &Transaction, lock: OutPoint, record: &Record) -> Path {
 pub(super) fn accepted(answer: Broadcast) -> Result<(), Error> {
     let reason = match &answer {
         Broadcast::Accepted => return Ok(()),
-        Broadcast::FeeTooLow => "its fee is too low for now",
+        Broadcast::FeeTooLow => return Err(Error::FeeTooLow),
         Broadcast::InputsMissing => "its input is spent",
         Broadcast::NotFinal => "its time lock has not passed",
         Broadcast::Refused(reason) => reason,
     };
     Err(Error::Other(format!("Bitcoin Core refused a transaction: {reason}")))
 }
+
+#[cfg(test)]
+mod tests;

@@ -1,26 +1,28 @@
-//! The Pulsar leg, through the node and the wallet.
+//! Reading the Pulsar leg, through the node and the wallet.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use bitcoin::XOnlyPublicKey;
 use bitcoin::hashes::Hash;
 use pulsar_consensus::{
     Amount, Destination, Htlc, Lock as Condition, Network, OutPoint, Output, PublicKey, SecretHash,
-    Signature, Transaction, TransactionBody, TxId, Witness, encode,
+    Transaction, TxId, Witness, encode,
 };
 use pulsar_proto::v1::node_client::NodeClient;
 use pulsar_proto::{Connection, decode_field, required_field, v1};
-use pulsar_wallet::{Payment, Signer, TxStatus, Wallet};
-use secp256k1::{Keypair, Message, SECP256K1};
+use pulsar_wallet::{Signer, TxStatus, Wallet};
 use tokio::task::block_in_place;
+use tokio::time::error::Elapsed;
+use tokio::time::timeout;
 
+use super::coins_wallet::SharedWallet;
 use super::shortlist::{Candidate, shortlist};
 use super::{Btc, Error, Seen};
-use crate::escalation;
 use crate::keys::Secret;
 use crate::observation::{Depth, Funding, Lock, Path};
-use crate::store::{Purpose, Record};
+use crate::obstacle::Obstacle;
+use crate::store::Record;
 use crate::terms::{MIN_ATOMS, Role, SwapId, Terms};
 
 /// A smaller lock might not pay for its own refund.
@@ -29,33 +31,26 @@ const NEGLIGIBLE: u64 = MIN_ATOMS / 2;
 /// How many outputs one look-up asks the node for.
 const LISTED: u32 = 64;
 
-/// The sizes of a claim that pays one key, and of a lock with one input and change.
-const SPEND_BYTES: u64 = 190;
-const LOCK_BYTES: u64 = 270;
-
-/// A lock cannot be bumped, as later locks may spend its change, so it bids this many times over.
-const LOCK_BID: u64 = 2;
-
-/// A claim or refund that waits out a whole grace ends at this many times the estimate.
-const SPEND_BID: u64 = 100;
-
 /// Pulsar counts as stalled after this many block spacings without a block.
 const STALL_SPACINGS: u64 = 20;
 
-const STATUS_TIMEOUT: Duration = Duration::from_secs(30);
+/// A node that is silent for this long is left alone for as long again, so that Bitcoin's claims
+/// and refunds do not wait for it at every swap.
+pub(super) const NODE_TIMEOUT: Duration = Duration::from_secs(60);
 
 type Node = NodeClient<Connection>;
 
 /// The Pulsar node, and the participant's coins.
 pub struct Coins {
-    node: Node,
-    network: Network,
-    wallet: Wallet,
-    signer: Signer,
+    pub(super) node: Node,
+    pub(super) network: Network,
+    pub(super) wallet: SharedWallet,
+    pub(super) signer: Signer,
     /// As of the last refresh. An error says why the node cannot be read.
-    view: Result<View, String>,
+    view: Result<View, Obstacle>,
+    timed_out: Option<Instant>,
     /// Each seller's payment, as the wallet's journal has it.
-    payments: BTreeMap<SwapId, Option<TxId>>,
+    pub(super) payments: BTreeMap<SwapId, Option<TxId>>,
 }
 
 #[derive(Clone)]
@@ -70,25 +65,48 @@ struct View {
 
 impl Coins {
     pub fn new(node: Node, network: Network, wallet: Wallet, signer: Signer) -> Self {
-        let view = Err("the Pulsar node has not been reached yet".into());
-        Self { node, network, wallet, signer, view, payments: BTreeMap::new() }
+        let view = Err(Obstacle::passing("the Pulsar node has not been reached yet"));
+        let wallet = SharedWallet::new(wallet);
+        Self { node, network, wallet, signer, view, timed_out: None, payments: BTreeMap::new() }
     }
 
     pub fn node(&self) -> Node {
         self.node.clone()
     }
 
-    pub async fn refresh(&mut self, now: u64, btc: &Btc) {
-        self.view = self.read_view(now, btc).await.map_err(|error| error.to_string());
+    pub fn wallet(&self) -> Wallet {
+        self.wallet.direct.clone()
     }
 
-    async fn read_view(&mut self, now: u64, btc: &Btc) -> Result<View, Error> {
-        let status = self.node.get_status(v1::GetNodeStatusRequest {});
-        let status = tokio::time::timeout(STATUS_TIMEOUT, status).await;
-        let status = status.map_err(|_| tonic::Status::unavailable("no answer"))??.into_inner();
-        if status.genesis_id != self.network.genesis_id().to_string() {
-            return Err(Error::Other("the Pulsar node is on another network".into()));
+    pub async fn refresh(&mut self, now: u64, btc: &Btc) {
+        if self.timed_out.is_some_and(|at| at.elapsed() < NODE_TIMEOUT) {
+            return;
         }
+        let answer = timeout(NODE_TIMEOUT, self.node.get_status(v1::GetNodeStatusRequest {})).await;
+        let status = self.answered(answer.map(|status| Ok(status?.into_inner())));
+        self.view = match status {
+            Ok(status) if status.genesis_id != self.network.genesis_id().to_string() => {
+                Err(Obstacle::lasting("the Pulsar node is on another network"))
+            }
+            status => status
+                .and_then(|status| self.read_view(status, now, btc))
+                .map_err(Obstacle::passing),
+        };
+    }
+
+    /// Gives up the view if the node has timed out.
+    pub(super) fn answered<T>(
+        &mut self,
+        answer: Result<Result<T, Error>, Elapsed>,
+    ) -> Result<T, Error> {
+        answer.unwrap_or_else(|_| {
+            let error = Error::Node(tonic::Status::unavailable("no answer"));
+            (self.view, self.timed_out) = (Err(Obstacle::passing(&error)), Some(Instant::now()));
+            Err(error)
+        })
+    }
+
+    fn read_view(&self, status: v1::NodeStatus, now: u64, btc: &Btc) -> Result<View, Error> {
         let (tip, seen) =
             (required_field("tip", status.tip)?, required_field("bitcoin", status.bitcoin)?);
         // A node cut off from Bitcoin would keep blocks that a reorg has already undone.
@@ -123,8 +141,11 @@ impl Coins {
     }
 
     /// Why nothing should be committed on this view.
-    pub fn obstacle(&self) -> Option<String> {
-        self.view.as_ref().map_or_else(|cause| Some(cause.clone()), |view| view.obstacle.clone())
+    pub fn obstacle(&self) -> Option<Obstacle> {
+        match &self.view {
+            Ok(view) => view.obstacle.as_ref().map(Obstacle::passing),
+            Err(obstacle) => Some(obstacle.clone()),
+        }
     }
 
     pub fn tip_id(&self) -> Option<String> {
@@ -141,7 +162,12 @@ impl Coins {
 
     /// Only outputs whose conditions are the agreed ones, byte for byte, count as locks.
     pub async fn observe(&mut self, record: &Record) -> Result<Seen<OutPoint>, Error> {
-        let view = self.view.clone().map_err(Error::Other)?;
+        let view = self.view.clone().map_err(|obstacle| Error::Other(obstacle.cause))?;
+        let answer = timeout(NODE_TIMEOUT, self.read_leg(record, view)).await;
+        self.answered(answer)
+    }
+
+    async fn read_leg(&mut self, record: &Record, view: View) -> Result<Seen<OutPoint>, Error> {
         let offer = &record.swap.terms.offer;
         let settled = self.settled_height(&view, record.swap.safety.bitcoin_depth).await?;
         let depth = |height: Option<u64>| {
@@ -156,7 +182,12 @@ impl Coins {
         };
         let mut seen = Seen::new(refundable, view.obstacle.is_none());
 
-        let payment = self.payment(record).await?;
+        // The chain shows our lock without the journal. Only signing a first payment needs it.
+        let payment = self.payment(record).await.unwrap_or_else(|error| {
+            seen.leg.current &= !record.swap.may_fund;
+            seen.problem = Some(error);
+            None
+        });
         let (outputs, tip) = self.locks(record, payment).await?;
         // If a block came meanwhile, the depths are of another chain and nothing may rest on them.
         seen.leg.current &= tip == view.tip;
@@ -176,10 +207,16 @@ impl Coins {
             let mut locks = seen.outpoints.iter().zip(&seen.leg.locks);
             seen.leg.funding = Some(match locks.find(|(outpoint, _)| outpoint.txid == txid) {
                 Some((_, lock)) if lock.depth.is_mined() => Funding::Mined,
-                None if matches!(self.wallet.status(txid).await?, TxStatus::Conflicted(_)) => {
-                    Funding::Displaced(u32::MAX)
+                Some(_) => Funding::Pending,
+                None => {
+                    match self.wallet.ask(async move |wallet| wallet.status(txid).await).await {
+                        Ok(TxStatus::Conflicted(_)) => Funding::Displaced(u32::MAX),
+                        status => {
+                            seen.problem = status.err();
+                            Funding::Pending
+                        }
+                    }
                 }
-                _ => Funding::Pending,
             });
             seen.funding_txid = Some(txid.to_string());
         }
@@ -274,101 +311,9 @@ impl Coins {
         if let Some(&known) = self.payments.get(&record.id()) {
             return Ok(known);
         }
-        let draft = self.wallet.draft_paying(&agreed_lock(record)).await?;
+        let lock = agreed_lock(record);
+        let draft = self.wallet.ask(async move |wallet| wallet.draft_paying(&lock).await).await?;
         Ok(*self.payments.entry(record.id()).or_insert(draft.map(|draft| draft.id())))
-    }
-
-    pub async fn balance(&self) -> Result<u64, Error> {
-        Ok(self.wallet.balance(None).await?.spendable().0)
-    }
-
-    async fn fees(&mut self) -> Result<v1::FeeEstimate, Error> {
-        Ok(self.node.estimate_fee(v1::EstimateFeeRequest { blocks: 1 }).await?.into_inner())
-    }
-
-    /// What a claim or refund costs today.
-    pub async fn spend_fee(&mut self) -> Result<u64, Error> {
-        Ok(self.fees().await?.atoms_per_byte.saturating_mul(SPEND_BYTES))
-    }
-
-    /// What a lock costs today.
-    pub async fn lock_fee(&mut self) -> Result<u64, Error> {
-        Ok(self.fees().await?.atoms_per_byte.saturating_mul(LOCK_BID * LOCK_BYTES))
-    }
-
-    /// Signs the payment of our lock and saves it in the wallet's journal, without sending it.
-    pub async fn sign_funding(&mut self, record: &Record) -> Result<(), Error> {
-        let payment = Payment {
-            fee_rate: Some(self.fees().await?.atoms_per_byte.saturating_mul(LOCK_BID)),
-            max_fee: Amount(record.swap.terms.offer.atoms / 4),
-            ..Payment::new(vec![agreed_lock(record)])
-        };
-        self.payments.remove(&record.id());
-        self.wallet.prepare(&self.signer, &payment).await?;
-        Ok(())
-    }
-
-    /// Sends that payment.
-    pub async fn fund(&mut self, record: &Record) -> Result<(), Error> {
-        let draft = self.wallet.draft_paying(&agreed_lock(record)).await?;
-        let draft = draft.ok_or_else(|| Error::Other("the wallet has lost our payment".into()))?;
-        Ok(self.wallet.submit(&draft.finish()?).await?)
-    }
-
-    /// Claims or refunds a lock, outbidding whatever spends it in the mempool.
-    pub async fn spend(
-        &mut self,
-        record: &Record,
-        path: Path,
-        (outpoint, atoms): (OutPoint, u64),
-        signer: &Keypair,
-    ) -> Result<(), Error> {
-        let purpose = if path == Path::Refund { Purpose::Refund } else { Purpose::Claim };
-        let to = match record.payout.as_deref().filter(|_| purpose == Purpose::Claim) {
-            Some(address) => {
-                self.network.parse_address(address).map_err(|e| Error::Other(e.to_string()))?
-            }
-            // A full disk or a damaged journal must not hold the money up.
-            None => Destination::Key(
-                self.wallet
-                    .receive_key(false)
-                    .await
-                    .or_else(|_| self.wallet.account().first_key())?,
-            ),
-        };
-        let (network, spent) = (self.network.clone(), [lock(&record.swap.terms, atoms)]);
-        let paying = |fee: u64| {
-            let payout = Output { value: Amount(atoms - fee), lock: Condition::Pay(to.clone()) };
-            let body = TransactionBody::new(vec![outpoint], vec![payout], None);
-            let message = Message::from_digest(body.signing_hash(&network, &spent).0);
-            let signature = Signature(SECP256K1.sign_schnorr(&message, signer).serialize());
-            let witness = match path {
-                Path::Claim(Secret(secret)) => Witness::Claim { secret, signature },
-                Path::Refund => Witness::Refund(signature),
-            };
-            Transaction { body, witnesses: vec![witness], authorization: None }
-        };
-
-        let (fees, size, ceiling) = (self.fees().await?, paying(0).size() as u64, atoms / 2);
-        let base = fees.atoms_per_byte.saturating_mul(size);
-        let first = record.waiting_since.get(&purpose).copied().unwrap_or(self.height());
-        let waited = self.height().saturating_sub(first).try_into().unwrap_or(u32::MAX);
-        let most = base.saturating_mul(SPEND_BID).min(ceiling);
-        let mut fee = escalation::fee(base, most, waited, record.swap.terms.offer.grace);
-        if let Some(by) =
-            self.node.get_output(v1::OutPoint::from(outpoint)).await?.into_inner().spend
-        {
-            let rival = transaction(&mut self.node, &by.txid).await?;
-            let paid =
-                rival.body.outputs.iter().fold(atoms, |left, o| left.saturating_sub(o.value.0));
-            let outbid = paid.saturating_add(fees.minimum_atoms_per_byte.saturating_mul(size));
-            let ours = path_in(&rival, outpoint) == path;
-            if by.height.is_some() || (ours && fee < outbid) {
-                return Ok(());
-            }
-            fee = fee.max(outbid).min(ceiling);
-        }
-        Ok(self.wallet.submit(&paying(fee)).await?)
     }
 }
 
@@ -377,24 +322,24 @@ pub async fn path_of(node: &mut Node, txid: &str, lock: OutPoint) -> Result<Path
     Ok(path_in(&transaction(node, txid).await?, lock))
 }
 
-async fn transaction(node: &mut Node, txid: &str) -> Result<Transaction, Error> {
+pub async fn transaction(node: &mut Node, txid: &str) -> Result<Transaction, Error> {
     let request = v1::GetTransactionRequest { txid: txid.into() };
     let found = node.get_transaction(request).await?.into_inner().transaction;
     Ok(decode_field("raw", &required_field("transaction", found)?.raw)?)
 }
 
-fn path_in(spend: &Transaction, lock: OutPoint) -> Path {
+pub(super) fn path_in(spend: &Transaction, lock: OutPoint) -> Path {
     match spend.body.inputs.iter().zip(&spend.witnesses).find(|(input, _)| **input == lock) {
         Some((_, Witness::Claim { secret, .. })) => Path::Claim(Secret(*secret)),
         _ => Path::Refund,
     }
 }
 
-fn agreed_lock(record: &Record) -> Output {
+pub(super) fn agreed_lock(record: &Record) -> Output {
     lock(&record.swap.terms, record.swap.terms.offer.atoms)
 }
 
-fn lock(Terms { offer, buyer }: &Terms, atoms: u64) -> Output {
+pub(super) fn lock(Terms { offer, buyer }: &Terms, atoms: u64) -> Output {
     let htlc = Htlc {
         hash: SecretHash(offer.hash.to_byte_array()),
         claim_key: PublicKey(buyer.serialize()),

@@ -1,12 +1,17 @@
 //! The two chain drivers. Each turns its chain into a [`Leg`], and an action into a transaction.
 
 mod btc;
+mod btc_spend;
 mod btc_wallet;
 mod coins;
+mod coins_spend;
+mod coins_wallet;
 mod shortlist;
+mod watches;
 
 pub use self::btc::Btc;
-pub use self::coins::{Coins, path_of};
+pub use self::coins::{Coins, path_of, transaction};
+pub use self::watches::Watches;
 use crate::htlc::HtlcError;
 use crate::observation::{Depth, Leg};
 use crate::store::{Sighting, StoreError};
@@ -26,8 +31,22 @@ pub enum Error {
     Store(#[from] StoreError),
     #[error(transparent)]
     Htlc(#[from] HtlcError),
+    #[error("Bitcoin Core refused a transaction: its fee is too low for now")]
+    FeeTooLow,
     #[error("{0}")]
     Other(String),
+}
+
+impl Error {
+    /// Whether a transaction reached its mempool, and a higher fee might have got it in.
+    pub fn is_outbid(&self) -> bool {
+        match self {
+            Self::Wallet(pulsar_wallet::WalletError::Refused(status)) => {
+                status.code() == tonic::Code::ResourceExhausted
+            }
+            other => matches!(other, Self::FeeTooLow),
+        }
+    }
 }
 
 impl From<Error> for tonic::Status {
@@ -53,6 +72,8 @@ pub struct Seen<Outpoint> {
     txids: Vec<(String, Option<String>)>,
     /// The id of our own payment, which is shown until the lock appears.
     funding_txid: Option<String>,
+    /// What could not be read, and was not needed to act.
+    pub problem: Option<Error>,
 }
 
 impl<Outpoint: Copy> Seen<Outpoint> {
@@ -62,6 +83,7 @@ impl<Outpoint: Copy> Seen<Outpoint> {
             outpoints: Vec::new(),
             txids: Vec::new(),
             funding_txid: None,
+            problem: None,
         }
     }
 

@@ -1,5 +1,7 @@
 //! Giving quotes, and opening the swaps that takers ask for.
 
+use std::path::Path;
+
 use pulsar_proto::v1 as wire;
 use pulsar_proto::{parse_field, required_field};
 use tokio::task::block_in_place;
@@ -11,7 +13,7 @@ use crate::keys::Nonce;
 use crate::machine::Swap;
 use crate::market::{Exposure, Market};
 use crate::quote::{self, Quote};
-use crate::store::Record;
+use crate::store::{Record, StoreError};
 use crate::terms::{Offer, Role, Safety, Terms};
 
 /// Long enough for a person to read a quote. A taker holds a free option for this long.
@@ -20,14 +22,35 @@ const QUOTE_SECONDS: u64 = 120;
 /// A maker keeps nothing for a quote, so asking for many costs it no memory.
 pub struct Maker {
     market: Option<Market>,
+    /// Why the market's file could not be read.
+    market_problem: Option<String>,
+    /// Why the address for takers could not be bound.
+    pub listen_problem: Option<String>,
     /// Starts every nonce of this process. Older quotes are refused: the database that says which
     /// of them were taken may have been lost since, and a secret must never serve twice.
     run: [u8; 16],
 }
 
 impl Maker {
-    pub fn new(market: Option<Market>) -> Self {
-        Self { market, run: rand::random() }
+    /// A market that cannot be read stays closed, since open swaps need the bridge to run.
+    pub fn open(dir: &Path) -> Result<Self, StoreError> {
+        let (market, market_problem) = match Market::load(dir) {
+            Ok(market) => (market, None),
+            Err(error @ StoreError::Newer(..)) => return Err(error),
+            Err(error) => (None, Some(error.to_string())),
+        };
+        Ok(Self { market, market_problem, listen_problem: None, run: rand::random() })
+    }
+
+    pub fn warnings(&self) -> impl Iterator<Item = String> {
+        let market = self.market_problem.iter().map(|cause| {
+            format!(
+                "no quotes are given until `pulsar maker set --price PRICE` writes the market \
+                 anew, with the default spread and limits unless you name others: {cause}"
+            )
+        });
+        let listen = self.listen_problem.iter();
+        market.chain(listen.map(|cause| format!("takers cannot reach us until a restart: {cause}")))
     }
 
     fn nonce(&self) -> Nonce {
@@ -108,13 +131,14 @@ impl Engine {
     async fn admit(&mut self, role: Role, offer: &Offer) -> Result<Safety, Status> {
         self.maker.market()?.admit(offer.sats, self.exposure())?;
         let safety = self.vet(role, offer).await.map_err(discreet)?;
-        let (needed, free) = self.funds(role, offer).await.map_err(|e| discreet(e.into()))?;
-        if needed > free {
-            return Err(Status::resource_exhausted(
-                "the maker lacks the funds; try a smaller amount",
-            ));
+        match self.lock_fee(role, offer).await.map_err(Status::from) {
+            Ok(_) => Ok(safety),
+            Err(cause) if cause.code() == tonic::Code::FailedPrecondition => {
+                tracing::debug!("a taker was turned away: {}", cause.message());
+                Err(Status::resource_exhausted("the maker lacks the funds; try a smaller amount"))
+            }
+            Err(cause) => Err(discreet(cause)),
         }
-        Ok(safety)
     }
 
     fn exposure(&self) -> Exposure {
@@ -149,12 +173,13 @@ impl Engine {
         };
         market.check().map_err(Status::invalid_argument)?;
         block_in_place(|| market.save(&self.dir)).map_err(Error::from)?;
-        self.maker.market = Some(market);
+        (self.maker.market, self.maker.market_problem) = (Some(market), None);
         Ok(())
     }
 
     pub fn market_status(&self) -> wire::MarketStatus {
         let exposure = self.exposure();
+        let listen = self.config.maker_listen.filter(|_| self.maker.listen_problem.is_none());
         wire::MarketStatus {
             settings: self.maker.market.map(|market| wire::MarketSettings {
                 open: Some(market.open),
@@ -166,7 +191,7 @@ impl Engine {
                 max_unanswered_sats: Some(market.max_unanswered_sats),
             }),
             key: self.keys.maker_key().to_string(),
-            listen: self.config.maker_listen.map(|address| address.to_string()),
+            listen: listen.map(|address| address.to_string()),
             open_swaps: exposure.swaps,
             open_sats: exposure.sats,
             unanswered_sats: exposure.unanswered_sats,

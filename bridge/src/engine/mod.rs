@@ -1,24 +1,26 @@
 //! Joins the state machine, the drivers and the store, and keeps every swap moving.
 
+mod health;
 mod maker;
 mod report;
 mod rescue;
+mod search;
 mod step;
 mod taker;
 mod vetting;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use pulsar_consensus::Network;
 use pulsar_host::{Clock, system_time};
-use tokio::sync::Mutex;
+use tokio::sync::{Mutex, watch};
 use tokio::task::block_in_place;
 
 pub use self::maker::Maker;
-pub use self::rescue::search_chains;
+pub use self::search::search_chains;
 use self::step::Pass;
 pub use self::taker::{Taker, quote, start};
 use crate::config::Config;
@@ -48,6 +50,12 @@ pub struct Engine {
     /// The system time of the last refresh.
     pub refreshed: Duration,
     pub passes: BTreeMap<SwapId, Pass>,
+    /// Why the wallet's own pending payments could not be sent again.
+    pub payment_problem: Option<String>,
+    /// What is wrong with the files of the private API. Its server logs that itself.
+    pub server_warnings: watch::Receiver<Vec<String>>,
+    /// The obstacles and warnings that stand, and that the log has named.
+    pub logged: BTreeSet<String>,
 }
 
 type Tips = (Option<pulsar_mainchain::BlockRef>, Option<String>);
@@ -59,15 +67,7 @@ pub async fn run(engine: Shared) -> std::convert::Infallible {
         let (due, interval) = {
             let engine = &mut *engine.lock().await;
             engine.refresh().await;
-            let watched = engine.store.records().filter(|record| !record.archived);
-            block_in_place(|| engine.btc.read_blocks(watched));
-            let tip = engine.tips().0;
-            if tip.is_some() && tip != pushed_at {
-                match block_in_place(|| engine.btc.push_payments()) {
-                    Ok(()) => pushed_at = tip,
-                    Err(error) => tracing::warn!("cannot send a pending BTC payment: {error}"),
-                }
-            }
+            block_in_place(|| engine.btc.read_blocks());
             (engine.due(), engine.poll_interval())
         };
         // Swaps keep the lock for as long as they waited for it, so quotes cannot starve them.
@@ -83,6 +83,17 @@ pub async fn run(engine: Shared) -> std::convert::Infallible {
                 }
             }
         }
+        // The wallet's own payments have no deadline, so they come last.
+        {
+            let engine = &mut *engine.lock().await;
+            let tip = engine.tips().0;
+            if tip.is_some() && (tip != pushed_at || engine.payment_problem.is_some()) {
+                let failure = block_in_place(|| engine.btc.push_payments()).err();
+                engine.payment_problem =
+                    failure.map(|error| format!("cannot send a pending BTC payment: {error}"));
+                pushed_at = tip;
+            }
+        }
         tokio::time::sleep(interval).await;
     }
 }
@@ -90,24 +101,11 @@ pub async fn run(engine: Shared) -> std::convert::Infallible {
 impl Engine {
     /// Reads the tips of both chains.
     pub async fn refresh(&mut self) {
-        let before = self.obstacle();
         let now = self.now();
         block_in_place(|| self.btc.refresh(now));
         self.refreshed = system_time();
         self.coins.refresh(now, &self.btc).await;
-        match self.obstacle() {
-            same if same == before => {}
-            Some(obstacle) => tracing::warn!("no new swap can start: {obstacle}"),
-            None => tracing::info!("ready to swap"),
-        }
-    }
-
-    /// Why no new swap can start.
-    pub fn obstacle(&self) -> Option<String> {
-        let damaged = self.store.damaged().map(|path| {
-            format!("{} is damaged; run `pulsar swap recover`, then remove it", path.display())
-        });
-        self.btc.obstacle(self.coins.bitcoin_height()).or(self.coins.obstacle()).or(damaged)
+        self.log_health();
     }
 
     /// The lowest block in which the Bitcoin lock of a swap agreed now can turn up.

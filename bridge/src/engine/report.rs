@@ -13,11 +13,6 @@ use crate::store::{Record, Sighting};
 use crate::terms::{Role, SwapId};
 
 impl Engine {
-    pub fn status(&self) -> wire::BridgeStatus {
-        let open = self.store.records().filter(|record| !record.swap.state.is_final()).count();
-        wire::BridgeStatus { obstacle: self.obstacle(), open_swaps: open as u32, warnings: vec![] }
-    }
-
     pub fn record(&self, id: SwapId) -> Result<&Record, Status> {
         self.store.get(id).ok_or_else(|| {
             Status::not_found(format!("there is no swap {id}; `pulsar swap list` shows the ids"))
@@ -47,8 +42,15 @@ impl Engine {
     /// Refunds are sent unasked, so this only wakes an archived swap and says where things stand.
     pub async fn refund(&mut self, id: SwapId) -> Result<(), Status> {
         let record = Record { archived: false, ..self.record(id)?.clone() };
+        self.btc.watches.of(&record)?.look_again();
         self.refresh().await;
         self.commit(&record).await?;
+        if let Some(problem) = self.passes.get(&id).and_then(|pass| pass.problem.as_ref()) {
+            return Err(Status::unavailable(format!(
+                "a refund may not have gone out yet, and the bridge keeps trying (see `pulsar swap \
+                 show {id}`): {problem}"
+            )));
+        }
         let Swap { state, role, terms, .. } = self.record(id)?.swap;
         let (offer, height) = (terms.offer, self.height());
         let opens = match role {

@@ -31,11 +31,13 @@ pub struct Pass {
 }
 
 struct Sent {
-    /// Those that went out.
+    /// Those that reached a mempool, whether or not it took them.
     actions: Vec<Action>,
-    /// Whether no other failed.
+    /// Whether every one was taken.
     is_complete: bool,
     seen: Observation,
+    /// Of our own Bitcoin Core.
+    bitcoin_height: u32,
     at: Instant,
 }
 
@@ -80,9 +82,11 @@ impl Engine {
             pulsar: coins.as_ref().ok().map(|seen| aged(&seen.leg)),
         };
 
-        let (before, was_revealed) = (record.swap.state, record.swap.revealed);
+        let before = record.swap.state;
         let mut actions = record.swap.step(&seen);
-        self.time_fees(&mut record, &actions, &seen);
+        if [&seen.bitcoin, &seen.pulsar].into_iter().all(is_current) {
+            record.waiting_since.retain(|waits, _| actions.iter().any(|&a| purpose(a) == *waits));
+        }
         let Swap { terms: Terms { offer, .. }, role, safety, .. } = record.swap;
         if let Ok(btc) = &btc {
             record.bitcoin = btc.sighting(offer.sats, safety.bitcoin_depth, role == Role::Buyer);
@@ -94,14 +98,14 @@ impl Engine {
             block_in_place(|| self.btc.forget(id))?;
             record.archived = true;
         }
-        let saved = block_in_place(|| self.store.save(&record));
+        let saved = block_in_place(|| self.store.save_or_keep(&record));
         if saved.is_err() {
             // A full disk must not cost the money. These commit us to nothing new.
-            let public = was_revealed || record.swap.learned.is_some();
+            let public = self.store.get(id).is_some_and(|kept| kept.swap.revealed);
             actions.retain(|action| match action {
                 Action::Claim(_) => public,
-                Action::Refund(_) => true,
-                Action::Fund | Action::Revoke => false,
+                Action::Refund(_) | Action::Revoke => true,
+                Action::Fund => false,
             });
         } else if record.swap.state != before {
             tracing::info!(swap = %id, state = ?record.swap.state, "swap moved");
@@ -116,24 +120,31 @@ impl Engine {
         let mut outcome = Ok(Stepped::Done);
         if !repeated {
             // One failure must hold back neither the next action nor the climb of its fee.
-            let mut went_out = Vec::new();
+            let mut offered = Vec::new();
             for &action in &actions {
                 let result = self.perform(&record, action, btc.as_ref().ok(), coins.as_ref().ok());
-                match result.await {
-                    Ok(Stepped::Done) => went_out.push(action),
-                    other => outcome = other,
+                let result = result.await;
+                if result.as_ref().map_or_else(Error::is_outbid, |done| *done == Stepped::Done) {
+                    offered.push(action);
+                }
+                if !matches!(result, Ok(Stepped::Done)) {
+                    outcome = result;
                 }
             }
-            let is_complete = went_out.len() == actions.len();
-            self.passes.entry(id).or_default().sent = (!went_out.is_empty()).then(|| Sent {
-                actions: went_out,
-                is_complete,
+            self.start_climbs(id, &offered);
+            let sent = Sent {
+                is_complete: matches!(outcome, Ok(Stepped::Done)),
+                actions: offered,
                 seen,
+                bitcoin_height: self.btc.height(),
                 at: Instant::now(),
-            });
+            };
+            self.passes.entry(id).or_default().sent = Some(sent).filter(|s| !s.actions.is_empty());
         }
         saved?;
-        outcome.and_then(|stepped| btc.and(coins).and(affordable).map(|_| stepped))
+        let stepped = outcome?;
+        let problem = btc?.problem.or(coins?.problem).or(affordable.err());
+        problem.map_or(Ok(stepped), Err)
     }
 
     /// A claim that cannot pay its way would give the secret away and never confirm.
@@ -146,24 +157,36 @@ impl Engine {
         Ok(())
     }
 
-    /// Starts the climb of a fee at the pass after its transaction was sent, on a current chain.
-    /// Blocks that were mined before that say nothing about the fee.
-    fn time_fees(&self, record: &mut Record, actions: &[Action], seen: &Observation) {
-        let sent = self.passes.get(&record.id()).and_then(|pass| pass.sent.as_ref());
-        for &action in actions.iter().filter(|a| sent.is_some_and(|sent| sent.actions.contains(a)))
-        {
-            let (leg, height) = if on_bitcoin(record.swap.role, action) {
-                (&seen.bitcoin, self.btc.height().into())
+    /// Notes the height from which the fee of each transaction that was just offered climbs.
+    fn start_climbs(&mut self, id: SwapId, offered: &[Action]) {
+        let Some(old) = self.store.get(id).filter(|_| !offered.is_empty()) else { return };
+        let mut record = old.clone();
+        for &action in offered {
+            let height = if on_bitcoin(record.swap.role, action) {
+                let height = self.btc.watches.tip(id).map_or(self.btc.height(), |tip| tip.height);
+                self.is_at_bitcoin_tip(id, action).then_some(height.into())
             } else {
-                (&seen.pulsar, self.coins.height())
+                Some(self.coins.height())
             };
-            if is_current(leg) {
+            if let Some(height) = height {
                 record.waiting_since.entry(purpose(action)).or_insert(height);
             }
         }
-        if [&seen.bitcoin, &seen.pulsar].into_iter().all(is_current) {
-            record.waiting_since.retain(|waits, _| actions.iter().any(|&a| purpose(a) == *waits));
+        if record != *old {
+            // The next pass reports a failure.
+            block_in_place(|| self.store.save_or_keep(&record)).ok();
         }
+    }
+
+    /// The blocks that a lagging Core catches up with say nothing about our fee. A wrong clock can
+    /// make Core look stale for ever, so it is also enough that a block came since the last attempt.
+    fn is_at_bitcoin_tip(&self, id: SwapId, action: Action) -> bool {
+        let last = self.passes.get(&id).and_then(|pass| pass.sent.as_ref());
+        let passed_over = last.is_some_and(|sent| {
+            sent.actions.contains(&action) && sent.bitcoin_height < self.btc.height()
+        });
+        let at_rest = self.btc.view.as_ref().is_ok_and(|view| !view.expects_blocks);
+        self.btc.obstacle(self.coins.bitcoin_height()).is_none() || (passed_over && at_rest)
     }
 
     async fn perform(
@@ -186,7 +209,10 @@ impl Engine {
                 return Ok(Stepped::SignedFunding);
             }
             (Action::Fund, Role::Buyer) => return done(block_in_place(|| self.btc.fund(record))),
-            (Action::Fund, Role::Seller) => return done(self.coins.fund(record).await),
+            (Action::Fund, Role::Seller) => {
+                let timed_out = coins.is_some_and(|seen| seen.leg.refundable);
+                return done(self.coins.fund(record, timed_out).await);
+            }
             (Action::Revoke, _) => return done(block_in_place(|| self.btc.revoke(record))),
             (Action::Refund(index), _) => (index, Path::Refund),
             (Action::Claim(index), _) => {
@@ -212,8 +238,7 @@ impl Engine {
             record.swap.state.is_final()
                 && pass.is_some_and(|pass| pass.tips == tips && pass.problem.is_none())
         };
-        let due = self.store.records().filter(|record| !record.archived && !at_rest(record));
-        due.map(Record::id).collect()
+        self.store.watched().filter(|record| !at_rest(record)).map(Record::id).collect()
     }
 
     fn age(&self) -> Duration {
@@ -221,6 +246,7 @@ impl Engine {
     }
 }
 
+#[derive(PartialEq, Eq)]
 enum Stepped {
     Done,
     SignedFunding,

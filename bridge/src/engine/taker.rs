@@ -4,16 +4,19 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use pulsar_consensus::{Amount, Ratio};
+use pulsar_mainchain::WalletError as BtcError;
 use pulsar_proto::v1::maker_client::MakerClient;
 use pulsar_proto::v1::swap_amount::Unit;
 use pulsar_proto::v1::{self as wire};
 use pulsar_proto::{parse_field, required_field};
+use pulsar_wallet::WalletError;
 use tonic::Status;
 use tonic::transport::{Channel, Endpoint};
 
 use super::vetting::repeated_hash;
 use super::{Engine, Shared};
 use crate::config::MakerAddress;
+use crate::driver::Error;
 use crate::keys::Nonce;
 use crate::machine::Swap;
 use crate::market::price_of;
@@ -147,7 +150,7 @@ impl Engine {
     fn payout(&self, role: Role, text: &str) -> Result<String, Status> {
         let network = &self.network;
         match role {
-            Role::Seller => self.btc.parse_address(text).map(|address| address.to_string()),
+            Role::Seller => self.btc.parse_payout(text).map(|address| address.to_string()),
             Role::Buyer => network
                 .parse_address(text)
                 .map(|to| network.address(&to))
@@ -158,16 +161,24 @@ impl Engine {
 
     async fn afford(&mut self, role: Role, offer: &Offer) -> Result<Safety, Status> {
         let safety = self.vet(role, offer).await?;
-        let (needed, free) = self.funds(role, offer).await?;
-        let unit = if role == Role::Buyer { "BTC" } else { "coins" };
-        if needed > free {
-            return Err(Status::failed_precondition(format!(
-                "this swap takes {} {unit} with its fee, and {} are free; add funds or swap less",
-                Amount(needed),
-                Amount(free)
-            )));
-        }
-        Ok(safety)
+        let (needed, free, unit) = match self.lock_fee(role, offer).await {
+            Ok(_) => return Ok(safety),
+            Err(Error::BtcWallet(BtcError::InsufficientFunds { needed, available })) => {
+                (Amount(needed.to_sat()), Amount(available.to_sat()), "BTC")
+            }
+            Err(Error::Wallet(WalletError::InsufficientFunds { needed, available })) => {
+                (needed, available, "coins")
+            }
+            Err(error) => {
+                let cause = Status::from(error);
+                let message = format!("this swap's lock cannot be paid: {}", cause.message());
+                return Err(Status::new(cause.code(), message));
+            }
+        };
+        Err(Status::failed_precondition(format!(
+            "this swap takes {needed} {unit} with its fee, and {free} are free to spend now; add \
+             funds, swap less, or wait for pending funds and other swaps"
+        )))
     }
 
     async fn preview(
@@ -178,9 +189,17 @@ impl Engine {
     ) -> Result<wire::SwapPreview, Status> {
         let offer = quote.offer;
         let (btc_fee, coin_fee) = self.spend_fees().await?;
-        let (pulsar_fee_atoms, refund_fee, refund_height) = match role {
-            Role::Buyer => (coin_fee, btc_fee, offer.bitcoin_refund_height),
-            Role::Seller => (self.coins.lock_fee().await?, coin_fee, offer.pulsar_refund_height),
+        // A wallet that cannot pay yet may still ask the price. It is shown a lock with one input,
+        // which on Bitcoin is as large as a claim.
+        let lock_fee = self.lock_fee(role, &offer).await.ok();
+        let (bitcoin_fee_sats, pulsar_fee_atoms, refund_fee, refund_height) = match role {
+            Role::Buyer => {
+                (lock_fee.unwrap_or(btc_fee), coin_fee, btc_fee, offer.bitcoin_refund_height)
+            }
+            Role::Seller => {
+                let lock_fee = lock_fee.unwrap_or(self.coins.usual_lock_fee().await?);
+                (btc_fee, lock_fee, coin_fee, offer.pulsar_refund_height)
+            }
         };
         Ok(wire::SwapPreview {
             id: offer.id().to_string(),
@@ -188,8 +207,7 @@ impl Engine {
             sats: offer.sats,
             atoms: offer.atoms,
             price: price_of(role, offer.sats, offer.atoms).to_string(),
-            // A lock with one input and change is as large as a claim, to a byte.
-            bitcoin_fee_sats: btc_fee,
+            bitcoin_fee_sats,
             pulsar_fee_atoms,
             refund_fee,
             refund_height,

@@ -6,7 +6,8 @@ use tonic::Status;
 use super::Engine;
 use crate::driver::Error;
 use crate::htlc;
-use crate::terms::{Offer, Role, Safety};
+use crate::obstacle::Obstacle;
+use crate::terms::{Offer, Role, Safety, Terms};
 
 impl Engine {
     /// Checks the chains, the terms, the fees and our key, and returns our demands for this swap.
@@ -33,8 +34,9 @@ impl Engine {
 
     pub(super) async fn ready(&mut self) -> Result<(), Status> {
         self.refresh().await;
-        self.obstacle().map_or(Ok(()), |obstacle| {
-            Err(Status::unavailable(format!("no swap can start now: {obstacle}; try again later")))
+        self.obstacle().map_or(Ok(()), |Obstacle { cause, lasts }| {
+            let advice = if lasts { "" } else { "; try again later" };
+            Err(Status::unavailable(format!("no swap can start now: {cause}{advice}")))
         })
     }
 
@@ -44,23 +46,18 @@ impl Engine {
         Ok((htlc::spend_fee(rate), self.coins.spend_fee().await?))
     }
 
-    /// What a lock for `offer` takes, fee included, and what is not yet promised to other swaps.
-    pub(super) async fn funds(&mut self, role: Role, offer: &Offer) -> Result<(u64, u64), Error> {
-        let (btc_fee, coin_fee) = (self.spend_fees().await?.0, self.coins.lock_fee().await?);
-        let cost = |offer: &Offer| match role {
-            Role::Buyer => offer.sats.saturating_add(btc_fee),
-            Role::Seller => offer.atoms.saturating_add(coin_fee),
-        };
-        let held = match role {
-            Role::Buyer => (self.btc.balance().spendable + self.btc.balance().pending).to_sat(),
-            Role::Seller => self.coins.balance().await?,
-        };
-        let swaps = self.store.records().map(|record| &record.swap);
+    /// Builds our lock for `offer` from the coins that other swaps are not promised, and returns its
+    /// fee. It fails wherever signing or relaying that lock would.
+    pub(super) async fn lock_fee(&mut self, role: Role, offer: &Offer) -> Result<u64, Error> {
+        let swaps = self.store.watched().map(|record| &record.swap);
         let promised = swaps.filter(|swap| swap.role == role && swap.may_fund && !swap.abandoned);
-        Ok((
-            cost(offer),
-            promised.map(|swap| cost(&swap.terms.offer)).fold(held, u64::saturating_sub),
-        ))
+        let promised = Vec::from_iter(promised.map(|swap| swap.terms));
+        // A seller does not know the buyer's key yet, and any other makes a lock of the same size.
+        let terms = Terms { offer: *offer, buyer: self.keys.public(Role::Buyer, offer) };
+        match role {
+            Role::Buyer => block_in_place(|| self.btc.lock_fee(&terms, &promised)),
+            Role::Seller => self.coins.lock_fee(&terms, &promised).await,
+        }
     }
 }
 

@@ -6,8 +6,8 @@ use std::time::Instant;
 use parking_lot::Mutex;
 use pulsar_proto::v1::maker_server::{Maker, MakerServer};
 use pulsar_proto::v1::{GetQuoteRequest, OpenSwapRequest, OpenSwapResponse, SignedQuote};
+use tokio::net::TcpListener;
 use tokio::sync::{Semaphore, SemaphorePermit};
-use tonic::transport::server::TcpIncoming;
 use tonic::transport::{self, Server};
 use tonic::{Request, Response, Status};
 
@@ -20,7 +20,7 @@ const MAX_REQUEST_BYTES: usize = 2_048;
 /// Requests that may wait for the engine. Its own passes queue behind no more than these.
 const MAX_WAITING: usize = 32;
 
-pub async fn serve_takers(engine: Shared, listener: TcpIncoming) -> Result<(), transport::Error> {
+pub async fn serve_takers(engine: Shared, listener: TcpListener) -> Result<(), transport::Error> {
     let throttle = Mutex::new(Throttle::new(Instant::now()));
     let service = Service { engine, throttle, waiting: Semaphore::new(MAX_WAITING) };
     Server::builder()
