@@ -70,7 +70,7 @@ pub use network::{
 pub use output::{Destination, Htlc, Lock, MAX_MULTISIG_KEYS, OutPoint, Output, SecretHash};
 pub use parameters::Parameters;
 pub use seal::{SealError, SealedBlock};
-pub use selection::{Branch, Contest, Stamp, Verdict};
+pub use selection::{Branch, Contest, ForkChoice, SideBranch, Stamp, Verdict};
 pub use stake::effective_stake;
 pub use state::pool::{Delegation, Deposit, Leaving, Payout, Pool, PoolStatus, Price, Requests};
 pub use state::records::{Leader, Past, Snapshot, Tip};

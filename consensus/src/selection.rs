@@ -8,6 +8,32 @@ use crate::{Checkpoint, Link, Network, StorageError};
 /// A side branch: selectable blocks that leave the active chain, in order and not empty.
 pub type Branch<'a> = Vec<&'a Link>;
 
+/// A side branch whose blocks are looked up by height, so that its length costs nothing.
+pub trait SideBranch {
+    /// The height of the last block that it shares with the active chain.
+    fn fork_height(&self) -> u64;
+
+    /// Its block at a height above the fork.
+    fn at(&self, height: u64) -> Option<&Link>;
+
+    /// Its last block.
+    fn tip(&self) -> Option<&Link>;
+}
+
+impl SideBranch for Branch<'_> {
+    fn fork_height(&self) -> u64 {
+        self.first().map_or(0, |first| first.height.saturating_sub(1))
+    }
+
+    fn at(&self, height: u64) -> Option<&Link> {
+        self.get(usize::try_from(height.checked_sub(self.first()?.height)?).ok()?).copied()
+    }
+
+    fn tip(&self) -> Option<&Link> {
+        self.last().copied()
+    }
+}
+
 /// A checkpoint that has its confirmations on Bitcoin's best chain.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Stamp {
@@ -43,6 +69,24 @@ pub struct Contest<'a> {
     pub firm_height: u64,
 }
 
+/// A [`Contest`] that reads only the blocks and stamps that it needs.
+pub struct ForkChoice<'a> {
+    /// The network, with its hard checkpoints.
+    pub network: &'a Network,
+    /// The last selectable block of the active chain.
+    pub tip: Link,
+    /// The active chain's block at a height up to the tip's.
+    pub active: &'a dyn Fn(u64) -> Result<Link, StorageError>,
+    /// The side branches, first seen first. None breaks a hard checkpoint.
+    pub branches: &'a [&'a dyn SideBranch],
+    /// The stamps in Bitcoin's order. Asked for only when a branch is long enough for them to matter.
+    pub stamps: &'a dyn Fn() -> Box<dyn Iterator<Item = Stamp> + 'a>,
+    /// The height of the last final block.
+    pub final_height: u64,
+    /// The height of the last firm block.
+    pub firm_height: u64,
+}
+
 /// The outcome, on the assumption that every branch is valid.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Verdict {
@@ -60,57 +104,98 @@ pub struct Verdict {
 /// A branch by index, or the active chain.
 type Chain = Option<usize>;
 
+/// The chains that are still in the contest.
+#[derive(Clone)]
+struct Field {
+    chains: Vec<Chain>,
+    /// The side blocks that put the others out, by branch and height.
+    relies_on: Vec<(usize, u64)>,
+}
+
 impl Contest<'_> {
     /// Picks the best chain.
     pub fn decide(&self) -> Result<Verdict, StorageError> {
-        let mut verdict = Verdict::default();
-        let mut field: Vec<Chain> =
-            [None].into_iter().chain((0..self.branches.len()).map(Some)).collect();
+        let Self { network, tip, active, branches, stamps, final_height, firm_height } = *self;
+        let branches: Vec<&dyn SideBranch> = branches.iter().map(|branch| branch as _).collect();
+        let choice = ForkChoice {
+            network,
+            tip,
+            active,
+            branches: &branches,
+            stamps: &|| Box::new(stamps().into_iter()),
+            final_height,
+            firm_height,
+        };
+        choice.decide()
+    }
+}
+
+impl ForkChoice<'_> {
+    /// Picks the best chain.
+    pub fn decide(&self) -> Result<Verdict, StorageError> {
+        let chains = [None].into_iter().chain((0..self.branches.len()).map(Some)).collect();
+        let mut field = Field { chains, relies_on: Vec::new() };
 
         // Section 8: the pin starts at the last hard checkpoint, which overrules even firmness.
         for checkpoint in &self.network.file().checkpoints {
             if let Some((chain, link)) = self.locate(&field, checkpoint)? {
-                self.pin(&mut field, chain, link.height, link.height, &mut verdict);
+                self.pin(&mut field, chain, link.height, link.height);
             }
         }
-        let starters = field.clone();
-        self.follow_proposals(&mut field, &mut verdict)?;
+        let starters = field.chains.clone();
+        field = self.follow_proposals(field)?;
 
         // Section 8: a node never gives up a firm block by itself.
         let keeps_firm = |chain: &Chain| self.shared_height(None, *chain) >= self.firm_height;
-        if starters.contains(&None) && !field.contains(&None) && !field.iter().any(keeps_firm) {
-            verdict.conflicts_with_firm = true;
-            field = starters.into_iter().filter(keeps_firm).collect();
-            self.follow_proposals(&mut field, &mut verdict)?;
+        let conflicts_with_firm = starters.contains(&None)
+            && !field.chains.contains(&None)
+            && !field.chains.iter().any(keeps_firm);
+        if conflicts_with_firm {
+            field.chains = starters.into_iter().filter(keeps_firm).collect();
+            field = self.follow_proposals(field)?;
         }
-        verdict.excluded =
-            (0..self.branches.len()).filter(|&i| !field.contains(&Some(i))).collect();
+        let Field { mut chains, relies_on } = field;
+        let excluded = (0..self.branches.len()).filter(|&i| !chains.contains(&Some(i))).collect();
 
         // Sections 6 and 7: final blocks stay, even suspended ones, unless the pin has left them.
-        if field.contains(&None) {
-            field.retain(|&chain| self.shared_height(None, chain) >= self.final_height);
+        if chains.contains(&None) {
+            chains.retain(|&chain| self.shared_height(None, chain) >= self.final_height);
         }
 
         // Section 6: of the chains that are left, the one with the most trust.
         let better =
             |best, chain| if self.tip_of(chain).outranks(self.tip_of(best)) { chain } else { best };
-        verdict.winner = field.into_iter().reduce(better).flatten();
-        Ok(verdict)
+        let winner = chains.into_iter().reduce(better).flatten();
+        Ok(Verdict { winner, conflicts_with_firm, relies_on, excluded })
     }
 
-    /// Section 8: each counting checkpoint in Bitcoin's order, then each block in slot order,
-    /// proposes its ancestor `max_reorg` back.
-    fn follow_proposals(
-        &self,
-        field: &mut Vec<Chain>,
-        verdict: &mut Verdict,
-    ) -> Result<(), StorageError> {
+    /// Applies the proposals, and relies on as few side blocks as it can.
+    fn follow_proposals(&self, start: Field) -> Result<Field, StorageError> {
+        let proposers = self.proposers(&start)?;
+        let field = self.propose(start.clone(), &proposers, |_, _| true)?;
+
+        // The active block of the same height makes the same proposal, only at another moment. So
+        // unless that moment matters, nobody need learn whether the side block is valid.
+        let is_repeated = |chain: Chain, height: u64| {
+            chain.is_some()
+                && height <= self.tip.height
+                && self.proposal(height) <= self.fork_height(chain)
+        };
+        if !field.relies_on.iter().any(|&(branch, height)| is_repeated(Some(branch), height)) {
+            return Ok(field);
+        }
+        let without =
+            self.propose(start, &proposers, |chain, height| !is_repeated(chain, height))?;
+        Ok(if without.chains == field.chains { without } else { field })
+    }
+
+    /// The only blocks that can put a rival out are those just far enough past their fork.
+    fn proposers(&self, field: &Field) -> Result<Vec<(Chain, Link)>, StorageError> {
         let max_reorg = self.network.parameters().max_reorg;
         let mut proposers = Vec::new();
-        let mut branch_proposes_itself = false;
-        // The only blocks that can put a rival out are those just far enough past their fork.
-        for &chain in field.iter() {
+        for &chain in &field.chains {
             let mut heights: Vec<u64> = field
+                .chains
                 .iter()
                 .map(|&rival| {
                     self.shared_height(chain, rival).saturating_add(max_reorg).saturating_add(1)
@@ -121,47 +206,79 @@ impl Contest<'_> {
             heights.dedup();
             for height in heights {
                 proposers.push((chain, self.link_at(chain, height)?));
-                branch_proposes_itself |=
-                    height.saturating_sub(max_reorg) > self.shared_height(None, chain);
             }
         }
         proposers.sort_by_key(|(_, link)| (link.slot, link.vrf_output, link.id));
+        Ok(proposers)
+    }
 
-        // While every proposal lies on the active chain, their order makes no difference.
-        for stamp in if branch_proposes_itself { (self.stamps)() } else { Vec::new() } {
-            if let Some((chain, link)) = self.locate(field, &stamp.checkpoint)?
-                && stamp.vouches_for(&link)
-            {
-                self.pin(field, chain, link.height, link.height.saturating_sub(max_reorg), verdict);
+    /// Section 8: each counting checkpoint in Bitcoin's order, then each block in slot order,
+    /// proposes its ancestor `max_reorg` back. Only the blocks that `counts` accepts take part.
+    fn propose(
+        &self,
+        mut field: Field,
+        proposers: &[(Chain, Link)],
+        counts: impl Fn(Chain, u64) -> bool,
+    ) -> Result<Field, StorageError> {
+        // The order of proposals matters only from where a branch proposes its own blocks, and for
+        // as long as such a branch is in the field. The blocks repeat any other stamp's proposal.
+        if let Some(fork) = self.lowest_contested_fork(&field) {
+            for stamp in (self.stamps)().filter(|s| self.proposal(s.checkpoint.height) > fork) {
+                let rivals = field.chains.len();
+                if let Some((chain, link)) = self.locate(&field, &stamp.checkpoint)?
+                    && stamp.vouches_for(&link)
+                    && counts(chain, link.height)
+                {
+                    self.pin(&mut field, chain, link.height, self.proposal(link.height));
+                }
+                if field.chains.len() < rivals && self.lowest_contested_fork(&field).is_none() {
+                    break;
+                }
             }
         }
-        for (chain, link) in proposers {
-            self.pin(field, chain, link.height, link.height.saturating_sub(max_reorg), verdict);
+        for &(chain, link) in proposers.iter().filter(|(chain, link)| counts(*chain, link.height)) {
+            self.pin(&mut field, chain, link.height, self.proposal(link.height));
         }
-        Ok(())
+        Ok(field)
+    }
+
+    /// While the field holds a rivalry, the lowest fork of a branch that proposes its own blocks.
+    fn lowest_contested_fork(&self, field: &Field) -> Option<u64> {
+        let is_long =
+            |&chain: &Chain| self.proposal(self.tip_of(chain).height) > self.fork_height(chain);
+        // A branch that is out may still propose the side blocks that it shares with the field.
+        let has_active = field.chains.contains(&None);
+        let branches = (0..self.branches.len()).map(Some).filter(|_| field.chains.len() > 1);
+        let branches = branches.filter(|chain| !has_active || field.chains.contains(chain));
+        branches.filter(is_long).map(|chain| self.fork_height(chain)).min()
+    }
+
+    /// The height of the ancestor that a block proposes.
+    fn proposal(&self, height: u64) -> u64 {
+        height.saturating_sub(self.network.parameters().max_reorg)
     }
 
     /// The block of `chain` at height `by` proposes its ancestor at height `at`. That descends from
     /// the pin, or is below it and changes nothing, exactly if some chain in the field contains it.
-    fn pin(&self, field: &mut Vec<Chain>, chain: Chain, by: u64, at: u64, verdict: &mut Verdict) {
+    fn pin(&self, field: &mut Field, chain: Chain, by: u64, at: u64) {
         let contains = |other: &Chain| self.shared_height(chain, *other) >= at;
-        if field.iter().any(contains) && !field.iter().all(contains) {
-            field.retain(contains);
-            verdict.relies_on.extend(chain.map(|branch| (branch, by)));
+        if field.chains.iter().any(contains) && !field.chains.iter().all(contains) {
+            field.chains.retain(contains);
+            field.relies_on.extend(chain.map(|branch| (branch, by)));
         }
     }
 
     /// Finds a named block. A chain that is out still proposes, if only what it shares with others.
     fn locate(
         &self,
-        field: &[Chain],
+        field: &Field,
         named: &Checkpoint,
     ) -> Result<Option<(Chain, Link)>, StorageError> {
-        if field.len() < 2 {
+        if field.chains.len() < 2 {
             return Ok(None);
         }
-        let on_branch = |(index, _)| {
-            let link = self.side_link(index, named.height).filter(|link| link.id == named.block)?;
+        let on_branch = |(index, branch): (usize, &&dyn SideBranch)| {
+            let link = branch.at(named.height).filter(|link| link.id == named.block)?;
             Some((Some(index), *link))
         };
         if let Some(found) = self.branches.iter().enumerate().find_map(on_branch) {
@@ -174,27 +291,25 @@ impl Contest<'_> {
         Ok((link.id == named.block).then_some((None, link)))
     }
 
-    fn blocks(&self, chain: Chain) -> &[&Link] {
-        chain.and_then(|index| self.branches.get(index)).map_or(&[], Vec::as_slice)
+    fn branch(&self, chain: Chain) -> Option<&dyn SideBranch> {
+        self.branches.get(chain?).copied()
     }
 
     fn tip_of(&self, chain: Chain) -> &Link {
-        self.blocks(chain).last().copied().unwrap_or(&self.tip)
+        self.branch(chain).and_then(SideBranch::tip).unwrap_or(&self.tip)
     }
 
     /// The height of the last block that `chain` shares with the active chain.
     fn fork_height(&self, chain: Chain) -> u64 {
-        self.blocks(chain).first().map_or(self.tip.height, |first| first.height.saturating_sub(1))
+        self.branch(chain).map_or(self.tip.height, SideBranch::fork_height)
     }
 
-    fn side_link(&self, branch: usize, height: u64) -> Option<&Link> {
-        let blocks = self.blocks(Some(branch));
-        blocks.get(usize::try_from(height.checked_sub(blocks.first()?.height)?).ok()?).copied()
+    fn side_link(&self, chain: Chain, height: u64) -> Option<&Link> {
+        self.branch(chain)?.at(height)
     }
 
     fn link_at(&self, chain: Chain, height: u64) -> Result<Link, StorageError> {
-        let on_branch = chain.and_then(|branch| self.side_link(branch, height));
-        on_branch.map_or_else(|| (self.active)(height), |link| Ok(*link))
+        self.side_link(chain, height).map_or_else(|| (self.active)(height), |link| Ok(*link))
     }
 
     /// The height of the last block that two chains share.
@@ -203,8 +318,22 @@ impl Contest<'_> {
             return self.tip_of(a).height;
         }
         // What two branches share is a prefix of both, and can be as long as a whole rival history.
-        let on_b = |link: &Link| b.and_then(|b| self.side_link(b, link.height)).map(|link| link.id);
-        let shared = self.blocks(a).partition_point(|link| on_b(link) == Some(link.id));
-        self.fork_height(a).min(self.fork_height(b)).saturating_add(shared as u64)
+        let is_shared = |height| {
+            let links = self.side_link(a, height).zip(self.side_link(b, height));
+            links.is_some_and(|(on_a, on_b)| on_a.id == on_b.id)
+        };
+        let mut shared = self.fork_height(a).min(self.fork_height(b));
+        if is_shared(shared.saturating_add(1)) {
+            let mut apart = self.tip_of(a).next_height();
+            while shared.saturating_add(1) < apart {
+                let middle = u64::midpoint(shared, apart);
+                if is_shared(middle) {
+                    shared = middle;
+                } else {
+                    apart = middle;
+                }
+            }
+        }
+        shared
     }
 }

@@ -88,10 +88,14 @@ fn the_contest_agrees_with_the_literal_rule() {
         assert_eq!((tip, alarm, excluded), literal(&tree, node, hard_checkpoint), "seed {seed}");
 
         // Were every block invalid that the verdict does not rely on, it would be the same.
-        let needed = relies_on.into_iter().chain([tip, node.tip]);
-        let pruned = tree.only(needed.collect());
-        let (same_tip, same_alarm, _) = literal(&pruned, node, hard_checkpoint);
-        assert_eq!((same_tip, same_alarm), (tip, alarm), "seed {seed}");
+        // So it would be if only some of them were.
+        let needed: Vec<_> = relies_on.into_iter().chain([tip, node.tip]).collect();
+        let some = (0..tree.links.len()).choose_multiple(rng, 3);
+        for also_valid in [Vec::new(), some] {
+            let pruned = tree.only([needed.clone(), also_valid].concat());
+            let (same_tip, same_alarm, _) = literal(&pruned, node, hard_checkpoint);
+            assert_eq!((same_tip, same_alarm), (tip, alarm), "seed {seed}");
+        }
 
         alarms += u32::from(alarm);
         let last_final = tree.chain(node.tip)[node.final_height as usize];

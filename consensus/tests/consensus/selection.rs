@@ -161,3 +161,26 @@ fn a_final_block_that_bitcoin_suspended_is_not_replaced_by_trust() {
         assert!(!outcome.excluded.contains(&rewound_elsewhere), "a rewind will want this branch");
     }
 }
+
+#[test]
+fn a_proposal_on_the_active_chain_needs_its_side_block_only_if_it_comes_first_in_a_race() {
+    let mut tree = tree();
+    let fork = tree.grow(0, &[120; 1_000]);
+    let active = tree.grow(fork, &[120; 2_000]);
+    tree.grow(0, &[130]);
+    let early = tree.grow(fork, &[60]);
+    let decide = |tree: &Tree| {
+        let Outcome { tip, relies_on, .. } = tree.decide(tree.newcomer(active));
+        (tip, relies_on)
+    };
+    assert_eq!(decide(&tree), (active, vec![]));
+
+    // Neither a checkpoint on it, nor a long rival that loses in any case, makes it matter.
+    tree.stamp(early);
+    tree.grow(0, &[121; 1_001]);
+    assert_eq!(decide(&tree), (active, vec![]));
+
+    // This rival reaches height 1,001 after the side block, but before the active chain.
+    tree.grow(0, &[&[120; 1_000][..], &[90]].concat());
+    assert_eq!(decide(&tree), (active, vec![early]));
+}
