@@ -1,18 +1,23 @@
 //! The chain and the mempool, kept in step with each other and with the disk.
 
 use pulsar_consensus::{
-    BitcoinRef, Evidence, Network, SealedBlock, StorageError, Transaction, TxId,
+    BitcoinRef, Block, Body, Evidence, Network, SealedBlock, StorageError, Transaction, TxId,
+    decode, encoded_len,
 };
 
 use crate::chain::{BitcoinBlock, Chain, Feed, Progress, Results};
 use crate::mempool::{self, Mempool};
 use crate::store::{Batch, Store, Table};
 
+/// A payment takes about this many times its size in the mempool.
+const MEMPOOL_OVERHEAD: usize = 5;
+
 /// All that a node knows, with no clock, socket or thread of its own.
 pub(crate) struct Core {
     /// Change it through the methods here, so that the mempool follows.
     pub chain: Chain,
     pub mempool: Mempool,
+    mempool_bytes: usize,
     revision: u64,
 }
 
@@ -24,17 +29,17 @@ impl Core {
         now: u64,
     ) -> Result<Self, StorageError> {
         let mempool = Mempool::new(network.clone(), mempool_bytes);
-        let (chain, _) = Chain::open(store, network, now)?;
+        let chain = Chain::open(store, network, now)?;
         let saved = chain.store().scan(Table::Mempool, &[], &[])?.map(|row| {
             let (txid, record) = row?;
-            Ok((pulsar_consensus::decode(&txid)?, record))
+            Ok((decode(&txid)?, record))
         });
         let saved = saved.collect::<Result<Vec<(TxId, Vec<u8>)>, StorageError>>()?;
-        let mut core = Self { chain, mempool, revision: 0 };
-        let returning = core.chain.store().values(Table::Returning)?;
-        let batch = Batch::mark_returned(&returning);
+        let mut core = Self { chain, mempool, mempool_bytes, revision: 0 };
+        let returning = core.returning()?;
         core.mempool.restore(core.chain.state(), core.chain.signature_cache(), returning, saved)?;
-        core.save_mempool(batch)?;
+        core.save_mempool()?;
+        core.chain.store().clear(Table::Returning, &[])?;
         Ok(core)
     }
 
@@ -43,8 +48,7 @@ impl Core {
         self.revision
     }
 
-    /// See [`Chain::add_blocks`]. The mempool takes the disconnected blocks and the evidence out of
-    /// the progress.
+    /// See [`Chain::add_blocks`]. The mempool takes the evidence out of the progress.
     pub(crate) fn add_blocks(
         &mut self,
         blocks: Vec<SealedBlock>,
@@ -76,6 +80,18 @@ impl Core {
         self.follow(progress).map(drop)
     }
 
+    /// See [`Chain::select`].
+    pub(crate) fn select(&mut self, now: u64) -> Result<(), StorageError> {
+        let progress = self.chain.select(now)?;
+        self.follow(progress).map(drop)
+    }
+
+    /// See [`Chain::validate_rivals`].
+    pub(crate) fn validate_rivals(&mut self, now: u64) -> Result<(), StorageError> {
+        let progress = self.chain.validate_rivals(now)?;
+        self.follow(progress).map(drop)
+    }
+
     /// Returns once the accepted transactions are on disk.
     pub(crate) fn submit(
         &mut self,
@@ -90,7 +106,7 @@ impl Core {
                 *result = Ok(txid);
             }
         }
-        self.save_mempool(Batch::default())?;
+        self.save_mempool()?;
         self.chain.store().wait_for_disk()?;
         Ok(results)
     }
@@ -106,26 +122,54 @@ impl Core {
 
     fn follow(&mut self, mut progress: Progress) -> Result<Progress, StorageError> {
         let (state, cache) = (self.chain.state(), self.chain.signature_cache());
-        let disconnected = std::mem::take(&mut progress.disconnected);
-        let batch = Batch::mark_returned(&disconnected);
-        if !disconnected.is_empty() {
+        if progress.disconnected > 0 {
             let tip = self.chain.tip();
-            tracing::info!(undone = disconnected.len(), tip.height, block = %tip.id, "rolled back");
+            tracing::info!(undone = progress.disconnected, tip.height, block = %tip.id, "rolled back");
         }
-        if !disconnected.is_empty() || !progress.connected.is_empty() {
-            self.mempool.follow(state, cache, disconnected, &progress.connected)?;
+        let is_reorg = progress.disconnected > 0 || progress.abridged;
+        if is_reorg {
+            let returning = self.returning()?;
+            self.mempool.reorganise(state, cache, returning, &progress.connected)?;
+        } else if !progress.connected.is_empty() {
+            self.mempool.follow(state, cache, Vec::new(), &progress.connected)?;
         }
         for evidence in std::mem::take(&mut progress.evidence) {
             let pool = evidence.pool();
             let usable = self.add_evidence(evidence).is_ok();
             tracing::warn!(%pool, usable, "a pool signed a slot twice");
         }
-        self.save_mempool(batch)?;
+        self.save_mempool()?;
+        if is_reorg {
+            self.chain.store().clear(Table::Returning, &[])?;
+        }
         Ok(progress)
     }
 
-    fn save_mempool(&mut self, mut batch: Batch) -> Result<(), StorageError> {
+    /// The disconnected blocks, lowest first, without the transactions that the chain has again.
+    /// They end where the mempool would be full: the oldest are kept, as the rest may depend on them.
+    fn returning(&self) -> Result<Vec<Block>, StorageError> {
+        let (mut blocks, mut bytes) = (Vec::new(), 0);
+        for row in self.chain.store().scan(Table::Returning, &[], &[])? {
+            let mut block: Block = decode(&row?.1)?;
+            for tx in std::mem::take(&mut block.body.transactions) {
+                if !self.is_confirmed(tx.id())? {
+                    block.body.transactions.push(tx);
+                }
+            }
+            if block.body != Body::default() {
+                bytes += encoded_len(&block.body);
+                blocks.push(block);
+            }
+            if bytes >= self.mempool_bytes / MEMPOOL_OVERHEAD {
+                break;
+            }
+        }
+        Ok(blocks)
+    }
+
+    fn save_mempool(&mut self) -> Result<(), StorageError> {
         self.revision += 1;
+        let mut batch = Batch::default();
         for (txid, record) in self.mempool.take_journal() {
             batch.set_raw(Table::Mempool, &txid, record.as_deref());
         }

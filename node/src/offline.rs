@@ -23,7 +23,11 @@ impl OfflineNode {
         let (lock, store) = directory::open(dir, network)?;
         let mut core = Core::open(store, network.clone(), Config::default().mempool_bytes(), now)?;
         core.set_feed(Feed::Offline);
-        Ok(Self { core, _lock: lock })
+        // An import that was killed may have left a better chain that only this feed lets in.
+        core.select(now)?;
+        let mut node = Self { core, _lock: lock };
+        node.validate_rivals(now)?;
+        Ok(node)
     }
 
     /// The last block of the best chain.
@@ -48,11 +52,25 @@ impl OfflineNode {
         blocks: Vec<SealedBlock>,
         now: u64,
     ) -> Result<(), NodeError> {
-        let heights: Vec<u64> = blocks.iter().map(|block| block.header.height).collect();
+        let places: Vec<_> = blocks.iter().map(|block| (block.header.height, block.id())).collect();
         let (results, _) = self.core.add_blocks(blocks, now)?;
-        heights.into_iter().zip(results).try_for_each(|(height, result)| {
-            result.map_err(|refusal| NodeError::Refused(format!("block {height}: {refusal}")))
-        })
+        let had_rivals = self.core.chain.has_rivals();
+        self.validate_rivals(now)?;
+        for ((height, id), mut result) in places.into_iter().zip(results) {
+            if had_rivals && result.is_ok() {
+                result = self.core.chain.fate(id)?;
+            }
+            result.map_err(|refusal| NodeError::Refused(format!("block {height}: {refusal}")))?;
+        }
+        Ok(())
+    }
+
+    /// Does at once what a running node does in the background.
+    fn validate_rivals(&mut self, now: u64) -> Result<(), NodeError> {
+        while self.core.chain.has_rivals() {
+            self.core.validate_rivals(now)?;
+        }
+        Ok(())
     }
 
     /// Adds transactions to the mempool, and reports the first that is refused.

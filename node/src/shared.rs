@@ -111,6 +111,18 @@ impl Shared {
         result
     }
 
+    /// Validates rival branches for as long as the node runs. The lock is free between two steps.
+    pub(crate) async fn validate_rivals(self: &Arc<Self>) {
+        let mut changed = self.subscribe();
+        loop {
+            let has_rivals = self.read(|core| Ok(core.chain.has_rivals())).await.unwrap_or(false);
+            let has_worked = has_rivals && self.write(Core::validate_rivals).await.is_ok();
+            if !has_worked && changed.changed().await.is_err() {
+                return;
+            }
+        }
+    }
+
     fn check_sound(&self) -> Result<(), Unavailable> {
         self.failure().map_or(Ok(()), |error| Err(Unavailable(error.to_string())))
     }

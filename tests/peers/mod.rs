@@ -5,3 +5,4 @@ mod durability;
 mod load;
 mod meeting;
 mod partition;
+mod switch;

@@ -3,7 +3,7 @@
 use std::collections::{HashMap, HashSet, VecDeque};
 
 use pulsar_consensus::{
-    BlockId, Evidence, Header, LedgerError, Link, SealedBlock, StorageError, Violation,
+    BlockId, Evidence, Header, LedgerError, Link, SealedBlock, SideBranch, StorageError, Violation,
     check_side_leader, check_succession, speaks_for_pool,
 };
 
@@ -84,12 +84,19 @@ impl Chain {
         progress.evidence = arrivals.evidence;
         let connected: HashSet<BlockId> = progress.connected.iter().map(SealedBlock::id).collect();
         for (id, result) in ids.into_iter().zip(&mut results) {
-            if result.is_ok() && !connected.contains(&id) && self.find(id)?.is_none() {
-                let violation = self.condemnation(id).cloned();
-                *result = Err(violation.map_or(Refusal::NotKept, Refusal::Invalid));
+            if result.is_ok() && !connected.contains(&id) {
+                *result = self.fate(id)?;
             }
         }
         Ok((results, progress))
+    }
+
+    /// What has become of a block that was let in.
+    pub(crate) fn fate(&self, id: BlockId) -> Result<Result<(), Refusal>, StorageError> {
+        if self.holds(id)? {
+            return Ok(Ok(()));
+        }
+        Ok(Err(self.condemnation(id).cloned().map_or(Refusal::NotKept, Refusal::Invalid)))
     }
 
     /// The rule that a block, or one of its ancestors, is known to break.
@@ -138,7 +145,7 @@ impl Chain {
             && self.bitcoin.standing(header.bitcoin) == Standing::Selectable;
         let checked = check_succession(&self.network, &parent, header).and_then(|link| {
             if !extends_tip {
-                self.check_side_block(&parent, &block, arrivals)?;
+                self.check_side_block(&parent, &block)?;
             }
             Ok(link)
         });
@@ -160,17 +167,12 @@ impl Chain {
             arrivals.extended_tip = Some(id);
         }
         arrivals.links.push(Arrival { link, surplus: twins.len() > 1 });
-        self.side.insert(link, block);
+        self.side.insert(link, block, &self.bitcoin);
         Ok(())
     }
 
     /// Keeps out, at the cost of one VRF proof, what no leader made.
-    fn check_side_block(
-        &self,
-        parent: &Link,
-        block: &SealedBlock,
-        arrivals: &mut Arrivals,
-    ) -> Result<(), LedgerError> {
+    fn check_side_block(&self, parent: &Link, block: &SealedBlock) -> Result<(), LedgerError> {
         let header = &block.header;
         if block.size() > self.network.rules_at(header.height).block_size {
             return Err(Violation::BlockTooLarge.into());
@@ -185,13 +187,7 @@ impl Chain {
             return Err(Violation::WrongThreshold.into());
         }
 
-        let fork_height = match arrivals.last_fork {
-            Some((last, fork_height)) if last == parent.id => fork_height,
-            _ => {
-                self.side.path_to(parent.id).first().map_or(parent.height, |first| first.height - 1)
-            }
-        };
-        arrivals.last_fork = Some((block.id(), fork_height));
+        let fork_height = self.side.branch_to(parent.id).map_or(parent.height, |b| b.fork_height());
         check_side_leader(&self.network, self.state(), fork_height, header).map(drop)
     }
 
@@ -216,8 +212,6 @@ struct Arrivals {
     evidence: Vec<Evidence>,
     /// The end of the run of selectable blocks that extends the tip.
     extended_tip: Option<BlockId>,
-    /// The last side block and its fork height, which its child shares.
-    last_fork: Option<(BlockId, u64)>,
 }
 
 /// Lets `?` carry both ways in which one block can fail.

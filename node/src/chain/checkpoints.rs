@@ -1,10 +1,8 @@
 //! Matching the checkpoints on Bitcoin with the blocks that they name (protocol section 8).
 
-use std::collections::HashSet;
+use pulsar_consensus::{BlockId, Checkpoint, Link, Stamp, StorageError};
 
-use pulsar_consensus::{Checkpoint, Link, StorageError};
-
-use super::{Chain, Posted, Standing};
+use super::{Chain, Posted};
 
 /// What the node makes of a checkpoint.
 #[derive(Clone, Copy, Debug)]
@@ -21,15 +19,15 @@ impl Chain {
     pub(crate) fn checkpoints(
         &self,
     ) -> impl DoubleEndedIterator<Item = Resolved> + ExactSizeIterator {
-        let selectable = self.side_blocks().into_iter().filter(|(_, s)| *s == Standing::Selectable);
-        let selectable: HashSet<_> = selectable.map(|(link, _)| link.id).collect();
         self.bitcoin.posted().iter().map(move |posted| {
             let Checkpoint { height, block } = posted.stamp.checkpoint;
             let active = self.named.get(&block).copied().flatten();
-            let side = self.side.get(block);
-            let link = active.or(side.map(|side| side.link)).filter(|link| link.height == height);
+            let side = self.side.branch_to(block);
+            let link = active
+                .or(side.as_ref().map(|side| side.last.link))
+                .filter(|link| link.height == height);
             let usable = match side {
-                Some(side) => side.valid && selectable.contains(&block),
+                Some(side) => side.last.valid && height < side.cutoffs(self.top()).waiting,
                 None => self.lost_reference.is_none_or(|lost| height < lost),
             };
             let counts = usable
@@ -39,15 +37,27 @@ impl Chain {
         })
     }
 
-    /// The confirmed checkpoints whose blocks the node has not seen, in Bitcoin's order.
+    /// The confirmed checkpoints whose blocks the node has not seen, or has yet to validate in the
+    /// background, in Bitcoin's order.
     pub(crate) fn unresolved_checkpoints(&self) -> impl DoubleEndedIterator<Item = Checkpoint> {
         self.bitcoin.stamps().map(|stamp| stamp.checkpoint).filter(
-            |&Checkpoint { block, .. }| {
-                !matches!(self.named.get(&block), Some(Some(_)))
-                    && self.side.get(block).is_none()
-                    && self.condemnation(block).is_none()
+            |&Checkpoint { block, .. }| match self.side.branch_to(block) {
+                Some(branch) => self.rivals.contains(&branch),
+                None => !self.is_named_and_active(block) && self.condemnation(block).is_none(),
             },
         )
+    }
+
+    /// The stamps that name a block which the node has, so that junk costs selection no reads.
+    pub(super) fn resolved_stamps(&self) -> impl Iterator<Item = Stamp> {
+        self.bitcoin.stamps().filter(|stamp| {
+            let block = stamp.checkpoint.block;
+            self.is_named_and_active(block) || self.side.get(block).is_some()
+        })
+    }
+
+    fn is_named_and_active(&self, block: BlockId) -> bool {
+        matches!(self.named.get(&block), Some(Some(_)))
     }
 
     /// Looks up the blocks that are named above this Bitcoin height.

@@ -31,7 +31,7 @@ impl Marks {
     pub(super) fn retreat_to(&mut self, height: u64, max_reorg: u64) {
         self.final_height = height.saturating_sub(max_reorg);
         self.firm_height = self.firm_height.min(self.final_height);
-        self.examined_height = self.firm_height;
+        self.examined_height = self.examined_height.min(self.final_height);
     }
 }
 

@@ -1,14 +1,18 @@
 //! The block tree and its best chain. It has no clock and no threads of its own: time is passed in.
 //!
 //! Every block enters a side branch first ([`admit`]). Then [`select`] asks consensus for the best
-//! chain, [`switch`] replays the way there, and all of it reaches the store in one atomic write.
+//! chain, and [`switch`] moves there in steps of bounded size, each one atomic write. A branch that
+//! is too far away for one step must first prove valid in the background ([`rivals`]).
 //! After a [`StorageError`] memory may be ahead of the store, so the chain must be reopened.
 
 mod admit;
 mod bitcoin;
+mod branch;
 mod checkpoints;
 mod finality;
 mod open;
+mod replay;
+mod rivals;
 mod select;
 mod side;
 mod switch;
@@ -20,7 +24,7 @@ use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 use pulsar_consensus::{
-    Block, BlockId, Evidence, Link, Network, SealedBlock, SignatureCache, StateView, StorageError,
+    BlockId, Evidence, Link, Network, SealedBlock, SignatureCache, StateView, StorageError,
     Violation,
 };
 
@@ -29,6 +33,7 @@ pub(crate) use self::admit::{Refusal, Results};
 pub(crate) use self::bitcoin::{BitcoinBlock, BitcoinView, Feed, Posted, Standing};
 pub(crate) use self::checkpoints::Resolved;
 use self::finality::Marks;
+use self::rivals::Rivals;
 use self::side::SideTree;
 use crate::store::Store;
 
@@ -40,6 +45,9 @@ pub(crate) struct Chain {
     tip: Link,
     marks: Marks,
     side: SideTree,
+    rivals: Rivals,
+    /// How much one step may read.
+    step_bytes: usize,
     /// See [`Self::spare`].
     spared: HashSet<BlockId>,
     condemned: Condemned,
@@ -55,10 +63,12 @@ pub(crate) struct Chain {
 /// What a call did to the chain.
 #[derive(Debug, Default)]
 pub(crate) struct Progress {
-    /// The blocks that left the active chain, lowest first.
-    pub disconnected: Vec<Block>,
-    /// The blocks that joined it, lowest first.
+    /// How many blocks left the active chain. The store keeps what they held for the mempool.
+    pub disconnected: u64,
+    /// The blocks that joined it in the last step, lowest first.
     pub connected: Vec<SealedBlock>,
+    /// Whether others joined it in earlier steps.
+    pub abridged: bool,
     /// The blocks that were replayed and failed, whenever they had arrived.
     pub invalid: Vec<(BlockId, Violation)>,
     /// Pairs of headers that one pool signed for one slot.
@@ -140,16 +150,23 @@ impl Chain {
         }
     }
 
-    /// From the first block off the active chain up to `id`. Empty for an active block.
-    pub(crate) fn branch_to(&self, id: BlockId) -> Vec<&Link> {
-        self.side.path_to(id)
+    /// The block at `height` on the way from genesis to a block of any branch.
+    pub(crate) fn ancestor(&self, of: &Link, height: u64) -> Result<Option<Link>, StorageError> {
+        if height > of.height {
+            return Ok(None);
+        }
+        let side = self.side.branch_to(of.id).and_then(|branch| branch.block(height));
+        side.map_or_else(|| self.active_at(height), |block| Ok(Some(block.link)))
     }
 
     /// The blocks off the active chain and how each stands with Bitcoin, lowest first.
     pub(crate) fn side_blocks(&self) -> Vec<(Link, Standing)> {
-        let top = self.lost_reference.map_or(self.tip.height, |lost| lost - 1);
-        let standings = self.side.standings(&self.bitcoin, top);
-        standings.into_iter().map(|(block, standing)| (block.link, standing)).collect()
+        self.side.standings(Standing::Selectable, self.top())
+    }
+
+    /// The height of the last active block that is not suspended.
+    fn top(&self) -> u64 {
+        self.lost_reference.map_or(self.tip.height, |lost| lost - 1)
     }
 
     /// The first active block that passes a test which, once true, stays true up to the tip.

@@ -6,24 +6,34 @@ use pulsar_consensus::{
     LedgerError, Link, Network, StateView, StorageError, encoded_len, genesis_state,
 };
 
+use super::replay::STEP_BYTES;
 use super::{BitcoinView, Chain, Progress, SideTree};
 use crate::store::{Batch, Store, Table};
 
 impl Chain {
-    /// Starts from genesis if the store is empty. The progress is what new hard checkpoints undid.
-    pub(crate) fn open(
+    /// Starts from genesis if the store is empty, and finishes a switch that a crash broke off.
+    pub(crate) fn open(store: Store, network: Network, now: u64) -> Result<Self, StorageError> {
+        Self::open_with_steps(store, network, STEP_BYTES, now)
+    }
+
+    pub(super) fn open_with_steps(
         store: Store,
         network: Network,
+        step_bytes: usize,
         now: u64,
-    ) -> Result<(Self, Progress), StorageError> {
+    ) -> Result<Self, StorageError> {
         if store.get_raw(Table::Meta, "genesis")?.is_none() {
             write_genesis(&store, &network)?;
         }
+        store.clear(Table::Overlay, &[])?;
+        let bitcoin = BitcoinView::load(&store, &network)?;
         let mut chain = Self {
             tip: (&store as &dyn StateView).tip()?.link,
             marks: store.get(Table::Meta, "marks")?.unwrap_or_default(),
-            side: SideTree::load(&store)?,
-            bitcoin: BitcoinView::load(&store, &network)?,
+            side: SideTree::load(&store, &bitcoin)?,
+            bitcoin,
+            rivals: Default::default(),
+            step_bytes,
             spared: Default::default(),
             condemned: Default::default(),
             named: Default::default(),
@@ -33,35 +43,32 @@ impl Chain {
             store: Arc::new(store),
             network,
         };
-        let undone = chain.obey_hard_checkpoints(now)?;
+        chain.obey_hard_checkpoints(now)?;
         chain.check_upgrades()?;
         chain.resolve_checkpoints(0)?;
-        let mut progress = chain.settle(Batch::default(), &[], now)?;
-        progress.disconnected.extend(undone.disconnected);
-        Ok((chain, progress))
+        chain.select(now)?;
+        Ok(chain)
     }
 
     /// Section 6: a chain with another block at the height of a hard checkpoint never wins.
-    fn obey_hard_checkpoints(&mut self, now: u64) -> Result<Progress, StorageError> {
-        let (mut batch, mut progress) = (Batch::default(), Progress::default());
+    fn obey_hard_checkpoints(&mut self, now: u64) -> Result<(), StorageError> {
+        let mut batch = Batch::default();
         let network = self.network.clone();
         for checkpoint in &network.file().checkpoints {
             if self.active_at(checkpoint.height)?.is_some_and(|link| link.id != checkpoint.block) {
                 tracing::warn!(checkpoint.height, "leaving a chain that breaks a hard checkpoint");
-                let route = self.route_back_to(checkpoint.height - 1)?;
-                self.switch(route, &mut batch, &mut progress, now)?;
+                let last_good = self.link_at(checkpoint.height - 1)?;
+                self.move_to(&last_good, &mut batch, &mut Progress::default(), now)?;
                 break;
             }
         }
-        let links = self.side.iter().map(|block| block.link);
-        let barred: Vec<Link> = links.filter(|link| self.breaks_hard_checkpoint(link)).collect();
-        for link in barred {
-            if self.side.get(link.id).is_some() {
+        for checkpoint in &network.file().checkpoints {
+            let links = self.side.at(checkpoint.height).map(|block| block.link);
+            for link in links.filter(|link| link.id != checkpoint.block).collect::<Vec<_>>() {
                 self.side.remove_from(&link, &mut batch);
             }
         }
-        self.commit(batch)?;
-        Ok(progress)
+        self.commit(batch)
     }
 
     pub(super) fn breaks_hard_checkpoint(&self, link: &Link) -> bool {

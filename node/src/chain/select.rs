@@ -1,19 +1,30 @@
 //! Moving to the best chain whenever blocks or Bitcoin change (protocol sections 6 to 8).
 
-use pulsar_consensus::{BitcoinRef, BlockId, Contest, Link, StorageError};
+use pulsar_consensus::{BitcoinRef, BlockId, ForkChoice, Link, SideBranch, StorageError};
 
+use super::branch::Branch;
 use super::trim::Arrival;
 use super::{BitcoinBlock, Chain, Feed, Progress, Standing};
-use crate::store::{Batch, Table};
+use crate::store::{Batch, Table, missing};
 
 /// What selection asks for next.
-enum Step {
+enum Choice {
     /// Replay a branch up to this block to learn whether it is valid, then ask again.
-    Validate(BlockId),
+    Validate(Link),
     /// Make this block the tip, if it proves valid.
-    Switch(BlockId),
+    Switch(Link),
     /// No branch is better.
     Stay,
+}
+
+/// The branches that count only as far as they are known to be valid, while the rest is validated
+/// in the background.
+#[derive(Default)]
+struct Deferred {
+    /// The first block of each.
+    roots: Vec<BlockId>,
+    /// The block of each that selection asked for.
+    targets: Vec<BlockId>,
 }
 
 impl Chain {
@@ -32,23 +43,32 @@ impl Chain {
         }
         let mut batch = Batch::default();
         self.bitcoin.replace_above(base, blocks, &mut batch);
+        self.side.follow_bitcoin(&self.bitcoin);
         self.resolve_checkpoints(base.height)?;
         self.settle(batch, &[], now)
     }
 
     /// Records whether the view is complete.
     pub(crate) fn set_feed(&mut self, feed: Feed) {
-        self.bitcoin.feed = feed;
+        let before = std::mem::replace(&mut self.bitcoin.feed, feed);
+        if (before == Feed::Offline) != (feed == Feed::Offline) {
+            self.side.follow_bitcoin(&self.bitcoin);
+        }
+    }
+
+    /// Moves to the best chain, which [`Self::set_feed`] may have changed.
+    pub(crate) fn select(&mut self, now: u64) -> Result<Progress, StorageError> {
+        self.settle(Batch::default(), &[], now)
     }
 
     /// Section 7: the operator gives up the final blocks whose references are gone.
     pub(crate) fn rewind(&mut self, now: u64) -> Result<Progress, StorageError> {
         let Some(lost) = self.lost_reference else { return Ok(Progress::default()) };
         self.marks.retreat_to(lost - 1, self.network.parameters().max_reorg);
-        self.settle(Batch::default(), &[], now)
+        self.select(now)
     }
 
-    /// Selects the best chain, and writes `batch` together with the change of tip.
+    /// Selects the best chain, and writes `batch` together with the first step towards it.
     pub(super) fn settle(
         &mut self,
         mut batch: Batch,
@@ -57,29 +77,12 @@ impl Chain {
     ) -> Result<Progress, StorageError> {
         let mut progress = Progress::default();
         self.advance_firmness(now)?;
-
-        // Section 7: if a final block's reference is gone, the node keeps its chain.
-        let suspended = self.first_suspended()?;
-        self.lost_reference = suspended.filter(|&height| height <= self.marks.final_height);
-        if self.lost_reference.is_none() {
-            let top = suspended.map_or(self.tip.height, |height| height - 1);
-            let route = loop {
-                match self.next_step(top)? {
-                    Step::Stay => break self.route_back_to(top)?,
-                    Step::Validate(id) => drop(self.route_to(id, &mut batch, &mut progress)?),
-                    Step::Switch(id) => match self.route_to(id, &mut batch, &mut progress)? {
-                        Some(route) => break route,
-                        None => continue,
-                    },
-                }
-            };
-            self.switch(route, &mut batch, &mut progress, now)?;
-        }
+        let deferred = self.activate_best_chain(&mut batch, &mut progress, now)?;
+        self.set_rivals(&deferred.targets)?;
         self.trim(arrivals, &mut batch);
-        if progress.connected.len() > 1 && progress.disconnected.is_empty() {
+        if progress.connected.len() > 1 && progress.disconnected == 0 {
             // The node is catching up, so more blocks are ready to be verified meanwhile.
-            let batch = self.complete(batch);
-            self.store.write_in_background(batch)?;
+            self.commit_in_background(batch)?;
         } else {
             self.commit(batch)?;
         }
@@ -91,6 +94,11 @@ impl Chain {
         self.store.write(batch)
     }
 
+    pub(super) fn commit_in_background(&mut self, batch: Batch) -> Result<(), StorageError> {
+        let batch = self.complete(batch);
+        self.store.write_in_background(batch)
+    }
+
     /// Adds the side branches and the marks, which every write of the chain brings up to date.
     fn complete(&mut self, mut batch: Batch) -> Batch {
         self.side.save(&mut batch);
@@ -98,43 +106,101 @@ impl Chain {
         batch
     }
 
+    /// Moves to the best of the chains that are known to be valid, or are cheap to check. The last
+    /// step is left in `batch`.
+    fn activate_best_chain(
+        &mut self,
+        batch: &mut Batch,
+        progress: &mut Progress,
+        now: u64,
+    ) -> Result<Deferred, StorageError> {
+        let mut deferred = Deferred::default();
+        loop {
+            // Section 7: if a final block's reference is gone, the node keeps its chain.
+            let suspended = self.first_suspended()?;
+            self.lost_reference = suspended.filter(|&height| height <= self.marks.final_height);
+            if self.lost_reference.is_some() {
+                return Ok(deferred);
+            }
+            let top = suspended.map_or(self.tip.height, |height| height - 1);
+            let (target, wins) = match self.choose(top, &deferred)? {
+                Choice::Validate(link) => (link, false),
+                Choice::Switch(link) => (link, true),
+                Choice::Stay => {
+                    self.move_to(&self.link_at(top)?, batch, progress, now)?;
+                    return Ok(deferred);
+                }
+            };
+            let branch = self.side.branch_to(target.id);
+            let branch = branch.ok_or_else(|| missing(format_args!("side block {}", target.id)))?;
+            let root = branch.root.link.id;
+
+            // No good block is given up for one that may be invalid, unless one step does it all.
+            let has_arrived = if wins && (branch.last.valid || branch.fork_height() == top) {
+                self.move_to(&target, batch, progress, now)?
+            } else {
+                let is_near = !self.rivals.contains(&branch);
+                let step = is_near.then(|| self.step_towards(&target)).transpose()?;
+                match step.filter(|step| step.is_last) {
+                    Some(step) if wins => self.take_step(step, batch, progress, now)?,
+                    Some(step) => self.try_step(step, batch, progress).map(|()| false)?,
+                    None => {
+                        deferred.roots.push(root);
+                        deferred.targets.push(target.id);
+                        false
+                    }
+                }
+            };
+            if has_arrived {
+                if !deferred.roots.contains(&root) {
+                    return Ok(deferred);
+                }
+                // The rest of that branch now extends the tip.
+                self.commit_step(batch, progress)?;
+                deferred = Deferred::default();
+            }
+        }
+    }
+
     /// Consults consensus, with the active chain ending at height `top`.
-    fn next_step(&mut self, top: u64) -> Result<Step, StorageError> {
-        let branches = self.side.branches(&self.bitcoin, top);
-        let verdict = Contest {
+    fn choose(&mut self, top: u64, deferred: &Deferred) -> Result<Choice, StorageError> {
+        let branches = self.side.branches(top).into_iter().filter_map(|branch| {
+            let is_deferred = deferred.roots.contains(&branch.root.link.id);
+            let height = if is_deferred { branch.valid_height() } else { u64::MAX };
+            branch.up_to(height)
+        });
+        let branches: Vec<Branch> = branches.collect();
+        let verdict = ForkChoice {
             network: &self.network,
             tip: self.link_at(top)?,
             active: &|height| self.link_at(height),
-            branches: &branches,
-            stamps: &|| self.bitcoin.stamps().collect(),
+            branches: &branches.iter().map(|branch| branch as _).collect::<Vec<_>>(),
+            stamps: &|| Box::new(self.resolved_stamps()),
             final_height: self.marks.final_height,
             firm_height: self.marks.firm_height,
         }
         .decide()?;
+        let winner = verdict.winner.and_then(|index| branches.get(index));
 
-        // A block counts for the pin, or for a checkpoint, only once it is fully valid. The winner's
-        // blocks are replayed in any case.
-        let proposers =
-            verdict.relies_on.iter().filter(|(branch, _)| Some(*branch) != verdict.winner);
-        let proposers = proposers.filter_map(|&(branch, height)| {
-            branches.get(branch)?.iter().find(|link| link.height == height)
+        // A block counts for the pin, or for a checkpoint, only once it is fully valid.
+        let proposers = verdict.relies_on.iter();
+        let proposers = proposers.filter_map(|&(index, height)| branches.get(index)?.block(height));
+        // Anyone can name a block, so a name alone never makes the node replay a branch that forks
+        // below the final block. The highest goes first, as its replay covers the rest.
+        let losers = branches.iter().enumerate().filter(|(index, branch)| {
+            Some(*index) != verdict.winner && branch.fork_height() >= self.marks.final_height
         });
-        // Anyone can name a block, so a name alone never makes the node undo final blocks to check
-        // it. The highest goes first, as its replay covers the rest.
-        let is_recent =
-            |blocks: &[&Link]| blocks.first().is_some_and(|b| b.height > self.marks.final_height);
-        let losers = branches.iter().enumerate();
-        let losers = losers.filter(|(branch, b)| Some(*branch) != verdict.winner && is_recent(b));
-        let named = losers.flat_map(|(_, blocks)| blocks.iter().rev());
-        let named = named.filter(|link| self.named.contains_key(&link.id));
-        let unproven =
-            proposers.chain(named).find(|link| self.side.get(link.id).is_some_and(|b| !b.valid));
-        if let Some(link) = unproven {
-            return Ok(Step::Validate(link.id));
+        let named = losers.flat_map(|(_, branch)| branch.above(branch.valid_height()).rev());
+        let named = named.filter(|block| self.named.contains_key(&block.link.id));
+        // The winner's blocks are replayed in any case.
+        let is_winning = |link: &Link| winner.is_some_and(|w| w.at(link.height) == Some(link));
+        let unproven = proposers.chain(named).find(|b| !b.valid && !is_winning(&b.link));
+        if let Some(block) = unproven {
+            return Ok(Choice::Validate(block.link));
         }
-        let winner = verdict.winner.and_then(|branch| Some(branches.get(branch)?.last()?.id));
+        let choice = winner.map_or(Choice::Stay, |branch| Choice::Switch(branch.last.link));
         self.pin_conflict = verdict.conflicts_with_firm;
-        Ok(winner.map_or(Step::Stay, Step::Switch))
+        Ok(choice)
     }
 
     /// The height of the first active block whose reference is off Bitcoin's best chain.

@@ -1,30 +1,19 @@
 //! The known blocks that are not on the active chain.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::{BTreeSet, HashMap};
 
-use borsh::{BorshDeserialize, BorshSerialize};
-use pulsar_consensus::{BlockId, Branch, Link, PoolId, SealedBlock, StorageError};
+use pulsar_consensus::{BlockId, Link, PoolId, SealedBlock, StorageError};
 
 use super::bitcoin::{BitcoinView, Standing};
+use super::branch::{Branch, Segment, SideBlock};
 use crate::store::{Batch, Store, Table};
-
-#[derive(Clone, Copy, Debug, BorshSerialize, BorshDeserialize)]
-pub(crate) struct SideBlock {
-    pub link: Link,
-    /// Counts up as blocks arrive or are disconnected.
-    pub arrival: u64,
-    pub size: u64,
-    /// Whether it has passed every rule.
-    pub valid: bool,
-}
 
 /// Each block's parent is here too, or on the active chain.
 #[derive(Default)]
 pub(super) struct SideTree {
-    blocks: HashMap<BlockId, SideBlock>,
-    /// In order of height, so parents come first.
-    by_height: BTreeSet<(u64, BlockId)>,
-    by_slot: BTreeSet<(PoolId, u64, BlockId)>,
+    /// Each ends in a block with no child, so there are as many as there are branches.
+    segments: Vec<Segment>,
+    heights: HashMap<BlockId, u64>,
     arrivals: u64,
     bytes: u64,
     /// The bodies of blocks that the store does not hold yet.
@@ -34,17 +23,19 @@ pub(super) struct SideTree {
 }
 
 impl SideTree {
-    pub(super) fn load(store: &Store) -> Result<Self, StorageError> {
+    pub(super) fn load(store: &Store, view: &BitcoinView) -> Result<Self, StorageError> {
         let mut tree = Self::default();
-        for block in store.values::<SideBlock>(Table::Side)? {
+        let mut blocks = store.values::<SideBlock>(Table::Side)?;
+        blocks.sort_unstable_by_key(|block| block.link.height);
+        for block in blocks {
             tree.arrivals = tree.arrivals.max(block.arrival);
-            tree.index(block);
+            tree.index(block, view);
         }
         Ok(tree)
     }
 
     pub(super) fn get(&self, id: BlockId) -> Option<&SideBlock> {
-        self.blocks.get(&id)
+        self.locate(id).map(|(_, block)| block)
     }
 
     pub(super) fn unsaved(&self, id: BlockId) -> Option<&SealedBlock> {
@@ -52,155 +43,195 @@ impl SideTree {
     }
 
     pub(super) fn len(&self) -> usize {
-        self.blocks.len()
+        self.heights.len()
     }
 
     pub(super) fn bytes(&self) -> u64 {
         self.bytes
     }
 
-    /// In ascending order of height.
-    pub(super) fn iter(&self) -> impl DoubleEndedIterator<Item = &SideBlock> {
-        self.by_height.iter().filter_map(|(_, id)| self.blocks.get(id))
+    /// The blocks at one height.
+    pub(super) fn at(&self, height: u64) -> impl Iterator<Item = &SideBlock> {
+        self.segments.iter().filter_map(move |segment| segment.at(height))
     }
 
     /// The blocks that one pool signed for one slot.
     pub(super) fn in_slot(&self, pool: PoolId, slot: u64) -> impl Iterator<Item = &SideBlock> {
-        let range = (pool, slot, BlockId::ZERO)..=(pool, slot, BlockId([u8::MAX; 32]));
-        self.by_slot.range(range).filter_map(|(_, _, id)| self.blocks.get(id))
+        let blocks = self.segments.iter().filter_map(move |segment| segment.in_slot(slot));
+        blocks.filter(move |block| block.link.pool == Some(pool))
     }
 
     pub(super) fn has_child(&self, link: &Link) -> bool {
-        let height = link.next_height();
-        let mut above = self.by_height.range((height, BlockId::ZERO)..(height + 1, BlockId::ZERO));
-        above.any(|(_, id)| self.get(*id).is_some_and(|block| block.link.parent == link.id))
+        self.at(link.next_height()).any(|block| block.link.parent == link.id)
     }
 
     /// The blocks with no child, first seen first.
-    pub(super) fn tips(&self) -> Vec<&SideBlock> {
-        tips_of(self.iter())
+    pub(super) fn tips(&self) -> Vec<Link> {
+        let mut tips: Vec<_> = self.segments.iter().filter_map(Segment::last).collect();
+        tips.sort_by_key(|block| block.arrival);
+        tips.into_iter().map(|block| block.link).collect()
     }
 
-    /// From the first block off the active chain up to `id`.
-    pub(super) fn path_to(&self, id: BlockId) -> Branch<'_> {
-        let ancestors = std::iter::successors(self.get(id), |block| self.get(block.link.parent));
-        let mut path: Branch = ancestors.map(|block| &block.link).collect();
-        path.reverse();
-        path
+    /// From the first block off the active chain up to `id`, if that is a side block.
+    pub(super) fn branch_to(&self, id: BlockId) -> Option<Branch<'_>> {
+        let (index, last) = self.locate(id)?;
+        let below = |segment: &&Segment| self.segments.get(self.locate(segment.parent()?)?.0);
+        let mut segments: Vec<_> = std::iter::successors(self.segments.get(index), below).collect();
+        segments.reverse();
+        Branch::new(segments, last)
     }
 
-    /// Each block with the worst standing among it and its side ancestors, in order of height.
-    /// A branch that leaves the active chain above `top` builds on a suspended block.
-    pub(super) fn standings(&self, view: &BitcoinView, top: u64) -> Vec<(&SideBlock, Standing)> {
-        let mut known = HashMap::with_capacity(self.len());
-        let judge = |block: &SideBlock| {
-            let Link { id, parent, height, bitcoin, .. } = block.link;
-            let root = if height > top + 1 { Standing::Suspended } else { Standing::Selectable };
-            let standing = view.standing(bitcoin).max(known.get(&parent).copied().unwrap_or(root));
-            known.insert(id, standing);
-            standing
-        };
-        self.iter().zip(self.iter().map(judge)).collect()
+    /// The blocks that stand no better than `least`, lowest first. A block stands no better than
+    /// its ancestors, and the active chain is suspended above `top`.
+    pub(super) fn standings(&self, least: Standing, top: u64) -> Vec<(Link, Standing)> {
+        let mut found = Vec::new();
+        for (segment, branch) in self.segments_with_branches() {
+            let (cutoffs, heights) = (branch.cutoffs(top), segment.heights());
+            let from = match least {
+                Standing::Selectable => 0,
+                Standing::Waiting => cutoffs.waiting,
+                Standing::Suspended => cutoffs.suspended,
+            };
+            let blocks = (heights.start.max(from)..heights.end).filter_map(|h| segment.at(h));
+            found.extend(blocks.map(|block| (block.link, cutoffs.standing(block.link.height))));
+        }
+        found.sort_unstable_by_key(|(link, _)| (link.height, link.id));
+        found
     }
 
     /// The selectable part of every branch, first seen first.
-    pub(super) fn branches(&self, view: &BitcoinView, top: u64) -> Vec<Branch<'_>> {
-        let standings = self.standings(view, top).into_iter();
-        let selectable = standings.filter(|(_, standing)| *standing == Standing::Selectable);
-        let tips = tips_of(selectable.map(|(block, _)| block));
-        tips.into_iter().map(|tip| self.path_to(tip.link.id)).collect()
+    pub(super) fn branches(&self, top: u64) -> Vec<Branch<'_>> {
+        let mut branches = Vec::new();
+        for (segment, branch) in self.segments_with_branches() {
+            let waiting = branch.cutoffs(top).waiting;
+            // What is selectable below the segment belongs to another branch as well.
+            if waiting > segment.heights().start {
+                branches.extend(branch.up_to(waiting - 1));
+            }
+        }
+        branches.sort_by_key(|branch| branch.last.arrival);
+        branches
+    }
+
+    /// Judges every reference again, after the view has changed.
+    pub(super) fn follow_bitcoin(&mut self, view: &BitcoinView) {
+        self.segments.iter_mut().for_each(|segment| segment.follow_bitcoin(view));
     }
 
     /// Adds a block that has just arrived.
-    pub(super) fn insert(&mut self, link: Link, block: SealedBlock) {
-        self.add(link, block.size(), false);
+    pub(super) fn insert(&mut self, link: Link, block: SealedBlock, view: &BitcoinView) {
+        self.add(link, block.size(), false, view);
         self.unsaved.insert(link.id, block);
     }
 
-    /// Adds a block that has left the active chain.
-    pub(super) fn insert_disconnected(&mut self, link: Link, size: usize) {
-        self.add(link, size, true);
+    /// Adds the block that was the tip of the active chain.
+    pub(super) fn insert_disconnected(&mut self, link: Link, size: usize, view: &BitcoinView) {
+        self.add(link, size, true, view);
+        self.join_at(link.id);
     }
 
-    pub(super) fn mark_valid(&mut self, id: BlockId) {
-        if let Some(block) = self.blocks.get_mut(&id).filter(|block| !block.valid) {
+    pub(super) fn mark_valid(&mut self, link: &Link) {
+        let segment = self.locate(link.id).map(|(index, _)| index);
+        let block = segment.and_then(|index| self.segments.get_mut(index)?.at_mut(link.height));
+        if let Some(block) = block.filter(|block| !block.valid) {
             block.valid = true;
-            self.dirty.insert(id);
+            self.dirty.insert(link.id);
         }
     }
 
-    /// Takes out a block that joins the active chain, and sees that the store holds it.
+    /// Takes out a child of the active tip that joins the chain, and sees that the store holds it.
     pub(super) fn promote(&mut self, link: &Link, batch: &mut Batch) {
-        match self.take(link) {
-            Some(block) => batch.put_block(link, &block),
+        let segment = self.locate(link.id).map(|(index, _)| index);
+        let Some(block) = segment.and_then(|index| self.segments.get_mut(index)?.pop_first())
+        else {
+            return;
+        };
+        self.segments.retain(|segment| segment.last().is_some());
+        match self.forget(&block) {
+            Some(body) => batch.put_block(link, &body),
             None => batch.delete(Table::Side, &link.id),
         }
     }
 
-    /// Forgets a block and its descendants, and returns their ids.
+    /// Forgets a block and its descendants, and returns their ids, parents first.
     pub(super) fn remove_from(&mut self, root: &Link, batch: &mut Batch) -> Vec<BlockId> {
-        let mut doomed = BTreeMap::from([(root.id, *root)]);
-        for (_, id) in self.by_height.range((root.next_height(), BlockId::ZERO)..) {
-            if let Some(block) = self.get(*id).filter(|b| doomed.contains_key(&b.link.parent)) {
-                doomed.insert(*id, block.link);
+        let mut cuts = Vec::from_iter(self.locate(root.id).map(|(index, _)| (index, root.height)));
+        let mut removed = Vec::new();
+        while let Some((index, height)) = cuts.pop() {
+            let Some(segment) = self.segments.get_mut(index) else { continue };
+            let blocks: Vec<SideBlock> = segment.cut_at(height).collect();
+            for block in &blocks {
+                removed.push(block.link.id);
+                if self.forget(block).is_none() {
+                    batch.delete(Table::Side, &block.link.id);
+                    batch.delete_block(&block.link);
+                }
             }
+            let builds_on_them = |segment: &Segment| {
+                let offset = segment.heights().start.checked_sub(height + 1)?;
+                (segment.parent()? == blocks.get(offset as usize)?.link.id).then_some(())
+            };
+            let orphans = self.segments.iter().enumerate();
+            let orphans = orphans.filter(|(_, segment)| builds_on_them(segment).is_some());
+            cuts.extend(orphans.map(|(index, segment)| (index, segment.heights().start)));
         }
-        doomed.values().for_each(|link| self.remove_tip(link, batch));
-        doomed.into_keys().collect()
-    }
-
-    /// Forgets a block that has no child.
-    pub(super) fn remove_tip(&mut self, link: &Link, batch: &mut Batch) {
-        if self.take(link).is_none() {
-            batch.delete(Table::Side, &link.id);
-            batch.delete_block(link);
-        }
+        self.segments.retain(|segment| segment.last().is_some());
+        self.join_at(root.parent);
+        removed
     }
 
     /// Writes what has changed.
     pub(super) fn save(&mut self, batch: &mut Batch) {
         for id in std::mem::take(&mut self.dirty) {
-            let Some(block) = self.blocks.get(&id) else { continue };
-            batch.put(Table::Side, &id, block);
+            let Some(&block) = self.get(id) else { continue };
+            batch.put(Table::Side, &id, &block);
             if let Some(body) = self.unsaved.remove(&id) {
                 batch.put_block(&block.link, &body);
             }
         }
     }
 
-    fn add(&mut self, link: Link, size: usize, valid: bool) {
+    /// A block, and the index of its segment.
+    fn locate(&self, id: BlockId) -> Option<(usize, &SideBlock)> {
+        let height = *self.heights.get(&id)?;
+        let mut blocks = self.segments.iter().map(|segment| segment.at(height)).enumerate();
+        blocks.find_map(|(index, block)| Some((index, block.filter(|b| b.link.id == id)?)))
+    }
+
+    fn segments_with_branches(&self) -> impl Iterator<Item = (&Segment, Branch<'_>)> {
+        let segments = self.segments.iter();
+        segments.filter_map(|segment| Some((segment, self.branch_to(segment.last()?.link.id)?)))
+    }
+
+    fn add(&mut self, link: Link, size: usize, valid: bool, view: &BitcoinView) {
         self.arrivals += 1;
-        self.index(SideBlock { link, arrival: self.arrivals, size: size as u64, valid });
+        self.index(SideBlock { link, arrival: self.arrivals, size: size as u64, valid }, view);
         self.dirty.insert(link.id);
     }
 
-    fn index(&mut self, block: SideBlock) {
-        let link = block.link;
-        self.by_height.insert((link.height, link.id));
-        self.by_slot.extend(link.pool.map(|pool| (pool, link.slot, link.id)));
+    fn index(&mut self, block: SideBlock, view: &BitcoinView) {
+        self.heights.insert(block.link.id, block.link.height);
         self.bytes += block.size;
-        self.blocks.insert(link.id, block);
+        self.segments.push(Segment::new(block, view));
+        self.join_at(block.link.parent);
     }
 
-    /// Removes a block, and returns its body if the store has never held it.
-    fn take(&mut self, link: &Link) -> Option<SealedBlock> {
-        self.bytes -= self.blocks.remove(&link.id)?.size;
-        self.by_height.remove(&(link.height, link.id));
-        if let Some(pool) = link.pool {
-            self.by_slot.remove(&(pool, link.slot, link.id));
+    /// If one segment ends in this block and another builds on it, makes them one.
+    fn join_at(&mut self, id: BlockId) {
+        let lower = self.segments.iter().position(|segment| segment.ends_in(id));
+        let upper = self.segments.iter().position(|segment| segment.parent() == Some(id));
+        if let (Some(lower), Some(upper)) = (lower, upper) {
+            let later = self.segments.remove(upper);
+            if let Some(segment) = self.segments.get_mut(lower - usize::from(upper < lower)) {
+                segment.append(later);
+            }
         }
-        self.unsaved.remove(&link.id)
     }
-}
 
-/// Of blocks in ascending order of height, those that none of the others builds on.
-fn tips_of<'a>(blocks: impl Iterator<Item = &'a SideBlock>) -> Vec<&'a SideBlock> {
-    let mut tips = HashMap::new();
-    for block in blocks {
-        tips.remove(&block.link.parent);
-        tips.insert(block.link.id, block);
+    /// For a block that has left its segment. Returns its body if the store has never held it.
+    fn forget(&mut self, block: &SideBlock) -> Option<SealedBlock> {
+        self.heights.remove(&block.link.id);
+        self.bytes -= block.size;
+        self.unsaved.remove(&block.link.id)
     }
-    let mut tips: Vec<_> = tips.into_values().collect();
-    tips.sort_by_key(|block| block.arrival);
-    tips
 }

@@ -1,163 +1,147 @@
-//! Replaying the way from the tip to another block, and making that block the tip.
+//! Moving the tip to another block, in steps of bounded size.
+//!
+//! Each step is one atomic write that leaves a valid chain. A switch needs no record of its own to
+//! survive a crash: the branch that it was heading for is stored as valid, and still wins when the
+//! chain is reopened. No call returns between two steps, so nothing else sees them.
 
-use std::sync::mpsc;
+use std::sync::Arc;
 
 use pulsar_consensus::{
-    BlockId, Changes, ConnectedBlock, LedgerError, Link, SealedBlock, StorageError, Unverified,
-    connect_block, encoded_len,
+    Block, Changes, ConnectedBlock, Link, OutPoint, Output, SideBranch, StorageError, encoded_len,
 };
 use rayon::prelude::*;
 
+use super::replay::Budget;
 use super::{Chain, Feed, Progress};
-use crate::store::{Batch, missing};
+use crate::store::Batch;
 
 /// A block connected within this many spacings of its slot was seen live (section 8).
 const WITNESS_SPACINGS: u64 = 10;
 
-/// Proofs are verified in batches of about this many signatures.
-const BATCH_COST: usize = 1_024;
-
-/// A fully checked way from the tip to another block. Nothing has been changed yet.
-pub(super) struct Route {
-    /// The last block that stays.
-    fork: Link,
-    connect: Vec<ConnectedBlock>,
-    /// The net effect on the stored state.
+/// The next part of the way from the tip to another block. Nothing has been changed yet.
+pub(super) struct Step {
+    /// The height of the last block that stays once all steps are taken.
+    fork: u64,
+    /// Highest first.
+    disconnect: Vec<Leaving>,
+    /// The last block that stays in this step.
+    base: Link,
+    connect: Vec<Link>,
+    /// What takes the stored state back to `base`.
     changes: Changes,
+    /// Whether it goes all the way.
+    pub is_last: bool,
+}
+
+struct Leaving {
+    link: Link,
+    block: Block,
+    payouts: Vec<(OutPoint, Output)>,
 }
 
 impl Chain {
-    /// The way down the active chain to `height`.
-    pub(super) fn route_back_to(&self, height: u64) -> Result<Route, StorageError> {
+    /// The last active block before `slot`, and the changes that take the state back to it. Only
+    /// for the present slot, which few blocks can have reached.
+    pub(crate) fn state_before(&self, slot: u64) -> Result<(Link, Changes), StorageError> {
+        let too_late = self.first_active(|link| link.slot >= slot)?;
+        let height = too_late.map_or(self.tip.height, |link| link.height.saturating_sub(1));
         let mut changes = Changes::default();
         for undone in (height + 1..=self.tip.height).rev() {
             changes.extend(self.store.undo(undone)?.state);
         }
-        Ok(Route { fork: self.link_at(height)?, connect: Vec::new(), changes })
+        Ok((self.link_at(height)?, changes))
     }
 
-    /// The last active block before `slot`, and the changes that take the state back to it.
-    pub(crate) fn state_before(&self, slot: u64) -> Result<(Link, Changes), StorageError> {
-        let too_late = self.first_active(|link| link.slot >= slot)?;
-        let height = too_late.map_or(self.tip.height, |link| link.height.saturating_sub(1));
-        self.route_back_to(height).map(|route| (route.fork, route.changes))
-    }
-
-    /// The way to a side block. If a block on it is invalid there is none, and that block is
-    /// dropped with its descendants.
-    pub(super) fn route_to(
+    /// Makes a block the tip, and returns false if it stopped at an invalid one. The last step is
+    /// left in `batch`, and the store must not be read until that is written.
+    pub(super) fn move_to(
         &mut self,
-        id: BlockId,
-        batch: &mut Batch,
-        progress: &mut Progress,
-    ) -> Result<Option<Route>, StorageError> {
-        let path: Vec<Link> = self.side.path_to(id).into_iter().copied().collect();
-        let first = path.first().ok_or_else(|| missing(format_args!("the side block {id}")))?;
-        let mut route = self.route_back_to(first.height - 1)?;
-        let blocks: Result<Vec<_>, _> = path.par_iter().map(|link| self.sealed(link)).collect();
-
-        for (link, result) in path.iter().zip(self.replay(&blocks?, &mut route.changes)) {
-            let violation = match result {
-                Ok(connected) => {
-                    self.side.mark_valid(link.id);
-                    route.connect.push(connected);
-                    continue;
-                }
-                Err(LedgerError::Storage(error)) => return Err(error),
-                Err(LedgerError::Invalid(violation)) => Some(violation),
-                // It was stored before the network file scheduled those rules.
-                Err(LedgerError::UnknownRules(_)) => None,
-            };
-            let dropped = self.side.remove_from(link, batch);
-            if let Some(violation) = violation {
-                tracing::warn!(block = %link.id, link.height, %violation, "invalid block");
-                dropped.into_iter().for_each(|id| self.condemned.insert(id, violation.clone()));
-                progress.invalid.push((link.id, violation));
-            }
-            return Ok(None);
-        }
-        Ok(Some(route))
-    }
-
-    /// Applies blocks in turn on this thread, while the others verify the proofs of those before.
-    /// The results after the first error mean nothing.
-    fn replay(
-        &self,
-        blocks: &[SealedBlock],
-        changes: &mut Changes,
-    ) -> Vec<Result<ConnectedBlock, LedgerError>> {
-        let (sender, receiver) = mpsc::channel();
-        let (cache, mut batch, mut cost) = (&*self.cache, Vec::new(), 0);
-        let mut last = None;
-        let bodies = blocks.iter().flat_map(|block| &block.body.transactions).map(|tx| &tx.body);
-        changes.0.reserve(bodies.map(|body| body.inputs.len() + body.outputs.len()).sum());
-        rayon::in_place_scope(|scope| {
-            // This thread verifies nothing itself, or the last batch would run alone.
-            let verify = |end: usize, batch: Vec<Unverified<ConnectedBlock>>| {
-                let sender = sender.clone();
-                scope.spawn(move |_| {
-                    // Nothing follows the last block, so it is spread over all cores.
-                    let results = if end == blocks.len() && batch.len() == 1 {
-                        batch.into_iter().map(|block| block.verify(cache)).collect()
-                    } else {
-                        Unverified::verify_together(batch, cache)
-                    };
-                    // The receiver outlives the scope, so the send cannot fail.
-                    drop(sender.send((end, results)));
-                });
-            };
-            for (index, block) in blocks.iter().enumerate() {
-                if cost >= BATCH_COST {
-                    verify(index, std::mem::take(&mut batch));
-                    cost = 0;
-                }
-                match connect_block(&self.network, &changes.over(self.state()), block) {
-                    Ok(unverified) => {
-                        changes.extend(unverified.presumed_changes().clone());
-                        cost += unverified.cost();
-                        batch.push(unverified);
-                    }
-                    Err(error) => {
-                        last = Some(Err(error));
-                        break;
-                    }
-                }
-            }
-            verify(blocks.len(), batch);
-        });
-        let mut batches: Vec<_> = receiver.try_iter().collect();
-        batches.sort_unstable_by_key(|(end, _)| *end);
-        let results = batches.into_iter().flat_map(|(_, results)| results);
-        results.map(|result| result.map_err(Into::into)).chain(last).collect()
-    }
-
-    fn sealed(&self, link: &Link) -> Result<SealedBlock, StorageError> {
-        if let Some(block) = self.side.unsaved(link.id) {
-            return Ok(block.clone());
-        }
-        SealedBlock::new(self.store.block(link)?, &self.network, &self.cache)
-            .map_err(|error| StorageError(format!("block {} is damaged: {error}", link.id)))
-    }
-
-    /// Takes a route. The store follows when `batch` is written, and must not be read till then.
-    pub(super) fn switch(
-        &mut self,
-        Route { fork, connect, changes }: Route,
+        target: &Link,
         batch: &mut Batch,
         progress: &mut Progress,
         now: u64,
-    ) -> Result<(), StorageError> {
-        for height in fork.next_height()..=self.tip.height {
-            let link = self.link_at(height)?;
-            let block = self.store.block(&link)?;
-            batch.disconnect(&link, &block, &self.store.payouts(height)?);
-            self.side.insert_disconnected(link, encoded_len(&block));
-            self.named.entry(link.id).and_modify(|active| *active = None);
-            progress.disconnected.push(block);
+    ) -> Result<bool, StorageError> {
+        loop {
+            let step = self.step_towards(target)?;
+            let is_last = step.is_last;
+            if !self.take_step(step, batch, progress, now)? {
+                return Ok(false);
+            }
+            if is_last {
+                return Ok(true);
+            }
+            self.commit_step(batch, progress)?;
+            tracing::info!(self.tip.height, target.height, "switching chains");
         }
+    }
+
+    /// Starts to write a step that is not the last of its call, and lets go of its blocks.
+    pub(super) fn commit_step(
+        &mut self,
+        batch: &mut Batch,
+        progress: &mut Progress,
+    ) -> Result<(), StorageError> {
+        progress.abridged |= !std::mem::take(&mut progress.connected).is_empty();
+        self.commit_in_background(std::mem::take(batch))
+    }
+
+    /// Reads as much of the way to an active or a side block as one step may.
+    pub(super) fn step_towards(&self, target: &Link) -> Result<Step, StorageError> {
+        let branch = self.side.branch_to(target.id);
+        let fork = branch.as_ref().map_or(target.height, SideBranch::fork_height);
+        let (mut budget, mut base) = (Budget(self.step_bytes), self.tip);
+        let (mut disconnect, mut changes) = (Vec::new(), Changes::default());
+        while base.height > fork && !budget.is_spent() {
+            let (block, undo) = (self.store.block(&base)?, self.store.undo(base.height)?);
+            budget.spend(encoded_len(&block), undo.state.0.len());
+            changes.extend(undo.state);
+            disconnect.push(Leaving { link: base, block, payouts: undo.payouts });
+            base = self.link_at(base.height - 1)?;
+        }
+        let connect = branch.map_or_else(Vec::new, |b| self.next_blocks(&b, fork, budget));
+        let is_last = connect.last().unwrap_or(&base).id == target.id;
+        Ok(Step { fork, disconnect, base, connect, changes, is_last })
+    }
+
+    /// Learns whether the blocks of a step are valid, and leaves the tip where it is.
+    pub(super) fn try_step(
+        &mut self,
+        mut step: Step,
+        batch: &mut Batch,
+        progress: &mut Progress,
+    ) -> Result<(), StorageError> {
+        let store = Arc::clone(&self.store);
+        self.replay(&step.connect, &*store, &mut step.changes, batch, progress).map(drop)
+    }
+
+    /// Takes a step, unless one of its blocks is invalid. The store follows when `batch` is
+    /// written, and must not be read till then.
+    pub(super) fn take_step(
+        &mut self,
+        Step { fork, disconnect, base, connect, mut changes, .. }: Step,
+        batch: &mut Batch,
+        progress: &mut Progress,
+        now: u64,
+    ) -> Result<bool, StorageError> {
+        let store = Arc::clone(&self.store);
+        let Some(connect) = self.replay(&connect, &*store, &mut changes, batch, progress)? else {
+            return Ok(false);
+        };
+
+        for Leaving { link, block, payouts } in disconnect {
+            batch.disconnect(&link, &block, &payouts);
+            self.side.insert_disconnected(link, encoded_len(&block), &self.bitcoin);
+            self.named.entry(link.id).and_modify(|active| *active = None);
+            progress.disconnected += 1;
+            // So long a branch could not be kept, and need not pile up until the last step.
+            if link.height - fork > self.max_side_blocks() {
+                self.side.remove_from(&link, batch);
+            }
+        }
+        self.rivals.follow_reorg(base.height);
 
         let parameters = self.network.parameters();
-        let (is_synced, store) = (self.bitcoin.feed == Feed::Synced, &*self.store);
+        let is_synced = self.bitcoin.feed == Feed::Synced;
         let rows_of = |connected: ConnectedBlock| {
             let deadline =
                 connected.link.slot.saturating_add(WITNESS_SPACINGS * parameters.block_spacing);
@@ -167,11 +151,11 @@ impl Chain {
         };
         let (blocks, state_written): (Vec<_>, _) = rayon::join(
             || connect.into_par_iter().map(rows_of).collect(),
-            || batch.change_state(store, changes),
+            || batch.change_state(&store, changes),
         );
         state_written?;
 
-        self.tip = fork;
+        self.tip = base;
         for (link, block, rows) in blocks {
             batch.append(rows);
             self.side.promote(&link, batch);
@@ -179,7 +163,9 @@ impl Chain {
             self.tip = link;
             progress.connected.push(block);
         }
-        self.marks.follow(fork.height, self.tip.height, parameters.max_reorg);
-        Ok(())
+        // The blocks that later steps will undo count as gone, so none of them is stored as final.
+        let height = if base.height > fork { fork } else { self.tip.height };
+        self.marks.follow(fork, height, parameters.max_reorg);
+        Ok(true)
     }
 }

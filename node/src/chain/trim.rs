@@ -3,8 +3,9 @@
 use std::cmp::Reverse;
 use std::collections::{HashMap, HashSet};
 
-use pulsar_consensus::{BlockId, Link};
+use pulsar_consensus::{BlockId, Link, SideBranch};
 
+use super::branch::Branch;
 use super::{Chain, SideTree, Standing};
 use crate::store::Batch;
 
@@ -33,14 +34,25 @@ impl Chain {
         self.spared = blocks;
     }
 
+    pub(super) fn max_side_blocks(&self) -> u64 {
+        MAX_SIDE_WINDOWS * self.window()
+    }
+
+    fn window(&self) -> u64 {
+        self.network.parameters().max_reorg.max(MIN_WINDOW)
+    }
+
     pub(super) fn trim(&mut self, arrivals: &[Arrival], batch: &mut Batch) {
         self.drop_excess_waiting(arrivals, batch);
 
-        // Section 5: a third block for a slot is kept only if something builds on it. Lowest
-        // first, or whoever holds the old keys could bar a history by doubling all its slots.
+        // Section 5: a third block for a slot is kept only if something builds on it, or it may yet
+        // win. Lowest first, or whoever holds the old keys could bar a history by doubling all its
+        // slots.
         for Arrival { link, surplus } in arrivals {
-            if *surplus && self.side.get(link.id).is_some() && !self.side.has_child(link) {
-                self.side.remove_tip(link, batch);
+            let is_wanted =
+                || self.side.has_child(link) || self.rivals.targets().any(|id| id == link.id);
+            if *surplus && self.side.get(link.id).is_some() && !is_wanted() {
+                self.side.remove_from(link, batch);
             }
         }
         self.evict_branches(batch);
@@ -49,7 +61,10 @@ impl Chain {
     /// Section 7: a bounded number of blocks wait for each pool. The earliest stay.
     fn drop_excess_waiting(&mut self, arrivals: &[Arrival], batch: &mut Batch) {
         let new: HashSet<_> = arrivals.iter().map(|arrival| arrival.link.id).collect();
-        let mut waiting = self.side_blocks();
+        if !new.iter().any(|id| self.side.get(*id).is_some()) {
+            return;
+        }
+        let mut waiting = self.side.standings(Standing::Waiting, self.top());
         waiting.retain(|(_, standing)| *standing == Standing::Waiting);
         waiting.sort_by_key(|(link, _)| new.contains(&link.id));
         let mut per_pool: HashMap<_, usize> = HashMap::new();
@@ -68,16 +83,14 @@ impl Chain {
     /// Drops the branches that have gone longest without a new block, and then, if the spared ones
     /// alone take too much room, the largest of those.
     fn evict_branches(&mut self, batch: &mut Batch) {
-        let window = self.network.parameters().max_reorg.max(MIN_WINDOW);
+        let max_blocks = self.max_side_blocks();
         let block_size = self.network.rules_at(self.tip.next_height()).block_size as u64;
-        let room = MAX_SIDE_FULL_WINDOWS * window * block_size;
-        let least_size = room / (MAX_SIDE_WINDOWS * window);
+        let room = MAX_SIDE_FULL_WINDOWS * self.window() * block_size;
+        let least_size = room / max_blocks;
         let fits = |side: &SideTree, tips: usize| {
-            tips <= MAX_SIDE_TIPS
-                && side.len() as u64 <= MAX_SIDE_WINDOWS * window
-                && side.bytes() <= room
+            tips <= MAX_SIDE_TIPS && side.len() as u64 <= max_blocks && side.bytes() <= room
         };
-        let tips = self.side.tips().iter().map(|tip| tip.link).collect::<Vec<_>>();
+        let tips = self.side.tips();
         if fits(&self.side, tips.len()) {
             return;
         }
@@ -86,18 +99,20 @@ impl Chain {
         // Sparing the tallest branch keeps it while its peer is away, and across a restart.
         let checkpoint = self.network.file().checkpoints.last();
         let awaits_checkpoint = checkpoint.is_some_and(|last| last.height > self.tip.height);
-        let tallest = self.side.iter().next_back().filter(|_| awaits_checkpoint);
-        let spared = self.spared.iter().copied().chain(tallest.map(|b| b.link.id)).collect();
+        let tallest = tips.iter().map(|tip| (tip.height, tip.id)).max();
+        let tallest = tallest.filter(|_| awaits_checkpoint).map(|(_, id)| id);
+        let validating: HashSet<BlockId> = self.rivals.targets().collect();
+        let spared = self.spared.union(&validating).copied().chain(tallest).collect();
         if self.cut_back_until(fits, tips, &spared, batch) || awaits_checkpoint {
             return;
         }
 
-        let mut tips = self.side.tips().iter().map(|tip| tip.link).collect::<Vec<_>>();
-        let weight = |link: &&Link| Some(self.side.get(link.id)?.size.max(least_size));
-        tips.sort_by_cached_key(|tip| {
-            Reverse(self.side.path_to(tip.id).iter().filter_map(weight).sum::<u64>())
-        });
-        self.cut_back_until(fits, tips, &HashSet::new(), batch);
+        let mut tips = self.side.tips();
+        let weight = |branch: Branch| -> u64 {
+            branch.above(branch.fork_height()).map(|block| block.size.max(least_size)).sum()
+        };
+        tips.sort_by_cached_key(|tip| Reverse(self.side.branch_to(tip.id).map(weight)));
+        self.cut_back_until(fits, tips, &validating, batch);
     }
 
     /// Drops each branch in turn, down to a spared block or to where another leaves it, until the
@@ -119,7 +134,7 @@ impl Chain {
                 if spared.contains(&link.id) {
                     continue 'branches;
                 }
-                self.side.remove_tip(&link, batch);
+                self.side.remove_from(&link, batch);
                 next = self.side.get(link.parent).map(|parent| parent.link);
             }
             count -= 1;

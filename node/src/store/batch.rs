@@ -94,6 +94,11 @@ impl Batch {
         self.spans.is_empty()
     }
 
+    /// The bytes of all keys and values.
+    pub(super) fn size(&self) -> usize {
+        self.buffers.iter().map(Vec::len).sum()
+    }
+
     /// RocksDB inserts sorted keys much faster.
     pub(super) fn sorted(mut self) -> SortedBatch {
         let order = |span: &Span| (span.key(&self.buffers), span.buffer, span.start);
@@ -145,9 +150,8 @@ impl SortedBatch {
         spans.iter().map(|span| (span.table, span.key(buffers), span.value(buffers)))
     }
 
-    /// The bytes of all keys and values.
     pub(super) fn size(&self) -> usize {
-        self.0.buffers.iter().map(Vec::len).sum()
+        self.0.size()
     }
 }
 

@@ -117,15 +117,6 @@ impl Batch {
         self.index_transactions(link.height, txids, block, false);
     }
 
-    /// To be written with the mempool's records of what these disconnected blocks held.
-    pub(crate) fn mark_returned(blocks: &[Block]) -> Self {
-        let mut batch = Self::default();
-        for Block { header, .. } in blocks.iter().filter(|block| block.body != Body::default()) {
-            batch.delete(Table::Returning, &(header.height.to_be_bytes(), header.id()));
-        }
-        batch
-    }
-
     fn put_active(&mut self, active: ActiveBlock, payouts: &[(OutPoint, Output)], undo: &Changes) {
         let Link { id, height, .. } = active.link;
         self.put(Table::Active, &height.to_be_bytes(), &active);

@@ -3,6 +3,9 @@
 mod batch;
 mod blocks;
 mod index;
+mod overlay;
+#[cfg(test)]
+mod probe;
 mod tuning;
 mod writer;
 
@@ -16,6 +19,9 @@ use rocksdb::{ColumnFamily, DB, Direction, Env, IteratorMode, Options};
 
 pub(crate) use self::batch::Batch;
 pub(crate) use self::index::Owner;
+pub(crate) use self::overlay::Overlay;
+#[cfg(test)]
+pub(crate) use self::probe::Usage;
 use self::writer::Writer;
 
 /// A kind of record. The number is the first byte of its keys, and must never change.
@@ -57,6 +63,8 @@ pub(crate) enum Table {
     Headers = 16,
     /// Height and id → a disconnected block, until the mempool has saved what it held.
     Returning = 17,
+    /// An overlay's number and a state key → its value on a branch that is being validated.
+    Overlay = 18,
 }
 
 /// Tables are grouped by how they are written and read, so that each group compacts on its own.
@@ -65,7 +73,7 @@ const FAMILIES: [&str; 4] = ["default", "state", "blocks", "index"];
 impl Table {
     fn family(self) -> &'static str {
         match self {
-            Self::State => "state",
+            Self::State | Self::Overlay => "state",
             Self::Blocks | Self::Undo => "blocks",
             Self::Transactions | Self::Received | Self::Spends | Self::Stake | Self::Payouts => {
                 "index"
@@ -91,6 +99,8 @@ pub(crate) type Row = (Vec<u8>, Vec<u8>);
 pub(crate) struct Store {
     db: Arc<DB>,
     writer: Writer,
+    #[cfg(test)]
+    probe: parking_lot::Mutex<probe::Probe>,
 }
 
 impl Store {
@@ -113,7 +123,12 @@ impl Store {
 
     fn checked(db: DB, network: &Network) -> Result<Self, StorageError> {
         let db = Arc::new(db);
-        let store = Self { writer: Writer::new(Arc::clone(&db)), db };
+        let store = Self {
+            writer: Writer::new(Arc::clone(&db)),
+            db,
+            #[cfg(test)]
+            probe: Default::default(),
+        };
         match store.get::<BlockId>(Table::Meta, "genesis")? {
             Some(stored) if stored != network.genesis_id() => Err(StorageError(format!(
                 "it holds the network {stored}, but network.toml describes {}; \
@@ -130,10 +145,13 @@ impl Store {
         key: &(impl BorshSerialize + ?Sized),
     ) -> Result<Option<Vec<u8>>, StorageError> {
         let key = table.key(key);
-        match self.writer.in_flight(&key) {
-            Some(value) => Ok(value),
-            None => self.db.get_cf(table.family_in(&self.db)?, key).map_err(failed),
-        }
+        let value = match self.writer.in_flight(&key) {
+            Some(value) => value,
+            None => self.db.get_cf(table.family_in(&self.db)?, key).map_err(failed)?,
+        };
+        #[cfg(test)]
+        self.probe.lock().read(value.as_ref().map_or(0, Vec::len));
+        Ok(value)
     }
 
     pub(crate) fn get<T: BorshDeserialize>(
@@ -171,13 +189,32 @@ impl Store {
 
     /// Writes all of a batch or none, and returns once it is on disk.
     pub(crate) fn write(&self, batch: Batch) -> Result<(), StorageError> {
-        if batch.is_empty() { Ok(()) } else { self.writer.write(batch) }
+        if batch.is_empty() {
+            return Ok(());
+        }
+        #[cfg(test)]
+        self.probe.lock().write(&batch)?;
+        self.writer.write(batch)
     }
 
     /// Like [`Self::write`], but only reads see it at once. Promise nothing that rests on it before
     /// [`Self::wait_for_disk`].
     pub(crate) fn write_in_background(&self, batch: Batch) -> Result<(), StorageError> {
+        #[cfg(test)]
+        self.probe.lock().write(&batch)?;
         self.writer.start(batch)
+    }
+
+    /// Deletes the rows whose keys start with `prefix`, at a cost that does not depend on their
+    /// number. It comes after every earlier write, but is not synced: a crash may bring them back.
+    pub(crate) fn clear(&self, table: Table, prefix: &[u8]) -> Result<(), StorageError> {
+        if self.scan(table, prefix, &[])?.next().transpose()?.is_none() {
+            return Ok(());
+        }
+        let from = [&[table as u8], prefix].concat();
+        // No key is this long, so all that start with `from` come before it.
+        let to = [&from[..], &[u8::MAX; 256]].concat();
+        self.db.delete_range_cf(table.family_in(&self.db)?, from, to).map_err(failed)
     }
 
     pub(crate) fn wait_for_disk(&self) -> Result<(), StorageError> {

@@ -22,7 +22,7 @@ fn chain_on_a(before: u64, after: u64) -> (Node, Forge, Forge) {
 fn a_bitcoin_reorg_suspends_blocks_and_its_undoing_brings_them_back_after_a_restart() {
     let (mut node, earlier, forge) = chain_on_a(15, 3);
     let progress = node.reorg_bitcoin(START, &[bitcoin_block("b", 0, &[])]);
-    assert_eq!(progress.disconnected.len(), 3);
+    assert_eq!(progress.disconnected, 3);
     node.assert_follows(&earlier);
     assert_eq!(node.chain.final_height(), 18 - MAX_REORG);
 
@@ -83,11 +83,11 @@ fn a_reorg_of_exactly_the_window_raises_no_alarm() {
 #[test]
 fn a_rewind_goes_back_to_the_last_reference_that_stands() {
     let (mut node, mut earlier, forge) = chain_on_a(2, 2 * MAX_REORG);
-    assert!(node.chain.rewind(node.now).unwrap().disconnected.is_empty());
+    assert_eq!(node.chain.rewind(node.now).unwrap().disconnected, 0);
     node.reorg_bitcoin(START, &[bitcoin_block("b", 0, &[])]);
     node.assert_follows(&forge);
 
-    assert_eq!(node.chain.rewind(node.now).unwrap().disconnected.len(), 20);
+    assert_eq!(node.chain.rewind(node.now).unwrap().disconnected, 20);
     let mut node = node.restart();
     assert_eq!(node.chain.lost_reference(), None);
     node.assert_follows(&earlier);

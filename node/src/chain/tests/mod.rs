@@ -2,9 +2,14 @@
 
 mod bitcoin;
 mod bounds;
+mod cost;
+mod crash;
+mod deep;
+mod history;
 mod pin;
 mod reorg;
 
+use std::cell::Cell;
 use std::path::Path;
 
 use pulsar_consensus::synthetic::{Forge, network_file};
@@ -14,11 +19,23 @@ use pulsar_consensus::{
 };
 use rocksdb::Env;
 
+use super::replay::STEP_BYTES;
 use super::{BitcoinBlock, Chain, Feed, Progress, Refusal};
-use crate::store::{Store, Table};
+use crate::store::{Row, Store, Table};
 
 const MAX_REORG: u64 = 10;
 const START: BitcoinRef = BitcoinRef { height: 100, hash: BitcoinHash([1; 32]) };
+
+/// A step of three small blocks.
+const SMALL_STEP: usize = 3_000;
+
+thread_local! {
+    static SIDE_LOOKUPS: Cell<usize> = const { Cell::new(0) };
+}
+
+pub(super) fn count_side_lookup() {
+    SIDE_LOOKUPS.set(SIDE_LOOKUPS.get() + 1);
+}
 
 /// Three equal pools on a network that follows Bitcoin, with a short window and short epochs.
 fn forge() -> Forge {
@@ -58,6 +75,10 @@ fn bitcoin_block(name: &str, time: u64, checkpoints: &[Checkpoint]) -> BitcoinBl
     }
 }
 
+fn rows(node: &Node, table: Table) -> Vec<Row> {
+    node.chain.store().scan(table, &[], &[]).unwrap().map(Result::unwrap).collect()
+}
+
 struct Node {
     env: Env,
     chain: Chain,
@@ -67,12 +88,17 @@ struct Node {
 impl Node {
     /// A node that joins long after every block of the test was made.
     fn new(forge: &Forge) -> Self {
-        Self::open(Env::mem_env().unwrap(), forge.network.clone(), forge.tip.slot + 10_000_000)
+        Self::with_steps(forge, STEP_BYTES)
     }
 
-    fn open(env: Env, network: Network, now: u64) -> Self {
+    fn with_steps(forge: &Forge, step_bytes: usize) -> Self {
+        let now = forge.tip.slot + 10_000_000;
+        Self::open(Env::mem_env().unwrap(), forge.network.clone(), step_bytes, now)
+    }
+
+    fn open(env: Env, network: Network, step_bytes: usize, now: u64) -> Self {
         let store = Store::open_in(&env, Path::new("/chain"), &network).unwrap();
-        let (mut chain, _) = Chain::open(store, network, now).unwrap();
+        let mut chain = Chain::open_with_steps(store, network, step_bytes, now).unwrap();
         chain.set_feed(Feed::Synced);
         Self { env, chain, now }
     }
@@ -83,8 +109,9 @@ impl Node {
     }
 
     fn restart_with(self, network: Network) -> Self {
+        let step_bytes = self.chain.step_bytes;
         drop(self.chain);
-        Self::open(self.env, network, self.now)
+        Self::open(self.env, network, step_bytes, self.now)
     }
 
     fn offer(&mut self, blocks: &[SealedBlock]) -> (Vec<Result<(), Refusal>>, Progress) {
@@ -95,6 +122,13 @@ impl Node {
         let (results, progress) = self.offer(blocks);
         assert_eq!(results, vec![Ok(()); blocks.len()]);
         progress
+    }
+
+    /// Does the background work to its end.
+    fn validate_rivals(&mut self) {
+        while self.chain.has_rivals() {
+            self.chain.validate_rivals(self.now).unwrap();
+        }
     }
 
     /// Adds each block in its own slot, as a node that was there would.
@@ -113,6 +147,22 @@ impl Node {
 
     fn reorg_bitcoin(&mut self, base: BitcoinRef, blocks: &[BitcoinBlock]) -> Progress {
         self.chain.update_bitcoin(base, blocks, self.now).unwrap()
+    }
+
+    #[track_caller]
+    fn assert_stores_the_chain_of(&self, other: &Self) {
+        for table in [
+            Table::Active,
+            Table::Heights,
+            Table::Undo,
+            Table::Transactions,
+            Table::Received,
+            Table::Spends,
+            Table::Stake,
+            Table::Overlay,
+        ] {
+            assert_eq!(rows(self, table), rows(other, table), "{table:?}");
+        }
     }
 
     /// The tip, and every record of the state, are those of a chain that never saw another block.

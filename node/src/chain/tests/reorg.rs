@@ -18,10 +18,6 @@ fn spend_genesis(forge: &Forge, operation: Option<Operation>) -> Transaction {
     sign(&forge.network, body, &[coin], &user_key(0), owner.as_ref())
 }
 
-fn rows(node: &Node, table: Table) -> Vec<crate::store::Row> {
-    node.chain.store().scan(table, &[], &[]).unwrap().map(Result::unwrap).collect()
-}
-
 #[test]
 fn the_denser_chain_wins_even_against_a_longer_one() {
     let mut dense = forge();
@@ -31,7 +27,7 @@ fn the_denser_chain_wins_even_against_a_longer_one() {
     node.assert_follows(&slow);
 
     let progress = node.add(&dense.extend_by(4).unwrap());
-    assert_eq!((progress.disconnected.len(), progress.connected.len()), (8, 4));
+    assert_eq!((progress.disconnected, progress.connected.len()), (8, 4));
     node.assert_follows(&dense);
     node.restart().assert_follows(&dense);
 }
@@ -59,17 +55,7 @@ fn a_reorg_across_an_epoch_leaves_the_state_and_indexes_of_a_fresh_sync() {
     let mut fresh = Node::new(&winner);
     blocks.extend(rival);
     fresh.add(&blocks);
-    for table in [
-        Table::Active,
-        Table::Heights,
-        Table::Undo,
-        Table::Transactions,
-        Table::Received,
-        Table::Spends,
-        Table::Stake,
-    ] {
-        assert_eq!(rows(&node, table), rows(&fresh, table), "{table:?}");
-    }
+    node.assert_stores_the_chain_of(&fresh);
     let store = node.chain.store();
     assert_eq!(store.transaction(payment.id()).unwrap().unwrap().0, payment);
     assert_eq!(store.spend(payment.body.inputs[0]).unwrap(), Some((payment.id(), 27)));
@@ -86,7 +72,7 @@ fn a_reorg_of_1000_blocks_works_and_one_of_1001_does_not() {
 
     let mut node = Node::new(&slow);
     node.witness(&slow_blocks[..1_000]);
-    assert_eq!(node.add(&dense_blocks).disconnected.len(), 1_000);
+    assert_eq!(node.add(&dense_blocks).disconnected, 1_000);
     node.assert_follows(&dense);
 
     let mut node = Node::new(&slow);

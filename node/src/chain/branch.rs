@@ -1,0 +1,214 @@
+//! Side blocks in unbroken runs, so that nothing asked of a branch costs its length.
+
+use std::collections::VecDeque;
+
+use borsh::{BorshDeserialize, BorshSerialize};
+use pulsar_consensus::{BlockId, Link, SideBranch};
+
+use super::bitcoin::{BitcoinView, Standing};
+
+#[derive(Clone, Copy, Debug, BorshSerialize, BorshDeserialize)]
+pub(super) struct SideBlock {
+    pub link: Link,
+    /// Counts up as blocks arrive or are disconnected.
+    pub arrival: u64,
+    pub size: u64,
+    /// Whether it has passed every rule. Then so have its ancestors.
+    pub valid: bool,
+}
+
+/// The heights from which a line of blocks is no longer selectable, and from which it is suspended.
+#[derive(Clone, Copy)]
+pub(super) struct Cutoffs {
+    pub waiting: u64,
+    pub suspended: u64,
+}
+
+impl Cutoffs {
+    const NONE: Self = Self { waiting: u64::MAX, suspended: u64::MAX };
+
+    pub(super) fn standing(self, height: u64) -> Standing {
+        if height >= self.suspended {
+            Standing::Suspended
+        } else if height >= self.waiting {
+            Standing::Waiting
+        } else {
+            Standing::Selectable
+        }
+    }
+
+    /// Those that one block sets.
+    fn at(height: u64, standing: Standing) -> Self {
+        let from = |least| if standing >= least { height } else { u64::MAX };
+        Self { waiting: from(Standing::Waiting), suspended: from(Standing::Suspended) }
+    }
+
+    fn of(block: &SideBlock, view: &BitcoinView) -> Self {
+        Self::at(block.link.height, view.standing(block.link.bitcoin))
+    }
+
+    fn and(self, other: Self) -> Self {
+        Self {
+            waiting: self.waiting.min(other.waiting),
+            suspended: self.suspended.min(other.suspended),
+        }
+    }
+
+    /// Those of the blocks below `end`.
+    fn below(self, end: u64) -> Self {
+        let keep = |height| if height < end { height } else { u64::MAX };
+        Self { waiting: keep(self.waiting), suspended: keep(self.suspended) }
+    }
+}
+
+/// Side blocks of which each is the parent of the next.
+pub(super) struct Segment {
+    /// The height of the first block.
+    start: u64,
+    blocks: VecDeque<SideBlock>,
+    /// From the references of these blocks alone.
+    cutoffs: Cutoffs,
+}
+
+impl Segment {
+    pub(super) fn new(block: SideBlock, view: &BitcoinView) -> Self {
+        Self {
+            start: block.link.height,
+            blocks: [block].into(),
+            cutoffs: Cutoffs::of(&block, view),
+        }
+    }
+
+    pub(super) fn heights(&self) -> std::ops::Range<u64> {
+        self.start..self.start + self.blocks.len() as u64
+    }
+
+    pub(super) fn at(&self, height: u64) -> Option<&SideBlock> {
+        #[cfg(test)]
+        super::tests::count_side_lookup();
+        self.blocks.get(self.index(height)?)
+    }
+
+    pub(super) fn at_mut(&mut self, height: u64) -> Option<&mut SideBlock> {
+        self.blocks.get_mut(self.index(height)?)
+    }
+
+    pub(super) fn in_slot(&self, slot: u64) -> Option<&SideBlock> {
+        self.blocks.get(self.blocks.binary_search_by_key(&slot, |block| block.link.slot).ok()?)
+    }
+
+    pub(super) fn last(&self) -> Option<&SideBlock> {
+        self.blocks.back()
+    }
+
+    pub(super) fn ends_in(&self, id: BlockId) -> bool {
+        self.last().is_some_and(|block| block.link.id == id)
+    }
+
+    /// The block that the first one builds on.
+    pub(super) fn parent(&self) -> Option<BlockId> {
+        self.blocks.front().map(|block| block.link.parent)
+    }
+
+    /// Adds blocks that build on the last one. Only the shorter of the two runs is moved.
+    pub(super) fn append(&mut self, mut later: Self) {
+        self.cutoffs = self.cutoffs.and(later.cutoffs);
+        if self.blocks.len() < later.blocks.len() {
+            std::mem::swap(&mut self.blocks, &mut later.blocks);
+            later.blocks.into_iter().rev().for_each(|block| self.blocks.push_front(block));
+        } else {
+            self.blocks.append(&mut later.blocks);
+        }
+    }
+
+    /// Takes off the first block, which must be selectable.
+    pub(super) fn pop_first(&mut self) -> Option<SideBlock> {
+        self.start += 1;
+        self.blocks.pop_front()
+    }
+
+    /// Takes off the blocks from a height on.
+    pub(super) fn cut_at(&mut self, height: u64) -> impl Iterator<Item = SideBlock> {
+        self.cutoffs = self.cutoffs.below(height);
+        self.blocks.drain(self.index(height).unwrap_or(0).min(self.blocks.len())..)
+    }
+
+    /// Judges the references again, after the view has changed.
+    pub(super) fn follow_bitcoin(&mut self, view: &BitcoinView) {
+        let cutoffs = self.blocks.iter().map(|block| Cutoffs::of(block, view));
+        self.cutoffs = cutoffs.fold(Cutoffs::NONE, Cutoffs::and);
+    }
+
+    fn index(&self, height: u64) -> Option<usize> {
+        usize::try_from(height.checked_sub(self.start)?).ok()
+    }
+}
+
+/// The side blocks from the active chain up to one of them.
+pub(super) struct Branch<'a> {
+    /// Lowest first. Each is used up to where the next begins.
+    segments: Vec<&'a Segment>,
+    /// The first block.
+    pub root: &'a SideBlock,
+    pub last: &'a SideBlock,
+}
+
+impl<'a> Branch<'a> {
+    pub(super) fn new(segments: Vec<&'a Segment>, last: &'a SideBlock) -> Option<Self> {
+        Some(Self { root: segments.first()?.blocks.front()?, segments, last })
+    }
+
+    pub(super) fn block(&self, height: u64) -> Option<&'a SideBlock> {
+        let after = self.segments.partition_point(|segment| segment.start <= height);
+        let segment: &'a Segment = self.segments.get(after.checked_sub(1)?)?;
+        segment.at(height).filter(|_| height <= self.last.link.height)
+    }
+
+    /// Lowest first.
+    pub(super) fn above(&self, height: u64) -> impl DoubleEndedIterator<Item = &'a SideBlock> {
+        (height + 1..=self.last.link.height).filter_map(|height| self.block(height))
+    }
+
+    /// The part up to a height, if there is any.
+    pub(super) fn up_to(self, height: u64) -> Option<Self> {
+        let last = self.block(height.min(self.last.link.height))?;
+        Some(Self { last, ..self })
+    }
+
+    /// The height up to which it is known to be valid.
+    pub(super) fn valid_height(&self) -> u64 {
+        let (mut valid, mut unproven) = (self.fork_height(), self.last.link.next_height());
+        while valid + 1 < unproven {
+            let middle = u64::midpoint(valid, unproven);
+            if self.block(middle).is_some_and(|block| block.valid) {
+                valid = middle;
+            } else {
+                unproven = middle;
+            }
+        }
+        valid
+    }
+
+    /// A branch that leaves the active chain above `top` builds on a suspended block.
+    pub(super) fn cutoffs(&self, top: u64) -> Cutoffs {
+        let base =
+            if self.fork_height() > top { Standing::Suspended } else { Standing::Selectable };
+        let ends = self.segments.iter().skip(1).map(|next| next.start).chain([u64::MAX]);
+        let parts = self.segments.iter().zip(ends).map(|(segment, end)| segment.cutoffs.below(end));
+        parts.fold(Cutoffs::at(self.root.link.height, base), Cutoffs::and)
+    }
+}
+
+impl SideBranch for Branch<'_> {
+    fn fork_height(&self) -> u64 {
+        self.root.link.height - 1
+    }
+
+    fn at(&self, height: u64) -> Option<&Link> {
+        self.block(height).map(|block| &block.link)
+    }
+
+    fn tip(&self) -> Option<&Link> {
+        Some(&self.last.link)
+    }
+}

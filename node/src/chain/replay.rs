@@ -1,0 +1,161 @@
+//! Validating side blocks in full, a bounded number at a time.
+
+use std::sync::mpsc;
+
+use pulsar_consensus::{
+    Changes, ConnectedBlock, LedgerError, Link, SealedBlock, StateView, StorageError, Unverified,
+    connect_block,
+};
+use rayon::prelude::*;
+
+use super::branch::Branch;
+use super::{Chain, Progress};
+use crate::store::Batch;
+
+/// The bytes of stored blocks that one step reads: just under four full ones. In memory a block
+/// and its rows take some twenty times its size.
+pub(super) const STEP_BYTES: usize = 3_900_000;
+
+/// Proofs are verified in batches of about this many signatures.
+const BATCH_COST: usize = 1_024;
+
+/// What one step may still read. The block that exhausts it is the step's last.
+pub(super) struct Budget(pub usize);
+
+impl Budget {
+    /// The least that a block counts for.
+    const BLOCK: usize = 1_000;
+    /// What one entry of an undo record counts for, so that a full block's comes to its size.
+    const UNDO_ENTRY: usize = 64;
+
+    pub(super) fn is_spent(&self) -> bool {
+        self.0 == 0
+    }
+
+    pub(super) fn spend(&mut self, block_size: usize, undo_entries: usize) {
+        let cost = block_size.max(undo_entries * Self::UNDO_ENTRY).max(Self::BLOCK);
+        self.0 = self.0.saturating_sub(cost);
+    }
+}
+
+impl Chain {
+    /// As many blocks of a branch above `height` as the budget allows. Those that have just arrived
+    /// are free, since the caller has bounded them and they are in memory already.
+    pub(super) fn next_blocks(
+        &self,
+        branch: &Branch,
+        height: u64,
+        mut budget: Budget,
+    ) -> Vec<Link> {
+        let mut links = Vec::new();
+        for block in branch.above(height) {
+            if budget.is_spent() {
+                break;
+            }
+            if self.side.unsaved(block.link.id).is_none() {
+                budget.spend(block.size as usize, 0);
+            }
+            links.push(block.link);
+        }
+        links
+    }
+
+    /// Applies side blocks to `changes`, which over `base` is the state before the first. If one is
+    /// invalid there is no result, and it is dropped with its descendants.
+    pub(super) fn replay(
+        &mut self,
+        links: &[Link],
+        base: &dyn StateView,
+        changes: &mut Changes,
+        batch: &mut Batch,
+        progress: &mut Progress,
+    ) -> Result<Option<Vec<ConnectedBlock>>, StorageError> {
+        let blocks: Result<Vec<_>, _> = links.par_iter().map(|link| self.sealed(link)).collect();
+        let mut valid = Vec::with_capacity(links.len());
+        for (link, result) in links.iter().zip(self.apply_all(&blocks?, base, changes)) {
+            let violation = match result {
+                Ok(connected) => {
+                    self.side.mark_valid(link);
+                    valid.push(connected);
+                    continue;
+                }
+                Err(LedgerError::Storage(error)) => return Err(error),
+                Err(LedgerError::Invalid(violation)) => Some(violation),
+                // It was stored before the network file scheduled those rules.
+                Err(LedgerError::UnknownRules(_)) => None,
+            };
+            let dropped = self.side.remove_from(link, batch);
+            if let Some(violation) = violation {
+                tracing::warn!(block = %link.id, link.height, %violation, "invalid block");
+                // The block itself goes last, so that its many descendants cannot push it out.
+                for id in dropped.into_iter().skip(1).chain([link.id]) {
+                    self.condemned.insert(id, violation.clone());
+                }
+                progress.invalid.push((link.id, violation));
+            }
+            return Ok(None);
+        }
+        Ok(Some(valid))
+    }
+
+    /// Applies blocks in turn on this thread, while the others verify the proofs of those before.
+    /// The results after the first error mean nothing.
+    fn apply_all(
+        &self,
+        blocks: &[SealedBlock],
+        base: &dyn StateView,
+        changes: &mut Changes,
+    ) -> Vec<Result<ConnectedBlock, LedgerError>> {
+        let (sender, receiver) = mpsc::channel();
+        let (cache, mut batch, mut cost) = (&*self.cache, Vec::new(), 0);
+        let mut last = None;
+        let bodies = blocks.iter().flat_map(|block| &block.body.transactions).map(|tx| &tx.body);
+        changes.0.reserve(bodies.map(|body| body.inputs.len() + body.outputs.len()).sum());
+        rayon::in_place_scope(|scope| {
+            // This thread verifies nothing itself, or the last batch would run alone.
+            let verify = |end: usize, batch: Vec<Unverified<ConnectedBlock>>| {
+                let sender = sender.clone();
+                scope.spawn(move |_| {
+                    // Nothing follows the last block, so it is spread over all cores.
+                    let results = if end == blocks.len() && batch.len() == 1 {
+                        batch.into_iter().map(|block| block.verify(cache)).collect()
+                    } else {
+                        Unverified::verify_together(batch, cache)
+                    };
+                    // The receiver outlives the scope, so the send cannot fail.
+                    drop(sender.send((end, results)));
+                });
+            };
+            for (index, block) in blocks.iter().enumerate() {
+                if cost >= BATCH_COST {
+                    verify(index, std::mem::take(&mut batch));
+                    cost = 0;
+                }
+                match connect_block(&self.network, &changes.over(base), block) {
+                    Ok(unverified) => {
+                        changes.extend(unverified.presumed_changes().clone());
+                        cost += unverified.cost();
+                        batch.push(unverified);
+                    }
+                    Err(error) => {
+                        last = Some(Err(error));
+                        break;
+                    }
+                }
+            }
+            verify(blocks.len(), batch);
+        });
+        let mut batches: Vec<_> = receiver.try_iter().collect();
+        batches.sort_unstable_by_key(|(end, _)| *end);
+        let results = batches.into_iter().flat_map(|(_, results)| results);
+        results.map(|result| result.map_err(Into::into)).chain(last).collect()
+    }
+
+    fn sealed(&self, link: &Link) -> Result<SealedBlock, StorageError> {
+        if let Some(block) = self.side.unsaved(link.id) {
+            return Ok(block.clone());
+        }
+        SealedBlock::new(self.store.block(link)?, &self.network, &self.cache)
+            .map_err(|error| StorageError(format!("block {} is damaged: {error}", link.id)))
+    }
+}

@@ -1,0 +1,70 @@
+//! Rival histories whose blocks spend the same coins in different ways.
+
+use pulsar_consensus::{Key, OutPoint, TxId, encode};
+
+use super::*;
+use crate::fixtures::{self, Coin, coin, pay};
+
+/// Block h spends the change of the block before it, and genesis coin h.
+#[derive(Clone)]
+pub(super) struct History {
+    pub forge: Forge,
+    pub blocks: Vec<SealedBlock>,
+    pub change: Coin,
+    /// The least time between two blocks.
+    pub gap: u64,
+}
+
+impl History {
+    pub(super) fn new(gap: u64) -> Self {
+        let forge = fixtures::forge(fixtures::parameters(MAX_REORG), 3);
+        Self { change: coin(&forge.network, 0), forge, blocks: Vec::new(), gap }
+    }
+
+    /// The history that reaches each height first, and so is pinned unless a checkpoint objects.
+    pub(super) fn dense(length: u64) -> Self {
+        Self::new(1).grown(length)
+    }
+
+    pub(super) fn sparse(length: u64) -> Self {
+        Self::new(15).grown(length)
+    }
+
+    pub(super) fn grown(mut self, count: u64) -> Self {
+        self.grow(count);
+        self
+    }
+
+    /// Returns the new blocks.
+    pub(super) fn grow(&mut self, count: u64) -> &[SealedBlock] {
+        for _ in 0..count {
+            let Self { forge, change, gap, .. } = self;
+            let (network, fee) = (&forge.network, 1_000 + *gap);
+            let (first, rest) = pay(network, change, fee);
+            let (second, _) = pay(network, &coin(network, forge.tip.next_height() as usize), fee);
+            *change = rest;
+            forge.earliest_slot = forge.tip.slot + *gap;
+            self.blocks.push(forge.extend(vec![first, second]).unwrap().block);
+        }
+        &self.blocks[self.blocks.len() - count as usize..]
+    }
+
+    /// Makes the next block invalid, in a way that only the state before it shows.
+    pub(super) fn counterfeit(mut self) -> Self {
+        self.change.0 = OutPoint { txid: TxId([7; 32]), index: 0 };
+        self.forge.state.0.insert(Key::Output(self.change.0), Some(encode(&self.change.1)));
+        self
+    }
+
+    /// The network with a hard checkpoint on its block at `height`.
+    pub(super) fn checkpointed(&self, height: usize) -> Network {
+        self.forge.network.with_checkpoints(&[checkpoint(&self.blocks[height - 1])]).unwrap()
+    }
+
+    /// A node with small steps that has synced this history and no other.
+    pub(super) fn node(&self) -> Node {
+        let mut node = Node::with_steps(&self.forge, SMALL_STEP);
+        self.blocks.chunks(3).for_each(|blocks| drop(node.add(blocks)));
+        node
+    }
+}
