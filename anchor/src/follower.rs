@@ -49,6 +49,22 @@ enum Obstacle {
     OtherChain(BlockRef),
 }
 
+/// What one look at Bitcoin Core comes to.
+struct Step {
+    update: BitcoinUpdate,
+    /// Set if the update takes blocks out of the view.
+    fork_height: Option<u32>,
+    /// Why the view is behind Bitcoin even after the update.
+    obstacle: Option<Obstacle>,
+}
+
+impl Step {
+    fn heartbeat(state: CoreState, obstacle: Option<Obstacle>) -> Self {
+        let update = BitcoinUpdate { base: None, blocks: Vec::new(), core: state.into() };
+        Self { update, fork_height: None, obstacle }
+    }
+}
+
 pub struct Follower {
     pub core: Client,
     pub feed: BitcoinFeedClient<Connection>,
@@ -94,13 +110,13 @@ impl Follower {
         let mut view = None;
         let mut last_sent: Option<(CoreState, Instant)> = None;
         loop {
-            let (update, obstacle) = match self.next_update(view).await {
+            let Step { update, fork_height, obstacle } = match self.next_step(view).await {
                 Ok(step) => step,
                 Err(Obstacle::Node(status)) => return Err(status),
                 Err(Obstacle::CoreBehind) => {
-                    (heartbeat(CoreState::CatchingUp), Some(Obstacle::CoreBehind))
+                    Step::heartbeat(CoreState::CatchingUp, Some(Obstacle::CoreBehind))
                 }
-                Err(obstacle) => (heartbeat(CoreState::Unreachable), Some(obstacle)),
+                Err(obstacle) => Step::heartbeat(CoreState::Unreachable, Some(obstacle)),
             };
             let (state, moves) = (update.core(), update.base.is_some());
             if moves || last_sent.is_none_or(|(sent, at)| sent != state || at.elapsed() > HEARTBEAT)
@@ -110,6 +126,10 @@ impl Follower {
                 last_sent = Some((state, Instant::now()));
                 self.report
                     .send_if_modified(|report| std::mem::replace(&mut report.view, view) != view);
+            }
+            // Only now, since an update that the node refuses is made again at every poll.
+            if let Some(fork_height) = fork_height {
+                info!(fork_height, "Bitcoin has reorganised");
             }
             self.set_obstacle(obstacle);
             if !moves {
@@ -121,45 +141,41 @@ impl Follower {
         }
     }
 
-    /// What to tell the node, and why even that leaves its view behind Bitcoin.
-    async fn next_update(
-        &mut self,
-        view: Option<BlockRef>,
-    ) -> Result<(BitcoinUpdate, Option<Obstacle>), Obstacle> {
+    async fn next_step(&mut self, view: Option<BlockRef>) -> Result<Step, Obstacle> {
         let status = self.ask(Client::chain_status).await?;
-        let mut update = self.read_update(status.info, view).await?;
+        let mut step = self.step_to_tip(status.info, view).await?;
         if status.lags() {
-            update.set_core(CoreState::CatchingUp);
+            step.update.set_core(CoreState::CatchingUp);
+            step.obstacle = Some(Obstacle::CoreLags);
         }
-        Ok((update, status.lags().then_some(Obstacle::CoreLags)))
+        Ok(step)
     }
 
-    async fn read_update(
+    async fn step_to_tip(
         &mut self,
         info: ChainInfo,
         view: Option<BlockRef>,
-    ) -> Result<BitcoinUpdate, Obstacle> {
+    ) -> Result<Step, Obstacle> {
         if info.syncing || info.tip.height < self.start.height {
             return Err(Obstacle::CoreBehind);
         } else if view == Some(info.tip) {
-            return Ok(heartbeat(CoreState::Synced));
+            return Ok(Step::heartbeat(CoreState::Synced, None));
         }
         let (base, dropped) = self.find_fork(info).await?;
         let genesis = self.genesis;
         let batch = self.ask(move |core| read_after(core, base, genesis)).await?;
-        if let Some(dropped) = dropped {
-            // A Core that has lost blocks, or not fetched them yet, says nothing against them.
-            if batch.blocks.is_empty() {
-                let known = self.ask(move |core| core.placement(dropped.hash)).await?;
-                if info.expects_blocks || known.is_none_or(|place| place.confirmations > 0) {
-                    return Err(Obstacle::CoreBehind);
-                }
+        // A Core that has lost blocks, or not fetched them yet, says nothing against them.
+        if let Some(dropped) = dropped.filter(|_| batch.blocks.is_empty()) {
+            let known = self.ask(move |core| core.placement(dropped.hash)).await?;
+            if info.expects_blocks || known.is_none_or(|place| place.confirmations > 0) {
+                return Err(Obstacle::CoreBehind);
             }
-            info!(fork_height = base.height, "Bitcoin has reorganised");
         }
+        let fork_height = dropped.map(|_| base.height);
         let state = if batch.reaches_tip { CoreState::Synced } else { CoreState::CatchingUp };
         let base = v1::BitcoinRef { height: base.height, hash: base.hash.to_string() };
-        Ok(BitcoinUpdate { base: Some(base), blocks: batch.blocks, core: state.into() })
+        let update = BitcoinUpdate { base: Some(base), blocks: batch.blocks, core: state.into() };
+        Ok(Step { update, fork_height, obstacle: None })
     }
 
     /// The last block of the view that is on Core's best chain, and the view's block after it.
@@ -208,10 +224,6 @@ impl Follower {
             self.report.send_modify(|report| report.obstacle = obstacle);
         }
     }
-}
-
-fn heartbeat(state: CoreState) -> BitcoinUpdate {
-    BitcoinUpdate { base: None, blocks: Vec::new(), core: state.into() }
 }
 
 fn block_ref(block: &v1::BitcoinRef) -> Result<BlockRef, Status> {
