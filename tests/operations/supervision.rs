@@ -128,6 +128,36 @@ fn a_failing_service_is_tried_ever_more_slowly_and_none_outlives_the_supervisor(
 }
 
 #[test]
+fn a_service_that_cannot_start_keeps_no_other_from_running() {
+    let net = Network::with("--manual --nodes 1");
+    let pulsar = net.node(0);
+    net.stop(Service::Participant(0));
+    let supervise = |name| {
+        let mut run = pulsar.command("run --log-format json");
+        Running::start(run.envs([DASHBOARD_PORT]), net.dir(), name)
+    };
+    let answers = |service| pulsar.try_json(&format!("{service} status")).is_ok();
+
+    // As `node import` would.
+    let held = Lock::try_acquire(&pulsar.dir().join("node")).unwrap();
+    let mut supervisor = supervise("busy-node");
+    wait_until("the bridge", || {
+        assert_eq!(supervisor.child.try_wait().unwrap(), None, "{}", supervisor.output());
+        answers("bridge") && supervisor.output().contains("in use")
+    });
+    drop(held);
+    await_ready(&pulsar);
+    assert_refused(&pulsar, "run", "in use");
+    assert_eq!(logged(&supervisor, "bridge", "pid").len(), 1);
+    assert!(supervisor.stop(Signal::TERM).success());
+
+    fs::write(pulsar.dir().join("wallet/seed.json"), "").unwrap();
+    assert_refused(&pulsar, "run bridge", "seed.json");
+    let supervisor = supervise("damaged-seed");
+    wait_until("the node", || answers("node") && supervisor.output().contains("seed.json"));
+}
+
+#[test]
 fn each_service_ends_with_status_0_on_sigterm() {
     let net = Network::with("--manual --nodes 1");
     let pulsar = net.node(0);

@@ -7,7 +7,7 @@ use std::path::PathBuf;
 use std::process::{Child, Command, ExitStatus, Stdio};
 use std::time::{Duration, Instant};
 
-use anyhow::{Context as _, Result, ensure};
+use anyhow::{Context as _, Result, anyhow, ensure};
 use clap::ValueEnum;
 use pulsar_host::Lock;
 use pulsar_proto::Target;
@@ -80,13 +80,11 @@ pub async fn run(named: Vec<Part>, context: &Context, logging: &Logging) -> Resu
     // What no restart can mend is refused before anything starts.
     context.network()?;
     context.clock()?;
-    let seed = match SeedFile::open(&context.wallet_dir()) {
-        Err(WalletError::NoSeed(_)) => None,
-        opened => Some(opened?),
-    };
-    let parts = choose(&named, context, seed.is_some())?;
+    let seed = SeedFile::open(&context.wallet_dir());
+    let parts = choose(&named, context, !matches!(seed, Err(WalletError::NoSeed(_))))?;
+    check_any_can_start(&parts, context, &seed)?;
     let mut password = None;
-    if let Some(seed) = seed.filter(|_| parts.iter().any(|part| part.reads_seed())) {
+    if let Some(seed) = seed.ok().filter(|_| parts.iter().any(|part| part.reads_seed())) {
         password = context.password_of(&seed)?;
         seed.unlock(password.as_deref().map(String::as_str))?;
     }
@@ -108,10 +106,30 @@ fn choose(named: &[Part], context: &Context, has_seed: bool) -> Result<Vec<Part>
             tracing::info!(service = part.name(), "left out: {objection}");
             continue;
         }
-        part.service().map(|service| Lock::try_acquire(&context.dir_of(service))).transpose()?;
         parts.push(part);
     }
     Ok(parts)
+}
+
+/// One service's trouble must not keep the others from their blocks, claims and refunds: it is tried
+/// again like any that ends, and logs its own error. So this fails only if none can start, as
+/// beside another `pulsar run`.
+fn check_any_can_start(
+    parts: &[Part],
+    context: &Context,
+    seed: &Result<SeedFile, WalletError>,
+) -> Result<()> {
+    let mut first_obstacle = None;
+    for (part, service) in parts.iter().filter_map(|part| Some((part, part.service()?))) {
+        let obstacle = match (Lock::try_acquire(&context.dir_of(service)), seed) {
+            (Err(error), _) => error.into(),
+            (_, Err(WalletError::NoSeed(_))) => return Ok(()),
+            (_, Err(error)) if part.reads_seed() => anyhow!("{error}"),
+            _ => return Ok(()),
+        };
+        first_obstacle.get_or_insert(obstacle);
+    }
+    first_obstacle.map_or(Ok(()), Err)
 }
 
 struct Launcher {
