@@ -105,14 +105,17 @@ impl Health {
             if let Some(obstacle) = &anchor.following_obstacle {
                 raise(Warning, Anchor, "not_following", obstacle);
             }
-            if let Some(obstacle) = anchor.posting_obstacle.as_ref().filter(|_| anchor.is_funded())
-            {
+            if let Some(obstacle) = anchor.posting_fault() {
                 raise(Warning, Anchor, "not_posting", obstacle);
             }
+            anchor.warnings.iter().for_each(|it| raise(Warning, Anchor, "needs_attention", it));
         }
         if let Some(trading) = self.trading() {
             if let Some(obstacle) = &trading.status.obstacle {
                 raise(Warning, Bridge, "not_swapping", &format!("no swap can start: {obstacle}"));
+            }
+            for message in &trading.status.warnings {
+                raise(Warning, Bridge, "needs_attention", message);
             }
             for message in trading.open.iter().filter_map(v1::Swap::warning) {
                 raise(Warning, Bridge, "swap_problem", &message);
@@ -182,6 +185,22 @@ pub mod tests {
         }));
         let expected = ["alarm swap_lost", "warning unreachable", "warning swap_problem"];
         assert_eq!(kinds(&health, &network), expected);
+    }
+
+    #[test]
+    fn warnings_and_a_wallet_that_cannot_be_read_are_shown() {
+        let network = network("one");
+        let mut health = healthy(&network);
+        health.anchor = Some(Ok(v1::AnchorStatus {
+            posting_obstacle: Some("pruned".into()),
+            posting_obstacle_lasts: true,
+            warnings: vec!["no estimate".into()],
+            ..Default::default()
+        }));
+        let status = v1::BridgeStatus { warnings: vec!["no market".into()], ..Default::default() };
+        health.bridge = Some(Ok(Trading { status, ..Trading::default() }));
+        let messages = Vec::from_iter(health.notices(&network).into_iter().map(|it| it.message));
+        assert_eq!(messages, ["pruned", "no estimate", "no market"]);
     }
 
     #[test]

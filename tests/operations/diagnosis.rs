@@ -11,6 +11,7 @@ use pulsar_host::ClockSetting;
 use serde_json::{Value, json};
 
 use super::{Running, await_ready, files_in, items, output_of};
+use crate::harness::proxy::{Answer, Proxy};
 use crate::harness::{Network, Pulsar, Sandbox, Service, text, wait_until};
 
 /// Each check that is not ok, as `RESULT CHECK: MESSAGE`. The disk is the machine's own affair.
@@ -80,6 +81,83 @@ fn status_and_doctor_tell_a_healthy_participant_from_each_fault() {
     assert_finds(&pulsar, "", "failed keys", "pulsar pool certify");
 }
 
+fn forbid(proxy: &Proxy, methods: &'static [&str]) {
+    proxy.set(move |call| match methods.contains(&call.method.as_str()) {
+        true => Answer::Http(403),
+        false => call.forward(),
+    });
+}
+
+/// Waits until doctor has one complaint, with this start and these words. A lone participant also
+/// lacks peers.
+#[track_caller]
+fn await_only_complaint(pulsar: &Pulsar, start: &str, words: &str) {
+    wait_until(&format!("doctor to say only `{start}`, with `{words}`"), || {
+        let mut found = complaints(pulsar, "");
+        found.retain(|line| !line.contains("no peer"));
+        matches!(&found[..], [only] if only.starts_with(start) && only.contains(words))
+    });
+}
+
+#[test]
+fn each_cause_is_named_once_however_many_services_it_stops() {
+    let net = Network::with("--nodes 1 --manual");
+    let (pulsar, proxy) = (net.node(0), Proxy::install(&net));
+    let notes = String::from_utf8(pulsar.command("doctor").output().unwrap().stderr).unwrap();
+    assert!(
+        notes.contains("The bridge started before") && !notes.contains("The anchor"),
+        "{notes}"
+    );
+    net.restart(Service::Bridge(0));
+    net.generate(1);
+    await_ready(&pulsar);
+
+    forbid(&proxy, &["getnetworkinfo", "estimatesmartfee"]);
+    await_only_complaint(&pulsar, "warning bitcoin", "`estimatesmartfee`, `getnetworkinfo`");
+
+    proxy.set(|_| Answer::Error(-28, "Loading block index".into()));
+    await_only_complaint(&pulsar, "failed bitcoin", "Loading block index");
+    wait_until("one warning for all three effects", || {
+        let warnings = pulsar.json("status")["warnings"].take();
+        let effects = "Bitcoin is not followed, no checkpoint can be posted, no swap can start: ";
+        items(&warnings).len() == 2 && text(&warnings[1]).starts_with(effects)
+    });
+
+    forbid(&proxy, &["sendrawtransaction"]);
+    await_only_complaint(&pulsar, "failed bitcoin", "`sendrawtransaction` is forbidden");
+
+    proxy.heal();
+    await_ready(&pulsar);
+    let journal = pulsar.dir().join("wallet/journal.json");
+    fs::write(&journal, "{").unwrap();
+    await_only_complaint(&pulsar, "failed services", "journal.json is damaged");
+    fs::remove_file(journal).unwrap();
+
+    net.stop(Service::Anchor(0));
+    await_only_complaint(&pulsar, "warning services", "the anchor is not running");
+}
+
+#[test]
+fn doctor_fails_while_a_wallet_cannot_be_restored_beside_a_pruned_core() {
+    let net = Network::with("--nodes 1 --manual --prune");
+    let pulsar = net.node(0);
+    net.stop(Service::Bridge(0));
+    net.prune();
+    net.generate(1);
+    fs::remove_file(pulsar.dir().join("bridge/wallet.json")).unwrap();
+
+    // Core allows the call, so only the bridge knows that it fails.
+    let proxy = Proxy::install(&net);
+    proxy.set(|call| match call.method.as_str() {
+        "scantxoutset" => Answer::Error(-32603, "Unable to read UTXO set".into()),
+        _ => call.forward(),
+    });
+    net.restart(Service::Bridge(0));
+    await_only_complaint(&pulsar, "failed services", "Unable to read UTXO set");
+    let warnings = pulsar.json("status")["warnings"].to_string();
+    assert_eq!(warnings.matches("Unable to read UTXO set").count(), 1, "{warnings}");
+}
+
 /// A Bitcoin Core that gives the answer under each method's name, or an error if that has a code.
 fn scripted_core(answers: Value) -> String {
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
@@ -136,6 +214,7 @@ fn doctor_names_what_is_wrong_with_bitcoin_core() {
         ("/getblockchaininfo/chain", json!("main"), "failed bitcoin", "set rpc_url"),
         ("/getblockhash", json!("cd".repeat(32)), "failed bitcoin", "start block"),
         ("/getblockchaininfo/initialblockdownload", json!(true), "warning bitcoin", "syncing"),
+        ("/getblockchaininfo/headers", json!(250), "warning bitcoin", "50 blocks behind"),
         ("/getnetworkinfo/timeoffset", json!(-40), "warning clock", "40 s"),
         ("/getblockheader/time", json!(1u64 << 40), "failed clock", "NTP"),
     ] {

@@ -5,6 +5,7 @@ mod doctor;
 mod status;
 mod supervisor;
 mod survey;
+mod warnings;
 
 use std::path::PathBuf;
 

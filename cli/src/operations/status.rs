@@ -6,6 +6,7 @@ use pulsar_proto::v1;
 use serde_json::{Value, json};
 
 use super::survey::{Silence, Survey};
+use super::warnings;
 use crate::context::Context;
 use crate::report::{Report, date, wide};
 use crate::service::Service::{self, Anchor, Bridge, Node};
@@ -51,7 +52,7 @@ fn value(network: &str, survey: &Survey) -> Value {
         "anchor_sats": funds.map(|funds| wide(funds.balance_sats)),
         "open_swaps": survey.bridge.as_ref().ok().map(|bridge| bridge.open_swaps),
         "alarms": survey.alarms(),
-        "warnings": survey.warnings(),
+        "warnings": warning_lines(survey),
     })
 }
 
@@ -74,8 +75,12 @@ fn screen(network: &str, survey: &Survey) -> Value {
         "anchor": survey.anchor.as_ref().ok().map(anchor),
         "swaps": survey.bridge.as_ref().ok().map(|bridge| format!("{} open", bridge.open_swaps)),
         "alarms": shortened(survey.alarms(), "doctor"),
-        "warnings": shortened(survey.warnings(), "doctor"),
+        "warnings": shortened(warning_lines(survey), "doctor"),
     })
+}
+
+fn warning_lines(survey: &Survey) -> Vec<String> {
+    warnings::gather(survey).iter().map(ToString::to_string).collect()
 }
 
 fn shortened(mut lines: Vec<String>, command: &str) -> Vec<String> {
@@ -141,7 +146,8 @@ mod tests {
 
     #[test]
     fn any_number_of_pools_and_problems_fits_a_screen() {
-        let notices = vec![v1::Notice { kind: "kind".into(), message: "trouble".into() }; 30];
+        let notice = |n| v1::Notice { kind: "kind".into(), message: format!("trouble {n}") };
+        let notices = Vec::from_iter((0..30).map(notice));
         let node = v1::NodeStatus {
             tip: Some(v1::Header::default()),
             bitcoin: Some(v1::BitcoinRef::default()),
@@ -158,6 +164,7 @@ mod tests {
             pools: vec![Default::default(); 30],
             coins: Some(Amount(1)),
             sats: Some(1),
+            wallet: Ok(Vec::new()),
         };
         let text = Report::from(screen("net", &survey)).to_text();
         assert!(text.lines().count() < 24 && text.contains("and 27 more"), "{text}");

@@ -8,11 +8,13 @@ use pulsar_proto::v1::anchor_client::AnchorClient;
 use pulsar_proto::v1::bridge_client::BridgeClient;
 use pulsar_proto::v1::producer_client::ProducerClient;
 use pulsar_proto::{Connection, RECENT_SWAPS, Target, is_unreachable, v1};
+use pulsar_wallet::{Overview, WalletError};
 use tokio::time::timeout;
 use tonic::{Response, Status};
 
 use crate::context::Context;
 use crate::service::Service::{self, Anchor, Bridge, Node};
+use crate::service::explain;
 
 const PATIENCE: Duration = Duration::from_secs(30);
 
@@ -37,6 +39,8 @@ pub struct Survey {
     /// Confirmed and free to spend, as is the next.
     pub coins: Option<Amount>,
     pub sats: Option<u64>,
+    /// What the Pulsar wallet warns of, or why its files cannot be used.
+    pub wallet: Result<Vec<String>, String>,
 }
 
 impl Survey {
@@ -48,7 +52,7 @@ impl Survey {
                 asker.ask(Bridge, async |to| BridgeClient::new(to).list_swaps(request).await);
             answer.await.map(|list| list.swaps).unwrap_or_default()
         };
-        let (open_swaps, recent_swaps, node, producer, anchor, bridge, bitcoin, coins) = tokio::join!(
+        let (open_swaps, recent_swaps, node, producer, anchor, bridge, bitcoin, wallet) = tokio::join!(
             swaps(true, u32::MAX),
             swaps(false, RECENT_SWAPS),
             asker.ask(Node, async |to| {
@@ -66,7 +70,7 @@ impl Survey {
             asker.ask(Bridge, async |to| {
                 BridgeClient::new(to).get_bitcoin_balance(v1::GetBitcoinBalanceRequest {}).await
             }),
-            timeout(PATIENCE, async { context.wallet().ok()?.balance(None).await.ok() }),
+            read_wallet(context),
         );
         let node = node.and_then(|status| {
             let is_ours = status.genesis_id == network.genesis_id().to_string();
@@ -80,8 +84,9 @@ impl Survey {
             open_swaps,
             recent_swaps,
             pools: producer.map(|status| status.pools).unwrap_or_default(),
-            coins: coins.ok().flatten().map(|balance| balance.confirmed),
+            coins: wallet.iter().flatten().next().map(|overview| overview.balance.confirmed),
             sats: bitcoin.ok().map(|balance| balance.spendable_sats),
+            wallet: wallet.map(|overview| overview.map(|it| it.warnings).unwrap_or_default()),
         }
     }
 
@@ -104,30 +109,17 @@ impl Survey {
         let alarms = alarms.map(|alarm| alarm.message.clone()).chain(losses);
         alarms.chain(failing.into_iter().flatten()).collect()
     }
+}
 
-    /// What else the services ask the operator to look at.
-    pub fn warnings(&self) -> Vec<String> {
-        let mut warnings = Vec::new();
-        for service in [Node, Anchor, Bridge] {
-            if let Some(Silence::Stopped) = self.silence(service) {
-                warnings.push(format!("the {service} is not running; start it with `pulsar run`"));
-            }
+/// `None` without a wallet, and without a usable node, which is reported by itself.
+async fn read_wallet(context: &Context) -> Result<Option<Overview>, String> {
+    use WalletError::{Damaged, File, Newer};
+    let read = async { anyhow::Ok(context.wallet()?.overview(None).await?) };
+    match timeout(PATIENCE, read).await {
+        Ok(Err(error)) if matches!(error.downcast_ref(), Some(Damaged(_) | File(_) | Newer(_))) => {
+            Err(explain(&error))
         }
-        if let Ok(node) = &self.node {
-            warnings.extend(node.warnings.iter().map(|warning| warning.message.clone()));
-            let lonely = "the node has no peer; check node.peers, the boot nodes and the firewall";
-            warnings.extend((node.peers == 0).then(|| lonely.into()));
-        }
-        if let Ok(anchor) = &self.anchor {
-            let following = anchor.following_obstacle.iter();
-            warnings.extend(following.map(|cause| format!("Bitcoin is not followed: {cause}")));
-            let posting = anchor.posting_obstacle.iter().filter(|_| anchor.is_funded());
-            warnings.extend(posting.map(|cause| format!("no checkpoint can be posted: {cause}")));
-        }
-        let obstacle = self.bridge.iter().flat_map(|bridge| &bridge.obstacle);
-        warnings.extend(obstacle.map(|cause| format!("no swap can start: {cause}")));
-        warnings.extend(self.open_swaps.iter().filter_map(v1::Swap::warning));
-        warnings
+        answer => Ok(answer.ok().and_then(Result::ok)),
     }
 }
 

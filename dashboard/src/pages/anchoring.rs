@@ -37,9 +37,10 @@ fn own_anchor(anchor: &v1::AnchorStatus, now: Option<u64>) -> Markup {
         None => badge(Tone::Good, "yes"),
     };
     html! {
+        @for warning in &anchor.warnings { p.notice.warning { (sentence(warning)) } }
         dl {
             (fact("Follows Bitcoin", state(&anchor.following_obstacle)))
-            @if anchor.is_funded() {
+            @if anchor.is_funded() || anchor.posting_fault().is_some() {
                 (fact("Can post", state(&anchor.posting_obstacle)))
             } @else {
                 (fact("Can post", "No: it has no funds, and only watches."))

@@ -19,6 +19,7 @@ pub async fn list(services: &Services, at: u32) -> Result<Page, Failure> {
         @if let Some(obstacle) = &status.obstacle {
             p.notice.warning { "No swap can start: " (obstacle) }
         }
+        @for warning in &status.warnings { p.notice.warning { (sentence(warning)) } }
         div.tiles {
             (tile("Open swaps", number(status.open_swaps), "on this bridge"))
             @if let Some(settings) = &market.settings {

@@ -1,23 +1,29 @@
 //! Whether Bitcoin Core can serve the anchor and the bridge.
 
-use anyhow::{Result, anyhow, bail};
-use pulsar_mainchain::{BlockRef, ChainInfo, Client, Error};
+use anyhow::{Result, bail};
+use pulsar_mainchain::{BlockRef, ChainStatus, Client, Error};
 use pulsar_proto::bitcoin_network;
+use pulsar_proto::v1::AnchorStatus;
 use serde::Deserialize;
 use serde_json::json;
 
 use super::{Finding, Patient};
+use crate::operations::warnings::Warning;
 use crate::service::Service::{Anchor, Bridge};
 
 const OLDEST_VERSION: u32 = 28;
 const METHOD_NOT_FOUND: i32 = -32601;
+/// Only these checks use it.
+const ABOUT: &str = "getnetworkinfo";
 
 pub struct Core {
-    chain: ChainInfo,
+    chain: ChainStatus,
     /// The time in its tip's header.
     pub tip_time: u64,
-    /// Absent on the embedded engine.
+    /// Absent on the embedded engine, and if Core forbids the call.
     pub about: Option<About>,
+    /// The calls that it forbids, and that Pulsar can do without.
+    forbidden: Vec<&'static str>,
 }
 
 #[derive(Deserialize)]
@@ -39,41 +45,96 @@ pub fn examine(patient: &Patient<'_>) -> Result<Option<Core>> {
         return Ok(None);
     };
     let client = Client::new(&patient.config.bitcoin, bitcoin_network(mainchain.network))?;
-    let chain = client.chain_info().map_err(|error| match error {
-        Error::Unavailable { .. } => anyhow!(
-            "{error}; start it with server=1, or mend rpc_url and cookie_file in the [bitcoin] \
-             section of pulsar.toml"
-        ),
-        other => other.into(),
-    })?;
+    let chain = client.chain_status()?;
+    client.check_calls()?;
+    let mut forbidden = client.forbidden_optional_calls()?;
 
     let (height, hash) = (mainchain.start.height, mainchain.start.hash.to_string().parse()?);
-    if !chain.syncing && client.block_hash(height)? != Some(hash) {
+    let is_complete = !chain.info.syncing && !chain.info.expects_blocks;
+    if client.block_hash(height)?.map_or(is_complete, |found| found != hash) {
         bail!(pulsar_anchor::Error::OtherChain(BlockRef { height, hash }));
     }
     // A pruned Core must still hold the next block that the node will ask for.
     if let Some(view) = patient.survey.node.as_ref().ok().and_then(|node| node.bitcoin.as_ref()) {
         client.block_at(view.height.saturating_add(1))?;
     }
-    let about = match client.call("getnetworkinfo", &[]) {
+    let about = match client.call(ABOUT, &[]) {
         Err(Error::Rpc { code: METHOD_NOT_FOUND, .. }) => None,
+        Err(error) if error.forbidden_call().is_some() => {
+            forbidden.push(ABOUT);
+            None
+        }
         answer => Some(answer?),
     };
-    let tip: Header = client.call("getblockheader", &[json!(chain.tip.hash), json!(true)])?;
-    Ok(Some(Core { chain, tip_time: tip.time, about }))
+    let tip: Header = client.call("getblockheader", &[json!(chain.info.tip.hash), json!(true)])?;
+    Ok(Some(Core { chain, tip_time: tip.time, about, forbidden }))
 }
 
-pub fn check(core: &Result<Option<Core>>) -> Result<Vec<Finding>> {
-    let Some(Core { chain, about, .. }) = core.as_ref().map_err(|error| anyhow!("{error}"))? else {
-        return Ok(vec![Finding::Fine("nothing on this machine needs Bitcoin Core".into())]);
+pub fn check(core: &Result<Option<Core>>) -> Vec<Finding> {
+    let core = match core {
+        Ok(Some(core)) => core,
+        Ok(None) => {
+            return vec![Finding::Fine("nothing on this machine needs Bitcoin Core".into())];
+        }
+        Err(error) => {
+            let remedy = match error.downcast_ref() {
+                Some(Error::Unavailable { .. }) => {
+                    "; start it with server=1, or mend rpc_url and cookie_file in the [bitcoin] \
+                     section of pulsar.toml"
+                }
+                _ => "",
+            };
+            return vec![Finding::Failed(format!("{error}{remedy}"))];
+        }
     };
-    let (version, height) = (about.as_ref().map(|about| about.version / 10_000), chain.tip.height);
-    let name = version.map_or("the embedded engine".into(), |v| format!("Bitcoin Core {v}"));
-    Ok(vec![if version.is_some_and(|version| version < OLDEST_VERSION) {
-        Finding::Failed(format!("{name} is too old; upgrade to {OLDEST_VERSION} or later"))
-    } else if chain.syncing {
-        Finding::Warning(format!("{name} is still syncing, at block {height}; wait for it"))
-    } else {
-        Finding::Fine(format!("{name} is on the right chain, at block {height}"))
-    }])
+    let mut findings = vec![core.standing()];
+    if !core.forbidden.is_empty() {
+        findings.push(Finding::Warning(format!(
+            "Bitcoin Core forbids `{}`, so some fee estimates, wallet restores or checks are \
+             poorer; in bitcoin.conf, add that to rpcwhitelist, and restart Core",
+            core.forbidden.join("`, `")
+        )));
+    }
+    findings
+}
+
+/// Whether [`check`] reports the cause of a service's warning, and at least as gravely.
+pub fn explains(core: &Result<Option<Core>>, warning: &Warning) -> bool {
+    match core {
+        Err(error) => warning.cause.contains(&error.to_string()),
+        Ok(Some(core)) if !warning.lasts => {
+            let is_behind = core.chain.info.syncing || core.chain.lags();
+            (is_behind && warning.cause.starts_with(AnchorStatus::CORE_CATCHING_UP))
+                || core.forbidden.iter().any(|call| warning.cause.contains(&format!("`{call}`")))
+        }
+        Ok(_) => false,
+    }
+}
+
+impl Core {
+    fn standing(&self) -> Finding {
+        let version = self.about.as_ref().map(|about| about.version / 10_000);
+        let name = match version {
+            Some(version) => format!("Bitcoin Core {version}"),
+            None if self.forbidden.contains(&ABOUT) => "Bitcoin Core".into(),
+            None => "the embedded engine".into(),
+        };
+        let ChainStatus { info, headers, prune_height, .. } = self.chain;
+        let height = info.tip.height;
+        if version.is_some_and(|version| version < OLDEST_VERSION) {
+            Finding::Failed(format!("{name} is too old; upgrade to {OLDEST_VERSION} or later"))
+        } else if info.syncing {
+            Finding::Warning(format!("{name} is still syncing, at block {height}; wait for it"))
+        } else if self.chain.lags() {
+            Finding::Warning(format!(
+                "{name} is still syncing, {} blocks behind its headers; if that lasts, check its \
+                 peers and its disk",
+                headers - height
+            ))
+        } else {
+            let pruned = (prune_height > 0).then(|| format!(", and pruned below {prune_height}"));
+            let pruned = pruned.unwrap_or_default();
+            Finding::Fine(format!("{name} is on the right chain, at block {height}{pruned}"))
+        }
+    }
 }

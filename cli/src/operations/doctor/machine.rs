@@ -72,7 +72,10 @@ pub fn disk(dir: &Path) -> Result<Vec<Finding>> {
 }
 
 fn judge_space(megabytes: u64) -> Finding {
-    let scarce = format!("only {megabytes} MB are free; make room, or move to a larger disk");
+    let scarce = format!(
+        "only {megabytes} MB are free; make room, but delete nothing of Pulsar's, or stop the \
+         services and move the whole directory to a larger disk"
+    );
     match megabytes {
         ..FULL_MEGABYTES => Finding::Failed(scarce),
         FULL_MEGABYTES..LOW_MEGABYTES => Finding::Warning(scarce),
