@@ -89,7 +89,7 @@ fn a_wallet_that_was_away_while_core_pruned_learns_what_it_missed() {
     assert_eq!(copy.payment("ours").unwrap().state, PaymentState::Confirmed(mined_at));
     let [warning] = copy.warnings().try_into().unwrap();
     assert!(warning.contains(&format!("below height {first_kept}")), "{warning}");
-    assert!(warning.contains("scantxoutset"), "{warning}");
+    assert!(warning.starts_with("the restore is incomplete") && warning.contains("scantxoutset"));
 
     account.proxy.heal();
     wait_until("the search to be tried again", || {
@@ -124,6 +124,12 @@ fn a_birthday_that_is_too_high_hides_no_coin_and_lowering_it_brings_the_history(
     assert_eq!(restored.balance(), original.balance());
     assert_eq!((restored.history(), restored.has_whole_history()), (Vec::new(), false));
     assert_eq!(restored.unknown_fees_since(0), 1);
+
+    // The same in a file of the first release.
+    fs::copy(account.file("restored"), account.file("older")).unwrap();
+    account.edit_file("older", |file| drop(file.as_object_mut().unwrap().remove("coverage")));
+    let older = Wallet::open(&account.file("older"), account.key, REGTEST, birthday).unwrap();
+    assert_eq!((older.history(), older.has_whole_history()), (Vec::new(), false));
 
     let corrected = account.open("restored", birthday);
     assert_eq!(

@@ -9,7 +9,7 @@ use bdk_wallet::descriptor::ExtendedDescriptor;
 use bitcoin::TxOut;
 use serde_json::json;
 
-use super::coverage::{Found, Search};
+use super::coverage::{Coverage, Found, Search};
 use super::{Wallet, WalletError};
 use crate::scan::Scan;
 use crate::{ChainStatus, Client, Error};
@@ -87,17 +87,21 @@ impl Wallet {
     }
 
     pub(super) fn search_warning(&self) -> Option<String> {
-        let first_read = self.store.coverage().first_read;
-        let other_way = if first_read > self.birthday {
+        let Coverage { first_read, search, .. } = *self.store.coverage();
+        let pruned = first_read > self.birthday;
+        let other_way = if pruned {
             "restart beside a Bitcoin Core that has the blocks"
         } else {
             "set wallet_birthday below the first of them and restart"
         };
+        // `pulsar doctor` fails on these words. Below the birthday, coins are merely possible.
+        let verdict =
+            if pruned && search == Search::Required { "the restore is incomplete: " } else { "" };
         (self.searcher.failures >= TRIES && first_read > 1).then(|| {
             format!(
-                "the BTC wallet could not read Bitcoin's blocks below height {first_read}, and may \
-                 lack coins paid in them; to find those, {other_way}, or let its search of the UTXO \
-                 set succeed: {}",
+                "{verdict}the BTC wallet could not read Bitcoin's blocks below height {first_read}, \
+                 and may lack coins paid in them; to find those, {other_way}, or let its search of \
+                 the UTXO set succeed: {}",
                 self.searcher.cause
             )
         })

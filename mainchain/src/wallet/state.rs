@@ -83,6 +83,29 @@ impl Wallet {
         Ok(self.store.save_payment(label, Vec::new())?)
     }
 
+    /// Takes up again a payment of one output that this wallet signed before its file was lost. If
+    /// it cannot be saved it is kept all the same, and [`Self::sync`] reports that. A label that is
+    /// known stays as it is.
+    pub fn reinstate(
+        &mut self,
+        label: &str,
+        transaction: &Transaction,
+        fee: Amount,
+    ) -> Result<(), WalletError> {
+        self.store.check()?;
+        if self.store.payments().contains_key(label) {
+            return Ok(());
+        }
+        let change = transaction.output.get(1).map(|change| change.script_pubkey.clone());
+        if let Some((keychain, index)) = change.and_then(|s| self.bdk.derivation_of_spk(s)) {
+            self.bdk.reveal_addresses_to(keychain, index).for_each(drop);
+            self.store.stage(&mut self.bdk);
+        }
+        let attempt = Attempt { transaction: transaction.clone(), fee, outputs: 1, sweep: false };
+        self.store.keep_payment(label, vec![attempt]);
+        Ok(())
+    }
+
     pub(super) fn standing(&self, label: &str) -> Option<(&Attempt, PaymentState)> {
         let attempts = self.store.payments().get(label)?;
         let confirmed = attempts.iter().find_map(|attempt| {

@@ -173,10 +173,14 @@ impl Store {
     }
 
     /// A file of the first release does not say where its reading began, so take the birthday.
+    /// That may have been too high.
     pub fn assume_read_from(&mut self, birthday: u32, tip: u32) {
         match (self.coverage().first_read, tip) {
             (0, 0) => *self.coverage_mut() = Coverage::restoring(),
-            (0, _) => self.coverage_mut().first_read = birthday.min(tip + 1),
+            (0, _) => {
+                let coverage = self.coverage_mut();
+                (coverage.first_read, coverage.blind_until) = (birthday.min(tip + 1), tip);
+            }
             _ => {}
         }
     }
