@@ -85,7 +85,8 @@ fn a_rival_confirms_and_the_wallet_shows_the_conflict_and_goes_on() {
 fn a_restore_finds_coins_beyond_a_payment_that_a_reorg_undid() {
     let net = Network::start();
     let (alice, bob) = (net.node(0), net.node(1));
-    let skip = || (0..28).map(|_| field(&alice, "wallet address --new", "address")).last().unwrap();
+    let skip =
+        || (0..28).fold(String::new(), |_, _| field(&alice, "wallet address --new", "address"));
     let (start, first) = (balance(&alice, "atoms"), address(&alice));
     let (file, near) = (path(&net, "payment"), skip());
     let undone = field(&bob, &format!("wallet send {near} 3 --out {file}"), "txid");
@@ -98,10 +99,13 @@ fn a_restore_finds_coins_beyond_a_payment_that_a_reorg_undid() {
     net.stop(Service::Participant(0));
     net.restart(Service::Participant(1));
     bob.json(&format!("wallet send {} all", address(&bob)));
-    let height = net.generate(6);
+    let height = net.generate(2);
+    // Which branch has more trust is a matter of luck, so a checkpoint decides.
+    let checkpoint = format!("[{{ height = 1, block = {} }}]", bob.json("node block 1")["id"]);
+    alice.configure("node.checkpoints", checkpoint.parse::<toml::Value>().unwrap());
     net.up();
     wait_until("the reorg", || alice.json("node status")["height"] == height);
-    assert_eq!(address(&alice), first, "new payments go where a restore looks first");
+    let next = address(&alice);
     bob.json(&format!("wallet send {far} 5"));
     net.generate(1);
 
@@ -110,6 +114,7 @@ fn a_restore_finds_coins_beyond_a_payment_that_a_reorg_undid() {
     restore(&net, &alice, &words);
     net.restart(Service::Node(0));
     assert_eq!(balance(&alice, "atoms"), start + 5 * COIN);
+    assert_eq!(next, first, "new payments go where a restore looks first");
 }
 
 #[test]
