@@ -7,6 +7,7 @@ use pulsar_consensus::{KNOWN_RULES, StorageError};
 use pulsar_proto::v1::Notice;
 
 use crate::chain::{Chain, Feed};
+use crate::keys::CERTIFY;
 use crate::producer::task::ProducerTask;
 use crate::producer::{Idle, Moment, Producer};
 
@@ -16,12 +17,15 @@ const ANCHORING_LAPSE: u64 = 6 * 60 * 60;
 /// How often the log is brought up to date.
 const LOG_INTERVAL: Duration = Duration::from_secs(5);
 
-/// Logs each notice when it appears, and so at start-up all that hold.
+/// Logs each notice when it appears, and so at start-up all that hold. Key files that have failed
+/// are tried again only after that, so that even a passing fault reaches the log.
 pub(crate) async fn log(producer: &Arc<ProducerTask>) {
     let mut logged = Vec::new();
     loop {
         let current = producer.with(|producer, core, moment| {
-            Ok((alarms(&core.chain), warnings(&core.chain, producer, moment)?))
+            let notices = (alarms(&core.chain), warnings(&core.chain, producer, moment)?);
+            producer.retry_files();
+            Ok(notices)
         });
         if let Ok((alarms, warnings)) = current.await {
             for alarm in alarms.iter().filter(|alarm| !logged.contains(*alarm)) {
@@ -36,7 +40,7 @@ pub(crate) async fn log(producer: &Arc<ProducerTask>) {
     }
 }
 
-fn notice(kind: &str, message: impl ToString) -> Notice {
+pub(crate) fn notice(kind: &str, message: impl ToString) -> Notice {
     Notice { kind: kind.into(), message: message.to_string() }
 }
 
@@ -100,7 +104,7 @@ pub(crate) fn warnings(
         } else if report.expires_soon {
             let days = report.key_expires.saturating_sub(moment.slot).div_ceil(86_400);
             let message = format!(
-                "the KES key of pool {} expires in {days} days or less; certify a new one",
+                "the KES key of pool {} expires in {days} days or less; {CERTIFY}",
                 report.pool
             );
             warnings.push(notice("key_expiring", message));

@@ -31,11 +31,16 @@ pub async fn run(
     let stop = shutdown.child_token();
     let shared = Shared::new(core, clock, stop.clone());
     let producer = ProducerTask::new(Arc::clone(&shared), KeyStore::new(dir))?;
-    let api = async { Ok(server.serve(rpc::routes(&shared, &producer), stop.clone()).await?) };
+    let routes = rpc::routes(&shared, &producer, server.warnings());
+    let api = async { Ok(server.serve(routes, stop.clone()).await?) };
     let peers = net::run(Arc::clone(&shared), dir, &config, stop.clone());
     let slots = async {
         let work = async {
-            tokio::join!(Arc::clone(&producer).run(config.produce), notices::log(&producer))
+            tokio::join!(
+                Arc::clone(&producer).run(config.produce),
+                notices::log(&producer),
+                shared.validate_rivals()
+            )
         };
         stop.run_until_cancelled(work).await;
         Ok(())

@@ -1,7 +1,8 @@
 use std::fs;
 use std::path::PathBuf;
 
-use serde_json::json;
+use pulsar_host::ClockSetting;
+use serde_json::{Value, json};
 
 use super::{COIN, address, assert_refused, await_block_of, balance, field, own_pool, row};
 use crate::harness::{Network, Pulsar, Service, number, text, wait_for, wait_until};
@@ -126,4 +127,129 @@ fn one_key_on_two_nodes_ends_with_one_chain_and_evidence_on_it() {
     honest.json(&format!("stake unstake {id} all --to {}", address(&honest)));
     net.generate(1);
     assert_eq!(balance(&honest, "cooling_atoms"), 500 * COIN);
+}
+
+#[test]
+fn a_slot_signed_on_a_fast_clock_is_skipped_by_a_new_key_and_after_a_restore() {
+    let net = Network::start();
+    let (owner, other, clock) = (net.node(0), net.node(1), net.dir().join("clock"));
+    let pool = own_pool(&owner);
+    let true_time = ClockSetting::read(&clock).unwrap();
+    net.stop(Service::Node(1));
+    net.advance_clock(1_800);
+    net.regtest("generate 1 --node 0");
+    let slot = number(&owner.json("node block 1")["slot"]);
+
+    net.stop(Service::Node(0));
+    true_time.write(&clock).unwrap();
+    net.restart(Service::Node(1));
+    net.regtest("generate 3 --node 1");
+    net.restart(Service::Node(0));
+    wait_until("the block to be outgrown", || owner.json("node status")["height"] == 3);
+    let problem = || owner.json("pool status")["pools"][0]["problem"].take();
+    assert!(text(&problem()).contains(&format!("slot {slot}")), "{}", problem());
+
+    let next_slot_after_certify = || {
+        owner.json(&format!("pool certify {pool}"));
+        ClockSetting::Frozen(slot - 1).write(&clock).unwrap();
+        let slots = owner.json("pool slots");
+        let mut slots = slots.as_array().unwrap().iter().map(|row| number(&row["slot"]));
+        slots.find(|&won| won >= slot).unwrap()
+    };
+    assert!(next_slot_after_certify() > slot);
+
+    let backup = net.dir().join("backup");
+    owner.json(&format!("backup {}", backup.display()));
+    net.kill(Service::Participant(0));
+    fs::remove_dir_all(owner.dir()).unwrap();
+    owner.json(&format!("restore {}", backup.display()));
+    net.restart(Service::Node(0));
+    assert!(next_slot_after_certify() > slot);
+    net.regtest("generate 1 --node 0");
+    wait_until("the block to spread", || other.json("node status")["height"] == 4);
+    net.generate(3);
+    assert_eq!(other.json(&format!("pool show {pool}"))["status"], "open");
+}
+
+#[test]
+fn a_bad_key_file_stops_one_pool_is_named_once_and_its_remedy_works() {
+    let net = Network::with("--manual --param kes_period=1000");
+    let (node, log) = (net.node(0), net.dir().join("logs/node0-node.log"));
+    let (pool, files) = (own_pool(&node), key_files(&node));
+    let file = |extension| files.iter().find(|f| f.extension().unwrap() == extension).unwrap();
+    let other_pool = own_pool(&net.node(1));
+    net.stop(Service::Participant(1));
+    copy_keys(&net.node(1), &node);
+
+    let assert_named_once = |file: &PathBuf, cause: &str| {
+        let name = file.file_name().unwrap().to_str().unwrap();
+        let cause = cause.replace("FILE", file.to_str().unwrap());
+        wait_until(&cause, || fs::read_to_string(&log).unwrap().contains(&cause));
+        net.generate(3);
+        assert_eq!(node.json("node block")["pool"], other_pool.as_str());
+        let doctor = node.command("doctor --json").output().unwrap().stdout;
+        let doctor: Value = serde_json::from_slice(&doctor).unwrap();
+        let checks = doctor["checks"].as_array().unwrap().iter();
+        let checks = checks.filter(|check| text(&check["message"]).contains(name));
+        assert_eq!(Vec::from_iter(checks.map(|check| text(&check["result"]))), ["failed"]);
+        assert_eq!(node.json("status")["warnings"].to_string().matches(name).count(), 1);
+        assert_eq!(fs::read_to_string(&log).unwrap().matches(&cause).count(), 1);
+    };
+    let await_recovery = || {
+        wait_until("the pool to recover", || {
+            row(&node.json("pool status")["pools"], "pool", &pool)["problem"].is_null()
+        });
+    };
+
+    // A directory stands in for a file that cannot be written, since root may write any file.
+    net.restart(Service::Node(0));
+    let (kes, aside) = (file("kes"), net.dir().join("aside"));
+    fs::rename(kes, &aside).and_then(|()| fs::create_dir(kes)).unwrap();
+    fs::set_permissions(kes, fs::metadata(&aside).unwrap().permissions()).unwrap();
+    net.advance_clock(1_000);
+    // The keys evolve in this slot. It gets no block if the failing pool alone leads it.
+    Pulsar::at(net.dir()).try_json("regtest generate 1").ok();
+    assert_named_once(kes, "cannot write FILE");
+    fs::remove_dir(kes).and_then(|()| fs::rename(aside, kes)).unwrap();
+    await_recovery();
+
+    let vrf_key = fs::read(file("vrf")).unwrap();
+    let remedies: [(_, &dyn Fn()); 3] = [
+        ("vrf", &|| fs::write(file("vrf"), &vrf_key).unwrap()),
+        ("certificate", &|| drop(node.json(&format!("pool certify {pool}")))),
+        ("signed", &|| fs::remove_file(file("signed")).unwrap()),
+    ];
+    for (extension, remedy) in remedies {
+        net.stop(Service::Node(0));
+        fs::write(file(extension), "").unwrap();
+        net.restart(Service::Node(0));
+        assert_named_once(file(extension), "FILE is damaged");
+        remedy();
+        await_recovery();
+    }
+    await_block_of(&net, &pool);
+}
+
+#[test]
+fn the_steps_that_a_restore_prints_void_what_the_old_machine_signed_since() {
+    let net = Network::start();
+    let (owner, other, backup) = (net.node(0), net.node(1), net.dir().join("backup"));
+    let pool = own_pool(&owner);
+    owner.json(&format!("backup {}", backup.display()));
+    net.kill(Service::Participant(0));
+    fs::remove_dir_all(owner.dir()).unwrap();
+    let said = owner.command(&format!("restore {}", backup.display())).output().unwrap();
+    let said = String::from_utf8([said.stdout, said.stderr].concat()).unwrap();
+    let steps = said.split('`').filter_map(|command| command.strip_prefix("pulsar pool "));
+    let [revoke, certify] = Vec::from_iter(steps)[..] else { panic!("{said}") };
+
+    net.restart(Service::Node(0));
+    assert_refused(&owner, &format!("pool revoke {pool}"), "give --counter 1");
+    owner.json(&format!("pool {revoke}"));
+    wait_until("the revocation", || {
+        net.generate(1);
+        other.json(&format!("pool show {pool}"))["counter"] == 1
+    });
+    owner.json(&format!("pool {certify}"));
+    await_block_of(&net, &pool);
 }

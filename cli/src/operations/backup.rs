@@ -11,7 +11,7 @@ use std::path::Path;
 
 use anyhow::{Context as _, Result, bail, ensure};
 use bitcoin::hashes::{Hash, sha256};
-use pulsar_consensus::Network;
+use pulsar_consensus::{Network, PoolId};
 use pulsar_host::{FileError, Lock, create_private_dir, system_time, write_private};
 use pulsar_node::KeyStore;
 use pulsar_proto::is_unreachable;
@@ -32,12 +32,13 @@ const CHAIN: &str = "node/chain";
 const SNAPSHOT: &str = "node/snapshot";
 
 /// All that is ever copied, by folder. A KES key is not here, since a copy would sign its slots
-/// again (docs/protocol.md, section 5), and neither is a token.
+/// again (docs/protocol.md, section 5), and neither is a token. The record of signed slots is,
+/// since a stale one still bars the slots that it knows.
 const KEPT: [(&str, &[&str]); 8] = [
     ("", &[CONFIG_FILE, NETWORK_FILE, CONTRIBUTION_FILE]),
     ("wallet", &["seed.json", "journal.json"]),
     ("node", &["format", "identity", "addresses"]),
-    ("node/keys", &["*.vrf", "*.certificate"]),
+    ("node/keys", &["*.vrf", "*.certificate", "*.signed"]),
     ("anchor", &["wallet.json"]),
     ("bridge/swaps", &["*.json"]),
     ("bridge", &["wallet.json", "market.json"]),
@@ -129,12 +130,10 @@ pub fn restore(context: &Context, from: &Path) -> Result<Report> {
         publish(&staging.path().join(&name), &dir.join(&name))?;
     }
 
-    let certificates = KeyStore::new(&context.dir_of(Node)).certificates()?;
-    let pools = Vec::from_iter(certificates.into_iter().map(|(pool, _)| pool));
+    let keys = KeyStore::new(&context.dir_of(Node));
+    let pools = keys.pools()?;
     let mut notes = vec!["Stop the old machine for good, then run `pulsar run`.".to_owned()];
-    notes.extend(pools.iter().map(|pool| {
-        format!("Once the node is synced, give the pool a new key: `pulsar pool certify {pool}`.")
-    }));
+    notes.extend(pools.iter().map(|pool| rekeying_note(&keys, *pool)));
     if has_bridge {
         notes.push(format!(
             "Run `pulsar swap recover` for swaps begun after {}. A market is closed until `pulsar \
@@ -144,6 +143,19 @@ pub fn restore(context: &Context, from: &Path) -> Result<Report> {
     }
     let report = Report::from(json!({"dir": dir, "time": time, "pools": pools}));
     Ok(notes.into_iter().fold(report, Report::note))
+}
+
+/// The backup does not know what the old machine signed afterwards, perhaps with a fast clock. A
+/// revocation makes all of that harmless, so it comes before the new key.
+fn rekeying_note(keys: &KeyStore, pool: PoolId) -> String {
+    let counter = keys.certificate(pool).ok().flatten().map_or(0, |old| old.grant.counter);
+    format!(
+        "Once the node is synced, void the old machine's key: `pulsar pool revoke {pool} --counter \
+         {}`, or higher if a key was certified after the backup. When that is in a block, give the \
+         pool a new key: `pulsar pool certify {pool}`. If no other pool makes blocks, see \"Moving \
+         to another machine\" in docs/pools.md.",
+        counter.saturating_add(1)
+    )
 }
 
 /// A directory that is removed unless it is published, so that no half of a copy is left.

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use anyhow::{Context as _, Result, anyhow, ensure};
 use pulsar_consensus::{Certificate, Grant, PoolId, PublicKey, SecretKey};
-use pulsar_node::KeyStore;
+use pulsar_node::{KeyError, KeyStore};
 use pulsar_proto::is_unreachable;
 use pulsar_proto::v1::producer_client::ProducerClient;
 use pulsar_proto::{Target, parse_field, v1};
@@ -15,6 +15,10 @@ use crate::context::Context;
 use crate::report::Report;
 use crate::service::Service::Node;
 use crate::signing::{self, Request};
+
+/// The node knows only the slots that were signed here.
+const ONE_MACHINE: &str = "If another machine has signed for this pool, stop it now, and see \
+    \"Moving to another machine\" in docs/pools.md: two blocks in one slot are slashed.";
 
 pub fn key_store(context: &Context) -> Result<KeyStore> {
     let is_local = matches!(context.target(Node)?, Target::Local(_));
@@ -43,9 +47,7 @@ pub async fn certify(
             SeedFile::open(&context.wallet_dir())?.account().owner_key()? == owner,
             "this wallet does not own the pool; add --out FILE, and take that file to `pulsar wallet sign`"
         );
-        let report =
-            certify_with(context, pool, &context.seed()?.signer()?.owner()?, counter).await?;
-        return Ok(report.note("If another machine has signed for this pool, stop it now: two blocks in one slot are slashed."));
+        return certify_with(context, pool, &context.seed()?.signer()?.owner()?, counter).await;
     };
     let grant = new_grant(context, owner, counter)?;
     signing::create(
@@ -54,7 +56,7 @@ pub async fn certify(
         Request::Certificate { pool, grant, signature: None },
     )?;
     let report = Report::from(json!({"pool": pool, "kes_key": grant.kes_key, "counter": counter}));
-    Ok(report.note(signing::next_steps(&out)))
+    Ok(report.note(signing::next_steps(&out)).note(ONE_MACHINE))
 }
 
 /// Makes a KES key, and certifies and installs it.
@@ -74,13 +76,13 @@ pub async fn install(context: &Context, pool: PoolId, certificate: &Certificate)
     let (network, grant) = (context.network()?, certificate.grant);
     key_store(context)?.install(&network, pool, certificate)?;
     reload(context).await?;
-    Ok(json!({
+    let report = Report::from(json!({
         "pool": pool,
         "kes_key": grant.kes_key,
         "counter": grant.counter,
         "expiry_time": grant.slots(&network).end,
-    })
-    .into())
+    }));
+    Ok(report.note(ONE_MACHINE))
 }
 
 /// A node that is not running reads its keys when it starts.
@@ -96,14 +98,23 @@ pub async fn reload(context: &Context) -> Result<()> {
 
 /// The counter of this node's certificate, if that is ahead of the chain's.
 pub fn local_counter(context: &Context, pool: &v1::Pool) -> Result<u32> {
-    let counter = installed(context, parse_field("id", &pool.id)?)?.map(|grant| grant.counter);
-    counter.filter(|&counter| counter > pool.counter).with_context(|| {
-        format!(
-            "the chain is at counter {}, and this node has no later certificate; run `pulsar pool \
-             certify` first, or give --counter",
-            pool.counter
-        )
-    })
+    let id = parse_field("id", &pool.id)?;
+    let counter = installed(context, id)?.map_or(0, |grant| grant.counter);
+    // On a restored or a new machine the revocation goes first, or both keys could sign one slot.
+    let highest = counter.max(pool.counter);
+    ensure!(
+        matches!(key_store(context)?.check_pool(id), Ok(Some(_))),
+        "this node has no usable key for the pool; to void every key up to counter {highest}, \
+         wherever it is, give --counter {}",
+        highest.saturating_add(1)
+    );
+    ensure!(
+        counter > pool.counter,
+        "the chain is at counter {}, and this node has no later certificate; if no other machine \
+         signs for the pool, run `pulsar pool certify` first; or give --counter",
+        pool.counter
+    );
+    Ok(counter)
 }
 
 /// The pool's owner, and its highest counter on the chain or on this node.
@@ -124,9 +135,12 @@ async fn standing(context: &Context, pool: PoolId) -> Result<(PublicKey, u32)> {
     }
 }
 
+/// A damaged certificate counts as none, so that a new one can replace it.
 fn installed(context: &Context, pool: PoolId) -> Result<Option<Grant>> {
-    let mut certificates = key_store(context)?.certificates()?.into_iter();
-    Ok(certificates.find(|(id, _)| *id == pool).map(|(_, certificate)| certificate.grant))
+    match key_store(context)?.certificate(pool) {
+        Err(KeyError::Damaged(_)) => Ok(None),
+        read => Ok(read?.map(|certificate| certificate.grant)),
+    }
 }
 
 fn new_grant(context: &Context, owner: PublicKey, counter: u32) -> Result<Grant> {

@@ -123,7 +123,10 @@ pub async fn run(command: Command, context: &Context) -> Result<Report> {
             let operation = Operation::RevokeCertificates { pool, counter };
             let sent =
                 spending.operate(context, operation, parse_field("owner", &record.owner)?).await?;
-            Ok(sent.report(json!({"pool": pool, "counter": counter})))
+            Ok(sent.report(json!({"pool": pool, "counter": counter})).note(
+                "Older keys are void for the slots after the block that holds this. For earlier \
+                 slots they still count, so a stolen one can still get the pool slashed.",
+            ))
         }
         Command::Rekey { pool, spending } => {
             let owner = owner_of(context, pool).await?;

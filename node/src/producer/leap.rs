@@ -2,7 +2,8 @@
 
 use std::time::Duration;
 
-use crate::keys::{KeyError, KeyStore};
+use super::Idle;
+use crate::keys::KeyStore;
 
 const LEAP: Duration = Duration::from_secs(60 * 60);
 
@@ -19,22 +20,30 @@ pub(super) struct LeapGuard {
     trusted: Reading,
     /// What the disk says that the time should be.
     recorded: Option<u64>,
+    /// Why the disk could not be read. It may have told of a leap, so the clock needs confirming.
+    unreadable: Option<String>,
+    /// Whether the last write failed.
+    unwritable: bool,
 }
 
 impl LeapGuard {
-    pub(super) fn new(keys: KeyStore, now: Reading) -> Result<Self, KeyError> {
-        let recorded = keys.time_before_leap()?;
+    pub(super) fn new(keys: KeyStore, now: Reading) -> Self {
+        let (recorded, unreadable) = match keys.time_before_leap() {
+            Ok(recorded) => (recorded, None),
+            Err(error) => (Some(0), Some(error.to_string())),
+        };
         let wall = recorded.map_or(now.wall, Duration::from_secs);
-        Ok(Self { keys, trusted: Reading { wall, ..now }, recorded })
+        Self { keys, trusted: Reading { wall, ..now }, recorded, unreadable, unwritable: false }
     }
 
-    /// Whether the time of day has gained an hour on elapsed time.
-    pub(super) fn has_leapt(&self, now: Reading) -> bool {
-        now.wall >= self.expected(now).saturating_add(LEAP)
+    /// Why the clock is not to be trusted.
+    pub(super) fn doubt(&self, now: Reading) -> Option<Idle> {
+        let leapt = self.has_leapt(now).then_some(Idle::ClockLeapt);
+        self.unreadable.clone().map(Idle::LeapUnreadable).or(leapt)
     }
 
     pub(super) fn confirm(&mut self, now: Reading) {
-        self.trusted = now;
+        (self.trusted, self.unreadable) = (now, None);
         self.record(now);
     }
 
@@ -42,12 +51,20 @@ impl LeapGuard {
     pub(super) fn record(&mut self, now: Reading) {
         let due = self.has_leapt(now).then(|| self.expected(now).as_secs());
         let minute = |time: Option<u64>| time.map(|seconds| seconds / 60);
-        if minute(due) != minute(self.recorded) {
-            match self.keys.set_time_before_leap(due) {
+        if self.unreadable.is_none() && minute(due) != minute(self.recorded) {
+            let written = self.keys.set_time_before_leap(due);
+            match &written {
                 Ok(()) => self.recorded = due,
-                Err(error) => tracing::warn!("{error}"),
+                Err(error) if !self.unwritable => tracing::warn!("{error}"),
+                Err(_) => {}
             }
+            self.unwritable = written.is_err();
         }
+    }
+
+    /// Whether the time of day has gained an hour on elapsed time.
+    fn has_leapt(&self, now: Reading) -> bool {
+        now.wall >= self.expected(now).saturating_add(LEAP)
     }
 
     fn expected(&self, now: Reading) -> Duration {

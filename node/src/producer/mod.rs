@@ -7,8 +7,8 @@ pub(crate) mod task;
 mod tests;
 
 use pulsar_consensus::{
-    BitcoinRef, BlockBuilder, Draw, LedgerError, Link, Network, PoolId, SealedBlock, StateView,
-    StorageError, VrfSecretKey, WonSlot,
+    BitcoinRef, BlockBuilder, Certificate, Draw, LedgerError, Link, Network, PoolId, SealedBlock,
+    StateView, StorageError, VrfSecretKey, WonSlot,
 };
 
 use self::leap::LeapGuard;
@@ -17,16 +17,21 @@ use self::pool::LocalPool;
 pub(crate) use self::pool::Problem;
 use crate::chain::{Chain, Feed, Standing};
 use crate::core::Core;
-use crate::keys::{KeyError, KeyStore};
+use crate::keys::{KeyError, KeyStore, SignedSlots, VrfKeys};
 
 /// Why no block was made.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub(crate) enum Idle {
     #[error("no pool here leads this slot")]
     NotLeader,
-    #[error("the clock has leapt over an hour ahead; set it right, or confirm that it is")]
+    #[error(
+        "the clock has leapt over an hour ahead; set it right, and if it is, run `pulsar node \
+         confirm-clock`"
+    )]
     ClockLeapt,
-    #[error("the clock is behind the chain; set it right")]
+    #[error("{0}")]
+    LeapUnreadable(String),
+    #[error("the clock is behind the chain; set it right, and if it is, wait")]
     ClockBehind,
     #[error("the node is far behind its peers")]
     FarBehind,
@@ -38,6 +43,8 @@ pub(crate) enum Idle {
     ReferenceUnconfirmed,
     #[error("the slot has a better block already")]
     SlotTaken,
+    #[error("the chain holds a block that pool {0} made for this slot under another key")]
+    SignedElsewhere(PoolId),
     #[error("pool {0} cannot sign: {1}")]
     Pool(PoolId, Problem),
     #[error("the block was refused: {0}")]
@@ -58,9 +65,11 @@ pub(crate) struct Candidate {
     pub pool: PoolId,
     pub draw: Draw,
     pub vrf: VrfSecretKey,
+    pub certificate: Certificate,
+    pub signed: SignedSlots,
 }
 
-/// A pool's keys, for the operator.
+/// A pool's keys, for the operator. The numbers are 0 if its certificate cannot be read.
 pub(crate) struct PoolReport {
     pub pool: PoolId,
     pub counter: u32,
@@ -74,25 +83,41 @@ pub(crate) struct Producer {
     network: Network,
     keys: KeyStore,
     pools: Vec<LocalPool>,
-    vrf_keys: Vec<VrfSecretKey>,
+    vrf_keys: VrfKeys,
     clock: LeapGuard,
 }
 
 impl Producer {
     pub(crate) fn new(network: Network, keys: KeyStore, clocks: Reading) -> Result<Self, KeyError> {
-        let clock = LeapGuard::new(keys.clone(), clocks)?;
-        let mut producer = Self { network, keys, pools: Vec::new(), vrf_keys: Vec::new(), clock };
+        let clock = LeapGuard::new(keys.clone(), clocks);
+        let (pools, vrf_keys) = Default::default();
+        let mut producer = Self { network, keys, pools, vrf_keys, clock };
         producer.reload()?;
         Ok(producer)
     }
 
-    /// Reads the key files again. On an error the old keys stay in use.
+    /// Reads the key files again. A file that fails stops only its pool. If the directory cannot
+    /// be listed, the old keys stay in use.
     pub(crate) fn reload(&mut self) -> Result<(), KeyError> {
-        let (certificates, vrf_keys) = (self.keys.certificates()?, self.keys.vrf_keys()?);
-        let load = |(id, certificate)| LocalPool::load(&self.keys, &self.network, id, certificate);
-        self.pools = certificates.into_iter().map(load).collect();
+        let (pools, vrf_keys) = (self.keys.pools()?, self.keys.vrf_keys()?);
+        let load = |id| LocalPool::load(&self.keys, &self.network, id);
+        self.pools = pools.into_iter().filter_map(load).collect();
         self.vrf_keys = vrf_keys;
         Ok(())
+    }
+
+    /// Tries again the files that have failed or were missing, so that a repair needs no restart.
+    pub(crate) fn retry_files(&mut self) {
+        let retry = |pool: LocalPool| match pool.has_failed() {
+            true => LocalPool::load(&self.keys, &self.network, pool.id),
+            false => Some(pool),
+        };
+        self.pools = std::mem::take(&mut self.pools).into_iter().filter_map(retry).collect();
+        for (public, key) in self.keys.vrf_keys().unwrap_or_default() {
+            if !matches!(self.vrf_keys.get(&public), Some(Ok(_))) {
+                self.vrf_keys.insert(public, key);
+            }
+        }
     }
 
     pub(crate) fn confirm_clock(&mut self, clocks: Reading) {
@@ -106,13 +131,11 @@ impl Producer {
         moment: Moment,
     ) -> Result<Result<Link, Idle>, StorageError> {
         self.clock.record(moment.clocks);
-        if self.clock.has_leapt(moment.clocks) {
-            return Ok(Err(Idle::ClockLeapt));
+        if let Some(doubt) = self.clock.doubt(moment.clocks) {
+            return Ok(Err(doubt));
         }
         for pool in &mut self.pools {
-            if let Err(problem) = pool.evolve(&self.keys, &self.network, moment.slot) {
-                return Ok(Err(Idle::Pool(pool.id, problem)));
-            }
+            pool.evolve(&self.keys, &self.network, moment.slot);
         }
         if let Some(pause) = self.pause(&core.chain, moment) {
             return Ok(Err(pause));
@@ -136,8 +159,8 @@ impl Producer {
             let mut side = chain.side_blocks().into_iter();
             side.any(|(link, standing)| standing == Standing::Waiting && link.outranks(&tip))
         };
-        if self.clock.has_leapt(moment.clocks) {
-            Some(Idle::ClockLeapt)
+        if let Some(doubt) = self.clock.doubt(moment.clocks) {
+            Some(doubt)
         } else if self.network.is_early(tip.slot, moment.slot) {
             Some(Idle::ClockBehind)
         } else if chain.lost_reference().is_some() {
@@ -169,11 +192,11 @@ impl Producer {
         now: u64,
     ) -> Result<Vec<PoolReport>, StorageError> {
         let report = |pool: &LocalPool| {
-            let grant = &pool.certificate.grant;
+            let grant = pool.certificate.map(|certificate| certificate.grant);
             Ok(PoolReport {
                 pool: pool.id,
-                counter: grant.counter,
-                key_expires: grant.slots(&self.network).end,
+                counter: grant.map_or(0, |grant| grant.counter),
+                key_expires: grant.map_or(0, |grant| grant.slots(&self.network).end),
                 expires_soon: pool.expires_soon(&self.network, now),
                 last_signed_slot: pool.last_signed_slot(),
                 problem: self
@@ -190,19 +213,24 @@ impl Producer {
         state: &dyn StateView,
         slot: u64,
     ) -> Result<Result<Candidate, Problem>, StorageError> {
-        if let Some(problem) = pool.problem(&self.network, state, slot)? {
-            return Ok(Err(problem));
-        }
+        let (certificate, signed) = match pool.check(&self.network, state, slot)? {
+            Ok((certificate, signed)) => (certificate, signed.clone()),
+            Err(problem) => return Ok(Err(problem)),
+        };
         let Some(draw) = Draw::new(&self.network, state, pool.id)? else {
             return Ok(Err(Problem::NotInSnapshot));
         };
-        let vrf = self.vrf_keys.iter().find(|key| key.public_key() == draw.leader.vrf_key);
-        Ok(vrf
-            .map(|vrf| Candidate { pool: pool.id, draw, vrf: vrf.clone() })
-            .ok_or(Problem::NoVrfKey))
+        Ok(match self.vrf_keys.get(&draw.leader.vrf_key) {
+            Some(Ok(vrf)) => {
+                Ok(Candidate { pool: pool.id, draw, vrf: vrf.clone(), certificate, signed })
+            }
+            Some(Err(error)) => Err(error.into()),
+            None => Err(Problem::NoVrfKey(draw.leader.vrf_key)),
+        })
     }
 
-    /// Section 3: for the current slot only, on the best block before it.
+    /// Section 3: for the current slot only, on the best block before it. If the best of several
+    /// leaders here makes no block, the next one does.
     fn make_block(
         &mut self,
         core: &Core,
@@ -211,35 +239,54 @@ impl Producer {
         let chain = &core.chain;
         let (parent, undone) = chain.state_before(slot)?;
         let state = undone.over(chain.state());
-        let winners =
-            self.candidates(&state, slot)?.into_iter().filter(|c| c.draw.wins(&c.vrf, slot));
-        let best = winners
-            .map(|c| (c.draw.prove(&c.vrf, slot), c.pool))
-            .min_by_key(|(vrf, _)| vrf.output());
-        let leader =
-            best.and_then(|(vrf, id)| Some((vrf, self.pools.iter_mut().find(|p| p.id == id)?)));
-        let Some((vrf, pool)) = leader.filter(|_| parent.slot < slot) else {
+        let bitcoin = reference_after(chain, &parent);
+        let win = |Candidate { pool, draw, vrf, certificate, .. }| {
+            let leads = parent.slot < slot && draw.wins(&vrf, slot);
+            leads.then(|| WonSlot { pool, slot, vrf: draw.prove(&vrf, slot), certificate, bitcoin })
+        };
+        let mut wins: Vec<_> = self.candidates(&state, slot)?.into_iter().filter_map(win).collect();
+        wins.sort_by_key(|won| won.vrf.output());
+
+        let mut first_failure = None;
+        for won in wins {
+            match self.sign_block(core, &state, won)? {
+                Ok(block) => return Ok(Ok(block)),
+                Err(idle) => first_failure = first_failure.or(Some(idle)),
+            }
+        }
+        Ok(Err(first_failure.unwrap_or(Idle::NotLeader)))
+    }
+
+    fn sign_block(
+        &mut self,
+        core: &Core,
+        state: &dyn StateView,
+        won: WonSlot,
+    ) -> Result<Result<SealedBlock, Idle>, StorageError> {
+        let chain = &core.chain;
+        let Some(pool) = self.pools.iter_mut().find(|pool| pool.id == won.pool) else {
             return Ok(Err(Idle::NotLeader));
         };
-        // Yielding here also spares a pool whose key runs on two nodes from signing a slot twice.
-        if chain.tip().slot == slot && chain.tip().vrf_output <= vrf.output() {
+        if chain.tip().slot == won.slot && chain.tip().vrf_output <= won.vrf.output() {
             return Ok(Err(Idle::SlotTaken));
         }
-
-        let bitcoin = reference_after(chain, &parent);
-        let won = WonSlot { pool: pool.id, slot, vrf, certificate: pool.certificate, bitcoin };
-        let mut builder = match BlockBuilder::new(&self.network, &state, won) {
+        let mut builder = match BlockBuilder::new(&self.network, state, won) {
             Ok(builder) => builder,
             Err(LedgerError::Storage(error)) => return Err(error),
             Err(error) => return Ok(Err(Idle::Refused(error.to_string()))),
         };
         core.mempool.fill(&mut builder)?;
-        let block =
-            pool.sign(&self.keys, slot, builder).map_err(|problem| Idle::Pool(pool.id, problem));
-        Ok(block.and_then(|block| {
-            SealedBlock::new(block, &self.network, chain.signature_cache())
-                .map_err(|error| Idle::Refused(error.to_string()))
-        }))
+        let block = match pool.sign(&self.keys, won.slot, builder) {
+            Ok(block) => block,
+            Err(problem) => return Ok(Err(Idle::Pool(pool.id, problem))),
+        };
+        // The chain may know a block that the record does not: from another machine, or from a key
+        // that version 0.1.0 erased. Ours has not left this function, so it is no evidence yet.
+        if !chain.in_same_slot(&block.header)?.is_empty() {
+            return Ok(Err(Idle::SignedElsewhere(pool.id)));
+        }
+        Ok(SealedBlock::new(block, &self.network, chain.signature_cache())
+            .map_err(|error| Idle::Refused(error.to_string())))
     }
 }
 

@@ -2,9 +2,10 @@
 
 use pulsar_consensus::{
     Block, BlockBuilder, Certificate, KES_PERIODS, Network, PoolId, StateView, StorageError,
+    VrfPublicKey,
 };
 
-use crate::keys::{KesFile, KeyError, KeyStore};
+use crate::keys::{CERTIFY, KesFile, KeyError, KeyStore, SignedSlots};
 
 /// Why a pool cannot sign.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -15,101 +16,163 @@ pub(crate) enum Problem {
     Uncertified,
     #[error("the chain does not know it yet")]
     UnknownPool,
-    #[error("its certificate is not from its owner; have the owner certify the key")]
+    #[error("its certificate is not from its owner; {CERTIFY}")]
     WrongOwner,
-    #[error("its certificate has been superseded; certify a new key with a counter of {0} or more")]
+    #[error(
+        "its certificate has been superseded by counter {0}, and two machines that sign for a pool \
+         get it slashed; to sign here again, follow \"Moving to another machine\" in docs/pools.md"
+    )]
     Superseded(u32),
-    #[error("its KES key has expired; certify a new one")]
+    #[error("its KES key has expired; check the clock, and then, {CERTIFY}")]
     Expired,
-    #[error("its KES key cannot sign before slot {0}; check the clock, or certify a new key")]
+    #[error("its KES key cannot sign before slot {0}; check the clock, and then, {CERTIFY}")]
+    KeyTooNew(u64),
+    #[error(
+        "it must not sign a slot twice, so it waits for slot {0}; check the clock, and do not move \
+         the pool to another machine before then"
+    )]
     NotYet(u64),
     #[error("it has been slashed")]
     Slashed,
     #[error("it is not in this epoch's snapshot")]
     NotInSnapshot,
-    #[error("the VRF key that the snapshot names is not on this node")]
-    NoVrfKey,
+    #[error(
+        "the VRF key that the snapshot names is not on this node; copy node/keys/{0}.vrf from a \
+         backup; if there is none, `pulsar pool rekey` makes a key for the epoch after the next"
+    )]
+    NoVrfKey(VrfPublicKey),
+}
+
+impl From<&KeyError> for Problem {
+    fn from(error: &KeyError) -> Self {
+        Self::Files(match error {
+            KeyError::File(_) => format!("{error}; check the disk and the file's permissions"),
+            _ => error.to_string(),
+        })
+    }
 }
 
 impl From<KeyError> for Problem {
     fn from(error: KeyError) -> Self {
-        Self::Files(error.to_string())
+        Self::from(&error)
     }
 }
 
+/// A pool with a certificate file on this node.
 pub(super) struct LocalPool {
     pub id: PoolId,
-    pub certificate: Certificate,
-    kes: Result<KesFile, Problem>,
+    /// `None` if the file cannot be read.
+    pub certificate: Option<Certificate>,
+    /// After any failure of its files, the pool signs nothing until it is loaded again.
+    signer: Result<Signer, Problem>,
+}
+
+/// A certified key, with all that it must not sign.
+struct Signer {
+    certificate: Certificate,
+    kes: KesFile,
+    signed: SignedSlots,
+}
+
+impl Signer {
+    /// It also writes the files, so that one which cannot be written shows before a slot is won.
+    fn load(keys: &KeyStore, pool: PoolId, certificate: Certificate) -> Result<Self, KeyError> {
+        let kes = keys.kes_key(certificate.grant.kes_key)?;
+        let mut signer = Self { certificate, kes, signed: keys.signed_slots(pool)? };
+        signer.signed.cover(signer.kes.last_signed_slot);
+        signer.save(keys, pool)?;
+        Ok(signer)
+    }
+
+    /// The pool's record goes first, so that it always has the key's last slot.
+    fn save(&mut self, keys: &KeyStore, pool: PoolId) -> Result<(), KeyError> {
+        keys.save_signed_slots(pool, &mut self.signed)?;
+        keys.save_kes_key(self.certificate.grant.kes_key, &self.kes)
+    }
+
+    /// What the time says against signing in `slot`.
+    fn problem(&self, network: &Network, slot: u64) -> Option<Problem> {
+        let grant = &self.certificate.grant;
+        let period = u64::from(grant.first_period) + u64::from(self.kes.key.period());
+        let first_slot = network.kes_period_start(period);
+        let floor = self.signed.floor().unwrap_or(0);
+        let last_signed = floor.max(self.kes.last_signed_slot.unwrap_or(0));
+        if slot >= grant.slots(network).end {
+            Some(Problem::Expired)
+        } else if slot < first_slot && slot >= floor {
+            Some(Problem::KeyTooNew(first_slot.max(last_signed)))
+        } else if slot < last_signed {
+            Some(Problem::NotYet(last_signed))
+        } else {
+            None
+        }
+    }
 }
 
 impl LocalPool {
-    pub(super) fn load(
-        keys: &KeyStore,
-        network: &Network,
-        id: PoolId,
-        certificate: Certificate,
-    ) -> Self {
-        let kes = if certificate.verifies(network, id) {
-            keys.kes_key(certificate.grant.kes_key).map_err(Problem::from)
-        } else {
-            Err(Problem::Uncertified)
-        };
-        Self { id, certificate, kes }
+    /// `None` if the pool has no certificate file.
+    pub(super) fn load(keys: &KeyStore, network: &Network, id: PoolId) -> Option<Self> {
+        let read = keys.certificate(id).transpose()?;
+        let certificate = read.as_ref().ok().copied();
+        let signer = read.map_err(Problem::from).and_then(|certificate| {
+            if !certificate.verifies(network, id) {
+                return Err(Problem::Uncertified);
+            }
+            Ok(Signer::load(keys, id, certificate)?)
+        });
+        Some(Self { id, certificate, signer })
+    }
+
+    pub(super) fn has_failed(&self) -> bool {
+        self.signer.is_err()
     }
 
     pub(super) fn last_signed_slot(&self) -> Option<u64> {
-        self.kes.as_ref().ok()?.last_signed_slot
+        self.signer.as_ref().ok()?.signed.last()
     }
 
     /// Whether the key has less than an eighth of its life left.
     pub(super) fn expires_soon(&self, network: &Network, now: u64) -> bool {
         let notice = network.parameters().kes_period * KES_PERIODS / 8;
-        now.saturating_add(notice) >= self.certificate.grant.slots(network).end
+        self.certificate.is_some_and(|c| now.saturating_add(notice) >= c.grant.slots(network).end)
     }
 
-    /// What keeps the key and its certificate from signing in `slot`, on `state`.
-    pub(super) fn problem(
+    /// The certificate and the signed slots, if the pool can sign in `slot`, on `state`.
+    pub(super) fn check(
         &self,
         network: &Network,
         state: &dyn StateView,
         slot: u64,
-    ) -> Result<Option<Problem>, StorageError> {
-        let grant = &self.certificate.grant;
-        let kes = match &self.kes {
-            Ok(kes) => kes,
-            Err(problem) => return Ok(Some(problem.clone())),
-        };
-        let period = u64::from(grant.first_period) + u64::from(kes.key.period());
-        let first_slot = network.kes_period_start(period).max(kes.last_signed_slot.unwrap_or(0));
-        Ok(match state.pool(self.id)? {
-            _ if slot >= grant.slots(network).end => Some(Problem::Expired),
-            _ if slot < first_slot => Some(Problem::NotYet(first_slot)),
-            None => Some(Problem::UnknownPool),
-            Some(pool) if pool.owner != grant.owner => Some(Problem::WrongOwner),
-            Some(pool) if pool.slashed => Some(Problem::Slashed),
-            Some(pool) if pool.counter > grant.counter => Some(Problem::Superseded(pool.counter)),
-            Some(_) => None,
-        })
+    ) -> Result<Result<(Certificate, &SignedSlots), Problem>, StorageError> {
+        let record = state.pool(self.id)?;
+        // These come first, since the remedy for most others is a new key, which would then be
+        // useless, or dangerous.
+        match record.zip(self.certificate) {
+            Some((pool, _)) if pool.slashed => return Ok(Err(Problem::Slashed)),
+            Some((pool, ours)) if pool.counter > ours.grant.counter => {
+                return Ok(Err(Problem::Superseded(pool.counter)));
+            }
+            _ => {}
+        }
+        Ok(self.signer.as_ref().map_err(Problem::clone).and_then(|signer| {
+            signer.problem(network, slot).map_or(Ok(()), Err)?;
+            if record.ok_or(Problem::UnknownPool)?.owner != signer.certificate.grant.owner {
+                return Err(Problem::WrongOwner);
+            }
+            Ok((signer.certificate, &signer.signed))
+        }))
     }
 
     /// Erases the secrets of the periods before `slot`'s, whether or not the pool leads.
-    pub(super) fn evolve(
-        &mut self,
-        keys: &KeyStore,
-        network: &Network,
-        slot: u64,
-    ) -> Result<(), Problem> {
-        let (Ok(kes), Some(period)) = (&self.kes, self.certificate.grant.period_at(network, slot))
-        else {
-            return Ok(());
-        };
-        let mut evolved = kes.clone();
-        if period > kes.key.period() && evolved.key.evolve(period).is_ok() {
-            keys.save_kes_key(self.certificate.grant.kes_key, &evolved)?;
-            self.kes = Ok(evolved);
+    pub(super) fn evolve(&mut self, keys: &KeyStore, network: &Network, slot: u64) {
+        if let Ok(signer) = &mut self.signer
+            && let Some(period) = signer.certificate.grant.period_at(network, slot)
+            && period > signer.kes.key.period()
+            && signer.kes.key.evolve(period).is_ok()
+            && let Err(error) = signer.save(keys, self.id)
+        {
+            self.signer = Err(error.into());
         }
-        Ok(())
     }
 
     /// Section 5: the slot is on disk before the signature exists, and is never signed again.
@@ -119,12 +182,18 @@ impl LocalPool {
         slot: u64,
         block: BlockBuilder<'_>,
     ) -> Result<Block, Problem> {
-        let kes = self.kes.as_mut().map_err(|problem| problem.clone())?;
-        if let Some(last) = kes.last_signed_slot.filter(|&last| slot <= last) {
-            return Err(Problem::NotYet(last + 1));
+        let signer = self.signer.as_mut().map_err(|problem| problem.clone())?;
+        if Some(slot) <= signer.kes.last_signed_slot || signer.signed.contains(slot) {
+            return Err(Problem::NotYet(slot + 1));
         }
-        kes.last_signed_slot = Some(slot);
-        keys.save_kes_key(self.certificate.grant.kes_key, kes)?;
-        Ok(block.sign(&kes.key))
+        signer.kes.last_signed_slot = Some(slot);
+        signer.signed.insert(slot);
+        match signer.save(keys, self.id).map_err(Problem::from) {
+            Ok(()) => Ok(block.sign(&signer.kes.key)),
+            Err(problem) => {
+                self.signer = Err(problem.clone());
+                Err(problem)
+            }
+        }
     }
 }

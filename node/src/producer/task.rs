@@ -41,7 +41,10 @@ impl ProducerTask {
             if self.shared.write(|core, now| core.chain.tick(now)).await.is_err() || !produce {
                 continue;
             }
-            if let Ok(Err(idle @ (Idle::Pool(..) | Idle::Refused(_)))) = self.produce().await {
+            // What lasts beyond this slot is a notice, and is logged once as such.
+            if let Ok(Err(idle @ (Idle::Refused(_) | Idle::SignedElsewhere(_)))) =
+                self.produce().await
+            {
                 tracing::error!("could not make a block: {idle}");
             }
         }

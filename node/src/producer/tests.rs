@@ -1,6 +1,9 @@
 //! The producer against a real chain and real key files.
 
-use std::path::Path;
+mod key_files;
+mod signed_slots;
+
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use pulsar_consensus::synthetic::{Forge, GENESIS_TIME, network_file, owner_key, seed};
@@ -48,6 +51,18 @@ impl Rig {
         KeyStore::new(self.dir.path())
     }
 
+    fn key_file(&self, name: impl std::fmt::Display, extension: &str) -> PathBuf {
+        self.dir.path().join(format!("keys/{name}.{extension}"))
+    }
+
+    fn kes_file(&self) -> PathBuf {
+        self.key_file(self.keys().certificate(self.pool).unwrap().unwrap().grant.kes_key, "kes")
+    }
+
+    fn restart(&mut self) {
+        self.producer = Producer::new(self.other.network.clone(), self.keys(), BOOT).unwrap();
+    }
+
     fn certify(&mut self, first_period: u32, counter: u32) -> Result<(), KeyError> {
         let (network, kes) = (&self.other.network, self.keys().create_kes_key()?);
         let certificate =
@@ -69,7 +84,8 @@ impl Rig {
     }
 
     fn report(&self, now: u64) -> PoolReport {
-        self.producer.report(self.core.chain.state(), now).unwrap().remove(0)
+        let reports = self.producer.report(self.core.chain.state(), now).unwrap();
+        reports.into_iter().find(|report| report.pool == self.pool).unwrap()
     }
 }
 

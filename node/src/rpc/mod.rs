@@ -15,6 +15,7 @@ use pulsar_proto::MAX_MESSAGE_SIZE;
 use pulsar_proto::v1::bitcoin_feed_server::BitcoinFeedServer;
 use pulsar_proto::v1::node_server::NodeServer;
 use pulsar_proto::v1::producer_server::ProducerServer;
+use tokio::sync::watch;
 use tonic::service::Routes;
 use tonic::{Response, Status};
 
@@ -28,8 +29,12 @@ const MAX_PAGE: usize = 1_000;
 
 type Reply<T> = Result<Response<T>, Status>;
 
-pub(crate) fn routes(shared: &Arc<Shared>, producer: &Arc<ProducerTask>) -> Routes {
-    let api = Api { shared: Arc::clone(shared), producer: Arc::clone(producer) };
+pub(crate) fn routes(
+    shared: &Arc<Shared>,
+    producer: &Arc<ProducerTask>,
+    server_warnings: watch::Receiver<Vec<String>>,
+) -> Routes {
+    let api = Api { shared: Arc::clone(shared), producer: Arc::clone(producer), server_warnings };
     let feed = feed::FeedService::new(Arc::clone(shared));
     Routes::new(NodeServer::new(api.clone()).max_decoding_message_size(MAX_MESSAGE_SIZE))
         .add_service(BitcoinFeedServer::new(feed).max_decoding_message_size(MAX_MESSAGE_SIZE))
@@ -40,6 +45,8 @@ pub(crate) fn routes(shared: &Arc<Shared>, producer: &Arc<ProducerTask>) -> Rout
 struct Api {
     shared: Arc<Shared>,
     producer: Arc<ProducerTask>,
+    /// The server logs these itself.
+    server_warnings: watch::Receiver<Vec<String>>,
 }
 
 impl Api {

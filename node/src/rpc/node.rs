@@ -11,6 +11,7 @@ use tonic::{Code, Request, Response, Status};
 
 use super::blocks::Detail;
 use super::{Api, Reply, blocks, coins, stake, status};
+use crate::notices::notice;
 use crate::shared::blocking;
 
 type EventSender = mpsc::Sender<Result<v1::ChainEvent, Status>>;
@@ -22,7 +23,9 @@ impl Node for Api {
     async fn get_status(&self, _: Request<v1::GetNodeStatusRequest>) -> Reply<v1::NodeStatus> {
         let status =
             self.producer.with(|producer, core, moment| status::status(core, producer, moment));
-        let status = status.await?;
+        let mut status = status.await?;
+        let of_server = self.server_warnings.borrow().clone();
+        status.warnings.extend(of_server.iter().map(|message| notice("api_file_failed", message)));
         let report = self.shared.report.lock();
         Ok(Response::new(v1::NodeStatus {
             peers: report.peers.peers.len() as u32,

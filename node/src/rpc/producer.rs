@@ -6,7 +6,7 @@ use tonic::{Request, Response, Status};
 
 use super::{Api, Reply, page_size};
 use crate::chain::Chain;
-use crate::producer::{Candidate, Moment, PoolReport, Producer};
+use crate::producer::{Candidate, Moment, PoolReport, Problem, Producer};
 use crate::shared::blocking;
 
 /// A week.
@@ -38,9 +38,10 @@ impl producer_server::Producer for Api {
         let (first, candidates) = prepared.await?;
         let search = move || {
             let leaders = |slot| {
-                let winners = candidates
-                    .iter()
-                    .filter(move |Candidate { draw, vrf, .. }| draw.wins(vrf, slot));
+                let winners =
+                    candidates.iter().filter(move |Candidate { draw, vrf, signed, .. }| {
+                        !signed.contains(slot) && draw.wins(vrf, slot)
+                    });
                 winners.map(move |winner| v1::LeadingSlot { slot, pool: winner.pool.to_string() })
             };
             (first..first.saturating_add(slots.into()))
@@ -108,6 +109,10 @@ fn status(
             counter: report.counter,
             key_expires: report.key_expires,
             last_signed_slot: report.last_signed_slot,
+            key_file_failed: matches!(
+                report.problem,
+                Some(Problem::Files(_) | Problem::NoVrfKey(_))
+            ),
             problem: report.problem.map(|problem| problem.to_string()),
             blocks_won: makers.iter().filter(|maker| **maker == Some(report.pool)).count() as u64,
             blocks_expected: share * makers.len() as f64,

@@ -1,6 +1,7 @@
 //! The seed, the pools' keys, and who can read them.
 
-use std::fs::{self, File};
+use std::fs;
+use std::io::ErrorKind;
 use std::os::unix::fs::PermissionsExt;
 use std::path::PathBuf;
 
@@ -26,12 +27,11 @@ pub fn check(patient: &Patient<'_>) -> Result<Vec<Finding>> {
     }
     let config = &patient.config;
     for tls in [&config.node.tls, &config.anchor.tls, &config.bridge.tls].into_iter().flatten() {
-        for path in [&tls.certificate_file, &tls.key_file] {
-            findings.extend(File::open(path).err().map(|error| {
-                let remedy = "make it as docs/api.md shows";
-                Finding::Failed(format!("cannot read {}: {error}; {remedy}", path.display()))
-            }));
-        }
+        findings.extend(tls.check().err().map(|error| {
+            let is_missing = error.cause.kind() == ErrorKind::NotFound;
+            let remedy = if is_missing { "; make it as docs/api.md shows" } else { "" };
+            Finding::Failed(format!("{error}{remedy}"))
+        }));
     }
     Ok(findings)
 }
@@ -54,23 +54,43 @@ fn seed(patient: &Patient<'_>) -> Result<Finding> {
     })
 }
 
+/// One finding for each pool, and one for each damaged VRF key that no pool is known to need.
 fn pools(patient: &Patient<'_>) -> Result<Vec<Finding>> {
     let keys = KeyStore::new(&patient.context.dir_of(Node));
+    let mut vrf_faults = Vec::from_iter(keys.vrf_faults()?.iter().map(ToString::to_string));
     let mut findings = Vec::new();
-    for (pool, certificate) in keys.certificates()? {
-        let (id, expiry) = (pool.to_string(), certificate.grant.slots(&patient.network).end);
-        let certify = format!("run `pulsar pool certify {pool}`");
+    for pool in keys.pools()? {
+        let id = pool.to_string();
         let running = patient.survey.pools.iter().find(|local| local.pool == id);
-        findings.push(if let Err(error) = keys.check(&certificate) {
-            Finding::Failed(format!("{error}: {certify}"))
-        } else if expiry <= patient.now {
-            Finding::Failed(format!("a KES key expired on {:.10}; {certify}", date(expiry)))
-        } else if let Some(problem) = running.and_then(|local| local.problem.as_ref()) {
-            Finding::Warning(format!("pool {id:.8} cannot sign: {problem}"))
-        } else {
-            Finding::Fine(format!("pool {id:.8} has a key until {:.10}", date(expiry)))
+        let reported = running.and_then(|local| local.problem.clone());
+        let file_failed = running.is_some_and(|local| local.key_file_failed);
+        let cannot_sign = |problem: &str| format!("pool {pool} cannot sign: {problem}");
+        let expiry = keys.check_pool(pool).map(|certificate| {
+            certificate.map_or(0, |certificate| certificate.grant.slots(&patient.network).end)
+        });
+        // The node's word comes first, since it knows when a new key would be dangerous.
+        findings.push(match (reported, expiry) {
+            (Some(problem), expiry) => {
+                vrf_faults.retain(|fault| !problem.contains(fault));
+                match expiry {
+                    Ok(expiry) if expiry > patient.now && !file_failed => {
+                        Finding::Warning(cannot_sign(&problem))
+                    }
+                    _ => Finding::Failed(cannot_sign(&problem)),
+                }
+            }
+            (None, Err(error)) => Finding::Failed(cannot_sign(&error.to_string())),
+            (None, Ok(expiry)) if expiry <= patient.now => Finding::Failed(format!(
+                "a KES key expired on {:.10}; check the clock, and then, if no other machine signs \
+                 for the pool, run `pulsar pool certify {pool}`",
+                date(expiry)
+            )),
+            (None, Ok(expiry)) => {
+                Finding::Fine(format!("pool {id:.8} has a key until {:.10}", date(expiry)))
+            }
         });
     }
+    findings.extend(vrf_faults.into_iter().map(Finding::Failed));
     Ok(findings)
 }
 
