@@ -3,13 +3,14 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use pulsar_consensus::{
-    Amount, AppliedTransaction, Changes, Key, OutPoint, SignatureCache, StateView, StorageError,
+    Amount, AppliedTransaction, Key, OutPoint, PoolId, SignatureCache, StateView, StorageError,
     Transaction, TxId, Unverified, Violation, apply_transaction, encode,
 };
 use rayon::prelude::*;
 
 use super::graph::{Graph, rank, subject};
-use super::policy::MAX_REPLACED;
+use super::policy::{MAX_REPLACED, check_fits};
+use super::stake::{PendingStake, needed_pool};
 use super::{Entry, Mempool, Policy, Refusal};
 
 /// Transactions whose signatures are verified together.
@@ -31,6 +32,7 @@ struct Candidate {
     fee: Amount,
     /// The inputs that are not on the chain.
     unconfirmed: Vec<OutPoint>,
+    pool: Option<PoolId>,
 }
 
 /// A transaction on its way in.
@@ -119,32 +121,20 @@ impl Mempool {
             inputs.filter(|input| view.pending(input.txid).is_some()).collect();
         let applied = if tx.body.operation.is_some() {
             let replaced = self.graph.with_descendants(self.graph.rivals(tx), MAX_REPLACED);
-            self.apply_after(view, &self.parents(*txid, tx, &unconfirmed, &replaced), tx)?
+            let parents = self.parents(*txid, tx, &unconfirmed, &replaced);
+            PendingStake::default().apply(self, view, &parents, *txid, tx)?
         } else {
             apply_transaction(&self.network, view, tx)?
         };
         let (size, fee) = (tx.size(), applied.presumed().fee);
+        let block_size = self.network.rules_at(view.next_height).block_size;
         if *origin == Origin::New {
-            self.check_alone(tx, size, fee, self.network.rules_at(view.next_height).block_size)?;
+            self.check_alone(tx, size, fee, block_size)?;
+        } else {
+            check_fits(size, block_size)?;
         }
-        Ok((Candidate { size, fee, unconfirmed }, applied))
-    }
-
-    /// Applies an operation to the stake as the operations among its ancestors leave it.
-    pub(super) fn apply_after(
-        &self,
-        view: &View<'_>,
-        parents: &[TxId],
-        tx: &Transaction,
-    ) -> Result<Unverified<AppliedTransaction>, Refusal> {
-        let mut stake = Changes::default();
-        for earlier in self.graph.ancestors(parents) {
-            if earlier.tx.body.operation.is_some() {
-                let applied = apply_transaction(&self.network, &stake.over(view), &earlier.tx)?;
-                stake.extend(applied.presumed().delta.changes.clone());
-            }
-        }
-        Ok(apply_transaction(&self.network, &stake.over(view), tx)?)
+        let pool = needed_pool(tx, applied.presumed());
+        Ok((Candidate { size, fee, unconfirmed, pool }, applied))
     }
 
     fn parents(
@@ -163,7 +153,8 @@ impl Mempool {
     }
 
     fn insert(&mut self, offer: Offer, candidate: Candidate) -> Result<(), Refusal> {
-        let (Offer { txid, tx, origin }, Candidate { size, fee, unconfirmed }) = (offer, candidate);
+        let Offer { txid, tx, origin } = offer;
+        let Candidate { size, fee, unconfirmed, pool } = candidate;
         // An earlier transaction of the run may have failed, or replaced a parent.
         if let Some(lost) = unconfirmed.iter().find(|input| self.get(input.txid).is_none()) {
             return Err(Violation::MissingInput(*lost).into());
@@ -176,9 +167,10 @@ impl Mempool {
             _ => self.next_sequence,
         };
         let rank = rank(fee, size, &ancestors);
-        let entry = Entry { txid, tx, size, fee, sequence, rank, parents };
+        let entry = Entry { txid, tx, size, fee, sequence, rank, parents, pool };
         if origin == Origin::New {
             self.check_family(&entry, &ancestors)?;
+            self.check_deposit(&entry, &replaced)?;
         }
         if !replaced.is_empty() {
             self.check_replacement(&entry, &replaced)?;

@@ -2,34 +2,38 @@
 
 use std::collections::BTreeSet;
 
-use pulsar_consensus::{BlockBuilder, StateView, StorageError, encoded_len};
+use pulsar_consensus::{BlockBuilder, PoolId, StateView, StorageError, TxId, encoded_len};
 
-use super::policy::MIN_RATE;
-use super::{Mempool, Refusal, accepted};
+use super::graph::Graph;
+use super::policy::{MAX_ANCESTORS, MIN_RATE};
+use super::{Entry, Mempool, Refusal, accepted};
 
-/// Transactions that may be passed over before a block counts as full.
+/// Transactions that may fail to fit in the last hundredth of a block before it counts as full.
 const MAX_PASSED_OVER: usize = 2_000;
 const MAX_EVIDENCE_PER_BLOCK: usize = 8;
 
 impl Mempool {
     /// Adds the best payers, each after its ancestors, and then the evidence. The builder has the
-    /// last word on each, so the block is valid even if two operations exclude each other.
+    /// last word on each, so the block is valid even if two operations exclude each other. Only a
+    /// lack of room ends the search, and the builder sees no transaction twice.
     pub(crate) fn fill(&self, builder: &mut BlockBuilder<'_>) -> Result<(), StorageError> {
         let evidence = || self.evidence.values().take(MAX_EVIDENCE_PER_BLOCK);
         let reserve = evidence().map(encoded_len).sum::<usize>().min(builder.room() / 2);
-        let mut included = BTreeSet::new();
+        let nearly_full = reserve + builder.room() / 100;
+        let mut selection = Selection::new(&self.graph);
         let mut passed_over = 0;
         for best in self.graph.best_first() {
-            let package = self.graph.with_ancestors(&[best.txid], usize::MAX, &included);
-            let size: usize = package.iter().map(|entry| entry.size).sum();
-            let mut whole = size + reserve <= builder.room();
-            for entry in package {
-                let mut add = || builder.add_transaction(&entry.tx, reserve).map_err(Refusal::from);
-                whole = whole && accepted(add())? && included.insert(entry.txid);
-            }
-            passed_over += usize::from(!whole);
-            if passed_over > MAX_PASSED_OVER {
-                break;
+            let package = selection.package(best);
+            if total_size(&package) + reserve <= builder.room() {
+                for entry in package {
+                    let added = builder.add_transaction(&entry.tx, reserve).map_err(Refusal::from);
+                    selection.record(entry, accepted(added)?);
+                }
+            } else if builder.room() <= nearly_full {
+                passed_over += 1;
+                if passed_over > MAX_PASSED_OVER {
+                    break;
+                }
             }
         }
         for evidence in evidence() {
@@ -39,16 +43,72 @@ impl Mempool {
     }
 
     /// The atoms a byte that put a transaction within the next `blocks` blocks, with a fifth of
-    /// their room left for those that arrive later.
+    /// their room left for those that arrive later. What [`Self::fill`] would leave out in any case
+    /// does not count.
     pub(crate) fn estimate(&self, state: &dyn StateView, blocks: u32) -> Result<u64, StorageError> {
-        let block_size = self.network.rules_at(state.tip()?.link.next_height()).block_size;
-        let room = (block_size / 5 * 4).saturating_mul(blocks.max(1) as usize);
-        let mut ahead = 0;
-        let first_left_out = self.graph.best_first().find(|entry| {
-            ahead += entry.size;
+        let one_block = self.network.rules_at(state.tip()?.link.next_height()).block_size / 5 * 4;
+        let room = one_block.saturating_mul(blocks.max(1) as usize);
+        let (mut selection, mut ahead) = (Selection::new(&self.graph), 0);
+        let first_left_out = self.graph.best_first().find(|best| {
+            let package = selection.package(best);
+            if total_size(&package) <= one_block {
+                ahead += total_size(&package);
+                package.into_iter().for_each(|entry| selection.record(entry, true));
+            }
             ahead > room
         });
         let rate = first_left_out.map_or(0, |entry| entry.rank.plus(MIN_RATE).atoms_per_byte());
         Ok(rate.max(self.minimum_rate()))
     }
+}
+
+/// What a block has taken so far, and what that rules out.
+struct Selection<'a> {
+    graph: &'a Graph,
+    taken: BTreeSet<TxId>,
+    excluded: BTreeSet<TxId>,
+    closed: BTreeSet<PoolId>,
+}
+
+impl<'a> Selection<'a> {
+    fn new(graph: &'a Graph) -> Self {
+        let (taken, excluded, closed) = Default::default();
+        Self { graph, taken, excluded, closed }
+    }
+
+    /// `best`, after the ancestors that it still needs. It is empty if `best` is ruled out, since
+    /// a fee that will not be paid must not carry ancestors.
+    fn package(&mut self, best: &Entry) -> Vec<&'a Entry> {
+        let longest = MAX_ANCESTORS + 1;
+        let mut package = self.graph.with_ancestors(&[best.txid], longest, &self.taken);
+        // Only a reorg leaves a longer chain. Its ancestors go first, by their own ranks.
+        if package.len() > longest {
+            return Vec::new();
+        }
+        package.retain(|entry| !self.rules_out(entry));
+        if self.excluded.contains(&best.txid) { Vec::new() } else { package }
+    }
+
+    /// Parents must be asked about before their children.
+    fn rules_out(&mut self, entry: &Entry) -> bool {
+        if entry.funded_pool().is_some_and(|pool| self.closed.contains(&pool))
+            || entry.tx.body.inputs.iter().any(|input| self.excluded.contains(&input.txid))
+        {
+            self.excluded.insert(entry.txid);
+        }
+        self.excluded.contains(&entry.txid)
+    }
+
+    fn record(&mut self, entry: &Entry, is_taken: bool) {
+        if is_taken {
+            self.taken.insert(entry.txid);
+            self.closed.extend(entry.closed_pool());
+        } else {
+            self.excluded.insert(entry.txid);
+        }
+    }
+}
+
+fn total_size(package: &[&Entry]) -> usize {
+    package.iter().map(|entry| entry.size).sum()
 }

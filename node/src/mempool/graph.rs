@@ -18,9 +18,21 @@ pub(crate) struct Entry {
     pub(super) rank: Rate,
     /// Those whose outputs it spends, and the operation before it on the same pool or delegation.
     pub(super) parents: Vec<TxId>,
+    /// The pool whose closing can void its operation.
+    pub(super) pool: Option<PoolId>,
 }
 
 impl Entry {
+    /// The pool that it pays into, which must be open.
+    pub(super) fn funded_pool(&self) -> Option<PoolId> {
+        let operation = self.tx.body.operation.as_ref()?;
+        self.pool.filter(|_| operation.deposit() > Amount::ZERO)
+    }
+
+    pub(super) fn closed_pool(&self) -> Option<PoolId> {
+        self.pool.filter(|_| matches!(self.tx.body.operation, Some(Operation::Decommission { .. })))
+    }
+
     /// Of equal payers, the earlier is the better.
     fn place(&self) -> Place {
         (self.rank, u64::MAX - self.sequence, self.txid)
@@ -61,6 +73,8 @@ pub(super) struct Graph {
     arrivals: BTreeMap<u64, TxId>,
     ranking: BTreeSet<Place>,
     operations: BTreeMap<(Subject, u64), TxId>,
+    /// The operations by [`Entry::pool`].
+    by_pool: BTreeMap<PoolId, BTreeSet<TxId>>,
     bytes: usize,
     memory: usize,
 }
@@ -108,12 +122,19 @@ impl Graph {
         self.best_first().rev().find(|entry| self.children(entry.txid).next().is_none())
     }
 
-    pub(super) fn operations(&self) -> impl Iterator<Item = &Entry> {
-        self.operations.values().filter_map(|txid| self.get(*txid))
+    /// Each pool, with the operations that its closing can void.
+    pub(super) fn by_pool(&self) -> &BTreeMap<PoolId, BTreeSet<TxId>> {
+        &self.by_pool
+    }
+
+    /// The transaction that closes a pool.
+    pub(super) fn closing(&self, pool: PoolId) -> Option<&Entry> {
+        let mut operations = self.operations_on(pool.0).filter_map(|txid| self.get(txid));
+        operations.find(|entry| entry.closed_pool().is_some())
     }
 
     /// Latest first.
-    pub(super) fn operations_on(&self, subject: Subject) -> impl Iterator<Item = TxId> {
+    pub(super) fn operations_on(&self, subject: Subject) -> impl DoubleEndedIterator<Item = TxId> {
         self.operations.range((subject, 0)..=(subject, u64::MAX)).rev().map(|(_, txid)| *txid)
     }
 
@@ -128,6 +149,14 @@ impl Graph {
         limit: usize,
     ) -> BTreeSet<TxId> {
         reach(roots, limit, |txid| self.children(txid))
+    }
+
+    /// `roots` and the descendants that need their outputs, without those that only come after them.
+    pub(super) fn with_spenders(&self, roots: impl IntoIterator<Item = TxId>) -> BTreeSet<TxId> {
+        reach(roots, usize::MAX, |txid| {
+            let outputs = OutPoint { txid, index: 0 }..=OutPoint { txid, index: u32::MAX };
+            self.spends.range(outputs).map(|(_, spender)| *spender)
+        })
     }
 
     /// `roots` and their ancestors, parents first, leaving out the `known` ones and theirs. It
@@ -159,6 +188,9 @@ impl Graph {
         self.arrivals.insert(entry.sequence, txid);
         self.ranking.insert(entry.place());
         self.operations.extend(subject(txid, &entry.tx).map(|id| ((id, entry.sequence), txid)));
+        if let Some(pool) = entry.pool {
+            self.by_pool.entry(pool).or_default().insert(txid);
+        }
         self.bytes += entry.size;
         self.memory += entry.memory();
         self.entries.insert(txid, entry);
@@ -180,13 +212,32 @@ impl Graph {
         self.arrivals.remove(&entry.sequence);
         self.ranking.remove(&entry.place());
         if let Some(subject) = subject(txid, &entry.tx) {
-            self.operations.remove(&(subject, entry.sequence));
+            self.remove_operation(subject, entry.sequence);
+        }
+        if let Some(pool) = entry.pool
+            && let Some(operations) = self.by_pool.get_mut(&pool)
+            && operations.remove(&txid)
+            && operations.is_empty()
+        {
+            self.by_pool.remove(&pool);
         }
         self.bytes -= entry.size;
         self.memory -= entry.memory();
     }
 
-    /// Works out a transaction's rank again, after it has lost ancestors to a block.
+    /// Joins the operations before and after it, so that those on one subject stay in one line.
+    fn remove_operation(&mut self, subject: Subject, sequence: u64) {
+        self.operations.remove(&(subject, sequence));
+        let before = self.operations.range((subject, 0)..(subject, sequence)).next_back();
+        let after = self.operations.range((subject, sequence)..=(subject, u64::MAX)).next();
+        if let Some(((_, &parent), (_, &child))) = before.zip(after)
+            && self.edges.insert((parent, child))
+        {
+            self.entries.entry(child).and_modify(|child| child.parents.push(parent));
+        }
+    }
+
+    /// Works out a transaction's rank again, after it has lost ancestors.
     pub(super) fn rerank(&mut self, txid: TxId) {
         let Some(entry) = self.get(txid) else { return };
         let rank = rank(entry.fee, entry.size, &self.ancestors(&entry.parents));

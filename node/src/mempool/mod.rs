@@ -9,6 +9,7 @@ mod fill;
 mod follow;
 mod graph;
 mod policy;
+mod stake;
 #[cfg(test)]
 mod tests;
 
@@ -82,7 +83,8 @@ pub(crate) struct Mempool {
     max_bytes: usize,
     graph: Graph,
     evidence: BTreeMap<PoolId, Evidence>,
-    /// Raised by eviction, so that what was evicted cannot come straight back. It decays.
+    /// Raised by eviction, so that what was evicted cannot come straight back. It decays, and
+    /// falls away when transactions die, since they may be what filled the mempool.
     floor: Rate,
     next_sequence: u64,
     /// The keys whose records have changed.

@@ -16,6 +16,8 @@ pub(super) const MAX_ANCESTORS: usize = 100;
 /// Transactions that one replacement may push out, descendants included.
 pub(super) const MAX_REPLACED: usize = 200;
 const MAX_HTLC_SPEND_SIZE: usize = 1_000;
+/// More than a block takes besides its transactions.
+const BLOCK_OVERHEAD: usize = 2_000;
 pub(super) const MAX_EVIDENCE: usize = 100;
 
 /// A fee rate, in thousandths of an atom a byte.
@@ -66,6 +68,8 @@ pub(crate) enum Policy {
     HtlcSpendHasParent,
     #[error("it spends the pending claim or refund of an HTLC; wait for a block")]
     ParentSpendsHtlc,
+    #[error("a pending transaction closes the pool, and would confirm first")]
+    PoolClosing,
     #[error("the mempool is full of transactions that pay more; raise the fee")]
     Outbid,
     #[error("evidence against {MAX_EVIDENCE} pools is waiting already")]
@@ -109,6 +113,17 @@ impl Mempool {
         Policy::ParentSpendsHtlc.unless(!parents.any(|parent| spends_htlc(&parent.tx)))
     }
 
+    /// A deposit that would come after its pool's closing would take room, and never pay its fee.
+    pub(super) fn check_deposit(
+        &self,
+        entry: &Entry,
+        replaced: &BTreeSet<TxId>,
+    ) -> Result<(), Policy> {
+        let closing = entry.funded_pool().and_then(|pool| self.graph.closing(pool));
+        let closing = closing.filter(|closing| !replaced.contains(&closing.txid));
+        Policy::PoolClosing.unless(closing.is_none_or(|closing| entry.rank > closing.rank))
+    }
+
     /// A replacement is the better one to mine, and pays for all that it pushes out and for its own
     /// relay. `replaced` is the direct rivals with their descendants.
     pub(super) fn check_replacement(
@@ -124,6 +139,12 @@ impl Mempool {
         let mut rivals = self.graph.rivals(&entry.tx).into_iter().filter_map(|id| self.get(id));
         Policy::ReplacementRateTooLow.unless(rivals.all(|rival| entry.rank > rival.rank))
     }
+}
+
+/// What was accepted before is exempt from policy, but an upgrade may have made blocks too small.
+pub(super) fn check_fits(size: usize, block_size: usize) -> Result<(), Policy> {
+    let limit = block_size.saturating_sub(BLOCK_OVERHEAD);
+    Policy::TooLarge(limit).unless(size <= limit)
 }
 
 fn spends_htlc(tx: &Transaction) -> bool {

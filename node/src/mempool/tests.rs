@@ -1,5 +1,7 @@
 //! The mempool against real chains.
 
+mod unconfirmable;
+
 use std::collections::BTreeMap;
 
 use pulsar_consensus::synthetic::{Forge, owner_key, sign, user_key};
@@ -30,7 +32,10 @@ impl Bench {
     }
 
     fn with(block_size: u32, max_bytes: usize) -> Self {
-        let forge = forge(Parameters { block_size, ..Parameters::regtest() }, 3);
+        Self::on(forge(Parameters { block_size, ..Parameters::regtest() }, 3), max_bytes)
+    }
+
+    fn on(forge: Forge, max_bytes: usize) -> Self {
         let pool = Mempool::new(forge.network.clone(), max_bytes);
         Self { forge, pool, cache: SignatureCache::default(), disk: BTreeMap::new() }
     }
