@@ -54,6 +54,16 @@ pub struct Record {
     /// Its terms were inferred from the chains, where a lookalike may have misled us.
     #[serde(default)]
     pub inferred: bool,
+    /// A buyer's newest payment of its lock, in case the wallet's file is lost while it is pending.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub signed_lock: Option<SignedLock>,
+}
+
+/// A Bitcoin transaction that pays our lock in its first output.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct SignedLock {
+    pub transaction: bitcoin::Transaction,
+    pub fee: bitcoin::Amount,
 }
 
 /// What one of our transactions is for.
@@ -90,7 +100,14 @@ impl Record {
             pulsar: Sighting::default(),
             archived: false,
             inferred: false,
+            signed_lock: None,
         }
+    }
+
+    /// Whether the two differ only in what the next look at the chains brings back.
+    fn decides_as(&self, other: &Self) -> bool {
+        (&self.swap, &self.signed_lock, self.archived)
+            == (&other.swap, &other.signed_lock, other.archived)
     }
 
     pub fn id(&self) -> SwapId {
@@ -184,8 +201,7 @@ impl Store {
         if saved != Some(record) {
             let path = self.dir.join(format!("{id}.json"));
             write(&path, record)?;
-            if saved.is_none_or(|old| (&old.swap, old.archived) != (&record.swap, record.archived))
-            {
+            if saved.is_none_or(|old| !old.decides_as(record)) {
                 write_copy(&path, record);
             }
             self.damaged.remove(&path);

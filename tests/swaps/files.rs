@@ -107,6 +107,24 @@ fn with_every_file_emptied_the_bridge_starts_and_refunds_on_both_chains() {
 }
 
 #[test]
+fn a_late_lock_is_taken_back_although_the_wallet_that_signed_it_is_damaged() {
+    let net = Network::start();
+    let taker = net.node(TAKER);
+    let id = start(&taker, "buy --btc 0.01");
+    generate_until(&net, &taker, &id, "locking_btc");
+    let lock = next_transaction(&net, "");
+    let raw = net.bitcoin("getrawtransaction", json!([lock]));
+    net.kill(Service::Bridge(TAKER));
+    fs::write(taker.dir().join("bridge/wallet.json"), "").unwrap();
+    net.mine_empty(60);
+
+    net.restart(Service::Bridge(TAKER));
+    next_transaction(&net, &lock);
+    settle(&net, &[TAKER], &[&id], "cancelled");
+    assert!(net.try_bitcoin("sendrawtransaction", json!([raw])).is_err());
+}
+
+#[test]
 fn neither_a_command_that_keeps_the_wallet_nor_a_taken_port_holds_up_a_refund() {
     let net = Network::start();
     let (maker, taker) = (net.node(MAKER), net.node(TAKER));

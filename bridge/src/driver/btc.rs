@@ -1,5 +1,7 @@
 //! Reading the Bitcoin leg. Every call blocks.
 
+use std::time::Instant;
+
 use bitcoin::{Address, Amount, FeeRate, OutPoint, ScriptBuf, Transaction};
 use pulsar_mainchain::{
     BlockRef, Broadcast, ChainStatus, Client, Payment, PaymentRequest, PaymentState, Wallet,
@@ -37,6 +39,8 @@ pub struct Btc {
     core_obstacle: Option<Obstacle>,
     /// Why the wallet is not at Core's tip. Claims and refunds need nothing from it.
     pub wallet_obstacle: Option<Obstacle>,
+    /// Since when the wallet has been catching up, with nothing wrong.
+    pub catching_up_since: Option<Instant>,
 }
 
 #[derive(Clone, Copy)]
@@ -71,6 +75,7 @@ impl Btc {
             watches,
             core_obstacle: Some(Obstacle::passing(unreached)),
             wallet_obstacle: None,
+            catching_up_since: None,
         }
     }
 
@@ -82,6 +87,9 @@ impl Btc {
             }
             Err(error) => self.lose_view(Obstacle::lasting(error)),
         }
+        let catching_up = self.wallet_obstacle.as_ref().is_some_and(|obstacle| !obstacle.lasts);
+        self.catching_up_since =
+            catching_up.then(|| self.catching_up_since.unwrap_or_else(Instant::now));
     }
 
     fn lose_view(&mut self, obstacle: Obstacle) {

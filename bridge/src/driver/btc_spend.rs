@@ -1,7 +1,7 @@
 //! A swap's Bitcoin transactions and their fees. Every call blocks.
 
 use bitcoin::{Amount, FeeRate, OutPoint, Transaction, TxOut};
-use pulsar_mainchain::WalletError;
+use pulsar_mainchain::{Payment, WalletError};
 use secp256k1::Keypair;
 
 use super::btc::{accepted, label, path_in, pays};
@@ -9,7 +9,7 @@ use super::{Btc, Error};
 use crate::escalation::{self, Progress};
 use crate::htlc::{self, Htlc, SPEND_VBYTES};
 use crate::observation::Path;
-use crate::store::{Purpose, Record};
+use crate::store::{Purpose, Record, SignedLock};
 use crate::terms::Terms;
 
 /// Blocks within which a swap's transactions aim to confirm.
@@ -51,6 +51,26 @@ impl Btc {
             }
             signed => signed?,
         };
+        Ok(())
+    }
+
+    /// Keeps that payment in both the wallet and the record, so that either file can be lost. Only
+    /// a wallet that knows of it can take back a lock that would confirm too late.
+    pub fn mirror_funding(&mut self, record: &mut Record) -> Result<(), Error> {
+        let label = label(record.id());
+        match (self.wallet.payment(&label), &record.signed_lock) {
+            (Some(Payment { transaction, fee, .. }), _) => {
+                if pays(&transaction, self.watches.of(record)?.blocks.script()) {
+                    record.signed_lock = Some(SignedLock { transaction, fee });
+                }
+            }
+            (None, Some(SignedLock { transaction, fee })) => {
+                if record.bitcoin.lock_confirmations == 0 {
+                    self.wallet.reinstate(&label, transaction, *fee)?;
+                }
+            }
+            (None, None) => {}
+        }
         Ok(())
     }
 

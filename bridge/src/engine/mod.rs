@@ -16,7 +16,7 @@ use std::time::{Duration, Instant};
 
 use pulsar_consensus::Network;
 use pulsar_host::{Clock, system_time};
-use tokio::sync::{Mutex, watch};
+use tokio::sync::{Mutex, MutexGuard, watch};
 use tokio::task::block_in_place;
 
 pub use self::maker::Maker;
@@ -32,6 +32,9 @@ use crate::terms::{Safety, SwapId};
 
 /// How far below the tip the search for a new swap's Bitcoin lock starts, in case of a reorg.
 const REORG_ROOM: u32 = 12;
+
+/// A wallet that has been catching up for longer is reported, and no command waits for it.
+const WALLET_WAIT: Duration = Duration::from_secs(20);
 
 /// One lock guards all of a bridge, so no two swaps or payments can pick the same coin.
 pub type Shared = Arc<Mutex<Engine>>;
@@ -94,6 +97,21 @@ pub async fn run(engine: Shared) -> std::convert::Infallible {
                 pushed_at = tip;
             }
         }
+        tokio::time::sleep(interval).await;
+    }
+}
+
+/// The engine for one of the owner's commands, with both chains just read. It waits for a wallet
+/// that has only begun to catch up, and swaps move on meanwhile.
+pub async fn fresh(engine: &Shared) -> MutexGuard<'_, Engine> {
+    loop {
+        let mut engine = engine.lock().await;
+        engine.refresh().await;
+        if engine.btc.catching_up_since.is_none_or(|since| since.elapsed() > WALLET_WAIT) {
+            return engine;
+        }
+        let interval = engine.poll_interval();
+        drop(engine);
         tokio::time::sleep(interval).await;
     }
 }

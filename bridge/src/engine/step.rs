@@ -68,6 +68,7 @@ impl Engine {
             return Ok(Stepped::Done);
         };
         let known = self.coins.bitcoin_height();
+        let mirrored = block_in_place(|| self.btc.mirror_funding(&mut record));
         let mut btc = block_in_place(|| self.btc.observe(&record, known));
         let affordable = btc.as_mut().map_or(Ok(()), |seen| {
             let checked = block_in_place(|| self.check_first_claim(&record.swap, &seen.leg));
@@ -96,7 +97,7 @@ impl Engine {
         }
         if actions.is_empty() && is_history(&record.swap, &seen) {
             block_in_place(|| self.btc.forget(id))?;
-            record.archived = true;
+            (record.archived, record.signed_lock) = (true, None);
         }
         let saved = block_in_place(|| self.store.save_or_keep(&record));
         if saved.is_err() {
@@ -143,7 +144,7 @@ impl Engine {
         }
         saved?;
         let stepped = outcome?;
-        let problem = btc?.problem.or(coins?.problem).or(affordable.err());
+        let problem = btc?.problem.or(coins?.problem).or(affordable.and(mirrored).err());
         problem.map_or(Ok(stepped), Err)
     }
 

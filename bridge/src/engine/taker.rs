@@ -14,7 +14,7 @@ use tonic::Status;
 use tonic::transport::{Channel, Endpoint};
 
 use super::vetting::repeated_hash;
-use super::{Engine, Shared};
+use super::{Engine, Shared, fresh};
 use crate::config::MakerAddress;
 use crate::driver::Error;
 use crate::keys::Nonce;
@@ -49,7 +49,7 @@ pub async fn quote(
     let limit = request.limit_price.map(|text| parse_field::<Ratio>("limit", &text)).transpose()?;
     let nonce = (role == Role::Seller).then(|| Nonce(rand::random()));
 
-    let mut engine = shared.lock().await;
+    let mut engine = fresh(shared).await;
     let maker = engine.choose_maker(request.maker)?;
     let payout = request.payout_address.map(|text| engine.payout(role, &text)).transpose()?;
     engine.ready().await?;
