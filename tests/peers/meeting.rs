@@ -1,5 +1,8 @@
 //! How nodes find, keep and refuse each other.
 
+#[cfg(target_os = "linux")]
+use rustix::process::{Pid, Resource, Rlimit, getrlimit, prlimit};
+
 use super::cluster::{Cluster, Node};
 use crate::harness::wait_until;
 
@@ -69,4 +72,34 @@ fn a_bad_address_or_a_taken_port_names_its_setting() {
     let error =
         second.pulsar.fails(&format!("node run --set node.listen={}", split(&first.address()).0));
     assert!(error.contains("in use") && error.contains("node.listen"), "{error}");
+}
+
+#[test]
+fn an_unreadable_boot_node_is_named_and_skipped() {
+    let mut cluster = Cluster::new(1);
+    let mut boot = cluster.node("boot");
+    boot.start(&[]);
+    cluster.file.boot_nodes = vec!["/not/an/address".into(), boot.address()];
+    let mut node = cluster.node("node");
+    node.start(&[]);
+    wait_until("the other boot node", || knows(&node, &boot.address()));
+    assert!(node.log().contains("`/not/an/address` in the network's boot_nodes"));
+}
+
+#[test]
+#[cfg(target_os = "linux")]
+fn a_node_out_of_descriptors_says_so_once_and_takes_peers_again_afterwards() {
+    let cluster = Cluster::new(1);
+    let [mut host, mut guest] = ["host", "guest"].map(|name| cluster.node(name));
+    host.start(&[]);
+    let address = host.address();
+    let (pid, limit) =
+        (Pid::from_child(host.process.as_ref().unwrap()), getrlimit(Resource::Nofile));
+    prlimit(Some(pid), Resource::Nofile, Rlimit { current: Some(3), ..limit }).unwrap();
+    guest.start(std::slice::from_ref(&address));
+    wait_until("the failed accept", || host.log().contains("cannot accept"));
+
+    prlimit(Some(pid), Resource::Nofile, limit).unwrap();
+    wait_until("the peer", || knows(&guest, &address));
+    assert_eq!(host.log().matches("cannot accept").count(), 1);
 }

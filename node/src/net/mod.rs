@@ -27,7 +27,6 @@ use pulsar_proto::v1;
 use tokio::net::TcpListener;
 use tokio::sync::mpsc::UnboundedReceiver;
 use tokio::time::MissedTickBehavior;
-use tokio_stream::wrappers::TcpListenerStream;
 use tokio_util::sync::CancellationToken;
 
 use self::address::Address;
@@ -117,7 +116,11 @@ fn open_book(dir: &Path, config: &Config, boot_nodes: &[String]) -> Result<Book,
     }
     if discover {
         for text in boot_nodes {
-            book.add(parse("the network's boot_nodes", text)?, Source::Boot);
+            // The file is the founder's, and one slip in it must not stop every node.
+            match parse("the network's boot_nodes", text) {
+                Ok(address) => book.add(address, Source::Boot),
+                Err(error) => tracing::warn!("a boot node is skipped: {error}"),
+            }
         }
         for socket in files::addresses(dir)? {
             book.add(socket.into(), Source::Peer(None));
@@ -146,7 +149,7 @@ impl Driver {
         mut deliveries: UnboundedReceiver<Delivery>,
     ) {
         let mut incoming =
-            futures::stream::select_all(listeners.into_iter().map(TcpListenerStream::new));
+            futures::stream::select_all(listeners.into_iter().map(pulsar_proto::accept));
         let mut changed = self.shared.subscribe();
         let mut ticks = tokio::time::interval(TICK);
         ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
@@ -155,7 +158,7 @@ impl Driver {
             tokio::select! {
                 Some(delivery) = deliveries.recv() => batch.push(delivery),
                 Some(Ok(outcome)) = self.board.tasks.join_next() => self.board.finish(outcome, self.millis()),
-                Some(Ok(tcp)) = incoming.next() => {
+                Some(tcp) = incoming.next() => {
                     if let Ok(socket) = tcp.peer_addr() {
                         self.board.accept(tcp, socket);
                     }

@@ -156,7 +156,7 @@ impl Protocol {
             let Some(peer) = self.peers.get_mut(&key) else { continue };
             let (tip, import) = (core.chain.tip(), peer.import(core, &mut self.downloads, now)?);
             if core.chain.tip() != tip {
-                peer.moved_tip = Some(now.millis);
+                peer.credit_delivery(&core.chain, import.bytes, now);
             }
             self.progress.record(import.blocks, now);
             for (sender, bytes) in import.refunds {

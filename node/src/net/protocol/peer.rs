@@ -13,7 +13,9 @@ use crate::net::wire::{Inventory, Malformed, Message};
 
 const HEARTBEAT_MILLIS: u64 = 30_000;
 const SILENCE_MILLIS: u64 = 120_000;
-const REPLY_MILLIS: u64 = 60_000;
+pub(super) const REPLY_MILLIS: u64 = 60_000;
+/// Time passes for a peer several times a second, so in a longer step the node itself was busy.
+const LONGEST_STEP_MILLIS: u64 = 1_000;
 const BAN_SCORE: u64 = 100;
 /// A point of penalty is forgiven in this time.
 const POINT_MILLIS: u64 = 10_000;
@@ -99,8 +101,8 @@ pub(in crate::net) struct Peer {
     pub(super) requests: VecDeque<Request>,
     /// When the oldest request became the oldest.
     pub(super) waiting_since: u64,
-    /// When blocks from its track last moved our tip.
-    pub(super) moved_tip: Option<u64>,
+    /// For how much longer its last valid blocks vouch for its claim to be ahead.
+    pub(super) momentum_millis: u64,
     /// The tip that we last told it, and when.
     told: Option<(BlockId, u64)>,
     heard: u64,
@@ -121,7 +123,7 @@ impl Peer {
             outbox: Vec::new(),
             requests: VecDeque::new(),
             waiting_since: now.millis,
-            moved_tip: None,
+            momentum_millis: 0,
             told: None,
             heard: now.millis,
             penalty_millis: 0,
@@ -163,6 +165,8 @@ impl Peer {
     pub(super) fn pass_time(&mut self, now: Now) -> Result<(), Fault> {
         let elapsed = now.millis.saturating_sub(std::mem::replace(&mut self.updated, now.millis));
         self.penalty_millis = self.penalty_millis.saturating_sub(elapsed);
+        self.momentum_millis =
+            self.momentum_millis.saturating_sub(elapsed.min(LONGEST_STEP_MILLIS));
         self.allowance.refund((elapsed as usize).saturating_mul(Allowance::PER_MILLISECOND));
         let overdue = !self.requests.is_empty() && now.millis > self.waiting_since + REPLY_MILLIS;
         if overdue || now.millis > self.heard + SILENCE_MILLIS {

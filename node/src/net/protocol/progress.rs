@@ -3,13 +3,17 @@
 use pulsar_consensus::BitcoinRef;
 use pulsar_proto::v1::SyncProgress;
 
+use super::peer::REPLY_MILLIS;
 use super::{Now, Peer, Protocol};
 use crate::chain::{Chain, Feed};
+use crate::net::wire::MAX_REPLY;
 
 /// A chain is well ahead by this many blocks, and a tip is old after this many spacings.
 const WELL_AHEAD: u64 = 10;
 /// How long a node counts as catching up after the last step that it made.
 const MOMENTUM_MILLIS: u64 = 10_000;
+/// The slowest link that delivers a full reply in time. Large blocks earn their time on it.
+const SLOW_BYTES_PER_MILLI: u64 = MAX_REPLY as u64 / REPLY_MILLIS;
 
 #[derive(Default)]
 pub(super) struct Progress {
@@ -48,31 +52,39 @@ impl Progress {
     }
 }
 
+fn has_old_tip(chain: &Chain, now: Now) -> bool {
+    now.slot.saturating_sub(chain.tip().slot)
+        > WELL_AHEAD * chain.network().parameters().block_spacing
+}
+
 impl Peer {
-    /// The blocks that are left, if it is well ahead and we are fetching from it.
+    /// Notes that valid blocks of its chain, of this size, have just moved our tip. If they brought
+    /// it up to date, the peer has shown nothing about what it claims beyond them.
+    pub(super) fn credit_delivery(&mut self, chain: &Chain, bytes: usize, now: Now) {
+        let earned = (MOMENTUM_MILLIS + bytes as u64 / SLOW_BYTES_PER_MILLI).min(REPLY_MILLIS);
+        self.momentum_millis =
+            if has_old_tip(chain, now) { earned.max(self.momentum_millis) } else { 0 };
+    }
+
+    /// The blocks that are left, if it is well ahead and is delivering them.
     fn lead(&self) -> Option<u64> {
         let fetching = !self.track.path.is_empty() || self.awaits_headers();
         let lead = self.height().saturating_sub(self.track.common.height);
-        (fetching && lead >= WELL_AHEAD).then_some(lead)
+        (self.momentum_millis > 0 && fetching && lead >= WELL_AHEAD).then_some(lead)
     }
 }
 
 impl Protocol {
-    /// Whether pools should hold back. A claim, or headers, are not enough: the tip must be old,
-    /// and valid blocks of the chain that is ahead must still be moving it.
+    /// Whether pools should hold back.
     pub(in crate::net) fn is_far_behind(&self, chain: &Chain, now: Now) -> bool {
-        let age = now.slot.saturating_sub(chain.tip().slot);
-        let delivers = |peer: &Peer| peer.lead().is_some() && is_recent(peer.moved_tip, now);
-        age > WELL_AHEAD * chain.network().parameters().block_spacing
-            && self.peers.values().any(delivers)
+        self.sync_progress(chain, now).is_some()
     }
 
-    /// A peer that connected to us counts only once we are shown to be behind.
+    /// `None` unless the node is behind. A claim, or headers, are not enough from any peer: the tip
+    /// must be old, and valid blocks of the chain that is ahead must still be moving it.
     pub(in crate::net) fn sync_progress(&self, chain: &Chain, now: Now) -> Option<SyncProgress> {
-        let far_behind = self.is_far_behind(chain, now);
-        let peers = self.peers.values().filter(|peer| peer.chosen || far_behind);
-        let (left, target_height) =
-            peers.filter_map(|peer| Some((peer.lead()?, peer.height()))).max()?;
+        let leads = self.peers.values().filter_map(|peer| Some((peer.lead()?, peer.height())));
+        let (left, target_height) = leads.max().filter(|_| has_old_tip(chain, now))?;
         Some(SyncProgress { target_height, seconds_left: self.progress.seconds_for(left, now) })
     }
 }

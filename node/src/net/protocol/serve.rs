@@ -12,12 +12,7 @@ pub(super) fn headers(
     target: BlockId,
 ) -> Result<Vec<Header>, StorageError> {
     let Some(target) = chain.find_valid(target)? else { return Ok(Vec::new()) };
-    let branch = chain.branch_to(target.id);
-    let fork_height = target.height - branch.len() as u64;
-    let at = |height: u64| match height.checked_sub(fork_height + 1) {
-        Some(index) => Ok(branch.get(index as usize).map(|link| **link)),
-        None => chain.active_at(height),
-    };
+    let at = |height| chain.ancestor(&target, height);
 
     let mut start = 0;
     for id in locator {

@@ -38,6 +38,8 @@ pub(super) struct Track {
     pub common: Checkpoint,
     /// The headers after it, at most two replies' worth.
     pub path: VecDeque<Link>,
+    /// Its last block that was kept on a side branch. That may prove invalid much later.
+    pub unjudged: Option<BlockId>,
     pause: Option<Pause>,
     pause_millis: u64,
 }
@@ -53,6 +55,7 @@ impl Track {
             reached: true,
             common: place(genesis),
             path: VecDeque::new(),
+            unjudged: None,
             pause: None,
             pause_millis: FIRST_PAUSE_MILLIS,
         }
@@ -151,8 +154,8 @@ impl Peer {
         let track = &mut self.track;
         track.prune(chain)?;
         // A peer offers only what it has validated.
-        let offered =
-            track.path.front().map(|link| link.id).into_iter().chain([track.claimed.block]);
+        let next = track.path.front().map(|link| link.id);
+        let offered = [next, Some(track.claimed.block), track.unjudged].into_iter().flatten();
         if let Some(violation) = offered.filter_map(|id| chain.condemnation(id)).next() {
             return Err(Fault::InvalidChain(violation.clone()).into());
         }

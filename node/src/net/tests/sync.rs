@@ -161,6 +161,30 @@ fn an_invalid_block_bans_its_sender_and_goes_no_further() {
 }
 
 #[test]
+fn a_block_that_proves_invalid_later_bans_its_sender_whatever_it_names_by_then() {
+    let mut forge = forge(Parameters::regtest(), 1);
+    let mut world = world(&forge, 2);
+    forge.bitcoin = Some(world.mine(&[]));
+    let (tx, _) = pay(&forge.network, &coin(&forge.network, 0), 0);
+    let block =
+        forge.propose(Body { transactions: vec![tx.clone(), tx], evidence: vec![] }).unwrap();
+    let (raw, id) = (encode(&block), block.header.id());
+    world.nodes[1].tamper = Some(Box::new(move |message| match message {
+        Message::Blocks(_) => Some(Message::Blocks(vec![raw.clone()])),
+        other => Some(other),
+    }));
+    let key = world.dial(0, 1);
+    world.send(1, key, Message::Tip(Some(Box::new(block.header))));
+    world.run_until(5, |world| world.core(0).chain.holds(id).unwrap());
+    world.send(1, key, Message::Tip(None));
+    world.run(1);
+    assert_eq!(world.bans, []);
+
+    world.read_bitcoin(0);
+    assert!(matches!(world.bans[..], [(1, Fault::InvalidChain(Violation::MissingInput(_)))]));
+}
+
+#[test]
 fn a_block_altered_in_transit_is_fetched_from_another_peer() {
     let mut forge = forge(Parameters::regtest(), 1);
     let block =
@@ -227,6 +251,69 @@ fn invented_headers_neither_silence_a_pool_nor_hold_up_sync() {
     world.dial(0, 2);
     world.run_until(2, |world| world.tip(0) == forge.tip.id);
     assert!(!world.protocol(0).is_far_behind(&world.core(0).chain, world.now(0)));
+}
+
+/// Has node 1 announce a tip far beyond `blocks`, and deliver nothing beyond them.
+fn claim_more(world: &mut World, blocks: &[SealedBlock]) {
+    world.add_blocks(1, blocks);
+    let claim = invented(&blocks.last().unwrap().header, 50);
+    world.nodes[1].tamper = Some(Box::new(move |message| match message {
+        Message::Tip(_) => Some(Message::Tip(claim.last().cloned().map(Box::new))),
+        Message::Headers(_) => None,
+        other => Some(other),
+    }));
+}
+
+fn target_height(world: &World) -> Option<u64> {
+    let (chain, now) = (&world.core(0).chain, world.now(0));
+    let progress = world.protocol(0).sync_progress(chain, now);
+    assert_eq!(world.protocol(0).is_far_behind(chain, now), progress.is_some());
+    progress.map(|progress| progress.target_height)
+}
+
+#[test]
+fn a_dialled_peer_that_never_delivers_neither_puts_the_node_behind_nor_sets_its_target() {
+    let mut forge = forge(Parameters::regtest(), 1);
+    let blocks = forge.extend_by(100).unwrap();
+    let mut world = world(&forge, 3);
+    claim_more(&mut world, &blocks);
+    let liar = world.dial(0, 1);
+    for _ in 0..30 {
+        world.run(1);
+        assert_eq!(target_height(&world), None);
+    }
+    assert_eq!(world.protocol(0).peer(liar).unwrap().height(), 150);
+
+    world.add_blocks(2, &blocks);
+    world.latency = 300..310;
+    world.dial(0, 2);
+    world.run_until(10, |world| world.core(0).chain.tip().height > 0);
+    assert_eq!(target_height(&world), Some(100));
+    world.run_until(10, |world| world.tip(0) == forge.tip.id);
+    assert_eq!(target_height(&world), None);
+}
+
+#[test]
+fn a_sync_lasts_over_a_slow_link_and_a_busy_node_but_not_over_a_stall() {
+    let mut forge = forge(Parameters::regtest(), 1);
+    let (large, _) = split(&forge.network, &coin(&forge.network, COINS), 23_000, 0);
+    let mut blocks = vec![forge.extend(vec![large]).unwrap().block];
+    blocks.extend(forge.extend_by(60).unwrap());
+    let mut world = world(&forge, 2);
+    world.add_blocks(1, &blocks);
+    let mut replies = 0;
+    world.nodes[1].tamper = Some(Box::new(move |message| {
+        replies += usize::from(matches!(message, Message::Blocks(_)));
+        (replies < 2).then_some(message)
+    }));
+    world.dial(0, 1);
+    world.run_until(5, |world| world.core(0).chain.tip().height > 0);
+    // The node spends a long time on one step, and then the link is silent.
+    world.millis += 15_000;
+    world.run(15);
+    assert_eq!(target_height(&world), Some(61));
+    world.run(15);
+    assert_eq!((target_height(&world), world.connections.len()), (None, 1));
 }
 
 #[test]

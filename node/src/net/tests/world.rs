@@ -245,7 +245,12 @@ impl World {
         self.millis = end;
         for node in 0..self.nodes.len() {
             if self.is_up(node) {
-                self.act(node, |core, _, now| core.chain.tick(now.slot).unwrap());
+                self.act(node, |core, _, now| {
+                    core.chain.tick(now.slot).unwrap();
+                    if core.chain.has_rivals() {
+                        core.validate_rivals(now.slot).unwrap();
+                    }
+                });
             }
         }
     }
