@@ -135,12 +135,16 @@ fn nothing_is_reported_as_sent_that_was_not_and_a_refused_payment_lets_go_of_its
     net.mine(6);
     wait_until("the coin to be free", || sats(&a) == before);
     assert!(!warnings().contains("scriptpubkey"));
-    let history = a.command("wallet history --btc").output().unwrap();
-    assert!(String::from_utf8_lossy(&history.stderr).contains("no longer sent"));
+    let is_noted = || {
+        let history = a.command("wallet history --btc").output().unwrap();
+        String::from_utf8_lossy(&history.stderr).contains("no longer sent")
+    };
+    assert!(is_noted());
 
-    // A replacement that is refused leaves the payment as it was.
+    // Made again, it is the same transaction. A replacement that is refused leaves it as it was.
     proxy.heal();
     let sent = a.json(&send);
+    assert!(!is_noted());
     proxy.set(answering_sends(|| Answer::Error(-26, "insufficient fee".into())));
     assert_refused(&a, &format!("wallet bump --btc {}", text(&sent["txid"])), "nothing was sent");
     let history = a.json("wallet history --btc");

@@ -130,10 +130,15 @@ impl Btc {
             net_sats: signed(entry.received) - signed(entry.spent),
             fee_sats: entry.fee.to_sat(),
         });
-        let unconfirmed = |state| self.own_payments_in(state).map(|payment| transfer(&payment));
+        let pending = self.own_payments_in(PaymentState::Pending).map(|payment| transfer(&payment));
+        let not_made_again = |payment: &Payment| {
+            let latest = self.wallet.payment_with(payment.transaction.compute_txid());
+            latest.is_some_and(|latest| latest.label == payment.label)
+        };
+        let failed = self.own_payments_in(PaymentState::Unfunded).filter(not_made_again);
         ListBitcoinTransfersResponse {
-            transfers: confirmed.chain(unconfirmed(PaymentState::Pending)).collect(),
-            failed: unconfirmed(PaymentState::Unfunded).collect(),
+            transfers: confirmed.chain(pending).collect(),
+            failed: failed.map(|payment| transfer(&payment)).collect(),
             incomplete: !self.wallet.has_whole_history(),
         }
     }

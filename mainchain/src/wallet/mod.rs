@@ -171,6 +171,11 @@ impl Wallet {
         BlockRef { height: tip.height(), hash: tip.hash() }
     }
 
+    /// Whether an output to `script` pays this wallet.
+    pub fn owns(&self, script: &bitcoin::Script) -> bool {
+        self.bdk.is_mine(script.to_owned())
+    }
+
     /// Whether this run began without a usable file, and so knows of no earlier pending payment.
     pub fn is_restored(&self) -> bool {
         self.store.is_restored()

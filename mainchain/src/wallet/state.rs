@@ -72,8 +72,10 @@ impl Wallet {
     /// The payment that has this transaction, even if another has replaced it since.
     pub fn payment_with(&self, txid: Txid) -> Option<Payment> {
         let is_it = |attempt: &Attempt| attempt.transaction.compute_txid() == txid;
-        let mut payments = self.store.payments().iter();
-        self.payment(payments.find(|(_, attempts)| attempts.iter().any(is_it))?.0)
+        let having =
+            self.store.payments().iter().filter(|(_, attempts)| attempts.iter().any(is_it));
+        // Making a payment again after it was given up can give the very same transaction.
+        self.payment(having.map(|(label, _)| label).min_by_key(|label| self.is_given_up(label))?)
     }
 
     /// Drops a payment and frees its coins. A transaction that was sent can confirm all the same,
