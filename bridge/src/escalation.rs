@@ -26,10 +26,43 @@ pub fn cubic(base: u64, ceiling: u64, progress: Progress) -> u64 {
 
 /// From `base` up to `ceiling`, by the same factor at each block. It suits a ceiling far above the
 /// going fee: the block that takes the transaction costs little more than the one before would have.
-pub fn geometric(base: u64, ceiling: u64, progress: Progress) -> u64 {
+fn geometric(base: u64, ceiling: u64, progress: Progress) -> u64 {
     let range = ceiling as f64 / base.max(1) as f64;
     let fee = base as f64 * range.powf(f64::from(progress.waited) / f64::from(progress.window));
     (fee.round() as u64).min(ceiling)
+}
+
+/// A geometric climb that counts only the blocks that really passed a transaction over. It is not
+/// saved: blocks that were mined while we, or our Bitcoin Core, were away say nothing about the fee.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Climb {
+    base: u64,
+    ceiling: u64,
+    deadline: u32,
+    /// The height at which the fee was `base`.
+    start: u32,
+    height: u32,
+}
+
+impl Climb {
+    pub fn new(base: u64, ceiling: u64, height: u32, deadline: u32) -> Self {
+        Self { base, ceiling, deadline, start: height, height }
+    }
+
+    pub fn fee(&self) -> u64 {
+        let waited = self.height.saturating_sub(self.start);
+        let progress = Progress::new(waited, self.deadline.saturating_sub(self.start));
+        geometric(self.base, self.ceiling, progress)
+    }
+
+    /// Moves to `height`. If more blocks came than `counted`, the climb goes on from today's fee
+    /// over the blocks that are left.
+    pub fn moved_to(self, height: u32, counted: u32) -> Self {
+        if height.saturating_sub(self.height) <= counted {
+            return Self { height, ..self };
+        }
+        Self { base: self.fee(), start: height - counted, height, ..self }
+    }
 }
 
 #[cfg(test)]
@@ -47,6 +80,16 @@ mod tests {
             assert!(fees.windows(3).all(|f| f[2] - f[1] > f[1] - f[0]));
             assert_eq!(fee(u32::MAX), 100_000);
         }
+    }
+
+    #[test]
+    fn blocks_that_came_in_our_absence_shorten_a_climb_but_do_not_raise_the_fee() {
+        let climb = Climb::new(310, 25_000_000, 100, 154).moved_to(102, u32::MAX);
+        assert_eq!(climb.moved_to(154, u32::MAX).fee(), 25_000_000);
+        let back = climb.moved_to(160, 0);
+        assert_eq!(back.fee(), climb.fee());
+        assert!((back.fee()..5_000).contains(&back.moved_to(161, 1).fee()));
+        assert_eq!(back.moved_to(160 + MIN_WINDOW, u32::MAX).fee(), 25_000_000);
     }
 
     #[test]

@@ -23,6 +23,10 @@ use crate::{bridge, input, prompt};
 
 type Client = BridgeClient<Connection>;
 
+const CHECK_AMOUNTS: &str = "A buy that shows less BTC than you paid has found the seller's decoy, \
+                             and your own lock is in no block yet. Void it: see Rescue in \
+                             docs/swaps.md.";
+
 #[derive(Subcommand)]
 pub enum Command {
     /// Show what a swap would cost, without starting it
@@ -146,6 +150,7 @@ pub async fn run(command: Command, context: &Context) -> Result<Report> {
         Command::Recover { file, from_height } => {
             let contents = file.map(|file| input::read_text(&file)).transpose()?;
             let file = contents.map(|contents| SwapFile { contents: contents.to_string() });
+            let searched = file.is_none();
             let found = Bridge.ask(client.recover_swaps(RecoverSwapsRequest { file, from_height }));
             let swaps = found.await?.swaps;
             let unseen = |swap: &&Swap| {
@@ -154,6 +159,9 @@ pub async fn run(command: Command, context: &Context) -> Result<Report> {
             };
             let report =
                 table(&swaps).note("Keep the bridge running until each of these has ended.");
+            let guessed =
+                searched && swaps.iter().any(|s| s.role() == SwapRole::Buyer && !unseen(&s));
+            let report = guessed.then_some(CHECK_AMOUNTS).into_iter().fold(report, Report::note);
             swaps.iter().filter(unseen).fold(report, |report, swap| {
                 report.note(format!(
                     "No BTC lock of swap {} is in a block. If one was paid, recover again once it \

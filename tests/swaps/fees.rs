@@ -91,6 +91,29 @@ fn a_refund_climbs_to_half_the_lock_while_the_wallet_cannot_sync_and_the_node_is
 }
 
 #[test]
+fn blocks_that_came_while_the_bridge_was_off_do_not_cost_half_the_lock() {
+    let net = Network::start();
+    let maker = net.node(MAKER);
+    maker.json("maker set --max 0.5 --max-open 1 --max-unanswered 1");
+    let id = sell_and_vanish(&net, "--btc 0.5");
+    mine_to(&net, number(&show(&maker, &id)["bitcoin"]["refund_height"]));
+    let refund = next_transaction(&net, "");
+    show(&maker, &id);
+    net.kill(Service::Bridge(MAKER));
+    net.mine_empty(60);
+
+    net.restart(Service::Bridge(MAKER));
+    let at_the_cap = next_transaction(&net, &refund);
+    assert_eq!(fee_in_sats(&net, &at_the_cap), 155_000);
+    show(&maker, &id);
+    net.mine_empty(6);
+    wait_until("half the lock", || {
+        show(&maker, &id);
+        fee_in_sats(&net, &next_transaction(&net, "")) == 25_000_000
+    });
+}
+
+#[test]
 fn a_refund_that_is_refused_for_its_fee_from_the_start_climbs_until_it_is_taken() {
     let (net, proxy) = start_behind_proxy();
     let (maker, id) = (net.node(MAKER), sell_and_vanish(&net, "--btc 0.01"));

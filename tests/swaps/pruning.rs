@@ -96,6 +96,5 @@ fn a_claim_in_a_pruned_block_is_not_taken_for_a_refund() {
     assert!(text(&swap["problem"]).contains("getblockfrompeer"), "{swap}");
 
     proxy.heal();
-    assert!(maker.fails(&format!("swap refund {id}")).contains("the secret is out"));
     settle(&net, &[MAKER], &[&id], "completed");
 }

@@ -98,3 +98,26 @@ fn a_pruned_block_is_reported_and_the_swaps_are_taken_up_all_the_same() {
     assert!(maker.fails("swap recover").contains("may have been missed"));
     assert_eq!(maker.json("swap list")[0]["id"], id);
 }
+
+#[test]
+fn a_pending_lock_whose_swap_is_lost_is_named_and_taken_back_when_it_is_late() {
+    let net = Network::start();
+    let (maker, taker) = (net.node(MAKER), net.node(TAKER));
+    // The taker cannot guess this time-out.
+    maker.configure("bridge.bitcoin_timeout", 80);
+    net.restart(Service::Bridge(MAKER));
+    let id = start(&taker, "buy --btc 0.01");
+    generate_until(&net, &taker, &id, "locking_btc");
+    let (lock, agreed) = (next_transaction(&net, ""), show(&taker, &id)["bitcoin"].clone());
+    net.kill(Service::Bridge(TAKER));
+    fs::remove_dir_all(taker.dir().join("bridge/swaps")).unwrap();
+    net.restart(Service::Bridge(TAKER));
+    assert!(taker.json("status")["warnings"].to_string().contains("swap recover"));
+
+    taker.json("swap recover");
+    assert_eq!(show(&taker, &id)["bitcoin"], agreed);
+    net.mine_empty(65);
+    show(&taker, &id);
+    assert_ne!(next_transaction(&net, ""), lock);
+    settle(&net, &[TAKER], &[&id], "cancelled");
+}

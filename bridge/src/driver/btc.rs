@@ -1,5 +1,6 @@
 //! Reading the Bitcoin leg. Every call blocks.
 
+use std::collections::BTreeMap;
 use std::time::Instant;
 
 use bitcoin::{Address, Amount, FeeRate, OutPoint, ScriptBuf, Transaction};
@@ -10,6 +11,7 @@ use pulsar_mainchain::{
 use serde::Deserialize;
 use serde_json::json;
 
+use super::btc_spend::LastOffer;
 use super::shortlist::{Candidate, shortlist};
 use super::{Error, Seen, Watches};
 use crate::config::Config;
@@ -25,6 +27,9 @@ const NEGLIGIBLE: Amount = Amount::from_sat(2_000);
 /// A Core that has just been woken does not know that it is behind, but its tip's age shows it.
 const STALE_SECONDS: u64 = 90 * 60;
 
+/// Starts the wallet's label for the payment of a lock.
+pub(super) const LABEL_PREFIX: &str = "swap/";
+
 /// Bitcoin Core, and the participant's BTC wallet.
 pub struct Btc {
     pub core: Client,
@@ -35,6 +40,7 @@ pub struct Btc {
     /// As of the last refresh. An error says why Core cannot be read.
     pub view: Result<View, String>,
     pub watches: Watches,
+    pub(super) offers: BTreeMap<(SwapId, OutPoint), LastOffer>,
     /// Why nothing should be locked or revealed on this view. Refunds go out all the same.
     core_obstacle: Option<Obstacle>,
     /// Why the wallet is not at Core's tip. Claims and refunds need nothing from it.
@@ -73,6 +79,7 @@ impl Btc {
             cap: FeeRate::from_sat_per_vb_u32(config.max_sats_per_vbyte),
             view: Err(unreached.into()),
             watches,
+            offers: BTreeMap::new(),
             core_obstacle: Some(Obstacle::passing(unreached)),
             wallet_obstacle: None,
             catching_up_since: None,
@@ -180,6 +187,9 @@ impl Btc {
         let paying = payment.as_ref().filter(|paid| pays(&paid.transaction, watch.blocks.script()));
         let own_lock = paying.map(|payment| OutPoint::new(payment.transaction.compute_txid(), 0));
 
+        if !record.swap.state.is_final() {
+            watch.retry_if_gap_is_readable(core);
+        }
         watch.sync(core, tip)?;
         let sighted =
             record.bitcoin.lock_txid.iter().filter(|_| record.bitcoin.lock_confirmations > 0);
@@ -262,6 +272,7 @@ impl Btc {
             self.wallet.forget(&label(id))?;
         }
         self.watches.remove(id);
+        self.offers.retain(|(swap, _), _| *swap != id);
         Ok(())
     }
 
@@ -285,7 +296,7 @@ impl Seen<OutPoint> {
 }
 
 pub(super) fn label(id: SwapId) -> String {
-    format!("swap/{id}")
+    format!("{LABEL_PREFIX}{id}")
 }
 
 pub(super) fn pays(transaction: &Transaction, script: &ScriptBuf) -> bool {

@@ -1,22 +1,37 @@
 //! A swap's Bitcoin transactions and their fees. Every call blocks.
 
-use bitcoin::{Amount, FeeRate, OutPoint, Transaction, TxOut};
-use pulsar_mainchain::{Payment, WalletError};
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use bitcoin::{Amount, FeeRate, OutPoint, TxOut};
+use pulsar_host::system_time;
+use pulsar_mainchain::{Payment, PaymentState, WalletError};
 use secp256k1::Keypair;
 
-use super::btc::{accepted, label, path_in, pays};
+use super::btc::{LABEL_PREFIX, accepted, label, path_in, pays};
 use super::{Btc, Error};
-use crate::escalation::{self, Progress};
+use crate::escalation::{self, Climb, Progress};
 use crate::htlc::{self, Htlc, SPEND_VBYTES};
 use crate::observation::Path;
 use crate::store::{Purpose, Record, SignedLock};
-use crate::terms::Terms;
+use crate::terms::{SwapId, Terms};
 
 /// Blocks within which a swap's transactions aim to confirm.
 const FEE_TARGET: u16 = 2;
 
 /// Nothing is at risk while a lock waits, so its fee climbs only to this many times the estimate.
 const LOCK_BID: u64 = 4;
+
+/// A pending claim or refund is offered several times a minute, so a pause this long means that the
+/// machine slept or that Core was out of reach.
+const ABSENCE: Duration = Duration::from_secs(600);
+
+/// When the claim or refund of a lock last reached Core's mempool, whether or not it was taken.
+pub(super) struct LastOffer {
+    climb: Climb,
+    time: Duration,
+    at_tip: bool,
+}
 
 impl Btc {
     /// Today's rate for a swap's transactions.
@@ -54,6 +69,26 @@ impl Btc {
         Ok(())
     }
 
+    /// The output that each of the wallet's pending locks pays, by swap.
+    pub fn pending_locks(&self) -> BTreeMap<SwapId, TxOut> {
+        let lock = |payment: Payment| {
+            let id = payment.label.strip_prefix(LABEL_PREFIX)?.parse().ok()?;
+            let pending = payment.state == PaymentState::Pending;
+            Some((id, self.lock_paid_by(payment).filter(|_| pending)?))
+        };
+        self.wallet.payments().filter_map(lock).collect()
+    }
+
+    /// `None` once the payment has been replaced with one to ourselves.
+    fn lock_paid_by(&self, payment: Payment) -> Option<TxOut> {
+        payment
+            .transaction
+            .output
+            .into_iter()
+            .next()
+            .filter(|o| !self.wallet.owns(&o.script_pubkey))
+    }
+
     /// Keeps that payment in both the wallet and the record, so that either file can be lost. Only
     /// a wallet that knows of it can take back a lock that would confirm too late.
     pub fn mirror_funding(&mut self, record: &mut Record) -> Result<(), Error> {
@@ -86,11 +121,12 @@ impl Btc {
     pub fn revoke(&mut self, record: &Record) -> Result<(), Error> {
         let (offer, label) = (&record.swap.terms.offer, label(record.id()));
         let progress = self.progress(record, Purpose::Revoke, offer.bitcoin_refund_height);
-        let max_fee = Amount::from_sat(offer.sats / 2);
+        // After a rescue, the payment may know its lock better than the record does.
+        let lock = self.wallet.payment(&label).and_then(|payment| self.lock_paid_by(payment));
+        let max_fee = lock.as_ref().map_or(Amount::from_sat(offer.sats), |lock| lock.value) / 2;
         let most = FeeRate::from_sat_per_kwu(max_fee.to_sat() / SPEND_VBYTES * 250);
         let rate = self.urgent_rate(progress, u64::MAX)?.min(most);
-        let script = Htlc::new(&record.swap.terms)?.script();
-        if self.wallet.payment(&label).is_some_and(|payment| pays(&payment.transaction, &script)) {
+        if lock.is_some() {
             self.wallet.pay(&self.core, &label, &[], rate, max_fee)?;
         }
         accepted(self.wallet.push(&self.core, &label, rate, max_fee)?)
@@ -123,21 +159,39 @@ impl Btc {
             let payout = TxOut { value, script_pubkey: script_pubkey.clone() };
             htlc.spend(path, (lock, sats), payout, signer)
         };
-        let (ceiling, progress) = (sats / 2, self.progress(record, purpose, deadline));
-        let by_rate = htlc::spend_fee(self.urgent_rate(progress, u64::MAX)?);
-        let by_risk = escalation::geometric(htlc::spend_fee(self.floor), ceiling, progress);
-        let wanted = by_rate.max(by_risk).min(ceiling);
-        let fee = self.core.required_fee(&paying(wanted)?, FeeRate::ZERO)?.to_sat().max(wanted);
-
         let ours = self.core.mempool_spender(lock)?.filter(|tx| path_in(tx, lock, record) == path);
-        let paid = |tx: &Transaction| {
-            tx.output.iter().fold(sats, |left, output| left.saturating_sub(output.value.to_sat()))
+        let paid = ours.iter().flat_map(|tx| &tx.output).map(|output| output.value.to_sat());
+        let paid = ours.as_ref().map_or(0, |_| paid.fold(sats, u64::saturating_sub));
+
+        let (ceiling, key) = (sats / 2, (record.id(), lock));
+        let height = self.watches.tip(record.id()).map_or(self.height(), |tip| tip.height);
+        let climb = match self.offers.get(&key) {
+            Some(last) => last.climb.moved_to(height, self.blocks_that_count(last)),
+            None => Climb::new(htlc::spend_fee(self.floor).max(paid), ceiling, height, deadline),
         };
+        let rate = self.urgent_rate(self.progress(record, purpose, deadline), u64::MAX)?;
+        let wanted = htlc::spend_fee(rate).max(climb.fee()).min(ceiling);
+        let fee = self.core.required_fee(&paying(wanted)?, FeeRate::ZERO)?.to_sat().max(wanted);
         let transaction = match ours {
-            Some(ours) if wanted <= paid(&ours) || fee > ceiling => ours,
+            Some(ours) if wanted <= paid || fee > ceiling => ours,
             _ => paying(fee.min(ceiling))?,
         };
-        accepted(self.core.broadcast_at_any_rate(&transaction)?)
+
+        let sent = accepted(self.core.broadcast_at_any_rate(&transaction)?);
+        if sent.as_ref().err().is_none_or(Error::is_outbid) {
+            let at_tip = self.obstacle(0).is_none();
+            self.offers.insert(key, LastOffer { climb, time: system_time(), at_tip });
+        }
+        sent
+    }
+
+    /// How many of the blocks since `last` can have passed that transaction over.
+    fn blocks_that_count(&self, last: &LastOffer) -> u32 {
+        if last.at_tip && system_time().abs_diff(last.time) < ABSENCE {
+            return u32::MAX;
+        }
+        // A wrong clock can make Core look stale for ever, so a block that comes alone still counts.
+        self.view.as_ref().is_ok_and(|view| !view.expects_blocks).into()
     }
 
     /// How far a transaction has come from its first attempt towards its deadline.

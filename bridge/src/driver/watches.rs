@@ -133,6 +133,13 @@ impl Watch {
         }
     }
 
+    /// Core also says that it lacks a block when it has merely failed to read it.
+    pub fn retry_if_gap_is_readable(&mut self, core: &Client) {
+        if self.blocks.gap().is_some_and(|gap| matches!(core.block_at(gap.start), Ok(Some(_)))) {
+            self.look_again();
+        }
+    }
+
     /// Adds the locks that were paid in the gap, if there is one. `mined` are the transactions that
     /// we know to have paid `sats` to the lock in a block. Returns why one may still be missing.
     pub fn fill_gap(

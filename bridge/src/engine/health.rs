@@ -42,8 +42,13 @@ impl Engine {
     /// Whatever needs the operator besides [`Self::obstacle`].
     fn warnings(&self) -> impl Iterator<Item = String> {
         let further = self.obstacles().into_iter().skip(1).filter(|obstacle| obstacle.lasts);
+        let locks = self.btc.pending_locks().into_keys();
+        let orphans = locks.filter(|&id| self.store.get(id).is_none()).map(|id| {
+            format!("swap {id} is lost, and its BTC lock is pending; run `pulsar swap recover`")
+        });
         further
             .map(|obstacle| obstacle.cause)
+            .chain(orphans)
             .chain(self.btc.warnings())
             .chain(self.store.warnings.iter().cloned())
             .chain(self.maker.warnings())

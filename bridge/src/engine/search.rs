@@ -7,7 +7,7 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::ops::RangeInclusive;
 
 use bitcoin::hashes::{Hash, sha256};
-use bitcoin::{OutPoint, ScriptBuf, XOnlyPublicKey};
+use bitcoin::{OutPoint, ScriptBuf, TxOut, XOnlyPublicKey};
 use pulsar_consensus::{Htlc as PulsarHtlc, Lock, Output, TxId};
 use pulsar_mainchain::Client;
 use pulsar_proto::v1::node_client::NodeClient;
@@ -52,6 +52,7 @@ pub async fn search_chains(shared: &Shared, from_height: u64) -> Result<Vec<Swap
     }
     let (mut node, wallet) = (engine.coins.node(), engine.coins.wallet());
     let (core, keys, safety) = (engine.btc.core.clone(), engine.keys.clone(), engine.safety(0));
+    let pending = Vec::from_iter(engine.btc.pending_locks().into_values());
     drop(engine);
 
     // Whatever goes wrong with one swap must not hold up the others.
@@ -62,7 +63,9 @@ pub async fn search_chains(shared: &Shared, from_height: u64) -> Result<Vec<Swap
             Err(error) => problems.push(format!("a lock could not be told from a copy: {error}")),
         }
     }
-    if let Some(error) = block_in_place(|| find_bitcoin_locks(&core, &safety, &mut found))? {
+    if let Some(error) =
+        block_in_place(|| find_bitcoin_locks(&core, &safety, &pending, &mut found))?
+    {
         problems.push(format!(
             "a BTC lock may have been missed: {error}. If that block is older than your open \
              swaps, leave it out with --from-height"
@@ -176,6 +179,7 @@ fn recognise(keys: &Keys, htlc: &PulsarHtlc, atoms: u64) -> Option<(Role, Terms)
 fn find_bitcoin_locks(
     core: &Client,
     safety: &Safety,
+    pending: &[TxOut],
     found: &mut [Found],
 ) -> Result<Option<pulsar_mainchain::Error>, Error> {
     let (mut candidates, mut heights) = (HashMap::new(), BTreeSet::new());
@@ -188,6 +192,17 @@ fn find_bitcoin_locks(
         let gap = safety.pulsar_timeout - safety.bitcoin_timeout;
         terms.offer.bitcoin_refund_height =
             terms.offer.pulsar_refund_height.saturating_sub(gap).max(1);
+    }
+    // What our own wallet has signed is the real lock, whatever the blocks show.
+    for lock in pending {
+        if let Some(&(index, refund_height)) = candidates.get(&lock.script_pubkey)
+            && let Some(Found { terms: Terms { offer, .. }, btc_unspent, .. }) =
+                found.get_mut(index)
+        {
+            (offer.sats, offer.bitcoin_refund_height) = (lock.value.to_sat(), refund_height);
+            *btc_unspent = true;
+            candidates.retain(|_, (swap, _)| *swap != index);
+        }
     }
     let mut note = |script: &ScriptBuf, sats: u64, unspent: bool| {
         let Some(&(index, refund_height)) = candidates.get(script) else { return };
