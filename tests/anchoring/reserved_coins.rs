@@ -148,3 +148,23 @@ fn a_payment_replaces_only_its_own_attempts_whatever_core_or_the_disk_withholds(
     let reopened = Wallet::open(&account.file("dir/wallet"), account.key, REGTEST, birthday);
     assert_eq!(reopened.unwrap().payment("paid"), Some(cancellation));
 }
+
+#[test]
+fn only_a_sweep_to_the_wallet_itself_takes_back_a_payment_that_it_has_lost() {
+    let mut account = Account::start("");
+    let core = &account.core.clone();
+    let (mut lost, mut wallet) = (account.create("lost"), account.create("wallet"));
+    account.fund(&[(RECEIVE, 0, 50_000), (RECEIVE, 0, 60_000)]);
+    account.sync(&mut lost);
+    account.sync(&mut wallet);
+    let payment = lost.pay(core, "paid", &away(10_000), rate(5), sats(9_000)).unwrap();
+    lost.send(core, &payment).unwrap();
+
+    let out = wallet.sweep(core, "out", &away(0)[0].script_pubkey, rate(1), MAX_FEE).unwrap();
+    assert_eq!(out.transaction.output[0].value + out.fee, sats(60_000));
+    wallet.forget("out").unwrap();
+    let own = wallet.address().script_pubkey();
+    let back = wallet.sweep(core, "back", &own, rate(1), MAX_FEE).unwrap();
+    wallet.send(core, &back).unwrap();
+    assert_eq!(mempool(&account.net), [json!(back.transaction.compute_txid())]);
+}

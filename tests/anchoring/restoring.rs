@@ -102,6 +102,18 @@ fn a_wallet_that_was_away_while_core_pruned_learns_what_it_missed() {
         assert_eq!(wallet.history().last().unwrap().fee, ours.fee);
         assert!(!wallet.has_whole_history());
     }
+
+    // Addresses that were given out and emptied in unread blocks can still be paid. A near one is
+    // seen in its block, and a far one by the search at the next start.
+    let before = wallet.balance().spendable;
+    account.fund(&[(RECEIVE, 150, 1_000), (RECEIVE, 1_500, 2_000)]);
+    account.sync(&mut wallet);
+    assert_eq!(wallet.balance().spendable, before + sats(1_000));
+    let mut wallet = account.open("wallet", birthday);
+    wait_until("the far coin", || {
+        wallet.sync(core).unwrap() && wallet.balance().spendable == before + sats(3_000)
+    });
+    assert_eq!(wallet.history().last().unwrap().received, sats(3_000));
 }
 
 #[test]

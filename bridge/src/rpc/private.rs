@@ -3,6 +3,7 @@
 use bitcoin::{Amount, FeeRate};
 use pulsar_mainchain::PaymentRequest;
 use pulsar_proto::parse_field;
+use pulsar_proto::v1::bitcoin_wallet_server::{BitcoinWallet, BitcoinWalletServer};
 use pulsar_proto::v1::bridge_server::{Bridge, BridgeServer};
 use pulsar_proto::v1::*;
 use tokio::sync::MutexGuard;
@@ -17,7 +18,8 @@ use crate::terms::SwapId;
 type Answer<T> = Result<Response<T>, Status>;
 
 pub fn routes(engine: Shared) -> Routes {
-    Routes::new(BridgeServer::new(Service(engine)))
+    Routes::new(BridgeServer::new(Service(engine.clone())))
+        .add_service(BitcoinWalletServer::new(Service(engine)))
 }
 
 struct Service(Shared);
@@ -25,9 +27,7 @@ struct Service(Shared);
 impl Service {
     /// The engine, with both chains just read, so that an answer is never behind a block.
     async fn fresh(&self) -> MutexGuard<'_, Engine> {
-        let mut engine = self.0.lock().await;
-        engine.refresh().await;
-        engine
+        engine::fresh(&self.0).await
     }
 }
 
@@ -145,26 +145,10 @@ impl Bridge for Service {
     }
 
     async fn send_bitcoin(&self, request: Request<SendBitcoinRequest>) -> Answer<BitcoinTransfer> {
-        let SendBitcoinRequest { address, sats, all, sats_per_vbyte, sats_per_kvb } =
-            request.into_inner();
-        let btc = &mut self.fresh().await.btc;
-        let payee = PaymentRequest::parse(&address).map_err(invalid)?;
-        let to = payee.address_on(btc.network).map_err(invalid)?;
-        let value = (!all).then_some(Amount::from_sat(sats));
-        if all && sats > 0 || payee.amount.is_some_and(|asked| Some(asked) != value) {
-            return Err(invalid("`sats`, `all` and the URI's amount contradict each other"));
-        }
-        require_wallet(btc)?;
-        let rate = sats_per_kvb.or(sats_per_vbyte.map(|rate| rate.saturating_mul(1_000)));
-        Ok(block_in_place(|| btc.send(&to, value, rate.map(per_kvb)))?.into())
-    }
-
-    async fn bump_bitcoin(&self, request: Request<BumpBitcoinRequest>) -> Answer<BitcoinTransfer> {
-        let BumpBitcoinRequest { txid, sats_per_kvb } = request.into_inner();
-        let txid = parse_field("txid", &txid)?;
-        let btc = &mut self.fresh().await.btc;
-        require_wallet(btc)?;
-        Ok(block_in_place(|| btc.bump(txid, sats_per_kvb.map(per_kvb)))?.into())
+        let SendBitcoinRequest { address, sats, sats_per_vbyte } = request.into_inner();
+        let sats_per_kvb = sats_per_vbyte.map(|rate| rate.saturating_mul(1_000));
+        let amount = Some(pay_request::Amount::Sats(sats));
+        self.pay(Request::new(PayRequest { address, amount, sats_per_kvb })).await
     }
 
     async fn list_bitcoin_transfers(
@@ -172,5 +156,33 @@ impl Bridge for Service {
         _: Request<ListBitcoinTransfersRequest>,
     ) -> Answer<ListBitcoinTransfersResponse> {
         Ok(self.fresh().await.btc.transfers().into())
+    }
+}
+
+#[tonic::async_trait]
+impl BitcoinWallet for Service {
+    async fn pay(&self, request: Request<PayRequest>) -> Answer<BitcoinTransfer> {
+        let PayRequest { address, amount, sats_per_kvb } = request.into_inner();
+        let value = match amount {
+            Some(pay_request::Amount::Sats(sats)) => Some(Amount::from_sat(sats)),
+            Some(pay_request::Amount::All(true)) => None,
+            _ => return Err(invalid("give `sats`, or set `all`")),
+        };
+        let payee = PaymentRequest::parse(&address).map_err(invalid)?;
+        if payee.amount.is_some_and(|asked| Some(asked) != value) {
+            return Err(invalid("the URI asks for another amount"));
+        }
+        let btc = &mut self.fresh().await.btc;
+        let to = payee.address_on(btc.network).map_err(invalid)?;
+        require_wallet(btc)?;
+        Ok(block_in_place(|| btc.send(&to, value, sats_per_kvb.map(per_kvb)))?.into())
+    }
+
+    async fn bump(&self, request: Request<BumpRequest>) -> Answer<BitcoinTransfer> {
+        let BumpRequest { txid, sats_per_kvb } = request.into_inner();
+        let txid = parse_field("txid", &txid)?;
+        let btc = &mut self.fresh().await.btc;
+        require_wallet(btc)?;
+        Ok(block_in_place(|| btc.bump(txid, sats_per_kvb.map(per_kvb)))?.into())
     }
 }

@@ -36,7 +36,8 @@ impl Wallet {
     }
 
     /// Like [`Self::pay`], for every spendable coin less the fee. A replacement takes no further
-    /// coin, so its higher fee comes out of what `to` gets.
+    /// coin, so its higher fee comes out of what `to` gets. A sweep to this wallet itself also
+    /// takes the free coins that something spends in the mempool, and so replaces that.
     pub fn sweep(
         &mut self,
         core: &Client,
@@ -135,7 +136,12 @@ impl Wallet {
         let coins = self.spendable_coins();
         let is_new = self.payment(label).is_none();
         let draft = if is_new {
-            avoiding(&self.spent_in_mempool(core, &coins), &coins, |coins| match order {
+            let busy = match order {
+                // This is the way to take back a payment that the wallet has lost.
+                Order::Sweep(to) if self.bdk.is_mine(to.into()) => HashSet::new(),
+                _ => self.spent_in_mempool(core, &coins),
+            };
+            avoiding(&busy, &coins, |coins| match order {
                 Order::Pay(_) => draft_payment(core, terms, coins),
                 Order::Sweep(_) => draft(core, terms, coins, &[], None),
             })?

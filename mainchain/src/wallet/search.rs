@@ -22,6 +22,9 @@ const MAX_WIDTH: u32 = 100_000;
 /// Core takes no longer range.
 const LAST_INDEX: u32 = 999_999;
 
+/// About a week.
+const BLOCKS_BETWEEN_SEARCHES: u32 = 1_008;
+
 /// A failure may be Core's restart, so the wallet waits for this many before it goes on without.
 const TRIES: u32 = 3;
 const FIRST_PAUSE: Duration = Duration::from_secs(1);
@@ -39,6 +42,9 @@ pub(super) struct Searcher {
     /// The failures in a row, and the last one's cause.
     failures: u32,
     cause: String,
+    /// Whether a search that is done is to be repeated, and the height at which that was decided.
+    repeat: bool,
+    decided_at: Option<u32>,
 }
 
 struct Findings {
@@ -61,7 +67,7 @@ impl Wallet {
         core: &Client,
         status: &ChainStatus,
     ) -> Result<bool, WalletError> {
-        if !matches!(self.store.coverage().search, Search::Required | Search::Advised) {
+        if !self.wants_search(status.info.tip.height) {
             return Ok(true);
         }
         if self.searcher.is_ready() {
@@ -86,6 +92,20 @@ impl Wallet {
         if self.searcher.queued { Err(Error::scan_in_progress().into()) } else { Ok(false) }
     }
 
+    /// Without its whole history, the wallet may once have given out addresses beyond those that it
+    /// watches. So it repeats the search at each start and once a week.
+    fn wants_search(&mut self, height: u32) -> bool {
+        let Coverage { search, rereading, .. } = *self.store.coverage();
+        let Search::Done(_) = search else { return search != Search::Needless };
+        let is_time =
+            self.searcher.decided_at.is_none_or(|at| at + BLOCKS_BETWEEN_SEARCHES <= height);
+        if is_time && rereading.is_none() {
+            self.searcher.repeat = !self.has_whole_history();
+            self.searcher.decided_at = Some(height);
+        }
+        self.searcher.repeat
+    }
+
     pub(super) fn search_warning(&self) -> Option<String> {
         let Coverage { first_read, search, .. } = *self.store.coverage();
         let pruned = first_read > self.birthday;
@@ -97,7 +117,8 @@ impl Wallet {
         // `pulsar doctor` fails on these words. Below the birthday, coins are merely possible.
         let verdict =
             if pruned && search == Search::Required { "the restore is incomplete: " } else { "" };
-        (self.searcher.failures >= TRIES && first_read > 1).then(|| {
+        let is_owed = matches!(search, Search::Required | Search::Advised);
+        (is_owed && self.searcher.failures >= TRIES && first_read > 1).then(|| {
             format!(
                 "{verdict}the BTC wallet could not read Bitcoin's blocks below height {first_read}, \
                  and may lack coins paid in them; to find those, {other_way}, or let its search of \
@@ -114,7 +135,12 @@ impl Wallet {
         status: &ChainStatus,
         Findings { scan, highest_index }: Findings,
     ) -> Result<(), WalletError> {
-        let (next, first_read) = (self.next_height(), self.store.coverage().first_read);
+        let Coverage { first_read, search, .. } = *self.store.coverage();
+        let unsearched = match search {
+            Search::Done(earlier) => first_read.max(earlier.height + 1),
+            _ => first_read,
+        };
+        let next = self.next_height();
         let unknown = scan.outputs.iter().filter(|output| self.coin(output.outpoint()).is_none());
         let (missed, ahead): (Vec<_>, Vec<_>) = unknown.partition(|output| output.height < next);
         for output in &missed {
@@ -127,15 +153,15 @@ impl Wallet {
         }
         let coverage = self.store.coverage_mut();
         coverage.search = Search::Done(scan.tip);
-        if coverage.blind_until > 0 || !missed.is_empty() {
+        if search == Search::Required && coverage.blind_until > 0 || !missed.is_empty() {
             coverage.blind_until = coverage.blind_until.max(scan.tip.height);
         }
         if !(missed.is_empty() && ahead.is_empty()) {
             self.store.reveal(&mut self.bdk, highest_index)?;
         }
         // Those blocks were read for too few addresses, so their history is incomplete too.
-        if missed.iter().any(|output| output.height >= first_read) {
-            self.read_again(core, status, first_read, next)?;
+        if missed.iter().any(|output| output.height >= unsearched) {
+            self.read_again(core, status, unsearched, next)?;
         }
         Ok(())
     }
@@ -157,7 +183,7 @@ impl Searcher {
         let thread = self.running.take_if(|thread| thread.is_finished())?;
         match thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)) {
             Ok(findings) => {
-                *self = Self::default();
+                *self = Self { decided_at: Some(findings.scan.tip.height), ..Self::default() };
                 return Some(findings);
             }
             Err(error) if error.is_scan_in_progress() => {

@@ -22,7 +22,8 @@ const FORMAT: u32 = 1;
 /// from the nearest of those.
 const REMEMBERED_BLOCKS: u32 = 144;
 
-/// How many addresses past the last known one are watched: in use, and until a restore has searched.
+/// How many addresses past the last known one are watched, and how many if the wallet may not know
+/// the last one that it gave out.
 const LOOKAHEAD: u32 = 100;
 const RESTORE_LOOKAHEAD: u32 = 1_000;
 /// BDK derives every address up to the last known one, so a garbled index would hang the start.
@@ -301,7 +302,7 @@ impl Contents {
         if self.bdk.indexer.last_revealed.values().any(|&index| index > MAX_INDEX) {
             return Err(OpenError::Damaged("an address index is out of range".into()));
         }
-        let restoring = self.coverage.search == Search::Required;
+        let restoring = self.coverage.search == Search::Required || self.coverage.blind_until > 0;
         let params = bdk_wallet::Wallet::load().lookahead(if restoring {
             RESTORE_LOOKAHEAD
         } else {
