@@ -9,8 +9,9 @@ use crate::chain::{BitcoinBlock, Chain, Feed, Progress, Results};
 use crate::mempool::{self, Mempool};
 use crate::store::{Batch, Store, Table};
 
-/// A payment takes about this many times its size in the mempool.
-const MEMPOOL_OVERHEAD: usize = 5;
+/// The transactions that a reorg returns are at most the mempool's size over this. Payments then
+/// fill about half of it, and leave room for what it held.
+const RETURNING_DIVISOR: usize = 10;
 
 /// All that a node knows, with no clock, socket or thread of its own.
 pub(crate) struct Core {
@@ -146,7 +147,7 @@ impl Core {
     }
 
     /// The disconnected blocks, lowest first, without the transactions that the chain has again.
-    /// They end where the mempool would be full: the oldest are kept, as the rest may depend on them.
+    /// Past their bound only the oldest are kept, as the rest may depend on them.
     fn returning(&self) -> Result<Vec<Block>, StorageError> {
         let (mut blocks, mut bytes) = (Vec::new(), 0);
         for row in self.chain.store().scan(Table::Returning, &[], &[])? {
@@ -160,7 +161,7 @@ impl Core {
                 bytes += encoded_len(&block.body);
                 blocks.push(block);
             }
-            if bytes >= self.mempool_bytes / MEMPOOL_OVERHEAD {
+            if bytes >= self.mempool_bytes / RETURNING_DIVISOR {
                 break;
             }
         }

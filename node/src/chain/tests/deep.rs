@@ -139,7 +139,7 @@ fn validate_rivals(core: &mut Core, now: u64) {
 }
 
 #[test]
-fn the_mempool_takes_back_the_oldest_payments_that_the_new_chain_lacks_until_it_is_full() {
+fn the_mempool_takes_back_the_oldest_payments_that_the_new_chain_lacks_up_to_a_bound() {
     let old = History::sparse(100);
     let mut new = History::new(1).forge;
     let again = old.blocks[..50].iter().map(|block| block.body.transactions.clone());
