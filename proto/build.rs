@@ -4,6 +4,8 @@ use std::error::Error;
 use std::path::PathBuf;
 use std::{env, fs};
 
+use prost_build::{Config, Service, ServiceGenerator};
+
 fn main() -> Result<(), Box<dyn Error>> {
     println!("cargo:rerun-if-changed=proto");
     let mut files = fs::read_dir("proto/pulsar/v1")?
@@ -15,6 +17,20 @@ fn main() -> Result<(), Box<dyn Error>> {
     compiler.include_source_info(true).include_imports(true).open_files(files)?;
     let descriptors = PathBuf::from(env::var("OUT_DIR")?).join("descriptors.bin");
     fs::write(descriptors, compiler.encode_file_descriptor_set())?;
-    tonic_prost_build::configure().compile_fds(compiler.file_descriptor_set())?;
+    Config::new()
+        .service_generator(Box::new(Services))
+        .compile_fds(compiler.file_descriptor_set())?;
     Ok(())
+}
+
+/// Gives a server trait's methods a default answer of `UNIMPLEMENTED`, so that a new method breaks
+/// no one's implementation. That would change the types of streams, so those services go without.
+struct Services;
+
+impl ServiceGenerator for Services {
+    fn generate(&mut self, service: Service, code: &mut String) {
+        let streams = service.methods.iter().any(|method| method.server_streaming);
+        let builder = tonic_prost_build::configure().generate_default_stubs(!streams);
+        builder.service_generator().generate(service, code);
+    }
 }

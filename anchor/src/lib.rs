@@ -94,7 +94,7 @@ pub async fn run(setup: Setup, shutdown: CancellationToken) -> Result<(), Error>
     let file = dir.join("wallet.json");
     let open = |account| Wallet::open_or_recover(&file, account, chain, birthday);
     let wallet = account.map(open).transpose()?.map(Wallet::chaining_payments);
-    let server = Server::bind(&dir, config.rpc, config.tls.as_ref())?;
+    let server = Server::bind_leniently(&dir, config.rpc, config.tls.as_ref())?;
     tracing::info!(rpc = %server.address(), "anchor started");
 
     let (report, following) = watch::channel(Default::default());

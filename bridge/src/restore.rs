@@ -13,5 +13,23 @@ pub fn disarm_restored(dir: &Path) -> Result<(), StoreError> {
         record.swap.may_fund = false;
         store.save(&record)?;
     }
-    Market::load(dir)?.map_or(Ok(()), |market| Market { open: false, ..market }.save(dir))
+    match Market::load(dir) {
+        Ok(Some(market)) => Market { open: false, ..market }.save(dir),
+        // The bridge gives no quotes from a damaged market, and says so.
+        Ok(None) | Err(StoreError::Damaged(..)) => Ok(()),
+        Err(error) => Err(error),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_damaged_market_does_not_stop_a_restore() {
+        let dir = tempfile::tempdir().unwrap();
+        std::fs::write(dir.path().join("market.json"), "").unwrap();
+        disarm_restored(dir.path()).unwrap();
+        assert!(Market::load(dir.path()).is_err());
+    }
 }

@@ -1,4 +1,4 @@
-//! Network addresses as people write them. Every key takes the same forms, which are turned here
+//! Network addresses as people write them. The keys take the same forms, which are turned here
 //! into the one that its service reads.
 
 use std::convert::Infallible;
@@ -22,6 +22,8 @@ pub fn canonical(key: &str, text: &str) -> Option<String> {
             let (maker, address) = text.split_once('@')?;
             Some(format!("{}@{}", maker.trim(), HostPort::parse(address, "http")?))
         }
+        // The node refuses a bare HOST:PORT here, as released, and shows what to write.
+        ["node", "peers"] if !text.starts_with('/') && !text.contains("://") => None,
         ["node", "listen" | "peers"] | ["boot_nodes"] => multiaddress(text),
         _ => None,
     }
@@ -122,7 +124,8 @@ mod tests {
             ("node.rpc", "https://127.0.0.1:1"),
             ("node.rpc", "::1:9640"),
             ("node.rpc", "127.0.0.1:65536"),
-            ("node.peers", "example.org"),
+            ("node.peers", "example.org:1"),
+            ("node.listen", "example.org"),
             ("node.peers", "/ip4/example.org/tcp/1"),
             ("bitcoin.rpc_url", "http://127.0.0.1:1/wallet/a"),
             ("bitcoin.rpc_url", "http://user:password@127.0.0.1:1"),

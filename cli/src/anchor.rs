@@ -79,7 +79,8 @@ pub async fn run(command: Command, context: &Context) -> Result<Report> {
         }
         Command::List => list(context).await,
         Command::Prove { txid, out } => {
-            prove(context, txid, &out.unwrap_or_else(|| format!("{txid}.proof").into())).await
+            let out = out.unwrap_or_else(|| format!("{txid}.proof").into());
+            prove(context, txid, &crate::input::typed_path(&out)).await
         }
         Command::Verify { file, chain } => verify(context, &file, chain),
     }

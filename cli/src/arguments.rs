@@ -1,10 +1,21 @@
 //! Arguments that several commands take.
 
+use std::fmt;
 use std::str::FromStr;
 
 use anyhow::Context as _;
 use clap::Args;
 use pulsar_consensus::{Amount, DecimalError, PublicKey, Ratio};
+
+/// Wrong usage that clap cannot see, as it depends on other arguments. It exits with 2 all the same.
+#[derive(Clone, Copy, Debug)]
+pub struct Usage(pub &'static str);
+
+impl fmt::Display for Usage {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.0)
+    }
+}
 
 /// What a pool's owner takes from each epoch's reward.
 #[derive(Args, Clone, Copy)]
@@ -34,7 +45,7 @@ pub fn public_key(text: &str) -> Result<PublicKey, &'static str> {
 
 /// A Bitcoin fee rate in sat/vB, such as 1.5, as sats for 1,000 vB.
 pub fn sats_per_kvb(text: &str) -> anyhow::Result<u64> {
-    let Ratio(billionths) = text.parse().context("--fee-rate is in sat/vB")?;
+    let Ratio(billionths) = text.parse().context(Usage("--fee-rate is in sat/vB"))?;
     Ok(billionths.div_ceil(1_000_000))
 }
 

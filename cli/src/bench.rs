@@ -41,7 +41,7 @@ pub fn run(command: Command) -> Result<Report> {
             Report::from(json!(figures)).text(table.to_text())
         }
         Command::MakeChain { file, blocks } => {
-            let chain = pulsar_bench::make_chain(&file, blocks)?;
+            let chain = pulsar_bench::make_chain(&crate::input::typed_path(&file), blocks)?;
             json!({"height": chain.height, "transactions": chain.transactions, "signatures": chain.signatures}).into()
         }
         Command::Limit => {

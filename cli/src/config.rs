@@ -301,6 +301,8 @@ mod tests {
                     "node.listen" | "node.peers" => "tcp",
                     _ => "http",
                 };
+                let is_bare_peer = key == "node.peers" && !form.contains('/');
+                let form = if is_bare_peer { multiaddress } else { form };
                 format!("{key} = {}", value.replace("AT", &form.replace("SCHEME", scheme)))
             });
             let flags = lines.each_ref().map(String::as_str);

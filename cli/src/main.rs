@@ -102,7 +102,8 @@ async fn run(command: Command, context: &Context, logging: &Logging) -> Result<R
     | Command::Stake(_)
     | Command::Pool(_)
     | Command::Swap(_)
-    | Command::Maker(_) = command
+    | Command::Maker(_)
+    | Command::Anchor(anchor::Command::Post | anchor::Command::Sweep { .. }) = command
     {
         context.warn_of_idle_settings();
     }
@@ -138,7 +139,7 @@ fn main() -> ExitCode {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
             logging.complain(&service::explain(&error));
-            ExitCode::FAILURE
+            if error.is::<arguments::Usage>() { ExitCode::from(2) } else { ExitCode::FAILURE }
         }
     }
 }

@@ -13,6 +13,7 @@ use serde_json::{Value, json};
 
 use crate::context::Context;
 use crate::init;
+use crate::input::typed_path;
 use crate::report::{Report, wide};
 use crate::service::Service::Node;
 
@@ -61,10 +62,12 @@ pub async fn run(command: Command, context: &Context) -> Result<Report> {
             pulsar_node::run(&dir, config, network, clock, context.shutdown()?).await?;
             Value::Null
         }
-        Command::Export { file } => {
-            totals(pulsar_node::export(&context.dir_of(Node), &context.network()?, &file)?)
-        }
-        Command::Import { file } => totals(import(context, &file)?),
+        Command::Export { file } => totals(pulsar_node::export(
+            &context.dir_of(Node),
+            &context.network()?,
+            &typed_path(&file),
+        )?),
+        Command::Import { file } => totals(import(context, &typed_path(&file))?),
         Command::Status => status(Node.ask(node.get_status(v1::GetNodeStatusRequest {})).await?)?,
         Command::Block { block: name } => {
             let request = v1::GetBlockRequest { block: name, ..Default::default() };

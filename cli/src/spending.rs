@@ -11,6 +11,7 @@ use pulsar_proto::v1::PoolStatus;
 use pulsar_wallet::{Draft, Payment, Signer, Wallet, WalletError};
 use serde_json::{Value, json};
 
+use crate::arguments::Usage;
 use crate::context::Context;
 use crate::report::{Report, wide};
 use crate::signing::{self, Request};
@@ -48,7 +49,7 @@ impl Sending<String> {
         let Self { fee_rate, max_fee, out } = self;
         let fee_rate = fee_rate.map(|rate| rate.parse()).transpose();
         let fee_rate =
-            fee_rate.context("--fee-rate for coins is a whole number of atoms a byte")?;
+            fee_rate.context(Usage("--fee-rate for coins is a whole number of atoms a byte"))?;
         Ok(Sending { fee_rate, max_fee, out })
     }
 }

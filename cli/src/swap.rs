@@ -143,6 +143,7 @@ pub async fn run(command: Command, context: &Context) -> Result<Report> {
         Command::Cancel(id) => details(&Bridge.ask(client.cancel_swap(request(id))).await?),
         Command::Refund(id) => details(&Bridge.ask(client.refund_swap(request(id))).await?),
         Command::Export { id, file } => {
+            let file = input::typed_path(&file);
             let exported = Bridge.ask(client.export_swap(request(id))).await?;
             pulsar_host::write_new_private(&file, exported.contents.as_bytes())?;
             Report::from(json!({"file": file.to_string_lossy()}))

@@ -23,7 +23,7 @@ pub async fn run(
 ) -> Result<(), NodeError> {
     let network = network.with_checkpoints(&config.checkpoints)?;
     let (_lock, store) = directory::open(dir, &network)?;
-    let server = Server::bind(dir, config.rpc, config.tls.as_ref())?;
+    let server = Server::bind_leniently(dir, config.rpc, config.tls.as_ref())?;
     let core = Core::open(store, network, config.mempool_bytes(), clock.now()?)?;
     let tip = core.chain.tip();
     tracing::info!(rpc = %server.address(), tip.height, block = %tip.id, "the node has started");

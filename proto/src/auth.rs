@@ -16,7 +16,7 @@ use subtle::ConstantTimeEq;
 use tonic::Status;
 
 use crate::DESCRIPTORS;
-use crate::connections::Caller;
+use crate::connections::{Access, Caller};
 
 /// The file in a service's directory whose token allows every method.
 pub const ADMIN_COOKIE: &str = "admin.cookie";
@@ -24,8 +24,7 @@ pub const ADMIN_COOKIE: &str = "admin.cookie";
 /// The file whose token allows only methods marked `NO_SIDE_EFFECTS`, health and reflection.
 pub const READ_ONLY_COOKIE: &str = "read-only.cookie";
 
-/// A shorter token is what is left of a damaged file, and could be guessed.
-const MIN_TOKEN_LENGTH: usize = 32;
+const SAFE_TOKEN_LENGTH: usize = 32;
 
 pub(crate) struct Gate {
     admin: Cookie,
@@ -49,16 +48,16 @@ impl Gate {
         [self.admin.refresh(), self.read_only.refresh()]
     }
 
-    fn admit(&self, method: &str, authorization: &[u8]) -> Result<(), Status> {
+    fn admit(&self, method: &str, authorization: &[u8]) -> Result<Access, Status> {
         let shown = authorization.strip_prefix(b"Bearer ").unwrap_or_default();
         if self.admin.is(shown) {
-            Ok(())
+            Ok(Access::Admin)
         } else if !self.read_only.is(shown) {
             Err(Status::unauthenticated(
                 "the token is missing or wrong; send `authorization: Bearer` and the service's cookie",
             ))
         } else if method.starts_with("/grpc.") || self.read_only_methods.contains(method) {
-            Ok(())
+            Ok(Access::ReadOnly)
         } else {
             Err(Status::permission_denied(format!("{method} needs the token in {ADMIN_COOKIE}")))
         }
@@ -68,9 +67,9 @@ impl Gate {
 pub(crate) async fn guard(State(gate): State<Arc<Gate>>, request: Request, next: Next) -> Response {
     let authorization = request.headers().get("authorization").map(|value| value.as_bytes());
     match gate.admit(request.uri().path(), authorization.unwrap_or_default()) {
-        Ok(()) => {
+        Ok(access) => {
             if let Some(caller) = request.extensions().get::<Caller>() {
-                caller.note_authenticated_call();
+                caller.note_call(access);
             }
             next.run(request).await
         }
@@ -93,33 +92,36 @@ impl Cookie {
         self.token().is_some_and(|token| shown.ct_eq(token.as_bytes()).into())
     }
 
-    /// Takes the token that the file holds. A deleted file gets a new one, and a damaged file the
-    /// one in use, if there is one.
+    /// Takes the token that the file holds. A deleted, emptied or damaged file gets a new one and
+    /// never the old, which the operator may be trying to revoke.
     fn refresh(&self) -> Result<(), FileError> {
         let held = self.token();
         let is_cut = |found: &str| {
-            found.len() < MIN_TOKEN_LENGTH
-                || held.as_ref().is_some_and(|held| held != found && held.starts_with(found))
+            held.as_ref().is_some_and(|held| held != found && held.starts_with(found))
         };
         let token = match read_token(&self.path) {
             Ok(found) if !is_cut(&found) => found,
-            Err(error) if error.kind() == io::ErrorKind::NotFound => self.write(None)?,
+            Err(error) if error.kind() == io::ErrorKind::NotFound => self.renew()?,
+            Err(error) if error.kind() != io::ErrorKind::InvalidData => {
+                return Err(FileError::at("read", &self.path)(error));
+            }
             _ => {
-                let outcome = match held {
-                    Some(_) => "its token is written again",
-                    None => "it has a new token, so replace any copies on other machines",
-                };
-                let token = self.write(held)?;
-                tracing::warn!("{} was damaged; {outcome}", self.path.display());
+                let token = self.renew()?;
+                let path = self.path.display();
+                tracing::warn!("{path} was damaged and has a new token; replace any copies of it");
                 token
             }
         };
+        if token.len() < SAFE_TOKEN_LENGTH && held.as_ref() != Some(&token) {
+            let path = self.path.display();
+            tracing::warn!("the token in {path} is short enough to guess; delete it for a new one");
+        }
         *self.token.write().unwrap_or_else(PoisonError::into_inner) = Some(token);
         Ok(())
     }
 
-    fn write(&self, token: Option<String>) -> Result<String, FileError> {
-        let token = token.unwrap_or_else(|| hex::encode(rand::random::<[u8; 32]>()));
+    fn renew(&self) -> Result<String, FileError> {
+        let token = hex::encode(rand::random::<[u8; 32]>());
         write_private(&self.path, token.as_bytes()).map(|()| token)
     }
 }

@@ -4,10 +4,9 @@
 
 use std::io;
 use std::pin::Pin;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::task::{Context, Poll};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use futures::{Stream, StreamExt, stream};
 use pulsar_host::descriptor_limit;
@@ -25,23 +24,37 @@ const MAX_AUTHENTICATED: u64 = 4_096;
 /// How long to wait for an evicted connection to give up its descriptor.
 const CLOSING: Duration = Duration::from_secs(1);
 
+/// The token that a connection has shown.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Access {
+    ReadOnly,
+    Admin,
+}
+
 /// What the listener knows of a connection. Each of its requests carries one as an extension.
 #[derive(Clone, Default)]
 pub(crate) struct Caller {
-    /// The place of its last call with a good token among all such calls, or 0.
-    last_call: Arc<AtomicU64>,
+    /// Its token, and when it was last heard from. The lowest of these is closed first, so a
+    /// monitor that leaks connections does not cut off the anchor's feed.
+    standing: Arc<Mutex<Option<(Access, Instant)>>>,
     evicted: CancellationToken,
     closed: CancellationToken,
 }
 
 impl Caller {
-    pub fn note_authenticated_call(&self) {
-        static CALLS: AtomicU64 = AtomicU64::new(1);
-        self.last_call.store(CALLS.fetch_add(1, Ordering::Relaxed), Ordering::Relaxed);
+    pub fn note_call(&self, access: Access) {
+        *self.standing() = Some((access, Instant::now()));
     }
 
-    fn last_call(&self) -> u64 {
-        self.last_call.load(Ordering::Relaxed)
+    /// A stream is one call, however long it stays busy.
+    fn note_traffic(&self) {
+        if let Some((_, heard)) = &mut *self.standing() {
+            *heard = Instant::now();
+        }
+    }
+
+    fn standing(&self) -> MutexGuard<'_, Option<(Access, Instant)>> {
+        self.standing.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 
@@ -77,9 +90,9 @@ impl Table {
     /// Closes the longest idle connections of one kind, until there are fewer than `most`.
     async fn make_room(&mut self, authenticated: bool, most: u64) {
         self.open.retain(|caller| !caller.closed.is_cancelled());
-        let mut kind = Vec::from_iter(self.open.iter().map(|caller| (caller.last_call(), caller)));
-        kind.retain(|&(last_call, _)| (last_call > 0) == authenticated);
-        kind.sort_by_key(|&(last_call, _)| last_call);
+        let mut kind = Vec::from_iter(self.open.iter().map(|caller| (*caller.standing(), caller)));
+        kind.retain(|(standing, _)| standing.is_some() == authenticated);
+        kind.sort_by_key(|&(standing, _)| standing);
         for (_, caller) in kind.iter().take((kind.len() + 1).saturating_sub(most as usize)) {
             if self.crowding.is_new() {
                 tracing::warn!("the API has too many connections, so the idlest are closed");
@@ -120,7 +133,12 @@ impl AsyncRead for Evictable {
         cx: &mut Context<'_>,
         buf: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        self.get_mut().unless_evicted(cx, |stream, cx| stream.poll_read(cx, buf))
+        let this = self.get_mut();
+        let read = this.unless_evicted(cx, |stream, cx| stream.poll_read(cx, buf));
+        if read.is_ready() {
+            this.caller.note_traffic();
+        }
+        read
     }
 }
 
@@ -159,5 +177,27 @@ impl Connected for Evictable {
 
     fn connect_info(&self) -> Caller {
         self.caller.clone()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn readers_and_then_the_longest_silent_are_closed_first() {
+        let [feed, command, monitor] =
+            [Access::Admin, Access::Admin, Access::ReadOnly].map(|access| {
+                let caller = Caller::default();
+                caller.note_call(access);
+                caller
+            });
+        feed.note_traffic();
+        let callers = [feed, command, monitor];
+        let mut table = Table { open: callers.to_vec(), ..Table::default() };
+        for (most, expected) in [(3, [false, false, true]), (2, [false, true, true])] {
+            table.make_room(true, most).await;
+            assert_eq!(callers.each_ref().map(|caller| caller.evicted.is_cancelled()), expected);
+        }
     }
 }

@@ -110,18 +110,23 @@ impl Server {
         Ok(Self { files, address, plain, tls })
     }
 
-    /// Like [`Self::bind`], for a service whose work cannot wait for the operator. If the
-    /// certificate or its key cannot be used, it warns and serves on loopback alone.
+    /// Like [`Self::bind`], for a service that claims and refunds depend on. If the TLS listener
+    /// cannot be set up, it warns and serves on loopback alone.
     pub fn bind_leniently(
         dir: &Path,
         listen: SocketAddr,
         tls: Option<&TlsListener>,
     ) -> Result<Self, ServeError> {
-        let fault = tls.and_then(|tls| tls.check().err());
-        let mut server = Self::bind(dir, listen, tls.filter(|_| fault.is_none()))?;
-        server.files.tls_fault = fault.map(|fault| {
-            format!("other machines are not served until this is mended and the service restarted: {fault}")
-        });
+        let mut server = Self::bind(dir, listen, None)?;
+        match tls.map(bind_tls).transpose() {
+            Ok(tls) => server.tls = tls,
+            Err(fault) => {
+                server.files.tls_fault = Some(format!(
+                    "other machines are not served until this is mended and the service \
+                     restarted: {fault}"
+                ));
+            }
+        }
         Ok(server)
     }
 

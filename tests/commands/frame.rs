@@ -135,6 +135,21 @@ fn a_corrected_network_takes_nothing_from_a_failed_try() {
 }
 
 #[test]
+fn wrong_usage_exits_with_2_whichever_chain_it_is_for() {
+    let (_dir, pulsar) = founder();
+    let to = field(&pulsar, "wallet address", "address");
+    for usage in [
+        format!("{to} 1 --fee-rate 1.5"),
+        to,
+        "--btc bcrt1q 1 --fee-rate x".into(),
+        "--btc bcrt1q".into(),
+    ] {
+        let output = pulsar.command(&format!("wallet send {usage}")).output().unwrap();
+        assert_eq!(output.status.code(), Some(2), "{usage}");
+    }
+}
+
+#[test]
 fn no_setting_is_ignored_in_silence() {
     let (dir, pulsar) = founder();
     let [one, other] = ["one", "other"].map(|password| {

@@ -33,7 +33,7 @@ const STANDARD_METHODS: [&str; 4] = [
 ];
 
 /// Makes `node.pem` and `node.key` for 127.0.0.1, by the manual's command.
-fn make_certificate(dir: &Path) {
+pub fn make_certificate(dir: &Path) {
     let recipe = shell_blocks("docs/api.md").into_iter().find(|block| block.contains("openssl"));
     let recipe = recipe.unwrap().replace("DNS:node.example.org", "IP:127.0.0.1");
     output_of(Command::new("sh").args(["-ec", &recipe]).current_dir(dir));

@@ -136,19 +136,39 @@ fn a_service_mends_its_address_and_tokens() {
     let read = |name| fs::read_to_string(file(name)).unwrap_or_default();
     let saved_by_an_editor = "ab".repeat(32);
     fs::write(file(READ_ONLY_COOKIE), format!("\u{feff}{saved_by_an_editor}\r\n")).unwrap();
-    fs::write(file(ADMIN_COOKIE), "a").unwrap();
+    fs::write(file(ADMIN_COOKIE), "the-operators-own-token").unwrap();
     let _node = Running::start(pulsar.command("node run").envs(FREE_PORTS), sandbox.dir(), "node");
     wait_until("the node", || pulsar.try_json("node status").is_ok());
     let (token, address) = (read(ADMIN_COOKIE), read("endpoint"));
-    assert_eq!(token.len(), 64, "what is left of a token is not one");
+    assert_eq!(token, "the-operators-own-token");
     assert!(read(READ_ONLY_COOKIE).contains(&saved_by_an_editor));
 
-    fs::write(file(ADMIN_COOKIE), &token[..40]).unwrap();
+    fs::write(file(ADMIN_COOKIE), &token[..10]).unwrap();
     fs::write(file(READ_ONLY_COOKIE), [0; 64]).unwrap();
     fs::write(file("endpoint"), "").unwrap();
-    wait_until("the files", || {
-        [ADMIN_COOKIE, READ_ONLY_COOKIE, "endpoint"].map(read)
-            == [token.as_str(), &saved_by_an_editor, &address]
+    wait_until("new tokens, and the address", || {
+        let is_new = |token: String| {
+            token.len() == 64 && !token.contains('\0') && token != saved_by_an_editor
+        };
+        is_new(read(ADMIN_COOKIE)) && is_new(read(READ_ONLY_COOKIE)) && read("endpoint") == address
     });
     pulsar.json("node status");
+}
+
+#[test]
+fn a_tls_address_that_is_taken_stops_no_service() {
+    let net = Network::start();
+    let (party, taken) = (net.node(1), std::net::TcpListener::bind("127.0.0.1:0").unwrap());
+    super::access::make_certificate(net.dir());
+    for name in ["node", "anchor", "bridge"] {
+        party.configure(&format!("{name}.tls.listen"), taken.local_addr().unwrap().to_string());
+        party.configure(&format!("{name}.tls.certificate_file"), "../node.pem");
+        party.configure(&format!("{name}.tls.key_file"), "../node.key");
+    }
+    net.restart(Service::Participant(1));
+    wait_until("the bridge to be ready", || party.json("bridge status")["ready"] == true);
+    for name in ["node", "anchor", "bridge"] {
+        let status = party.json(&format!("{name} status")).to_string();
+        assert!(status.contains("other machines are not served"), "{status}");
+    }
 }

@@ -74,6 +74,13 @@ impl Chain {
         Ok((required_field("tip", status.tip)?.height, status.final_height))
     }
 
+    /// The best chain's block at `height`, or `None` beyond the tip.
+    pub async fn block_id(&self, height: u64) -> Result<Option<String>, Status> {
+        let request = v1::ListHeadersRequest { from_height: height, limit: 1 };
+        let header = self.0.clone().list_headers(request).await?.into_inner().headers.pop();
+        Ok(header.map(|header| header.id))
+    }
+
     pub async fn fees(&self, blocks: u32) -> Result<v1::FeeEstimate, Status> {
         Ok(self.0.clone().estimate_fee(v1::EstimateFeeRequest { blocks }).await?.into_inner())
     }

@@ -1,14 +1,17 @@
 //! Finding a wallet's coins, and telling which of them are free.
 
-use std::collections::BTreeSet;
+use std::collections::BTreeMap;
 
 use pulsar_consensus::{Amount, Destination, Lock, OutOfRange, OutPoint, TxId};
 
 use crate::ancestry::Ancestry;
 use crate::chain::Coin;
 use crate::discovery::Discovery;
-use crate::journal::Journal;
+use crate::journal::{Entry, Journal};
 use crate::{Draft, TxStatus, Wallet, WalletError};
+
+/// Blocks after which a swap's lock that the node lacks is worth a warning.
+const LOCK_WAIT: u64 = 10;
 
 /// Coins by what can be done with them. Each is in exactly one field.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -48,8 +51,9 @@ pub(crate) struct Holdings {
     pub spendable: Vec<Coin>,
     pub ancestry: Ancestry,
     pub found: Discovery,
-    /// The transactions that reserve coins and that nobody may be about to send.
-    unsent: BTreeSet<TxId>,
+    /// The transactions that reserve coins and that nobody may be about to send, each with whether
+    /// it is a swap's lock.
+    unsent: BTreeMap<TxId, bool>,
     /// What is paid to keys that a restore would not reach.
     beyond_restore: Amount,
 }
@@ -59,11 +63,15 @@ impl Wallet {
     pub async fn overview(&self, of: Option<&Destination>) -> Result<Overview, WalletError> {
         let holdings = self.holdings(&mut Journal::lock(&self.dir).await?, of).await?;
         let Holdings { balance, unsent, beyond_restore, .. } = holdings;
-        let mut warnings = Vec::from_iter(unsent.iter().map(|txid| {
+        let mut warnings = Vec::from_iter(unsent.iter().map(|(txid, &is_swap)| {
+            let remedy = if is_swap {
+                "it is a swap's lock, so unless `pulsar swap list --open` shows that swap,"
+            } else {
+                "send it with `pulsar wallet resend` or from its signing file, or"
+            };
             format!(
-                "transaction {txid} holds coins, and the node does not have it; send it with \
-                 `pulsar wallet resend` or from its signing file, or free them with `pulsar \
-                 wallet abandon`"
+                "transaction {txid} holds coins, and the node does not have it; {remedy} free them \
+                 with `pulsar wallet abandon`"
             )
         }));
         if beyond_restore > Amount::ZERO {
@@ -95,13 +103,12 @@ impl Wallet {
         }
         coins.retain(|coin| coin.spend.is_none());
         let reserved = self.reserved(record, &coins, found.height).await?;
-        // The bridge sends a swap's lock by itself.
-        let is_swap = |txid| record.entry(txid).is_some_and(|entry| entry.draft.is_swap());
-        let unsent = reserved
-            .values()
-            .filter(|&&(txid, status)| status == TxStatus::Unsent && !is_swap(txid))
-            .map(|&(txid, _)| txid)
-            .collect();
+        // The bridge sends a swap's lock by itself, unless it has lost the swap.
+        let is_overdue = |entry: &Entry| entry.checked_at.saturating_add(LOCK_WAIT) < found.height;
+        let is_noteworthy = |entry: &&Entry| !entry.draft.is_swap() || is_overdue(entry);
+        let unsent = reserved.values().filter(|(_, status)| *status == TxStatus::Unsent);
+        let unsent = unsent.filter_map(|&(txid, _)| record.entry(txid)).filter(is_noteworthy);
+        let unsent = unsent.map(|entry| (entry.txid, entry.draft.is_swap())).collect();
         let is_beyond = |coin: &&Coin| {
             found.keys.path_of(&coin.output).is_some_and(|path| !found.reached.finds(path))
         };

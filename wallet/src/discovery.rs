@@ -86,7 +86,9 @@ impl Wallet {
     pub(crate) async fn discover(&self, journal: &mut Journal) -> Result<Discovery, WalletError> {
         let (height, final_height) = self.chain.heights(&self.network).await?;
         let mut search = self.last_search(&mut journal.record)?;
-        if final_height < search.settled_at {
+        if search.settled != Used::default()
+            && self.chain.block_id(search.settled_at).await? != search.settled_on
+        {
             search = Search { wallet: search.wallet, ..Search::default() };
         }
         loop {
@@ -104,6 +106,7 @@ impl Wallet {
                 settled.following(paid(&|coin| coin.height.is_some_and(|at| at <= final_height)));
             if search.settled != settled {
                 search.settled_at = final_height;
+                search.settled_on = self.chain.block_id(final_height).await?;
             }
             if journal.record.used == known {
                 let pending = Used::default().including(&paid(&|coin| coin.height.is_none()));

@@ -101,6 +101,9 @@ pub(crate) struct Search {
     pub settled: Used,
     /// The final height when that last moved.
     pub settled_at: u64,
+    /// The id of the block at that height. A rewind or a checkpoint can replace even a final one.
+    #[serde(default)]
+    pub settled_on: Option<String>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]

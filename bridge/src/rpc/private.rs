@@ -3,7 +3,6 @@
 use bitcoin::{Amount, FeeRate};
 use pulsar_mainchain::PaymentRequest;
 use pulsar_proto::parse_field;
-use pulsar_proto::v1::bitcoin_wallet_server::{BitcoinWallet, BitcoinWalletServer};
 use pulsar_proto::v1::bridge_server::{Bridge, BridgeServer};
 use pulsar_proto::v1::*;
 use tokio::sync::MutexGuard;
@@ -18,8 +17,7 @@ use crate::terms::SwapId;
 type Answer<T> = Result<Response<T>, Status>;
 
 pub fn routes(engine: Shared) -> Routes {
-    Routes::new(BridgeServer::new(Service(engine.clone())))
-        .add_service(BitcoinWalletServer::new(Service(engine)))
+    Routes::new(BridgeServer::new(Service(engine)))
 }
 
 struct Service(Shared);
@@ -147,8 +145,8 @@ impl Bridge for Service {
     async fn send_bitcoin(&self, request: Request<SendBitcoinRequest>) -> Answer<BitcoinTransfer> {
         let SendBitcoinRequest { address, sats, sats_per_vbyte } = request.into_inner();
         let sats_per_kvb = sats_per_vbyte.map(|rate| rate.saturating_mul(1_000));
-        let amount = Some(pay_request::Amount::Sats(sats));
-        self.pay(Request::new(PayRequest { address, amount, sats_per_kvb })).await
+        let amount = Some(pay_bitcoin_request::Amount::Sats(sats));
+        self.pay_bitcoin(Request::new(PayBitcoinRequest { address, amount, sats_per_kvb })).await
     }
 
     async fn list_bitcoin_transfers(
@@ -157,15 +155,12 @@ impl Bridge for Service {
     ) -> Answer<ListBitcoinTransfersResponse> {
         Ok(self.fresh().await.btc.transfers().into())
     }
-}
 
-#[tonic::async_trait]
-impl BitcoinWallet for Service {
-    async fn pay(&self, request: Request<PayRequest>) -> Answer<BitcoinTransfer> {
-        let PayRequest { address, amount, sats_per_kvb } = request.into_inner();
+    async fn pay_bitcoin(&self, request: Request<PayBitcoinRequest>) -> Answer<BitcoinTransfer> {
+        let PayBitcoinRequest { address, amount, sats_per_kvb } = request.into_inner();
         let value = match amount {
-            Some(pay_request::Amount::Sats(sats)) => Some(Amount::from_sat(sats)),
-            Some(pay_request::Amount::All(true)) => None,
+            Some(pay_bitcoin_request::Amount::Sats(sats)) => Some(Amount::from_sat(sats)),
+            Some(pay_bitcoin_request::Amount::All(true)) => None,
             _ => return Err(invalid("give `sats`, or set `all`")),
         };
         let payee = PaymentRequest::parse(&address).map_err(invalid)?;
@@ -178,8 +173,8 @@ impl BitcoinWallet for Service {
         Ok(block_in_place(|| btc.send(&to, value, sats_per_kvb.map(per_kvb)))?.into())
     }
 
-    async fn bump(&self, request: Request<BumpRequest>) -> Answer<BitcoinTransfer> {
-        let BumpRequest { txid, sats_per_kvb } = request.into_inner();
+    async fn bump_bitcoin(&self, request: Request<BumpBitcoinRequest>) -> Answer<BitcoinTransfer> {
+        let BumpBitcoinRequest { txid, sats_per_kvb } = request.into_inner();
         let txid = parse_field("txid", &txid)?;
         let btc = &mut self.fresh().await.btc;
         require_wallet(btc)?;

@@ -15,6 +15,7 @@ use clap_complete::Shell;
 use serde_json::json;
 
 use crate::context::Context;
+use crate::input::typed_path;
 use crate::logging::Logging;
 use crate::report::Report;
 
@@ -49,8 +50,8 @@ pub async fn run(command: Command, context: &Context, logging: &Logging) -> Resu
         Command::Run { parts } => supervisor::run(parts, context, logging).await,
         Command::Status => status::run(context).await,
         Command::Doctor => doctor::run(context).await,
-        Command::Backup { to } => backup::create(context, &to).await,
-        Command::Restore { from } => backup::restore(context, &from),
+        Command::Backup { to } => backup::create(context, &typed_path(&to)).await,
+        Command::Restore { from } => backup::restore(context, &typed_path(&from)),
         Command::Completions { shell } => completions(shell),
     }
 }

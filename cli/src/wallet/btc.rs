@@ -4,10 +4,11 @@ use anyhow::{Result, bail, ensure};
 use pulsar_consensus::{Amount, TxId};
 use pulsar_mainchain::PaymentRequest;
 use pulsar_proto::v1::bridge_client::BridgeClient;
+use pulsar_proto::v1::pay_bitcoin_request;
 use pulsar_proto::{Connection, v1};
 use serde_json::{Value, json};
 
-use crate::arguments::{Quantity, sats_per_kvb};
+use crate::arguments::{Quantity, Usage, sats_per_kvb};
 use crate::context::Context;
 use crate::report::{Report, wide};
 use crate::service::Service::Bridge;
@@ -44,15 +45,30 @@ pub async fn send(
     // A bitcoin has as many sats as a coin has atoms.
     let amount = agree(amount, payee.amount.map(|asked| Amount(asked.to_sat())))?;
     let sats_per_kvb = fee_rate.map(sats_per_kvb).transpose()?;
-    let request = v1::SendBitcoinRequest {
-        address: payee.address,
-        sats: amount.map_or(0, |amount| amount.0),
-        all: amount.is_none(),
-        sats_per_kvb,
-        // For a bridge of the first release.
-        sats_per_vbyte: sats_per_kvb.map(|rate| rate.div_ceil(1_000)),
+    let (address, sats) = (payee.address, amount.map(|amount| amount.0));
+    let transfer = match sats {
+        // A bridge of the first release can do this much.
+        Some(sats) if sats_per_kvb.is_none_or(|rate| rate.is_multiple_of(1_000)) => {
+            let sats_per_vbyte = sats_per_kvb.map(|rate| rate / 1_000);
+            let request = v1::SendBitcoinRequest { address, sats, sats_per_vbyte };
+            Bridge.ask(bridge(context)?.send_bitcoin(request)).await?
+        }
+        _ => {
+            let amount =
+                Some(sats.map_or(
+                    pay_bitcoin_request::Amount::All(true),
+                    pay_bitcoin_request::Amount::Sats,
+                ));
+            Bridge
+                .ask(bridge(context)?.pay_bitcoin(v1::PayBitcoinRequest {
+                    address,
+                    amount,
+                    sats_per_kvb,
+                }))
+                .await?
+        }
     };
-    let report = Report::from(sent(&Bridge.ask(bridge(context)?.send_bitcoin(request)).await?));
+    let report = Report::from(sent(&transfer));
     if amount.is_none()
         && let Ok(left) = balance(context).await
         && left.spendable_sats + left.pending_sats > 0
@@ -66,7 +82,7 @@ pub async fn send(
 /// The amount to pay, by the command line and the URI. `None` is everything.
 fn agree(given: Option<Quantity>, asked: Option<Amount>) -> Result<Option<Amount>> {
     match (given, asked) {
-        (None, None) => bail!("name an amount of BTC, or `all`"),
+        (None, None) => bail!(Usage("name an amount of BTC, or `all`")),
         (Some(Quantity::All), None) => Ok(None),
         (Some(Quantity::Exactly(amount)), None) | (None, Some(amount)) => Ok(Some(amount)),
         (Some(Quantity::Exactly(amount)), Some(asked)) if amount == asked => Ok(Some(amount)),

@@ -135,13 +135,22 @@ pub async fn resend(context: &Context, txid: TxId) -> Result<Report> {
         let draft = wallet.draft(txid).await?;
         ensure!(!draft.is_swap(), "transaction {txid} belongs to a swap; leave it to the bridge");
         match wallet.submit(&draft.finish()?).await {
-            Err(refusal @ WalletError::Refused(_)) => {
-                bail!("{refusal}. To give it up, run `pulsar wallet abandon {txid}`")
+            Err(WalletError::Refused(status)) if is_about_the_transaction(&status) => {
+                let refusal = WalletError::Refused(status);
+                bail!(
+                    "{refusal}. `pulsar wallet abandon {txid}` frees its coins, but a copy that \
+                     was relayed can still confirm, so do not pay again until it cannot"
+                )
             }
             submitted => submitted?,
         }
     }
     Ok(json!({"txid": txid}).into())
+}
+
+/// Unlike a full mempool or a wrong token.
+fn is_about_the_transaction(refusal: &tonic::Status) -> bool {
+    matches!(refusal.code(), tonic::Code::InvalidArgument | tonic::Code::FailedPrecondition)
 }
 
 pub async fn abandon(context: &Context, txid: TxId) -> Result<Report> {

@@ -133,7 +133,7 @@ impl SendArguments {
     fn for_coins(self) -> Result<Send> {
         let Self { address, amount, lock_until, spending, .. } = self;
         ensure!(!PaymentRequest::is_uri(&address), "this URI asks for BTC; add --btc to pay it");
-        let amount = amount.context("name an amount, or `all`")?;
+        let amount = amount.context(crate::arguments::Usage("name an amount, or `all`"))?;
         Ok(Send { address, amount, lock_until, spending: spending.for_coins()? })
     }
 }
