@@ -102,7 +102,9 @@ impl Mempool {
         let insert = |(offer, candidate): (Offer, Result<Candidate, Refusal>)| {
             let txid = offer.txid;
             if self.get(txid).is_none() {
-                self.insert(offer, candidate?)?;
+                for pool in self.insert(offer, candidate?)? {
+                    self.displace_deposits(state, pool)?;
+                }
             }
             Ok(txid)
         };
@@ -152,7 +154,8 @@ impl Mempool {
         parents.into_iter().collect()
     }
 
-    fn insert(&mut self, offer: Offer, candidate: Candidate) -> Result<(), Refusal> {
+    /// Returns the pools whose closing it is, or pays for.
+    fn insert(&mut self, offer: Offer, candidate: Candidate) -> Result<Vec<PoolId>, Refusal> {
         let Offer { txid, tx, origin } = offer;
         let Candidate { size, fee, unconfirmed, pool } = candidate;
         // An earlier transaction of the run may have failed, or replaced a parent.
@@ -167,7 +170,9 @@ impl Mempool {
             _ => self.next_sequence,
         };
         let rank = rank(fee, size, &ancestors);
-        let entry = Entry { txid, tx, size, fee, sequence, rank, parents, pool };
+        let entry = Entry { txid, tx, size, fee, sequence, rank, parents, pool, displaced: 0 };
+        let closed = ancestors.iter().copied().chain([&entry]).filter_map(Entry::closed_pool);
+        let closed = Vec::from_iter(closed.filter(|_| origin == Origin::New));
         if origin == Origin::New {
             self.check_family(&entry, &ancestors)?;
             self.check_deposit(&entry, &replaced)?;
@@ -181,7 +186,7 @@ impl Mempool {
             self.next_sequence += 1;
         }
         self.graph.insert(entry);
-        Ok(())
+        Ok(closed)
     }
 }
 

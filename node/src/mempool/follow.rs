@@ -15,7 +15,7 @@ use super::{Mempool, Record, Refusal, accepted};
 
 /// What new blocks, and the removals that they cause, leave to be looked at.
 #[derive(Default)]
-struct Touched {
+pub(super) struct Touched {
     /// The pools and delegations whose pending operations may no longer apply.
     subjects: BTreeSet<Subject>,
     /// The transactions that have lost a parent.
@@ -132,7 +132,7 @@ impl Mempool {
     /// A longer chain can stop a payment only by spending its inputs. It can also stop an operation
     /// by changing its subject, by closing its pool, or by leaving that pool the last one open.
     /// Only such operations are applied again.
-    fn recheck_operations(
+    pub(super) fn recheck_operations(
         &mut self,
         state: &dyn StateView,
         mut touched: Touched,
@@ -162,7 +162,11 @@ impl Mempool {
 
     /// Drops transactions that cannot confirm, and those that spend their outputs. An operation
     /// that merely came after one of them stays if it still applies.
-    fn remove_dead(&mut self, dead: impl IntoIterator<Item = TxId>, touched: &mut Touched) {
+    pub(super) fn remove_dead(
+        &mut self,
+        dead: impl IntoIterator<Item = TxId>,
+        touched: &mut Touched,
+    ) {
         for txid in self.graph.with_spenders(dead) {
             self.remove(txid, touched);
             self.floor = Rate::default();

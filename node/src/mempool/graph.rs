@@ -20,6 +20,8 @@ pub(crate) struct Entry {
     pub(super) parents: Vec<TxId>,
     /// The pool whose closing can void its operation.
     pub(super) pool: Option<PoolId>,
+    /// For a closing, the bytes that it has pushed out. At the least fee, that is as many atoms.
+    pub(super) displaced: u64,
 }
 
 impl Entry {
@@ -235,6 +237,10 @@ impl Graph {
         {
             self.entries.entry(child).and_modify(|child| child.parents.push(parent));
         }
+    }
+
+    pub(super) fn note_displaced(&mut self, closing: TxId, bytes: u64) {
+        self.entries.entry(closing).and_modify(|entry| entry.displaced += bytes);
     }
 
     /// Works out a transaction's rank again, after it has lost ancestors.

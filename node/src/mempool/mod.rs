@@ -5,6 +5,7 @@
 //! output.
 
 mod admit;
+mod closing;
 mod fill;
 mod follow;
 mod graph;

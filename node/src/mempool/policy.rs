@@ -113,19 +113,8 @@ impl Mempool {
         Policy::ParentSpendsHtlc.unless(!parents.any(|parent| spends_htlc(&parent.tx)))
     }
 
-    /// A deposit that would come after its pool's closing would take room, and never pay its fee.
-    pub(super) fn check_deposit(
-        &self,
-        entry: &Entry,
-        replaced: &BTreeSet<TxId>,
-    ) -> Result<(), Policy> {
-        let closing = entry.funded_pool().and_then(|pool| self.graph.closing(pool));
-        let closing = closing.filter(|closing| !replaced.contains(&closing.txid));
-        Policy::PoolClosing.unless(closing.is_none_or(|closing| entry.rank > closing.rank))
-    }
-
     /// A replacement is the better one to mine, and pays for all that it pushes out and for its own
-    /// relay. `replaced` is the direct rivals with their descendants.
+    /// relay, and for that of the deposits which a replaced closing displaced. `replaced` is the direct rivals with their descendants.
     pub(super) fn check_replacement(
         &self,
         entry: &Entry,
@@ -133,7 +122,8 @@ impl Mempool {
     ) -> Result<(), Policy> {
         Policy::ReplacesTooMany.unless(replaced.len() <= MAX_REPLACED)?;
         Policy::ReplacesAncestor.unless(!entry.parents.iter().any(|id| replaced.contains(id)))?;
-        let fees = replaced.iter().filter_map(|txid| self.get(*txid)).map(|old| old.fee.0);
+        let fees = replaced.iter().filter_map(|txid| self.get(*txid));
+        let fees = fees.map(|old| old.fee.0.saturating_add(old.displaced));
         let least = Amount(fees.fold(self.minimum_fee(entry.size).0, u64::saturating_add));
         Policy::ReplacementFeeTooLow(least).unless(entry.fee >= least)?;
         let mut rivals = self.graph.rivals(&entry.tx).into_iter().filter_map(|id| self.get(id));

@@ -87,6 +87,32 @@ fn the_least_fee_falls_with_the_transactions_that_raised_it() {
 }
 
 #[test]
+fn a_pending_closing_frees_a_full_mempool_of_the_deposits_that_it_outranks() {
+    for paid_by_child in [false, true] {
+        let mut bench = Bench::with(1_000_000, 100_000);
+        let pool = bench.genesis_pool(1);
+        let close = bench.close(&bench.coin(0), if paid_by_child { 50_000 } else { 90_000 }, 1);
+        let child = bench.pay(&change(&close), 200_000).0;
+        let early = bench.delegate(&bench.coin(1), 900_000, pool);
+        bench.submit(paid_by_child.then(|| close.clone()).into_iter().chain([early]).collect());
+        let flood = if paid_by_child { 60 } else { 150 };
+        bench.submit((2..flood).map(|n| bench.delegate(&bench.coin(n), 60_000, pool)).collect());
+        assert!(bench.pool.len() > 50 && (paid_by_child || bench.fees().0 > 100));
+
+        bench.add(if paid_by_child { &child } else { &close });
+        bench.add(&bench.pay(&bench.coin(2), 500).0);
+        let kept = if paid_by_child { 4 } else { 3 };
+        assert_eq!(bench.pool.len(), kept);
+
+        // Taking the closing back must pay for relaying what it pushed out.
+        let fees = if paid_by_child { 250_000 } else { 90_000 };
+        let refusal = bench.offer(&bench.pay(&bench.coin(0), fees + 1_000).0).unwrap_err();
+        assert!(matches!(refusal, Refusal::Policy(Policy::ReplacementFeeTooLow(_))), "{refusal}");
+        assert_eq!(txids(&bench.mine()).len(), kept);
+    }
+}
+
+#[test]
 fn an_operation_outlives_a_void_one_before_it() {
     let mut bench = Bench::new();
     let (pool, amount) = (bench.genesis_pool(1), Amount(5_000));
