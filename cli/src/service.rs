@@ -39,6 +39,11 @@ impl Service {
             Code::Unauthenticated | Code::PermissionDenied => {
                 format!("the {self} refused our token ({message}); check the cookie file")
             }
+            Code::Unimplemented => {
+                format!(
+                    "the {self} is of an older version that cannot do this; upgrade and restart it"
+                )
+            }
             _ => message.to_owned(),
         }
     }
@@ -70,4 +75,14 @@ pub fn explain(error: &anyhow::Error) -> String {
         }
     }
     line
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_call_that_an_older_service_lacks_is_explained() {
+        assert!(Service::Bridge.explain(&Status::unimplemented("")).contains("older version"));
+    }
 }
