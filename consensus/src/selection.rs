@@ -222,18 +222,18 @@ impl ForkChoice<'_> {
     ) -> Result<Field, StorageError> {
         // The order of proposals matters only from where a branch proposes its own blocks, and for
         // as long as such a branch is in the field. The blocks repeat any other stamp's proposal.
-        if let Some(fork) = self.lowest_contested_fork(&field) {
-            for stamp in (self.stamps)().filter(|s| self.proposal(s.checkpoint.height) > fork) {
-                let rivals = field.chains.len();
-                if let Some((chain, link)) = self.locate(&field, &stamp.checkpoint)?
-                    && stamp.vouches_for(&link)
-                    && counts(chain, link.height)
-                {
-                    self.pin(&mut field, chain, link.height, self.proposal(link.height));
-                }
-                if field.chains.len() < rivals && self.lowest_contested_fork(&field).is_none() {
-                    break;
-                }
+        let mut contested = self.lowest_contested_fork(&field);
+        for stamp in contested.map(|_| (self.stamps)()).into_iter().flatten() {
+            let (Some(fork), rivals) = (contested, field.chains.len()) else { break };
+            if self.proposal(stamp.checkpoint.height) > fork
+                && let Some((chain, link)) = self.locate(&field, &stamp.checkpoint)?
+                && stamp.vouches_for(&link)
+                && counts(chain, link.height)
+            {
+                self.pin(&mut field, chain, link.height, self.proposal(link.height));
+            }
+            if field.chains.len() < rivals {
+                contested = self.lowest_contested_fork(&field);
             }
         }
         for &(chain, link) in proposers.iter().filter(|(chain, link)| counts(*chain, link.height)) {

@@ -6,7 +6,7 @@ use std::time::Duration;
 use pulsar_consensus::{KNOWN_RULES, StorageError};
 use pulsar_proto::v1::Notice;
 
-use crate::chain::{Chain, Feed};
+use crate::chain::{Chain, Feed, PendingHistory};
 use crate::keys::CERTIFY;
 use crate::producer::task::ProducerTask;
 use crate::producer::{Idle, Moment, Producer};
@@ -58,6 +58,13 @@ pub(crate) fn alarms(chain: &Chain) -> Vec<Notice> {
              it keeps its own; find out which the network follows, and set a hard checkpoint on it";
         alarms.push(notice("pin_conflict", message));
     }
+    if let Some(PendingHistory { fork, is_checkpointed: true }) = chain.pending_history() {
+        let message = format!(
+            "a checkpoint favours another history, which the node is still validating; trust no \
+             block above {fork} until this alarm ends, which needs no action"
+        );
+        alarms.push(notice("checkpointed_history_pending", message));
+    }
     let edition = chain.network().rules_at(chain.tip().next_height()).edition;
     if edition > KNOWN_RULES {
         let message = format!("the next block needs rules {edition}; upgrade pulsar");
@@ -86,6 +93,13 @@ pub(crate) fn warnings(
                 format!("no block of the last {hours} hours has a checkpoint; fund an anchor");
             warnings.push(notice("anchoring_lapsed", message));
         }
+    }
+    if let Some(PendingHistory { fork, is_checkpointed: false }) = chain.pending_history() {
+        let message = format!(
+            "a peer has sent another history from block {fork} on; the node keeps its own while it \
+             validates that one"
+        );
+        warnings.push(notice("rival_history_pending", message));
     }
     let mut upgrades =
         file.upgrades.iter().filter(|upgrade| upgrade.height > chain.tip().next_height());

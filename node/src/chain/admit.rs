@@ -38,12 +38,14 @@ pub(crate) enum Refusal {
 pub(super) struct Condemned {
     reasons: HashMap<BlockId, Violation>,
     order: VecDeque<BlockId>,
+    total: u64,
 }
 
 impl Condemned {
     pub(super) fn insert(&mut self, id: BlockId, violation: Violation) {
         if self.reasons.insert(id, violation).is_none() {
             self.order.push_back(id);
+            self.total += 1;
         }
         if self.order.len() > MAX_CONDEMNED
             && let Some(oldest) = self.order.pop_front()
@@ -102,6 +104,11 @@ impl Chain {
     /// The rule that a block, or one of its ancestors, is known to break.
     pub(crate) fn condemnation(&self, id: BlockId) -> Option<&Violation> {
         self.condemned.reasons.get(&id)
+    }
+
+    /// How many blocks have been found invalid since the chain was opened.
+    pub(crate) fn condemnations(&self) -> u64 {
+        self.condemned.total
     }
 
     /// The known headers that a header's pool signed for its slot. One under a stranger's or a

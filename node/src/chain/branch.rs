@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 
 use borsh::{BorshDeserialize, BorshSerialize};
-use pulsar_consensus::{BlockId, Link, SideBranch};
+use pulsar_consensus::{BlockId, Checkpoint, Link, SideBranch};
 
 use super::bitcoin::{BitcoinView, Standing};
 
@@ -162,6 +162,15 @@ impl<'a> Branch<'a> {
         let after = self.segments.partition_point(|segment| segment.start <= height);
         let segment: &'a Segment = self.segments.get(after.checked_sub(1)?)?;
         segment.at(height).filter(|_| height <= self.last.link.height)
+    }
+
+    pub(super) fn contains(&self, named: Checkpoint) -> bool {
+        self.block(named.height).is_some_and(|block| block.link.id == named.block)
+    }
+
+    /// Names its last block.
+    pub(super) fn end(&self) -> Checkpoint {
+        Checkpoint { height: self.last.link.height, block: self.last.link.id }
     }
 
     /// Lowest first.

@@ -45,12 +45,13 @@ impl Chain {
     }
 
     /// Section 8: a final block is firm, with its ancestors, a whole window after it was witnessed.
+    /// A rival that came before then gets its verdict first, however long that takes.
     pub(super) fn advance_firmness(&mut self, now: u64) -> Result<(), StorageError> {
         let parameters = self.network.parameters();
         let window = parameters.max_reorg * parameters.block_spacing;
         for height in self.marks.examined_height + 1..=self.marks.final_height {
-            match self.store.active(height)?.witnessed {
-                Some(time) if now < time.saturating_add(window) => break,
+            match self.store.active(height)?.witnessed.map(|time| time.saturating_add(window)) {
+                Some(due) if now < due || self.rivals.contested(height, due) => break,
                 Some(_) => self.marks.firm_height = height,
                 None => {}
             }

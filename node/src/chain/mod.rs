@@ -33,6 +33,7 @@ pub(crate) use self::admit::{Refusal, Results};
 pub(crate) use self::bitcoin::{BitcoinBlock, BitcoinView, Feed, Posted, Standing};
 pub(crate) use self::checkpoints::Resolved;
 use self::finality::Marks;
+pub(crate) use self::rivals::PendingHistory;
 use self::rivals::Rivals;
 use self::side::SideTree;
 use crate::store::Store;
@@ -148,6 +149,11 @@ impl Chain {
             Some(block) => Ok(block.valid.then_some(block.link)),
             None => self.find_active(id),
         }
+    }
+
+    /// Whether a block is on a side branch, and not known to be valid.
+    pub(crate) fn is_unproven(&self, id: BlockId) -> bool {
+        self.side.get(id).is_some_and(|block| !block.valid)
     }
 
     /// The block at `height` on the way from genesis to a block of any branch.

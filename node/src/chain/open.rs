@@ -7,7 +7,7 @@ use pulsar_consensus::{
 };
 
 use super::replay::STEP_BYTES;
-use super::{BitcoinView, Chain, Progress, SideTree};
+use super::{BitcoinView, Chain, Progress, Rivals, SideTree};
 use crate::store::{Batch, Store, Table};
 
 impl Chain {
@@ -32,7 +32,7 @@ impl Chain {
             marks: store.get(Table::Meta, "marks")?.unwrap_or_default(),
             side: SideTree::load(&store, &bitcoin)?,
             bitcoin,
-            rivals: Default::default(),
+            rivals: Rivals::load(&store)?,
             step_bytes,
             spared: Default::default(),
             condemned: Default::default(),

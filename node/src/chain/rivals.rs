@@ -8,12 +8,13 @@
 use std::collections::HashSet;
 use std::sync::Arc;
 
-use pulsar_consensus::{BlockId, Changes, Link, SideBranch, StorageError};
+use borsh::{BorshDeserialize, BorshSerialize};
+use pulsar_consensus::{BlockId, Changes, Checkpoint, Link, SideBranch, Stamp, StorageError};
 
 use super::branch::Branch;
 use super::replay::Budget;
 use super::{Chain, Progress};
-use crate::store::{Batch, Overlay};
+use crate::store::{Batch, Overlay, Store, Table};
 
 /// One overlay is for forks above the final block, and one for those below it. So an ordinary
 /// reorg never waits for a rival history.
@@ -22,10 +23,32 @@ const OVERLAYS: usize = 2;
 /// The branches that selection wants to know about.
 #[derive(Default)]
 pub(super) struct Rivals {
+    /// The block that it asked for on each.
+    wanted: Vec<Checkpoint>,
     /// The first block of each.
     roots: HashSet<BlockId>,
-    /// By overlay. The other branches wait their turn.
+    /// Oldest first, which is the order of their turns, so that later forgeries starve none.
+    queue: Vec<Ticket>,
+    /// By overlay.
     running: [Option<Validation>; OVERLAYS],
+}
+
+/// A branch's place in the queue. It keeps the place while it grows, and across a restart.
+#[derive(Clone, Copy, BorshSerialize, BorshDeserialize)]
+struct Ticket {
+    /// The block that selection first asked for.
+    block: Checkpoint,
+    fork: u64,
+    /// When that was.
+    since: u64,
+}
+
+/// A rival that would replace final blocks, or that a hard checkpoint names, if it proved valid.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct PendingHistory {
+    pub fork: u64,
+    /// Whether a checkpoint speaks for it, and not only its sender.
+    pub is_checkpointed: bool,
 }
 
 #[derive(Clone, Copy)]
@@ -48,9 +71,28 @@ impl Validation {
 }
 
 impl Rivals {
+    pub(super) fn load(store: &Store) -> Result<Self, StorageError> {
+        Ok(Self { queue: store.get(Table::Meta, "rivals")?.unwrap_or_default(), ..Self::default() })
+    }
+
+    pub(super) fn save(&self, batch: &mut Batch) {
+        batch.put(Table::Meta, "rivals", &self.queue);
+    }
+
+    /// Whether a rival to the active block at `height` came before `time`, and still awaits its
+    /// verdict. Later ones do not count, or a stream of forgeries could hold off firmness for ever.
+    pub(super) fn contested(&self, height: u64, time: u64) -> bool {
+        self.queue.iter().any(|ticket| ticket.fork < height && ticket.since < time)
+    }
+
     /// Whether the last selection found this branch too far away for one step.
     pub(super) fn contains(&self, branch: &Branch) -> bool {
         self.roots.contains(&branch.root.link.id)
+    }
+
+    /// Whether the last selection asked for this very block.
+    pub(super) fn wants(&self, id: BlockId) -> bool {
+        self.wanted.iter().any(|end| end.block == id)
     }
 
     /// The blocks that must not be evicted, or the work on them would be lost.
@@ -73,10 +115,29 @@ impl Chain {
         self.rivals.targets().next().is_some()
     }
 
-    /// Takes one bounded step with each branch that is being validated. When one has proved valid
-    /// or invalid, moves to the best chain.
+    /// The rival history that the operator should know of: one with a checkpoint, if any has.
+    pub(crate) fn pending_history(&self) -> Option<PendingHistory> {
+        let max_reorg = self.network.parameters().max_reorg;
+        let branches = self.rivals.wanted.iter().filter_map(|end| self.side.branch_to(end.block));
+        let describe = |branch: Branch| {
+            let fork = branch.fork_height();
+            let is_deep = fork < self.marks.final_height;
+            let is_pinning = |stamp: Stamp| {
+                let link = branch.at(stamp.checkpoint.height);
+                link.is_some_and(|link| stamp.vouches_for(link) && link.height - fork > max_reorg)
+            };
+            let is_checkpointed =
+                self.network.file().checkpoints.iter().any(|c| branch.contains(*c))
+                    || (is_deep && self.bitcoin.stamps().any(is_pinning));
+            (is_deep || is_checkpointed).then_some(PendingHistory { fork, is_checkpointed })
+        };
+        branches.filter_map(describe).min_by_key(|history| !history.is_checkpointed)
+    }
+
+    /// Takes one bounded step with each branch that is being validated, and moves to the best
+    /// chain. That may be the part of a branch that has proved valid so far.
     pub(crate) fn validate_rivals(&mut self, now: u64) -> Result<Progress, StorageError> {
-        let (mut progress, mut has_news) = (Progress::default(), false);
+        let mut progress = Progress::default();
         for index in 0..OVERLAYS {
             let Some(validation) = self.rivals.running[index] else { continue };
             let mut batch = Batch::default();
@@ -86,21 +147,36 @@ impl Chain {
                 Some(_) => self.rivals.running[index] = next,
                 None => self.stop_validation(index)?,
             }
-            has_news |= next.is_none();
         }
-        if !has_news {
-            return Ok(progress);
-        }
-        let mut settled = self.settle(Batch::default(), &[], now)?;
+        let mut settled = self.select(now)?;
         settled.invalid.extend(progress.invalid);
         Ok(settled)
     }
 
-    /// Sets the side blocks that selection wants validated, the most wanted first.
-    pub(super) fn set_rivals(&mut self, targets: &[BlockId]) -> Result<(), StorageError> {
-        let branches = targets.iter().filter_map(|id| self.side.branch_to(*id));
-        let wanted: Vec<_> = branches.map(|branch| Validation::of(&branch)).collect();
-        self.rivals.roots = wanted.iter().map(|validation| validation.root).collect();
+    /// Sets the side blocks that selection wants validated, and gives out the free overlays.
+    pub(super) fn set_rivals(
+        &mut self,
+        targets: &[Checkpoint],
+        now: u64,
+    ) -> Result<(), StorageError> {
+        let wanted: Vec<_> =
+            targets.iter().filter_map(|end| self.side.branch_to(end.block)).collect();
+        let mut queue = std::mem::take(&mut self.rivals.queue);
+        queue.retain(|ticket| self.is_unproven(ticket.block.block));
+        for branch in &wanted {
+            if !queue.iter().any(|ticket| branch.contains(ticket.block)) {
+                queue.push(Ticket { block: branch.end(), fork: branch.fork_height(), since: now });
+            }
+        }
+        let mut turns = Vec::new();
+        queue.retain_mut(|ticket| {
+            let branch = wanted.iter().find(|branch| branch.contains(ticket.block));
+            turns.extend(branch.map(Validation::of));
+            branch.inspect(|branch| ticket.fork = branch.fork_height()).is_some()
+        });
+        self.rivals.roots = wanted.iter().map(|branch| branch.root.link.id).collect();
+        (self.rivals.wanted, self.rivals.queue) = (targets.to_vec(), queue);
+
         for index in 0..OVERLAYS {
             let is_wanted = |running: Validation| {
                 self.rivals.roots.contains(&running.root) && self.branch_of(&running).is_some()
@@ -109,7 +185,7 @@ impl Chain {
                 self.stop_validation(index)?;
             }
         }
-        for validation in wanted {
+        for validation in turns {
             let running = &mut self.rivals.running;
             let index = usize::from(validation.fork < self.marks.final_height);
             if running[index].is_none()

@@ -1,6 +1,8 @@
 //! Moving to the best chain whenever blocks or Bitcoin change (protocol sections 6 to 8).
 
-use pulsar_consensus::{BitcoinRef, BlockId, ForkChoice, Link, SideBranch, StorageError};
+use pulsar_consensus::{
+    BitcoinRef, BlockId, Checkpoint, ForkChoice, Link, SideBranch, StorageError,
+};
 
 use super::branch::Branch;
 use super::trim::Arrival;
@@ -17,14 +19,13 @@ enum Choice {
     Stay,
 }
 
-/// The branches that count only as far as they are known to be valid, while the rest is validated
-/// in the background.
+/// The blocks that selection asked for, and that are left to the background. Until then a branch
+/// that holds one counts only as far as it is known to be valid.
 #[derive(Default)]
 struct Deferred {
-    /// The first block of each.
+    targets: Vec<Checkpoint>,
+    /// The first block of each one's branch.
     roots: Vec<BlockId>,
-    /// The block of each that selection asked for.
-    targets: Vec<BlockId>,
 }
 
 impl Chain {
@@ -78,7 +79,7 @@ impl Chain {
         let mut progress = Progress::default();
         self.advance_firmness(now)?;
         let deferred = self.activate_best_chain(&mut batch, &mut progress, now)?;
-        self.set_rivals(&deferred.targets)?;
+        self.set_rivals(&deferred.targets, now)?;
         self.trim(arrivals, &mut batch);
         if progress.connected.len() > 1 && progress.disconnected == 0 {
             // The node is catching up, so more blocks are ready to be verified meanwhile.
@@ -99,9 +100,10 @@ impl Chain {
         self.store.write_in_background(batch)
     }
 
-    /// Adds the side branches and the marks, which every write of the chain brings up to date.
+    /// Adds the side branches, the rivals and the marks, which every write of the chain brings up to date.
     fn complete(&mut self, mut batch: Batch) -> Batch {
         self.side.save(&mut batch);
+        self.rivals.save(&mut batch);
         batch.put(Table::Meta, "marks", &self.marks);
         batch
     }
@@ -146,7 +148,9 @@ impl Chain {
                     Some(step) => self.try_step(step, batch, progress).map(|()| false)?,
                     None => {
                         deferred.roots.push(root);
-                        deferred.targets.push(target.id);
+                        deferred
+                            .targets
+                            .push(Checkpoint { height: target.height, block: target.id });
                         false
                     }
                 }
@@ -165,7 +169,7 @@ impl Chain {
     /// Consults consensus, with the active chain ending at height `top`.
     fn choose(&mut self, top: u64, deferred: &Deferred) -> Result<Choice, StorageError> {
         let branches = self.side.branches(top).into_iter().filter_map(|branch| {
-            let is_deferred = deferred.roots.contains(&branch.root.link.id);
+            let is_deferred = deferred.targets.iter().any(|target| branch.contains(*target));
             let height = if is_deferred { branch.valid_height() } else { u64::MAX };
             branch.up_to(height)
         });

@@ -49,8 +49,7 @@ impl Chain {
         // win. Lowest first, or whoever holds the old keys could bar a history by doubling all its
         // slots.
         for Arrival { link, surplus } in arrivals {
-            let is_wanted =
-                || self.side.has_child(link) || self.rivals.targets().any(|id| id == link.id);
+            let is_wanted = || self.side.has_child(link) || self.rivals.wants(link.id);
             if *surplus && self.side.get(link.id).is_some() && !is_wanted() {
                 self.side.remove_from(link, batch);
             }
@@ -80,8 +79,8 @@ impl Chain {
         }
     }
 
-    /// Drops the branches that have gone longest without a new block, and then, if the spared ones
-    /// alone take too much room, the largest of those.
+    /// Drops the branches that have gone longest without a new block, then those that are being
+    /// validated but that no chosen peer follows, and last the largest of the spared ones.
     fn evict_branches(&mut self, batch: &mut Batch) {
         let max_blocks = self.max_side_blocks();
         let block_size = self.network.rules_at(self.tip.next_height()).block_size as u64;
@@ -107,12 +106,23 @@ impl Chain {
             return;
         }
 
+        let is_followed = |target: &BlockId| {
+            let Some(target) = self.side.branch_to(*target) else { return false };
+            let mut followed = self.spared.iter().filter_map(|id| self.side.branch_to(*id));
+            followed.any(|branch| branch.contains(target.end()))
+        };
+        let followed: HashSet<BlockId> = validating.into_iter().filter(is_followed).collect();
+        let spared = self.spared.union(&followed).copied().collect();
+        if self.cut_back_until(fits, self.side.tips(), &spared, batch) {
+            return;
+        }
+
         let mut tips = self.side.tips();
         let weight = |branch: Branch| -> u64 {
             branch.above(branch.fork_height()).map(|block| block.size.max(least_size)).sum()
         };
         tips.sort_by_cached_key(|tip| Reverse(self.side.branch_to(tip.id).map(weight)));
-        self.cut_back_until(fits, tips, &validating, batch);
+        self.cut_back_until(fits, tips, &followed, batch);
     }
 
     /// Drops each branch in turn, down to a spared block or to where another leaves it, until the

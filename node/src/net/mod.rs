@@ -227,6 +227,7 @@ impl Driver {
         for action in actions {
             self.board.perform(action, millis);
         }
+        self.board.forget_departed(|key| self.protocol.lock().may_ban(key));
         *self.shared.report.lock() = PeerReport { peers: self.list_peers(), sync, far_behind };
         Ok(())
     }

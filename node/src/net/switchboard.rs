@@ -82,6 +82,8 @@ pub(super) struct Switchboard {
     credentials: Arc<Credentials>,
     inbox: Inbox,
     bans: Bans,
+    /// Who was on each connection that has ended, for as long as it can lead to a ban.
+    departed: BTreeMap<PeerKey, (PeerId, SocketAddr)>,
     pending: Vec<SocketAddr>,
     next_key: PeerKey,
 }
@@ -97,6 +99,7 @@ impl Switchboard {
             credentials: Arc::new(credentials),
             inbox,
             bans: Bans::default(),
+            departed: BTreeMap::new(),
             pending: Vec::new(),
             next_key: 0,
         }
@@ -186,13 +189,20 @@ impl Switchboard {
             }
             Action::Drop(key, fault) => self.close(key, fault, now),
             Action::Ban(key, fault) => {
-                if let Some(line) = self.lines.get(&key) {
-                    tracing::warn!(peer = %line.id, %line.socket, "banned a peer: {fault}");
-                    self.bans.add(line.id, line.socket.ip(), now);
+                self.close(key, &fault, now);
+                let Some((id, socket)) = self.departed.remove(&key) else { return };
+                tracing::warn!(peer = %id, %socket, "banned a peer: {fault}");
+                self.bans.add(id, socket.ip(), now);
+                if let Some((&again, _)) = self.lines.iter().find(|(_, line)| line.id == id) {
+                    self.close(again, fault, now);
                 }
-                self.close(key, fault, now);
             }
         }
+    }
+
+    /// Forgets who was on the ended connections that can no longer lead to a ban.
+    pub(super) fn forget_departed(&mut self, may_ban: impl Fn(PeerKey) -> bool) {
+        self.departed.retain(|key, _| may_ban(*key));
     }
 
     pub(super) fn close_all(&mut self, now: u64) {
@@ -250,6 +260,7 @@ impl Switchboard {
         if let Some(address) = &line.dialled {
             self.book.release(address, now >= line.opened + SETTLED_MILLIS, now);
         }
+        self.departed.insert(key, (line.id, line.socket));
         self.changes.push(Change::Closed(key));
     }
 }

@@ -40,12 +40,14 @@ fn two_old_stale_blocks_make_the_node_read_no_history() {
 }
 
 #[test]
-fn a_lost_history_does_not_make_each_block_read_every_checkpoint() {
+fn lost_histories_do_not_make_each_block_read_every_checkpoint() {
     let [short, long] = [40, 400].map(|length| {
         let mut forge = forge();
-        let mut blocks = forge.extend_by(length / 2).unwrap();
-        let lost = sparse(&mut forge.clone(), 2 * MAX_REORG, 100);
-        blocks.extend(forge.extend_by(length / 2).unwrap());
+        let (mut blocks, mut lost) = (Vec::new(), Vec::new());
+        for _ in 0..2 {
+            lost.extend(sparse(&mut forge.clone(), 2 * MAX_REORG, 100));
+            blocks.extend(forge.extend_by(length / 2).unwrap());
+        }
         let mut node = Node::new(&forge);
         let checkpoints: Vec<_> = blocks.iter().map(checkpoint).collect();
         node.mine(bitcoin_block("a", forge.tip.slot, &checkpoints));

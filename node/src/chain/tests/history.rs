@@ -13,12 +13,14 @@ pub(super) struct History {
     pub change: Coin,
     /// The least time between two blocks.
     pub gap: u64,
+    /// With the gap, what each payment pays.
+    pub fee: u64,
 }
 
 impl History {
     pub(super) fn new(gap: u64) -> Self {
         let forge = fixtures::forge(fixtures::parameters(MAX_REORG), 3);
-        Self { change: coin(&forge.network, 0), forge, blocks: Vec::new(), gap }
+        Self { change: coin(&forge.network, 0), forge, blocks: Vec::new(), gap, fee: 1_000 }
     }
 
     /// The history that reaches each height first, and so is pinned unless a checkpoint objects.
@@ -38,8 +40,8 @@ impl History {
     /// Returns the new blocks.
     pub(super) fn grow(&mut self, count: u64) -> &[SealedBlock] {
         for _ in 0..count {
-            let Self { forge, change, gap, .. } = self;
-            let (network, fee) = (&forge.network, 1_000 + *gap);
+            let Self { forge, change, gap, fee, .. } = self;
+            let (network, fee) = (&forge.network, *fee + *gap);
             let (first, rest) = pay(network, change, fee);
             let (second, _) = pay(network, &coin(network, forge.tip.next_height() as usize), fee);
             *change = rest;

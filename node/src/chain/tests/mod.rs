@@ -8,6 +8,7 @@ mod deep;
 mod history;
 mod pin;
 mod reorg;
+mod rivals;
 
 use std::cell::Cell;
 use std::path::Path;

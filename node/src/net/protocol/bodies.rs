@@ -83,6 +83,8 @@ impl Downloads {
 pub(super) struct Import {
     /// How many the chain took, on any branch.
     pub blocks: usize,
+    /// Those of them that it has not validated.
+    pub unproven: Vec<BlockId>,
     /// The size of those that joined the best chain.
     pub bytes: usize,
     /// The senders of those that joined the best chain, and what each had been charged.
@@ -176,11 +178,12 @@ impl Peer {
         if !connected.is_empty() {
             downloads.block_size = Some(bytes / results.len());
         }
-        let mut kept = charges.iter().take(taken).map(|(id, _)| *id);
-        self.track.unjudged = kept.rfind(|id| !connected.contains(id)).or(self.track.unjudged);
+        let kept = charges.iter().take(taken).map(|(id, _)| *id);
+        let unproven = kept.filter(|id| core.chain.is_unproven(*id)).collect();
         charges.retain(|(id, _)| connected.contains(id));
         Ok(Import {
             blocks: taken,
+            unproven,
             bytes: charges.iter().map(|(_, (_, cost))| cost).sum(),
             refunds: charges.into_iter().map(|(_, charge)| charge).collect(),
         })

@@ -3,6 +3,7 @@
 //!
 //! Each peer's chain is followed on its own [`Track`], so a liar or a staller holds up nobody else.
 
+mod blame;
 mod bodies;
 mod checkpoints;
 mod peer;
@@ -15,6 +16,7 @@ use std::collections::BTreeMap;
 
 use pulsar_consensus::{Link, StorageError};
 
+use self::blame::Blame;
 use self::bodies::Downloads;
 use self::checkpoints::Unresolved;
 use self::peer::Trouble;
@@ -42,7 +44,7 @@ pub(super) enum Action {
     Send(PeerKey, Message),
     /// The protocol has forgotten the peer: hang up.
     Drop(PeerKey, Fault),
-    /// The same, and refuse it for a while.
+    /// The same, and refuse it for a while. Its connection may have ended already.
     Ban(PeerKey, Fault),
 }
 
@@ -50,6 +52,7 @@ pub(super) enum Action {
 pub(super) struct Protocol {
     peers: BTreeMap<PeerKey, Peer>,
     downloads: Downloads,
+    blame: Blame,
     fetches: Fetches,
     unresolved: Unresolved,
     progress: Progress,
@@ -73,6 +76,11 @@ impl Protocol {
 
     pub(super) fn peer(&self, key: PeerKey) -> Option<&Peer> {
         self.peers.get(&key)
+    }
+
+    /// Whether a connection can still lead to a ban.
+    pub(super) fn may_ban(&self, key: PeerKey) -> bool {
+        self.peers.contains_key(&key) || self.blame.concerns(key)
     }
 
     pub(super) fn take_actions(&mut self) -> Vec<Action> {
@@ -124,6 +132,10 @@ impl Protocol {
     /// several times a second.
     pub(super) fn advance(&mut self, core: &Core, now: Now) -> Result<(), StorageError> {
         let chain = &core.chain;
+        for (key, violation) in self.blame.review(chain) {
+            self.disconnect(key);
+            self.actions.push(Action::Ban(key, Fault::InvalidChain(violation)));
+        }
         self.fetches.expire(now);
         let reading_bitcoin = self.progress.is_reading_bitcoin(chain, now);
         for key in self.keys_by_preference() {
@@ -159,6 +171,7 @@ impl Protocol {
                 peer.credit_delivery(&core.chain, import.bytes, now);
             }
             self.progress.record(import.blocks, now);
+            self.blame.record(key, import.unproven);
             for (sender, bytes) in import.refunds {
                 self.peers.entry(sender).and_modify(|peer| peer.allowance.refund(bytes));
             }

@@ -38,8 +38,6 @@ pub(super) struct Track {
     pub common: Checkpoint,
     /// The headers after it, at most two replies' worth.
     pub path: VecDeque<Link>,
-    /// Its last block that was kept on a side branch. That may prove invalid much later.
-    pub unjudged: Option<BlockId>,
     pause: Option<Pause>,
     pause_millis: u64,
 }
@@ -55,7 +53,6 @@ impl Track {
             reached: true,
             common: place(genesis),
             path: VecDeque::new(),
-            unjudged: None,
             pause: None,
             pause_millis: FIRST_PAUSE_MILLIS,
         }
@@ -155,7 +152,7 @@ impl Peer {
         track.prune(chain)?;
         // A peer offers only what it has validated.
         let next = track.path.front().map(|link| link.id);
-        let offered = [next, Some(track.claimed.block), track.unjudged].into_iter().flatten();
+        let offered = [next, Some(track.claimed.block)].into_iter().flatten();
         if let Some(violation) = offered.filter_map(|id| chain.condemnation(id)).next() {
             return Err(Fault::InvalidChain(violation.clone()).into());
         }

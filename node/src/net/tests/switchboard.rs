@@ -11,8 +11,9 @@ use tokio::net::{TcpListener, TcpStream};
 use crate::fixtures::forge;
 use crate::net::address::Address;
 use crate::net::book::{Book, Source};
+use crate::net::protocol::{Action, Fault};
 use crate::net::session::Inbox;
-use crate::net::switchboard::{Change, Switchboard};
+use crate::net::switchboard::{Change, Outcome, Switchboard};
 use crate::net::transport::Credentials;
 use crate::net::wire::Hello;
 
@@ -100,4 +101,31 @@ async fn one_public_address_gets_four_connections() {
         board.accept(listener.accept().await.unwrap().0, ([192, 0, 2, 1], port).into());
     }
     assert_eq!(board.tasks.len(), 4);
+}
+
+#[tokio::test]
+async fn a_ban_for_an_ended_connection_ends_the_peers_next_one_and_refuses_more() {
+    let (mut board, listener) = listening().await;
+    let (peer, address) = (credentials(1), listener.local_addr().unwrap().into());
+    let mut theirs = Vec::new();
+    for expected in [vec![0], vec![1], vec![]] {
+        let (connection, ()) = tokio::join!(peer.dial(&address), async {
+            accept(&mut board, &listener).await;
+            loop {
+                let outcome = board.tasks.join_next().await.unwrap().unwrap();
+                let is_handshake = matches!(outcome, Outcome::Handshake(..));
+                board.finish(outcome, 0);
+                if is_handshake {
+                    break;
+                }
+            }
+        });
+        theirs.push(connection);
+        assert_eq!(board.lines.keys().copied().collect::<Vec<_>>(), expected);
+        if expected == [1] {
+            board.forget_departed(|key| key == 0);
+            board.perform(Action::Ban(0, Fault::Unasked), 0);
+            assert!(board.lines.is_empty());
+        }
+    }
 }

@@ -185,6 +185,34 @@ fn a_block_that_proves_invalid_later_bans_its_sender_whatever_it_names_by_then()
 }
 
 #[test]
+fn a_block_that_proves_invalid_later_bans_its_sender_though_it_sent_another_and_hung_up() {
+    let mut forge = forge(Parameters::regtest(), 1);
+    let mut world = world(&forge, 2);
+    forge.bitcoin = Some(world.mine(&[]));
+    let (tx, _) = pay(&forge.network, &coin(&forge.network, 0), 0);
+    let invalid =
+        forge.propose(Body { transactions: vec![tx.clone(), tx], evidence: vec![] }).unwrap();
+    forge.earliest_slot = invalid.header.slot + 1;
+    let harmless = forge.propose(Body::default()).unwrap();
+    let key = world.dial(0, 1);
+    for block in [invalid, harmless] {
+        let (raw, id) = (encode(&block), block.header.id());
+        world.nodes[1].tamper = Some(Box::new(move |message| match message {
+            Message::Blocks(_) => Some(Message::Blocks(vec![raw.clone()])),
+            other => Some(other),
+        }));
+        world.send(1, key, Message::Tip(Some(Box::new(block.header))));
+        world.run_until(5, |world| world.core(0).chain.holds(id).unwrap());
+    }
+    world.reset(key);
+    assert!(world.bans.is_empty() && world.protocol(0).may_ban(key));
+
+    world.read_bitcoin(0);
+    assert!(matches!(world.bans[..], [(1, Fault::InvalidChain(Violation::MissingInput(_)))]));
+    assert!(!world.protocol(0).may_ban(key));
+}
+
+#[test]
 fn a_block_altered_in_transit_is_fetched_from_another_peer() {
     let mut forge = forge(Parameters::regtest(), 1);
     let block =

@@ -51,6 +51,8 @@ pub(super) struct World {
     first_slot: u64,
     pub nodes: Vec<Node>,
     pub connections: BTreeMap<PeerKey, Connection>,
+    /// The ends of every connection that there has been.
+    ends: BTreeMap<PeerKey, [usize; 2]>,
     pub latency: Range<u64>,
     /// The chance that a packet is lost, which holds up its connection until it is sent again.
     pub loss: f64,
@@ -78,6 +80,7 @@ impl World {
             first_slot,
             nodes: (0..nodes).map(node).collect(),
             connections: BTreeMap::new(),
+            ends: BTreeMap::new(),
             latency: 10..50,
             loss: 0.0,
             bitcoin: Vec::new(),
@@ -129,6 +132,7 @@ impl World {
         self.serial += 1;
         let key = self.serial;
         self.connections.insert(key, Connection { ends: [from, to], clear_at: [0; 2] });
+        self.ends.insert(key, [from, to]);
         for node in [from, to] {
             self.act(node, |core, protocol, now| protocol.connect(core, key, node == from, now));
         }
@@ -193,7 +197,7 @@ impl World {
                 Action::Send(key, message) => self.send(node, key, message),
                 Action::Drop(key, _) => self.reset(key),
                 Action::Ban(key, fault) => {
-                    let other = self.connections[&key].ends.into_iter().find(|end| *end != node);
+                    let other = self.ends[&key].into_iter().find(|end| *end != node);
                     self.bans.push((other.unwrap(), fault));
                     self.reset(key);
                 }
