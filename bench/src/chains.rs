@@ -37,11 +37,7 @@ pub struct ChainFile {
 /// Writes a stand-alone chain of full blocks of one-input, two-output payments, each input under
 /// its own key.
 pub fn make_chain(path: &Path, blocks: u64) -> Result<ChainFile> {
-    let mut payer = Payer::new(GENESIS_COINS)?;
-    write_chain(path, payer.forge.network.clone(), blocks, || {
-        let payments = payer.full_block()?;
-        Ok(payer.forge.extend(payments)?.block)
-    })
+    Payer::new(GENESIS_COINS)?.write_full_blocks(path, blocks)
 }
 
 pub(crate) fn make_empty_chain(path: &Path, blocks: u64) -> Result<ChainFile> {
@@ -96,13 +92,31 @@ pub(crate) struct Payer {
 
 impl Payer {
     pub(crate) fn new(coins: u64) -> Result<Self> {
-        let mut file = network_file(Parameters::default(), &[Amount::coins(100_000); 3], None);
+        Self::on(Parameters::default(), coins)
+    }
+
+    pub(crate) fn on(parameters: Parameters, coins: u64) -> Result<Self> {
+        let mut file = network_file(parameters, &[Amount::coins(100_000); 3], None);
         spread_supply(&mut file, coins)?;
         let forge = Forge::new(file)?;
         Ok(Self {
             coins: (0..).zip(forge.network.genesis_outputs()).collect(),
             next_user: coins,
             forge,
+        })
+    }
+
+    /// One that goes on from here, but pays other users.
+    pub(crate) fn rival(&self) -> Self {
+        let next_user = self.next_user + u64::MAX / 2;
+        Self { forge: self.forge.clone(), coins: self.coins.clone(), next_user }
+    }
+
+    /// Exports a chain from genesis, where this payer must stand.
+    pub(crate) fn write_full_blocks(&mut self, path: &Path, blocks: u64) -> Result<ChainFile> {
+        write_chain(path, self.forge.network.clone(), blocks, || {
+            let payments = self.full_block()?;
+            Ok(self.forge.extend(payments)?.block)
         })
     }
 

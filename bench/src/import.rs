@@ -1,5 +1,6 @@
 //! Imports by a whole process, from its start until it has exited.
 
+use std::path::Path;
 use std::process::{Command, Stdio};
 use std::time::Duration;
 use std::{fs, thread};
@@ -10,6 +11,13 @@ use pulsar_node::OfflineNode;
 use crate::chains::{ChainFile, make_empty_chain};
 use crate::limits::{empty_block_limit, signature_limit};
 use crate::{Bench, Figure, now, timed};
+
+/// What one process took.
+pub(crate) struct Cost {
+    pub seconds: f64,
+    /// Its peak memory, where the system tells.
+    pub megabytes: Option<f64>,
+}
 
 impl Bench<'_> {
     pub(crate) fn import_full(&mut self) -> Result<Vec<Figure>> {
@@ -35,23 +43,7 @@ impl Bench<'_> {
     /// The seconds that it took, and its memory, its disk and the time to open its result.
     fn import(&self, chain: &ChainFile, name: &str) -> Result<(f64, Vec<Figure>)> {
         let dir = self.new_dir()?;
-        let mut peak_kilobytes = None;
-        let seconds = timed(|| {
-            let mut command = Command::new(self.pulsar);
-            command
-                .args(["--log", "warn", "node", "import"])
-                .arg(&chain.path)
-                .arg("--dir")
-                .arg(&dir);
-            let mut child = command.stdout(Stdio::null()).spawn()?;
-            while child.try_wait()?.is_none() {
-                peak_kilobytes = peak_memory(child.id()).or(peak_kilobytes);
-                thread::sleep(Duration::from_millis(5));
-            }
-            ensure!(child.wait()?.success(), "the import failed");
-            Ok(())
-        })?;
-
+        let Cost { seconds, megabytes } = self.import_into(&dir, chain)?;
         let node_dir = dir.join("node");
         let restart = timed(|| {
             let node = OfflineNode::open(&node_dir, &chain.network, now())?;
@@ -60,13 +52,33 @@ impl Bench<'_> {
         })?;
         let sizes = fs::read_dir(node_dir.join("chain"))?.map(|file| Ok(file?.metadata()?.len()));
         let bytes = sizes.sum::<Result<u64>>()?;
-        let memory = peak_kilobytes
-            .map(|peak| Figure::new(format!("peak memory, {name}"), peak * 1_024e-6, "MB"));
+        let memory = megabytes.map(|peak| Figure::new(format!("peak memory, {name}"), peak, "MB"));
         let rest = [
             Figure::new(format!("disk, {name}"), bytes as f64 / 1e6, "MB"),
             Figure::new(format!("reopening after {name}"), restart, "s"),
         ];
         Ok((seconds, memory.into_iter().chain(rest).collect()))
+    }
+
+    /// Runs `node import` on a participant's directory.
+    pub(crate) fn import_into(&self, dir: &Path, chain: &ChainFile) -> Result<Cost> {
+        let mut peak_kilobytes = None;
+        let seconds = timed(|| {
+            let mut command = Command::new(self.pulsar);
+            command
+                .args(["--log", "warn", "node", "import"])
+                .arg(&chain.path)
+                .arg("--dir")
+                .arg(dir);
+            let mut child = command.stdout(Stdio::null()).spawn()?;
+            while child.try_wait()?.is_none() {
+                peak_kilobytes = peak_memory(child.id()).or(peak_kilobytes);
+                thread::sleep(Duration::from_millis(5));
+            }
+            ensure!(child.wait()?.success(), "the import failed");
+            Ok(())
+        })?;
+        Ok(Cost { seconds, megabytes: peak_kilobytes.map(|peak| peak * 1_024e-6) })
     }
 }
 

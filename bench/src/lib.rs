@@ -6,6 +6,7 @@ mod import;
 mod latency;
 mod limits;
 mod running;
+mod switch;
 
 use std::path::{Path, PathBuf};
 use std::time::Instant;
@@ -25,7 +26,7 @@ pub enum Benchmark {
     Sync,
     /// Empty blocks imported by a whole process
     Empty,
-    /// A rival branch of 1,000 empty blocks
+    /// A rival branch of 1,000 empty blocks, and a deep switch between histories of full blocks
     Rival,
     /// A full block whose transactions are in the mempool
     Warm,
@@ -40,7 +41,7 @@ pub enum Benchmark {
 /// How large the benchmarks are.
 #[derive(Clone, Copy, Debug, clap::Args)]
 pub struct Sizes {
-    /// Full blocks to import and sync
+    /// Full blocks to import, sync and switch to
     #[arg(long, default_value_t = 40, value_parser = clap::value_parser!(u64).range(2..))]
     pub blocks: u64,
     /// Empty blocks to import
@@ -87,7 +88,7 @@ pub fn run(pulsar: &Path, benchmarks: &[Benchmark], sizes: Sizes) -> Result<Vec<
             Benchmark::Import => bench.import_full()?,
             Benchmark::Sync => bench.sync()?,
             Benchmark::Empty => bench.import_empty()?,
-            Benchmark::Rival => bench.rival()?,
+            Benchmark::Rival => [bench.rival()?, bench.deep_switch()?].concat(),
             Benchmark::Warm => bench.warm_block()?,
             Benchmark::Submit => bench.submit()?,
             Benchmark::Slots => limits::slot_search()?,
