@@ -74,6 +74,8 @@ pub(super) struct Graph {
     edges: BTreeSet<(TxId, TxId)>,
     arrivals: BTreeMap<u64, TxId>,
     ranking: BTreeSet<Place>,
+    /// The same for those with no child. Long chains would make a search of the ranking slow.
+    leaves: BTreeSet<Place>,
     operations: BTreeMap<(Subject, u64), TxId>,
     /// The operations by [`Entry::pool`].
     by_pool: BTreeMap<PoolId, BTreeSet<TxId>>,
@@ -121,7 +123,7 @@ impl Graph {
 
     /// The worst payer of those with no child, so that a child that pays for its parent keeps it.
     pub(super) fn worst_leaf(&self) -> Option<&Entry> {
-        self.best_first().rev().find(|entry| self.children(entry.txid).next().is_none())
+        self.leaves.first().and_then(|(_, _, txid)| self.get(*txid))
     }
 
     /// Each pool, with the operations that its closing can void.
@@ -195,7 +197,19 @@ impl Graph {
         }
         self.bytes += entry.size;
         self.memory += entry.memory();
+        let parents = entry.parents.clone();
         self.entries.insert(txid, entry);
+        parents.into_iter().chain([txid]).for_each(|txid| self.update_leaf(txid));
+    }
+
+    /// Call it whenever a transaction's children or rank have changed.
+    fn update_leaf(&mut self, txid: TxId) {
+        let Some(place) = self.get(txid).map(Entry::place) else { return };
+        if self.children(txid).next().is_none() {
+            self.leaves.insert(place);
+        } else {
+            self.leaves.remove(&place);
+        }
     }
 
     /// Removes one transaction. Its children stay, as they should once it is confirmed.
@@ -206,6 +220,7 @@ impl Graph {
         }
         for parent in &entry.parents {
             self.edges.remove(&(*parent, txid));
+            self.update_leaf(*parent);
         }
         for child in self.children(txid).collect::<Vec<_>>() {
             self.edges.remove(&(txid, child));
@@ -213,6 +228,7 @@ impl Graph {
         }
         self.arrivals.remove(&entry.sequence);
         self.ranking.remove(&entry.place());
+        self.leaves.remove(&entry.place());
         if let Some(subject) = subject(txid, &entry.tx) {
             self.remove_operation(subject, entry.sequence);
         }
@@ -236,6 +252,7 @@ impl Graph {
             && self.edges.insert((parent, child))
         {
             self.entries.entry(child).and_modify(|child| child.parents.push(parent));
+            self.update_leaf(parent);
         }
     }
 
@@ -249,9 +266,11 @@ impl Graph {
         let rank = rank(entry.fee, entry.size, &self.ancestors(&entry.parents));
         if let Some(entry) = self.entries.get_mut(&txid) {
             self.ranking.remove(&entry.place());
+            self.leaves.remove(&entry.place());
             entry.rank = rank;
             self.ranking.insert(entry.place());
         }
+        self.update_leaf(txid);
     }
 }
 

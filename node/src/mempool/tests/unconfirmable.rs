@@ -325,6 +325,10 @@ impl History {
     /// The ledger itself judges each entry, after all its ancestors.
     fn assert_all_can_confirm(&self) {
         let Bench { forge, pool, .. } = &self.bench;
+        let is_leaf =
+            |entry: &&crate::mempool::Entry| pool.graph.children(entry.txid).next().is_none();
+        let worst = pool.graph.best_first().rev().find(is_leaf).map(|entry| entry.txid);
+        assert_eq!(pool.graph.worst_leaf().map(|entry| entry.txid), worst);
         for entry in pool.arrivals_from(0) {
             let mut changes = Changes::default();
             let mut apply = |tx| {
