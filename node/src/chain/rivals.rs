@@ -47,7 +47,7 @@ struct Ticket {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct PendingHistory {
     pub fork: u64,
-    /// Whether a checkpoint speaks for it, and not only its sender.
+    /// Whether a checkpoint speaks for it, and not only its sender, so that it could move the tip.
     pub is_checkpointed: bool,
 }
 
@@ -122,13 +122,15 @@ impl Chain {
         let describe = |branch: Branch| {
             let fork = branch.fork_height();
             let is_deep = fork < self.marks.final_height;
+            // Only a hard checkpoint overrules firmness.
+            let could_win = fork >= self.marks.firm_height;
             let is_pinning = |stamp: Stamp| {
                 let link = branch.at(stamp.checkpoint.height);
                 link.is_some_and(|link| stamp.vouches_for(link) && link.height - fork > max_reorg)
             };
             let is_checkpointed =
                 self.network.file().checkpoints.iter().any(|c| branch.contains(*c))
-                    || (is_deep && self.bitcoin.stamps().any(is_pinning));
+                    || (is_deep && could_win && self.bitcoin.stamps().any(is_pinning));
             (is_deep || is_checkpointed).then_some(PendingHistory { fork, is_checkpointed })
         };
         branches.filter_map(describe).min_by_key(|history| !history.is_checkpointed)
@@ -137,16 +139,21 @@ impl Chain {
     /// Takes one bounded step with each branch that is being validated, and moves to the best
     /// chain. That may be the part of a branch that has proved valid so far.
     pub(crate) fn validate_rivals(&mut self, now: u64) -> Result<Progress, StorageError> {
-        let mut progress = Progress::default();
+        let (mut progress, mut has_judged) = (Progress::default(), false);
         for index in 0..OVERLAYS {
             let Some(validation) = self.rivals.running[index] else { continue };
             let mut batch = Batch::default();
             let next = self.advance(index, validation, &mut batch, &mut progress)?;
             self.commit_in_background(batch)?;
+            has_judged |= next.is_none_or(|next| next.replayed > validation.replayed);
             match next {
                 Some(_) => self.rivals.running[index] = next,
                 None => self.stop_validation(index)?,
             }
+        }
+        // Undoing judges no block, and selection among many forged tips is dear.
+        if !has_judged && self.has_rivals() {
+            return Ok(progress);
         }
         let mut settled = self.select(now)?;
         settled.invalid.extend(progress.invalid);
@@ -168,13 +175,18 @@ impl Chain {
                 queue.push(Ticket { block: branch.end(), fork: branch.fork_height(), since: now });
             }
         }
+        self.rivals.roots = wanted.iter().map(|branch| branch.root.link.id).collect();
         let mut turns = Vec::new();
         queue.retain_mut(|ticket| {
-            let branch = wanted.iter().find(|branch| branch.contains(ticket.block));
+            // A forgery that leaves a branch part of the way up can make selection ask for less of
+            // it. The ticket's own block gets its verdict all the same, and keeps its time.
+            let own = self.side.branch_to(ticket.block.block);
+            let own = own.filter(|branch| self.rivals.contains(branch));
+            let branch =
+                wanted.iter().find(|branch| branch.contains(ticket.block)).or(own.as_ref());
             turns.extend(branch.map(Validation::of));
             branch.inspect(|branch| ticket.fork = branch.fork_height()).is_some()
         });
-        self.rivals.roots = wanted.iter().map(|branch| branch.root.link.id).collect();
         (self.rivals.wanted, self.rivals.queue) = (targets.to_vec(), queue);
 
         for index in 0..OVERLAYS {

@@ -1,10 +1,12 @@
 //! Moving to the best chain whenever blocks or Bitcoin change (protocol sections 6 to 8).
 
+use std::collections::HashSet;
+
 use pulsar_consensus::{
     BitcoinRef, BlockId, Checkpoint, ForkChoice, Link, SideBranch, StorageError,
 };
 
-use super::branch::Branch;
+use super::branch::{Branch, SideBlock};
 use super::trim::Arrival;
 use super::{BitcoinBlock, Chain, Feed, Progress, Standing};
 use crate::store::{Batch, Table, missing};
@@ -26,6 +28,29 @@ struct Deferred {
     targets: Vec<Checkpoint>,
     /// The first block of each one's branch.
     roots: Vec<BlockId>,
+}
+
+/// The unproven side blocks that a checkpoint names. Branches share blocks, and selection asks
+/// again after each one that it defers, so each block is looked at only once.
+#[derive(Default)]
+struct NamedBlocks {
+    seen: HashSet<BlockId>,
+    found: Vec<Checkpoint>,
+}
+
+impl NamedBlocks {
+    fn highest_on<'a>(
+        &mut self,
+        branch: &Branch<'a>,
+        is_named: impl Fn(BlockId) -> bool,
+    ) -> Option<&'a SideBlock> {
+        let unproven = branch.above(branch.valid_height()).rev().map(|block| block.link);
+        let named =
+            unproven.take_while(|link| self.seen.insert(link.id)).filter(|link| is_named(link.id));
+        self.found.extend(named.map(|link| Checkpoint { height: link.height, block: link.id }));
+        let on_branch = self.found.iter().filter(|named| branch.contains(**named));
+        branch.block(on_branch.map(|named| named.height).max()?)
+    }
 }
 
 impl Chain {
@@ -116,7 +141,7 @@ impl Chain {
         progress: &mut Progress,
         now: u64,
     ) -> Result<Deferred, StorageError> {
-        let mut deferred = Deferred::default();
+        let (mut deferred, mut named) = (Deferred::default(), NamedBlocks::default());
         loop {
             // Section 7: if a final block's reference is gone, the node keeps its chain.
             let suspended = self.first_suspended()?;
@@ -125,7 +150,7 @@ impl Chain {
                 return Ok(deferred);
             }
             let top = suspended.map_or(self.tip.height, |height| height - 1);
-            let (target, wins) = match self.choose(top, &deferred)? {
+            let (target, wins) = match self.choose(top, &deferred, &mut named)? {
                 Choice::Validate(link) => (link, false),
                 Choice::Switch(link) => (link, true),
                 Choice::Stay => {
@@ -167,7 +192,12 @@ impl Chain {
     }
 
     /// Consults consensus, with the active chain ending at height `top`.
-    fn choose(&mut self, top: u64, deferred: &Deferred) -> Result<Choice, StorageError> {
+    fn choose(
+        &mut self,
+        top: u64,
+        deferred: &Deferred,
+        named: &mut NamedBlocks,
+    ) -> Result<Choice, StorageError> {
         let branches = self.side.branches(top).into_iter().filter_map(|branch| {
             let is_deferred = deferred.targets.iter().any(|target| branch.contains(*target));
             let height = if is_deferred { branch.valid_height() } else { u64::MAX };
@@ -194,8 +224,8 @@ impl Chain {
         let losers = branches.iter().enumerate().filter(|(index, branch)| {
             Some(*index) != verdict.winner && branch.fork_height() >= self.marks.final_height
         });
-        let named = losers.flat_map(|(_, branch)| branch.above(branch.valid_height()).rev());
-        let named = named.filter(|block| self.named.contains_key(&block.link.id));
+        let is_named = |id| self.named.contains_key(&id);
+        let named = losers.filter_map(|(_, branch)| named.highest_on(branch, is_named));
         // The winner's blocks are replayed in any case.
         let is_winning = |link: &Link| winner.is_some_and(|w| w.at(link.height) == Some(link));
         let unproven = proposers.chain(named).find(|b| !b.valid && !is_winning(&b.link));

@@ -17,8 +17,10 @@ impl Mempool {
     ) -> Result<(), Policy> {
         let closing = entry.funded_pool().and_then(|pool| self.graph.closing(pool));
         let closing = closing.filter(|closing| !replaced.contains(&closing.txid));
-        Policy::PoolClosing
-            .unless(closing.is_none_or(|closing| entry.rank > self.best_rank(closing)))
+        // Once it has displaced some, further children of it could displace more, round after round.
+        let precedes =
+            |closing: &Entry| closing.displaced == 0 && entry.rank > self.best_rank(closing);
+        Policy::PoolClosing.unless(closing.is_none_or(precedes))
     }
 
     /// Drops the deposits that the pending closing of `pool` outranks. Whoever replaces that closing

@@ -53,6 +53,34 @@ fn a_history_that_came_before_a_block_was_firm_still_replaces_it_after_a_restart
 }
 
 #[test]
+fn a_forgery_that_branches_off_a_pending_history_does_not_cost_it_its_time() {
+    let (old, shared) = (History::sparse(30), History::dense(10));
+    let new = History { gap: 20, ..shared.clone() }.grown(5);
+    let forgery = History { gap: 1, ..shared }.counterfeit().grown(12);
+    let mut node = nearly_firm(&old);
+    node.add(&new.blocks);
+    node.now += 1_000;
+    node.add(&forgery.blocks[10..]);
+    node.chain.tick(node.now).unwrap();
+    assert_eq!(node.chain.firm_height(), 0);
+    node.validate_rivals();
+    node.assert_follows(&new.forge);
+    assert!(!node.chain.pin_conflict());
+}
+
+#[test]
+fn an_unproven_history_that_forks_below_the_firm_block_raises_no_alarm() {
+    let forgery = History::new(1).counterfeit().grown(11);
+    let mut node = nearly_firm(&History::sparse(30));
+    node.now += 1_000;
+    node.mine(bitcoin_block("a", forgery.forge.tip.slot, &[checkpoint(&forgery.blocks[10])]));
+    node.add(&forgery.blocks);
+    assert_eq!(node.chain.firm_height(), 20);
+    assert_eq!(node.chain.pending_history().map(|history| history.fork), Some(0));
+    assert_eq!(alarms(&node.chain), []);
+}
+
+#[test]
 fn only_the_forgeries_that_came_in_time_hold_off_firmness() {
     let forgery = |fee| History { fee, ..History::new(1) }.counterfeit().grown(11).blocks;
     let mut node = nearly_firm(&History::sparse(30));

@@ -104,6 +104,9 @@ fn a_pending_closing_frees_a_full_mempool_of_the_deposits_that_it_outranks() {
         let kept = if paid_by_child { 4 } else { 3 };
         assert_eq!(bench.pool.len(), kept);
 
+        let again = bench.offer(&bench.delegate(&bench.coin(3), 900_000, pool));
+        assert_eq!(again, Err(Policy::PoolClosing.into()));
+
         // Taking the closing back must pay for relaying what it pushed out.
         let fees = if paid_by_child { 250_000 } else { 90_000 };
         let refusal = bench.offer(&bench.pay(&bench.coin(0), fees + 1_000).0).unwrap_err();
