@@ -42,15 +42,27 @@ impl Poster {
 
     /// Sees that a pending sweep is in Core's mempool, and says so if it cannot be.
     pub fn resend_sweep(&self) -> Option<String> {
-        let sweep =
-            self.wallet.payment(SWEEP).filter(|ours| ours.state == PaymentState::Pending)?;
+        let sweep = self.wallet.payment(SWEEP)?;
+        let txid = sweep.transaction.compute_txid();
+        match sweep.state {
+            PaymentState::Pending => {}
+            PaymentState::Confirmed(_) => return None,
+            PaymentState::Unfunded => {
+                let has_funds = self.wallet.balance().spendable > Amount::ZERO;
+                return has_funds.then(|| {
+                    format!(
+                        "the sweep {txid} has lost its coins, as to the checkpoint that it was to \
+                         replace; run `pulsar anchor sweep` again"
+                    )
+                });
+            }
+        }
         let reason = match self.resend(&sweep.transaction) {
             Err(PostError::Refused(reason)) => reason,
             _ => return None,
         };
         Some(format!(
-            "Bitcoin Core refuses the sweep {} ({reason}); `pulsar anchor sweep` replaces it",
-            sweep.transaction.compute_txid()
+            "Bitcoin Core refuses the sweep {txid} ({reason}); `pulsar anchor sweep` replaces it"
         ))
     }
 }

@@ -1,6 +1,8 @@
 //! Sending, sweeping and bumping BTC from the command line.
 
 use std::fs;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use bitcoin::consensus::encode::deserialize_hex;
 use bitcoin::{Address, ScriptBuf, Transaction};
@@ -183,4 +185,39 @@ fn an_anchor_with_a_newer_wallet_file_follows_bitcoin_and_leaves_the_file_alone(
     assert_eq!(a.json("anchor status")["warnings"], json!([]));
     assert_refused(&a, &format!("anchor sweep {}", payee()), "upgrade pulsar");
     assert_eq!(fs::read_to_string(&file).unwrap(), r#"{"format":2}"#);
+}
+
+#[test]
+fn a_rising_estimate_does_not_outbid_what_the_payee_has_built_on_a_payment() {
+    let (net, a) = lone_participant();
+    let proxy = Proxy::install(&net);
+    net.restart(Service::Bridge(0));
+    let anyone = ScriptBuf::from_bytes(vec![0x51]);
+    let sent = a.json(&format!("wallet send --btc {} 0.01", Address::p2wsh(&anyone, REGTEST)));
+    let input = bitcoin::TxIn {
+        previous_output: bitcoin::OutPoint::new(text(&sent["txid"]).parse().unwrap(), 0),
+        witness: bitcoin::Witness::from_slice(&[anyone.as_bytes()]),
+        ..Default::default()
+    };
+    let value = bitcoin::Amount::from_sat(750_000);
+    let child = Transaction {
+        version: bitcoin::transaction::Version::TWO,
+        lock_time: bitcoin::absolute::LockTime::ZERO,
+        input: vec![input],
+        output: vec![bitcoin::TxOut { value, script_pubkey: payee().script_pubkey() }],
+    };
+    net.bitcoin_client().broadcast(&child).unwrap();
+    let before = mempool(&net);
+    assert_eq!(before.len(), 2);
+
+    let resent = Arc::new(AtomicBool::new(false));
+    let noted = resent.clone();
+    proxy.set(move |call| {
+        let answer = call.edit("estimatesmartfee", |fee| *fee = json!({"feerate": 0.000_04}));
+        noted.fetch_or(call.method == "sendrawtransaction", Ordering::SeqCst);
+        answer
+    });
+    net.mine_empty(1);
+    wait_until("the payment to be sent again", || resent.load(Ordering::SeqCst));
+    assert_eq!(mempool(&net), before);
 }

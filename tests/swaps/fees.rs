@@ -103,8 +103,7 @@ fn blocks_that_came_while_the_bridge_was_off_do_not_cost_half_the_lock() {
     net.mine_empty(60);
 
     net.restart(Service::Bridge(MAKER));
-    let at_the_cap = next_transaction(&net, &refund);
-    assert_eq!(fee_in_sats(&net, &at_the_cap), 155_000);
+    assert!(fee_in_sats(&net, &next_transaction(&net, &refund)) <= 3_100);
     show(&maker, &id);
     net.mine_empty(6);
     wait_until("half the lock", || {

@@ -78,3 +78,21 @@ fn a_quote_shows_the_fee_that_many_small_coins_really_cost() {
     assert!(quoted > 9_000, "{quoted}");
     assert_eq!(fee_in_sats(&net, &next_transaction(&net, "")), quoted);
 }
+
+#[test]
+fn a_late_lock_of_many_coins_is_taken_back_in_a_fee_spike() {
+    let net = Network::start();
+    let party = newcomer(&net);
+    pay_coins(&net, &party, 100, 2_500);
+    let id = start(&party, "buy --btc 0.002");
+    generate_until(&net, &party, &id, "locking_btc");
+    let lock = next_transaction(&net, "");
+    net.kill(Service::Bridge(2));
+    net.mine_empty(60);
+    // At this rate the replacement would cost more than the whole lock.
+    party.configure("bridge.min_sats_per_vbyte", 50);
+
+    net.restart(Service::Bridge(2));
+    assert!((90_000..=100_000).contains(&fee_in_sats(&net, &next_transaction(&net, &lock))));
+    settle(&net, &[2], &[&id], "cancelled");
+}

@@ -98,3 +98,35 @@ fn a_claim_in_a_pruned_block_is_not_taken_for_a_refund() {
     proxy.heal();
     settle(&net, &[MAKER], &[&id], "completed");
 }
+
+#[test]
+fn a_rescued_buyer_whose_lock_and_its_claim_are_pruned_is_told_and_later_claims() {
+    let (net, proxy) = start_behind_proxy();
+    let (maker, id) = (net.node(MAKER), sell_and_vanish(&net, "--coins 20"));
+    let file = net.dir().join("rescue").display().to_string();
+    maker.json(&format!("swap export {id} {file}"));
+    net.kill(Service::Bridge(MAKER));
+    let mut pruned = vec![net.bitcoin("getbestblockhash", json!([]))];
+    net.restart(Service::Bridge(TAKER));
+    next_transaction(&net, "");
+    net.mine(1);
+    pruned.push(net.bitcoin("getbestblockhash", json!([])));
+    net.mine(60);
+    proxy.set(move |call| match call.params.first() {
+        Some(hash) if call.method == "getblock" && pruned.contains(hash) => {
+            Answer::Error(-1, "Block not available (pruned data)".into())
+        }
+        _ => call.forward(),
+    });
+    fs::remove_dir_all(maker.dir().join("bridge")).unwrap();
+    net.restart(Service::Bridge(MAKER));
+
+    maker.json(&format!("swap recover {file}"));
+    wait_until("the blocks to be named", || {
+        let swap = show(&maker, &id);
+        assert_ne!(swap["state"], "cancelled");
+        swap["problem"].to_string().contains("if you paid this swap")
+    });
+    proxy.heal();
+    settle(&net, &[MAKER], &[&id], "completed");
+}

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Instant;
 
-use bitcoin::{Address, Amount, FeeRate, OutPoint, ScriptBuf, Transaction};
+use bitcoin::{Address, Amount, FeeRate, OutPoint, ScriptBuf, Transaction, TxIn};
 use pulsar_mainchain::{
     BlockRef, Broadcast, ChainStatus, Client, Payment, PaymentRequest, PaymentState, Wallet,
     WalletError,
@@ -16,7 +16,8 @@ use super::shortlist::{Candidate, shortlist};
 use super::{Error, Seen, Watches};
 use crate::config::Config;
 use crate::htlc;
-use crate::observation::{Depth, Funding, Lock, Path};
+use crate::machine::Swap;
+use crate::observation::{Depth, Funding, Leg, Lock, Path};
 use crate::obstacle::Obstacle;
 use crate::store::Record;
 use crate::terms::{Role, SwapId};
@@ -232,7 +233,7 @@ impl Btc {
             seen.add(lock, output.value.to_sat(), lock_depth, spend);
         }
 
-        if let Some(Payment { state, .. }) = payment {
+        if let Some(Payment { state, transaction, .. }) = payment {
             // The blocks may be ahead of the wallet.
             let in_block = own_lock.is_some_and(|lock| seen.outpoints.contains(&lock));
             let funding = match state {
@@ -240,8 +241,12 @@ impl Btc {
                 PaymentState::Pending => Funding::Pending,
                 PaymentState::Confirmed(_) if own_lock.is_some() => Funding::Mined,
                 PaymentState::Confirmed(at) => Funding::Displaced(depth(at)),
-                // A wallet that is behind may not have read the payment's own coins yet.
-                PaymentState::Unfunded if self.wallet_obstacle.is_some() => Funding::Pending,
+                // A wallet that is behind, or half restored, may not know the payment's own coins.
+                PaymentState::Unfunded
+                    if self.wallet_obstacle.is_some() || can_confirm(core, &transaction) =>
+                {
+                    Funding::Pending
+                }
                 PaymentState::Unfunded => Funding::Displaced(u32::MAX),
             };
             seen.leg.funding = Some(funding);
@@ -254,6 +259,11 @@ impl Btc {
             }
         }
 
+        if seen.leg.funding.is_none() && seen.leg.locks.is_empty() && record.signed_lock.is_some() {
+            // The wallet is out of order, and what it signed may still confirm.
+            seen.leg.funding = Some(Funding::Pending);
+        }
+
         // Half a picture serves to move money, but must not decide how the swap has ended.
         let may_move =
             seen.leg.funding == Some(Funding::Pending) || seen.leg.locks.iter().any(Lock::is_open);
@@ -264,6 +274,17 @@ impl Btc {
                 Ok(Seen { problem: doubt, ..seen })
             }
         }
+    }
+
+    /// Fails if a buyer may have paid a lock that the seller has claimed in blocks that Core lacks.
+    /// Nothing then shows that lock, and the swap would seem never to have been funded.
+    pub fn check_for_unseen_claim(&mut self, record: &Record, leg: &Leg) -> Result<(), Error> {
+        let Swap { role, state, may_fund, learned, .. } = record.swap;
+        let may_have_paid = role == Role::Buyer && !may_fund && !state.is_final();
+        if may_have_paid && learned.is_none() && leg.locks.is_empty() && leg.funding.is_none() {
+            self.watches.of(record)?.require_every_block()?;
+        }
+        Ok(())
     }
 
     /// Stops watching for a swap, and frees the wallet of its payment.
@@ -293,6 +314,13 @@ impl Seen<OutPoint> {
         self.outpoints.push(lock);
         self.txids.push((lock.txid.to_string(), spend_txid.flatten()));
     }
+}
+
+/// Whether Core shows every input of a transaction as unspent.
+fn can_confirm(core: &Client, transaction: &Transaction) -> bool {
+    let is_unspent =
+        |input: &TxIn| matches!(core.unspent(input.previous_output, false), Ok(Some(_)));
+    transaction.input.iter().all(is_unspent)
 }
 
 pub(super) fn label(id: SwapId) -> String {

@@ -22,6 +22,9 @@ const FEE_TARGET: u16 = 2;
 /// Nothing is at risk while a lock waits, so its fee climbs only to this many times the estimate.
 const LOCK_BID: u64 = 4;
 
+/// A claim or refund never leaps to more than this many times the fee that it has climbed to.
+const LEAP: u64 = 10;
+
 /// A pending claim or refund is offered several times a minute, so a pause this long means that the
 /// machine slept or that Core was out of reach.
 const ABSENCE: Duration = Duration::from_secs(600);
@@ -122,9 +125,11 @@ impl Btc {
         let (offer, label) = (&record.swap.terms.offer, label(record.id()));
         let progress = self.progress(record, Purpose::Revoke, offer.bitcoin_refund_height);
         // After a rescue, the payment may know its lock better than the record does.
-        let lock = self.wallet.payment(&label).and_then(|payment| self.lock_paid_by(payment));
+        let payment = self.wallet.payment(&label);
+        let size = payment.as_ref().map_or(0, |payment| payment.transaction.vsize() as u64);
+        let lock = payment.and_then(|payment| self.lock_paid_by(payment));
         let max_fee = lock.as_ref().map_or(Amount::from_sat(offer.sats), |lock| lock.value) / 2;
-        let most = FeeRate::from_sat_per_kwu(max_fee.to_sat() / SPEND_VBYTES * 250);
+        let most = FeeRate::from_sat_per_kwu(max_fee.to_sat() * 250 / size.max(SPEND_VBYTES));
         let rate = self.urgent_rate(progress, u64::MAX)?.min(most);
         if lock.is_some() {
             self.wallet.pay(&self.core, &label, &[], rate, max_fee)?;
@@ -170,10 +175,13 @@ impl Btc {
             None => Climb::new(htlc::spend_fee(self.floor).max(paid), ceiling, height, deadline),
         };
         let rate = self.urgent_rate(self.progress(record, purpose, deadline), u64::MAX)?;
-        let wanted = htlc::spend_fee(rate).max(climb.fee()).min(ceiling);
+        // That rate rises with every block since the first attempt, even those that we slept through.
+        let steady = climb.fee().max(htlc::spend_fee(self.fee_rate()?));
+        let wanted = htlc::spend_fee(rate).clamp(steady, steady.saturating_mul(LEAP)).min(ceiling);
         let fee = self.core.required_fee(&paying(wanted)?, FeeRate::ZERO)?.to_sat().max(wanted);
         let transaction = match ours {
-            Some(ours) if wanted <= paid || fee > ceiling => ours,
+            // To replace our own is dear if the payee has built on it, which helps it along.
+            Some(ours) if wanted <= paid || fee > ceiling.min(wanted.saturating_mul(LEAP)) => ours,
             _ => paying(fee.min(ceiling))?,
         };
 

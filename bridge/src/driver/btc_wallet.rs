@@ -18,6 +18,10 @@ const LEAST_RATE: FeeRate = FeeRate::from_sat_per_kwu(25);
 /// No payment's fee passes this, whatever the rate and however many coins it takes.
 const MAX_FEE: Amount = Amount::from_sat(1_000_000);
 
+/// A replacement also pays for whatever the payee has built on the payment. Unasked, it costs no
+/// more than this many times the estimate.
+const MAX_OVERBID: u64 = 3;
+
 /// A payment this deep will not need sending again.
 const SETTLED_DEPTH: u32 = 100;
 
@@ -86,12 +90,18 @@ impl Btc {
     /// Sends pending payments again, and lets go of settled ones. Call it once a block.
     pub fn push_payments(&mut self) -> Result<(), Error> {
         let mut outcome = Ok(());
-        for Payment { label, state, .. } in Vec::from_iter(self.own_payments()) {
+        for Payment { label, state, transaction, .. } in Vec::from_iter(self.own_payments()) {
             match state {
                 PaymentState::Pending => {
                     let floats = label.starts_with(FLOATING);
                     let rate = if floats { self.estimate()? } else { FeeRate::ZERO };
-                    self.wallet.push(&self.core, &label, rate, MAX_FEE)?;
+                    let due = rate.fee_vb(transaction.vsize() as u64 * MAX_OVERBID);
+                    self.wallet.push(
+                        &self.core,
+                        &label,
+                        rate,
+                        due.map_or(MAX_FEE, |due| due.min(MAX_FEE)),
+                    )?;
                     outcome = outcome.and(self.wallet.give_up_if_refused(&self.core, &label));
                 }
                 PaymentState::Confirmed(at) if at + SETTLED_DEPTH <= self.height() => {

@@ -185,6 +185,18 @@ impl Watch {
         }))
     }
 
+    /// For a buyer that sees no lock, though it may have paid one.
+    pub fn require_every_block(&self) -> Result<(), Error> {
+        self.blocks.gap().map_or(Ok(()), |gap| {
+            Err(Error::Other(format!(
+                "if you paid this swap, its lock was claimed in blocks {} to {}, which Bitcoin Core \
+                 lacks and which show the secret; {GAP_REMEDY}",
+                gap.start,
+                gap.end - 1
+            )))
+        })
+    }
+
     /// How a lock whose spend no block has shown was opened, if that happened in the gap.
     pub fn spend_in_gap(
         &mut self,

@@ -9,7 +9,7 @@ use tokio::time::Instant;
 use super::{Engine, Tips};
 use crate::driver::{Error, Seen};
 use crate::machine::{Action, Swap};
-use crate::observation::{Leg, Observation, Path};
+use crate::observation::{Leg, Lock, Observation, Path};
 use crate::store::{Purpose, Record};
 use crate::terms::{Role, SwapId, Terms};
 
@@ -75,6 +75,12 @@ impl Engine {
             checked.inspect_err(|_| seen.leg.current = false)
         });
         let coins = self.coins.observe(&record).await;
+        let may_claim = |seen: &Seen<_>| seen.leg.locks.iter().any(Lock::is_open);
+        if coins.as_ref().map_or(true, may_claim) {
+            btc = btc.and_then(|seen| {
+                self.btc.check_for_unseen_claim(&record, &seen.leg).map(|()| seen)
+            });
+        }
         let fresh = self.age() <= EXPIRED;
         let aged = |leg: &Leg| Leg { current: leg.current && fresh, ..leg.clone() };
         let seen = Observation {

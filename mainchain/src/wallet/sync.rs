@@ -45,8 +45,10 @@ impl Wallet {
         let synced = self.search(core, status)?
             && self.read_blocks(core, status, until)?
             && self.check_coins(core, until)?;
-        // A coin that seems gone may be in the blocks that Core has yet to connect.
-        if synced && !status.info.expects_blocks {
+        // A coin that seems gone may be in the blocks that Core has yet to connect, or in those
+        // that a search has yet to stand in for.
+        let is_searched = self.store.coverage().search != Search::Required;
+        if synced && is_searched && !status.info.expects_blocks {
             self.review_payments();
         }
         Ok(synced)
