@@ -1,6 +1,6 @@
 //! The anchor's gRPC service.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use bitcoin::FeeRate;
 use pulsar_proto::parse_field;
@@ -19,6 +19,10 @@ use crate::prover::Prover;
 
 /// After this, as when Core hangs, the status is that of the last round.
 const REFRESH_PATIENCE: Duration = Duration::from_secs(3);
+
+/// How long a command waits for a wallet that is catching up, as after a restore.
+const WALLET_WAIT: Duration = Duration::from_secs(30);
+const WALLET_POLL: Duration = Duration::from_millis(250);
 
 pub struct Api {
     pub following: watch::Receiver<Following>,
@@ -41,9 +45,18 @@ impl Api {
 
     async fn spend<T>(
         &self,
-        request: impl FnOnce(oneshot::Sender<Result<T, PostError>>) -> posting::Request,
+        request: impl Fn(oneshot::Sender<Result<T, PostError>>) -> posting::Request,
     ) -> Result<Response<T>, Status> {
-        let outcome = self.ask(request).await.ok_or_else(|| {
+        let started = Instant::now();
+        let outcome = loop {
+            match self.ask(&request).await {
+                Some(Err(error)) if error.is_catching_up() && started.elapsed() < WALLET_WAIT => {
+                    tokio::time::sleep(WALLET_POLL).await;
+                }
+                outcome => break outcome,
+            }
+        };
+        let outcome = outcome.ok_or_else(|| {
             Status::failed_precondition(
                 "the anchor has no key; restart it with a wallet, and without --watch-only",
             )
@@ -91,7 +104,8 @@ impl Anchor for Api {
     ) -> Result<Response<SweptFunds>, Status> {
         let SweepFundsRequest { address, sats_per_kvb } = request.into_inner();
         let rate = sats_per_kvb.map(|sats| FeeRate::from_sat_per_kwu(sats.div_ceil(4)));
-        self.spend(|answer| posting::Request::Sweep { address, rate, answer }).await
+        self.spend(|answer| posting::Request::Sweep { address: address.clone(), rate, answer })
+            .await
     }
 
     async fn prove_transaction(

@@ -73,10 +73,18 @@ pub enum PostError {
 }
 
 impl PostError {
+    /// Whether the wallet only needs more time. Nothing was signed.
+    pub fn is_catching_up(&self) -> bool {
+        match self {
+            Self::Wallet(WalletError::Core(error)) => error.is_scan_in_progress(),
+            other => matches!(other, Self::Behind),
+        }
+    }
+
     /// Whether it is a fault that needs the operator, and not a wait or a limit.
     pub fn lasts(&self) -> bool {
         match self {
-            Self::Wallet(WalletError::Core(error)) => !error.is_scan_in_progress(),
+            _ if self.is_catching_up() => false,
             Self::Refused(_) | Self::PossiblySent(_) => true,
             other => matches!(other, Self::Clock(_) | Self::Core(_) | Self::Wallet(_)),
         }

@@ -56,7 +56,9 @@ fn a_history_that_came_before_a_block_was_firm_still_replaces_it_after_a_restart
 fn a_forgery_that_branches_off_a_pending_history_does_not_cost_it_its_time() {
     let (old, shared) = (History::sparse(30), History::dense(10));
     let new = History { gap: 20, ..shared.clone() }.grown(5);
-    let forgery = History { gap: 1, ..shared }.counterfeit().grown(12);
+    // Its first block comes after the true one, which therefore proposes. Then it gains more trust.
+    let late = History { gap: 50, ..shared }.counterfeit().grown(1);
+    let forgery = History { gap: 1, ..late }.grown(9);
     let mut node = nearly_firm(&old);
     node.add(&new.blocks);
     node.now += 1_000;
