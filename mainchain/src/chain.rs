@@ -156,6 +156,15 @@ impl Client {
         }))
     }
 
+    /// The time in a block's header. A pruned Core knows this too.
+    pub fn block_time(&self, hash: BlockHash) -> Result<u64, Error> {
+        #[derive(Deserialize)]
+        struct Answer {
+            time: u64,
+        }
+        Ok(self.call::<Answer>("getblockheader", &[json!(hash), json!(true)])?.time)
+    }
+
     /// A whole block.
     pub fn block(&self, hash: BlockHash) -> Result<Block, Error> {
         let hex: String = match self.call("getblock", &[json!(hash), json!(0)]) {

@@ -8,8 +8,6 @@ use pulsar_mainchain::{
     BlockRef, Broadcast, ChainStatus, Client, Payment, PaymentRequest, PaymentState, Wallet,
     WalletError,
 };
-use serde::Deserialize;
-use serde_json::json;
 
 use super::btc_spend::LastOffer;
 use super::shortlist::{Candidate, shortlist};
@@ -135,14 +133,10 @@ impl Btc {
     }
 
     fn time_of(&self, tip: BlockRef) -> Result<Option<u64>, pulsar_mainchain::Error> {
-        #[derive(Deserialize)]
-        struct Header {
-            time: u64,
-        }
         Ok(match self.view {
             _ if self.network == bitcoin::Network::Regtest => None,
             Ok(view) if view.tip == tip && view.time.is_some() => view.time,
-            _ => Some(self.core.call::<Header>("getblockheader", &[json!(tip.hash)])?.time),
+            _ => Some(self.core.block_time(tip.hash)?),
         })
     }
 
@@ -167,6 +161,11 @@ impl Btc {
 
     pub fn height(&self) -> u32 {
         self.view.as_ref().map_or(0, |view| view.tip.height)
+    }
+
+    /// The height up to which a swap's blocks are read. It can be above the view's.
+    pub fn height_for(&self, id: SwapId) -> u32 {
+        self.watches.tip(id).map_or(self.height(), |tip| tip.height)
     }
 
     /// Reads new blocks once for all swaps, and saves how far they are.

@@ -169,7 +169,7 @@ impl Btc {
         let paid = ours.as_ref().map_or(0, |_| paid.fold(sats, u64::saturating_sub));
 
         let (ceiling, key) = (sats / 2, (record.id(), lock));
-        let height = self.watches.tip(record.id()).map_or(self.height(), |tip| tip.height);
+        let height = self.height_for(record.id());
         let climb = match self.offers.get(&key) {
             Some(last) => last.climb.moved_to(height, self.blocks_that_count(last)),
             None => Climb::new(htlc::spend_fee(self.floor).max(paid), ceiling, height, deadline),

@@ -87,7 +87,7 @@ impl Watches {
         })
     }
 
-    /// The last block read for a swap. It can be newer than the bridge's view of the tip.
+    /// The last block read for a swap.
     pub fn tip(&self, id: SwapId) -> Option<BlockRef> {
         self.watches.get(&id)?.blocks.tip()
     }

@@ -170,8 +170,7 @@ impl Engine {
         let mut record = old.clone();
         for &action in offered {
             let height = if on_bitcoin(record.swap.role, action) {
-                let height = self.btc.watches.tip(id).map_or(self.btc.height(), |tip| tip.height);
-                self.is_at_bitcoin_tip(id, action).then_some(height.into())
+                self.is_at_bitcoin_tip(id, action).then(|| self.btc.height_for(id).into())
             } else {
                 Some(self.coins.height())
             };

@@ -197,7 +197,10 @@ impl Engine {
                 (lock_fee.unwrap_or(btc_fee), coin_fee, btc_fee, offer.bitcoin_refund_height)
             }
             Role::Seller => {
-                let lock_fee = lock_fee.unwrap_or(self.coins.usual_lock_fee().await?);
+                let lock_fee = match lock_fee {
+                    Some(fee) => fee,
+                    None => self.coins.usual_lock_fee().await?,
+                };
                 (btc_fee, lock_fee, coin_fee, offer.pulsar_refund_height)
             }
         };

@@ -6,8 +6,6 @@ use std::time::{Duration, Instant};
 use bdk_wallet::Update;
 use bdk_wallet::chain::{BlockId, ConfirmationBlockTime};
 use bitcoin::{Block, OutPoint, Transaction};
-use serde::Deserialize;
-use serde_json::json;
 
 use super::coverage::Search;
 use super::{Wallet, WalletError, invalid};
@@ -216,17 +214,13 @@ impl Wallet {
         core: &Client,
         coin: OutPoint,
     ) -> Result<Option<(Transaction, ConfirmationBlockTime)>, Error> {
-        #[derive(Deserialize)]
-        struct Header {
-            time: u64,
-        }
         let attempts = self.store.payments().values().flatten();
         for attempt in attempts.filter(|attempt| attempt.inputs().any(|input| input == coin)) {
             for output in outpoints_of(&attempt.transaction) {
                 let Some(unspent) = core.unspent(output, false)? else { continue };
                 let height = (self.tip().height + 1).saturating_sub(unspent.confirmations).max(1);
                 let Some(hash) = core.block_hash(height)? else { continue };
-                let Header { time } = core.call("getblockheader", &[json!(hash)])?;
+                let time = core.block_time(hash)?;
                 let block_id = BlockId { height, hash };
                 let block = ConfirmationBlockTime { block_id, confirmation_time: time };
                 return Ok(Some((attempt.transaction.clone(), block)));

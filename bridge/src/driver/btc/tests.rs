@@ -8,7 +8,7 @@ use std::{iter, thread};
 use bitcoin::Network::Signet;
 use bitcoin::bip32::Xpriv;
 use parking_lot::Mutex;
-use serde_json::Value;
+use serde_json::{Value, json};
 
 use super::*;
 

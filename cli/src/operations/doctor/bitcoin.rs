@@ -5,7 +5,6 @@ use pulsar_mainchain::{BlockRef, ChainStatus, Client, Error};
 use pulsar_proto::bitcoin_network;
 use pulsar_proto::v1::AnchorStatus;
 use serde::Deserialize;
-use serde_json::json;
 
 use super::{Finding, Patient};
 use crate::operations::warnings::Warning;
@@ -36,10 +35,6 @@ pub struct About {
 
 /// `None` if nothing on this machine needs Bitcoin Core.
 pub fn examine(patient: &Patient<'_>) -> Result<Option<Core>> {
-    #[derive(Deserialize)]
-    struct Header {
-        time: u64,
-    }
     let is_needed = patient.is_local(Anchor) || patient.is_local(Bridge);
     let Some(mainchain) = patient.network.file().bitcoin.filter(|_| is_needed) else {
         return Ok(None);
@@ -66,8 +61,8 @@ pub fn examine(patient: &Patient<'_>) -> Result<Option<Core>> {
         }
         answer => Some(answer?),
     };
-    let tip: Header = client.call("getblockheader", &[json!(chain.info.tip.hash), json!(true)])?;
-    Ok(Some(Core { chain, tip_time: tip.time, about, forbidden }))
+    let tip_time = client.block_time(chain.info.tip.hash)?;
+    Ok(Some(Core { chain, tip_time, about, forbidden }))
 }
 
 pub fn check(core: &Result<Option<Core>>) -> Vec<Finding> {
