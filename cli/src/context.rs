@@ -17,6 +17,7 @@ use tokio_util::sync::CancellationToken;
 use zeroize::Zeroizing;
 
 use crate::config::{Config, Setting};
+use crate::exit::exit;
 use crate::service::Service;
 use crate::{input, prompt};
 
@@ -191,7 +192,7 @@ impl Context {
                     _ = interrupt.recv() => stop.cancel(),
                 }
             }
-            std::process::exit(1);
+            exit(1);
         });
         if let Some(supervisor) = self.options.supervisor {
             let stop = token.clone();

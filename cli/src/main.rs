@@ -9,6 +9,7 @@ mod calc;
 mod config;
 mod context;
 mod dashboard;
+mod exit;
 mod init;
 mod input;
 mod logging;
@@ -27,12 +28,13 @@ mod stake;
 mod swap;
 mod wallet;
 
-use std::process::ExitCode;
+use std::io::{self, Write as _};
 
 use anyhow::{Context as _, Result};
 use clap::{Parser, Subcommand};
 
 use crate::context::Context;
+use crate::exit::exit;
 use crate::logging::Logging;
 use crate::report::Report;
 
@@ -127,21 +129,23 @@ async fn run(command: Command, context: &Context, logging: &Logging) -> Result<R
     }
 }
 
-fn main() -> ExitCode {
+fn main() {
     let cli = Cli::parse();
     let (logging, last_words) = (cli.logging.clone(), cli.logging.clone());
     // A process with a dead thread could look healthy, and every store survives a sudden end.
     std::panic::set_hook(Box::new(move |panic| {
         last_words.complain(&format!("pulsar {panic}\nThis is a bug; please report it."));
-        std::process::exit(1);
+        exit(1);
     }));
-    match execute(cli) {
-        Ok(()) => ExitCode::SUCCESS,
+    let status = match execute(cli) {
+        Ok(()) => 0,
         Err(error) => {
             logging.complain(&service::explain(&error));
-            if error.is::<arguments::Usage>() { ExitCode::from(2) } else { ExitCode::FAILURE }
+            if error.is::<arguments::Usage>() { 2 } else { 1 }
         }
-    }
+    };
+    io::stdout().flush().ok();
+    exit(status);
 }
 
 fn execute(Cli { command, options, logging }: Cli) -> Result<()> {

@@ -13,7 +13,8 @@ use crate::producer::task::ProducerTask;
 use crate::shared::Shared;
 use crate::{Config, KeyStore, NodeError, directory, net, notices, rpc};
 
-/// Runs a node on its own directory until `shutdown`, or until its store fails.
+/// Runs a node on its own directory until `shutdown`, or until its store fails. When it returns,
+/// the store is closed and the directory is free.
 pub async fn run(
     dir: &Path,
     config: Config,
@@ -46,8 +47,7 @@ pub async fn run(
         Ok(())
     };
     let result: Result<_, NodeError> = tokio::try_join!(api, peers, slots);
-    // The process may end before the store is dropped. A failure here is seen just below.
-    shared.write(|core, _| core.chain.store().wait_for_disk()).await.ok();
+    shared.close().await;
     match shared.failure() {
         Some(error) => Err(error.clone().into()),
         None => result.map(drop),

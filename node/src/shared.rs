@@ -26,6 +26,12 @@ pub(crate) struct PeerReport {
 #[error("{0}")]
 pub(crate) struct Unavailable(String);
 
+impl Unavailable {
+    fn stopped() -> Self {
+        Self("the node is stopping".into())
+    }
+}
+
 impl From<Unavailable> for Status {
     fn from(error: Unavailable) -> Self {
         Self::unavailable(error.0)
@@ -35,7 +41,8 @@ impl From<Unavailable> for Status {
 pub(crate) struct Shared {
     pub network: Network,
     pub report: Mutex<PeerReport>,
-    core: RwLock<Core>,
+    /// `None` once it is closed.
+    core: RwLock<Option<Core>>,
     clock: Clock,
     changed: watch::Sender<()>,
     failure: OnceLock<StorageError>,
@@ -47,7 +54,7 @@ impl Shared {
         Arc::new(Self {
             network: core.chain.network().clone(),
             report: Mutex::default(),
-            core: RwLock::new(core),
+            core: RwLock::new(Some(core)),
             clock,
             changed: watch::Sender::new(()),
             failure: OnceLock::new(),
@@ -78,7 +85,8 @@ impl Shared {
         blocking(move || {
             let core = shared.core.read();
             shared.check_sound()?;
-            look(&core).map_err(|error| Unavailable(error.to_string()))
+            look(core.as_ref().ok_or_else(Unavailable::stopped)?)
+                .map_err(|error| Unavailable(error.to_string()))
         })
         .await?
     }
@@ -100,8 +108,9 @@ impl Shared {
     ) -> Result<T, Unavailable> {
         let mut core = self.core.write();
         self.check_sound()?;
+        let core = core.as_mut().ok_or_else(Unavailable::stopped)?;
         let revision = core.revision();
-        let result = change(&mut core, self.now()?).map_err(|error| {
+        let result = change(core, self.now()?).map_err(|error| {
             self.shutdown.cancel();
             Unavailable(self.failure.get_or_init(|| error).to_string())
         });
@@ -121,6 +130,19 @@ impl Shared {
                 return;
             }
         }
+    }
+
+    /// Finishes the last write and closes the store. Dropping `self` would not do, since the task
+    /// of a client's stream can outlive the node.
+    pub(crate) async fn close(self: &Arc<Self>) {
+        let shared = Arc::clone(self);
+        let close = move || {
+            let core = shared.core.write().take();
+            if let Some(Err(error)) = core.map(|core| core.chain.store().wait_for_disk()) {
+                shared.failure.get_or_init(|| error);
+            }
+        };
+        blocking(close).await.ok();
     }
 
     fn check_sound(&self) -> Result<(), Unavailable> {

@@ -5,4 +5,5 @@ mod durability;
 mod load;
 mod meeting;
 mod partition;
+mod stopping;
 mod switch;
