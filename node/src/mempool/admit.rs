@@ -102,9 +102,8 @@ impl Mempool {
         let insert = |(offer, candidate): (Offer, Result<Candidate, Refusal>)| {
             let txid = offer.txid;
             if self.get(txid).is_none() {
-                for pool in self.insert(offer, candidate?)? {
-                    self.displace_deposits(state, pool)?;
-                }
+                let closed = self.insert(offer, candidate?)?;
+                closed.map(|pool| self.displace_deposits(state, pool)).transpose()?;
             }
             Ok(txid)
         };
@@ -154,8 +153,8 @@ impl Mempool {
         parents.into_iter().collect()
     }
 
-    /// Returns the pools whose closing it is, or pays for.
-    fn insert(&mut self, offer: Offer, candidate: Candidate) -> Result<Vec<PoolId>, Refusal> {
+    /// Returns the pool that it closes, if it is new.
+    fn insert(&mut self, offer: Offer, candidate: Candidate) -> Result<Option<PoolId>, Refusal> {
         let Offer { txid, tx, origin } = offer;
         let Candidate { size, fee, unconfirmed, pool } = candidate;
         // An earlier transaction of the run may have failed, or replaced a parent.
@@ -171,8 +170,7 @@ impl Mempool {
         };
         let rank = rank(fee, size, &ancestors);
         let entry = Entry { txid, tx, size, fee, sequence, rank, parents, pool, displaced: 0 };
-        let closed = ancestors.iter().copied().chain([&entry]).filter_map(Entry::closed_pool);
-        let closed = Vec::from_iter(closed.filter(|_| origin == Origin::New));
+        let closed = entry.closed_pool().filter(|_| origin == Origin::New);
         if origin == Origin::New {
             self.check_family(&entry, &ancestors)?;
             self.check_deposit(&entry, &replaced)?;

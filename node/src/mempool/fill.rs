@@ -86,7 +86,8 @@ impl<'a> Selection<'a> {
             return Vec::new();
         }
         package.retain(|entry| !self.rules_out(entry));
-        if self.excluded.contains(&best.txid) { Vec::new() } else { package }
+        let is_void = self.excluded.contains(&best.txid) || voids_own_deposit(&package);
+        if is_void { Vec::new() } else { package }
     }
 
     /// Parents must be asked about before their children.
@@ -107,6 +108,15 @@ impl<'a> Selection<'a> {
             self.excluded.insert(entry.txid);
         }
     }
+}
+
+/// Whether a closing comes before a deposit into the same pool, as it can after a reorg.
+fn voids_own_deposit(package: &[&Entry]) -> bool {
+    let mut closed = BTreeSet::new();
+    package.iter().any(|entry| {
+        closed.extend(entry.closed_pool());
+        entry.funded_pool().is_some_and(|pool| closed.contains(&pool))
+    })
 }
 
 fn total_size(package: &[&Entry]) -> usize {

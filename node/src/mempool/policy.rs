@@ -68,7 +68,7 @@ pub(crate) enum Policy {
     HtlcSpendHasParent,
     #[error("it spends the pending claim or refund of an HTLC; wait for a block")]
     ParentSpendsHtlc,
-    #[error("a pending transaction closes the pool, and would confirm first")]
+    #[error("a pending transaction closes the pool")]
     PoolClosing,
     #[error("the mempool is full of transactions that pay more; raise the fee")]
     Outbid,
@@ -114,7 +114,8 @@ impl Mempool {
     }
 
     /// A replacement is the better one to mine, and pays for all that it pushes out and for its own
-    /// relay, and for that of the deposits which a replaced closing displaced. `replaced` is the direct rivals with their descendants.
+    /// relay, and for that of the deposits which a replaced closing displaced. `replaced` is the
+    /// direct rivals with their descendants.
     pub(super) fn check_replacement(
         &self,
         entry: &Entry,

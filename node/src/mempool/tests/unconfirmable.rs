@@ -5,6 +5,7 @@ use pulsar_consensus::{Changes, PoolId, PoolStatus, Upgrade, apply_transaction};
 
 use super::*;
 use crate::fixtures::parameters;
+use crate::mempool::admit::Origin;
 
 impl Bench {
     /// Confirms a split of the rest of the supply into equal coins.
@@ -87,32 +88,46 @@ fn the_least_fee_falls_with_the_transactions_that_raised_it() {
 }
 
 #[test]
-fn a_pending_closing_frees_a_full_mempool_of_the_deposits_that_it_outranks() {
-    for paid_by_child in [false, true] {
+fn a_pending_closing_frees_a_full_mempool_of_every_deposit_but_its_own_ancestors() {
+    // However little it pays, a child can have it mined first.
+    for fee in [50_000, 900_000] {
         let mut bench = Bench::with(1_000_000, 100_000);
         let pool = bench.genesis_pool(1);
-        let close = bench.close(&bench.coin(0), if paid_by_child { 50_000 } else { 90_000 }, 1);
-        let child = bench.pay(&change(&close), 200_000).0;
-        let early = bench.delegate(&bench.coin(1), 900_000, pool);
-        bench.submit(paid_by_child.then(|| close.clone()).into_iter().chain([early]).collect());
-        let flood = if paid_by_child { 60 } else { 150 };
-        bench.submit((2..flood).map(|n| bench.delegate(&bench.coin(n), 60_000, pool)).collect());
-        assert!(bench.pool.len() > 50 && (paid_by_child || bench.fees().0 > 100));
+        let parent = bench.delegate(&bench.coin(0), 900_000, pool);
+        bench.add(&parent);
+        bench.submit((1..150).map(|n| bench.delegate(&bench.coin(n), 50_000, pool)).collect());
+        assert!(bench.pool.len() > 50 && bench.fees().0 > 100);
 
-        bench.add(if paid_by_child { &child } else { &close });
-        bench.add(&bench.pay(&bench.coin(2), 500).0);
-        let kept = if paid_by_child { 4 } else { 3 };
-        assert_eq!(bench.pool.len(), kept);
-
-        let again = bench.offer(&bench.delegate(&bench.coin(3), 900_000, pool));
-        assert_eq!(again, Err(Policy::PoolClosing.into()));
+        let dear = bench.delegate(&bench.coin(150), 5_000_000, pool);
+        let close = bench.close(&change(&parent), fee + 20_000, 1);
+        let payment = bench.pay(&bench.coin(2), 500).0;
+        [&dear, &close, &payment].into_iter().for_each(|tx| bench.add(tx));
+        assert_eq!(bench.pool.len(), 3);
+        assert_eq!(bench.offer(&dear), Err(Policy::PoolClosing.into()));
 
         // Taking the closing back must pay for relaying what it pushed out.
-        let fees = if paid_by_child { 250_000 } else { 90_000 };
-        let refusal = bench.offer(&bench.pay(&bench.coin(0), fees + 1_000).0).unwrap_err();
+        let refusal = bench.offer(&bench.pay(&change(&parent), fee + 21_000).0).unwrap_err();
         assert!(matches!(refusal, Refusal::Policy(Policy::ReplacementFeeTooLow(_))), "{refusal}");
-        assert_eq!(txids(&bench.mine()).len(), kept);
+        assert_eq!(txids(&bench.mine()), [parent.id(), close.id(), payment.id()]);
     }
+}
+
+#[test]
+fn a_child_of_both_a_closing_and_a_later_deposit_carries_no_ancestor_into_a_block() {
+    let mut bench = Bench::new();
+    let close = bench.close(&bench.coin(0), 500, 1);
+    let deposit = bench.delegate(&bench.coin(1), 600, bench.genesis_pool(1));
+    // Policy keeps such a pair out, but not what a reorg or a restart brings back.
+    let returned = [&close, &deposit].map(|tx| (tx.clone(), Origin::Block));
+    bench.pool.admit(bench.forge.view(), &bench.cache, returned.into_iter());
+    let (cheap, fair) = (bench.pay(&bench.coin(2), 300).0, bench.pay(&bench.coin(3), 50_000).0);
+    let (inputs, spent): (_, Vec<_>) = [&close, &deposit, &cheap].map(change).into_iter().unzip();
+    let body = TransactionBody::new(inputs, vec![spent[0].clone()], None);
+    let child = sign(&bench.forge.network, body, &spent, &user_key(0), None);
+    [&cheap, &fair, &child].into_iter().for_each(|tx| bench.add(tx));
+    assert_eq!(bench.pool.len(), 5);
+
+    assert_eq!(txids(&bench.mine())[0], fair.id());
 }
 
 #[test]
