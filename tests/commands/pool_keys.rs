@@ -236,6 +236,8 @@ fn the_steps_that_a_restore_prints_void_what_the_old_machine_signed_since() {
     let (owner, other, backup) = (net.node(0), net.node(1), net.dir().join("backup"));
     let pool = own_pool(&owner);
     owner.json(&format!("backup {}", backup.display()));
+    // Neither the backup nor the chain knows of this key.
+    let unknown = number(&owner.json(&format!("pool certify {pool}"))["counter"]);
     net.kill(Service::Participant(0));
     fs::remove_dir_all(owner.dir()).unwrap();
     let said = owner.command(&format!("restore {}", backup.display())).output().unwrap();
@@ -244,11 +246,11 @@ fn the_steps_that_a_restore_prints_void_what_the_old_machine_signed_since() {
     let [revoke, certify] = Vec::from_iter(steps)[..] else { panic!("{said}") };
 
     net.restart(Service::Node(0));
-    assert_refused(&owner, &format!("pool revoke {pool}"), "give --counter 1");
+    assert_refused(&owner, &format!("pool revoke {pool}"), "give --counter 1000");
     owner.json(&format!("pool {revoke}"));
     wait_until("the revocation", || {
         net.generate(1);
-        other.json(&format!("pool show {pool}"))["counter"] == 1
+        number(&other.json(&format!("pool show {pool}"))["counter"]) > unknown
     });
     owner.json(&format!("pool {certify}"));
     await_block_of(&net, &pool);

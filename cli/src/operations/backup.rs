@@ -151,10 +151,10 @@ fn rekeying_note(keys: &KeyStore, pool: PoolId) -> String {
     let counter = keys.certificate(pool).ok().flatten().map_or(0, |old| old.grant.counter);
     format!(
         "Once the node is synced, void the old machine's key: `pulsar pool revoke {pool} --counter \
-         {}`, or higher if a key was certified after the backup. When that is in a block, give the \
-         pool a new key: `pulsar pool certify {pool}`. If no other pool makes blocks, see \"Moving \
-         to another machine\" in docs/pools.md.",
-        counter.saturating_add(1)
+         {}`, or far higher if the pool has come near that counter since the backup. When that is \
+         in a block, give the pool a new key: `pulsar pool certify {pool}`. If no other pool makes \
+         blocks, see \"Moving to another machine\" in docs/pools.md.",
+        crate::pool::voiding_counter(counter)
     )
 }
 

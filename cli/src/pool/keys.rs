@@ -96,6 +96,12 @@ pub async fn reload(context: &Context) -> Result<()> {
     }
 }
 
+/// A counter that voids every key of a pool. A lost machine may have certified keys above the
+/// `highest` counter that is known here, so it leaves a wide margin.
+pub fn voiding_counter(highest: u32) -> u32 {
+    highest.saturating_add(1_000)
+}
+
 /// The counter of this node's certificate, if that is ahead of the chain's.
 pub fn local_counter(context: &Context, pool: &v1::Pool) -> Result<u32> {
     let id = parse_field("id", &pool.id)?;
@@ -104,9 +110,9 @@ pub fn local_counter(context: &Context, pool: &v1::Pool) -> Result<u32> {
     let highest = counter.max(pool.counter);
     ensure!(
         matches!(key_store(context)?.check_pool(id), Ok(Some(_))),
-        "this node has no usable key for the pool; to void every key up to counter {highest}, \
-         wherever it is, give --counter {}",
-        highest.saturating_add(1)
+        "this node has no usable key for the pool; to void its keys wherever they are, even those \
+         that have made no block, give --counter {}",
+        voiding_counter(highest)
     );
     ensure!(
         counter > pool.counter,

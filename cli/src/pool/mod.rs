@@ -11,7 +11,7 @@ use pulsar_consensus::{Amount, Destination, Operation, PoolId, PoolTerms, Public
 use pulsar_proto::{parse_field, v1};
 use serde_json::json;
 
-pub use self::keys::{certify_with, install, key_store};
+pub use self::keys::{certify_with, install, key_store, voiding_counter};
 pub use self::view::status_name;
 use crate::arguments::{Charges, public_key};
 use crate::context::Context;
