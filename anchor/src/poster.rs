@@ -111,6 +111,7 @@ impl Poster {
         genesis: BlockId,
     ) -> Self {
         let rate = per_vbyte(config.min_fee_rate);
+        let wallet = wallet.outbidding_up_to(per_vbyte(config.max_fee_rate));
         Self { core, wallet, network, config, genesis, rate, sweep_warning: None }
     }
 
@@ -124,6 +125,7 @@ impl Poster {
             read = self.wallet.tip();
         }
         self.core.check_calls()?;
+        self.yield_to_sweep()?;
         self.sweep_warning = self.resend_sweep();
         let (floor, cap) =
             (per_vbyte(self.config.min_fee_rate), per_vbyte(self.config.max_fee_rate));
@@ -222,13 +224,18 @@ impl Poster {
                 info!(%txid, height, fee = fee.to_sat(), replaces = pending.is_some(), "checkpoint signed");
                 Ok(())
             }
-            Err(WalletError::FeeAboveLimit { .. } | WalletError::InsufficientFunds { .. }) => {
-                if limit == coin && pending.is_some() && self.wallet.largest_coin() > coin {
+            Err(
+                error @ (WalletError::FeeAboveLimit { .. } | WalletError::InsufficientFunds { .. }),
+            ) => {
+                // Change that would be dust goes to the fee, which is then the whole coin.
+                let is_too_small = limit == coin
+                    || matches!(error, WalletError::FeeAboveLimit { fee, .. } if fee == coin);
+                if is_too_small && pending.is_some() && self.wallet.largest_coin() > coin {
                     info!("the pending checkpoint has outgrown its coin and is given up");
                     self.wallet.forget(CHECKPOINT)?;
                     return self.sign(outlook);
                 }
-                Err(if limit == coin {
+                Err(if is_too_small {
                     PostError::NoFunds(self.wallet.address())
                 } else if limit == budget {
                     PostError::OverBudget(budget.to_sat())

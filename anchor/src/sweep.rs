@@ -1,6 +1,8 @@
 //! Taking the anchor's funds out.
 
-use bitcoin::{Amount, FeeRate};
+use std::collections::HashSet;
+
+use bitcoin::{Amount, FeeRate, OutPoint};
 use pulsar_mainchain::{PaymentRequest, PaymentState};
 use pulsar_proto::v1::SweptFunds;
 
@@ -22,13 +24,9 @@ impl Poster {
             return Err(PostError::SweepOverCap(self.config.max_fee_rate));
         }
         self.sync()?;
-        let is_pending = |label| {
-            self.wallet.payment(label).is_some_and(|ours| ours.state == PaymentState::Pending)
-        };
-        match (is_pending(SWEEP), is_pending(CHECKPOINT)) {
-            (true, _) => {}
-            (false, false) => self.wallet.forget(SWEEP)?,
-            (false, true) => [SWEEP, CHECKPOINT].iter().try_for_each(|l| self.wallet.forget(l))?,
+        let earlier = self.wallet.payment(SWEEP);
+        if earlier.is_some_and(|earlier| earlier.state != PaymentState::Pending) {
+            self.wallet.forget(SWEEP)?;
         }
         let rate = rate.unwrap_or(self.rate);
         let sweep = self.wallet.sweep(&self.core, SWEEP, &script, rate, MAX_FEE)?;
@@ -40,6 +38,19 @@ impl Poster {
         })
     }
 
+    /// Gives up a pending checkpoint whose coin a pending sweep has taken.
+    pub fn yield_to_sweep(&mut self) -> Result<(), PostError> {
+        let coins_of = |label| {
+            let payment = self.wallet.payment(label).filter(|p| p.state == PaymentState::Pending);
+            let inputs = payment.into_iter().flat_map(|payment| payment.transaction.input);
+            HashSet::<OutPoint>::from_iter(inputs.map(|input| input.previous_output))
+        };
+        if !coins_of(SWEEP).is_disjoint(&coins_of(CHECKPOINT)) {
+            self.wallet.forget(CHECKPOINT)?;
+        }
+        Ok(())
+    }
+
     /// Sees that a pending sweep is in Core's mempool, and says so if it cannot be.
     pub fn resend_sweep(&self) -> Option<String> {
         let sweep = self.wallet.payment(SWEEP)?;
@@ -47,6 +58,7 @@ impl Poster {
         match sweep.state {
             PaymentState::Pending => {}
             PaymentState::Confirmed(_) => return None,
+            PaymentState::Unfunded if self.wallet.may_have_confirmed(SWEEP) => return None,
             PaymentState::Unfunded => {
                 let has_funds = self.wallet.balance().spendable > Amount::ZERO;
                 return has_funds.then(|| {

@@ -29,10 +29,10 @@ fn every_damaged_file_is_kept_under_a_name_of_its_own() {
     for (contents, name) in [("", "wallet.json.damaged"), (&garbled, "wallet.json.damaged-2")] {
         fs::write(&file, contents).unwrap();
         let mut wallet = open(&file);
-        assert!(wallet.is_restored() && wallet.warnings()[0].ends_with(name));
+        assert!(wallet.warnings()[0].ends_with(name));
         assert_eq!(fs::read_to_string(dir.path().join(name)).unwrap(), contents);
         wallet.forget("anything").unwrap();
-        assert!(!open(&file).is_restored());
+        assert_eq!(open(&file).warnings(), [""; 0]);
     }
 }
 

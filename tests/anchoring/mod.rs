@@ -13,6 +13,7 @@ mod stranger;
 
 use serde_json::{Value, json};
 
+use crate::harness::proxy::{Answer, Call};
 use crate::harness::{Network, Pulsar, text, wait_until};
 
 /// One participant, and no block until one is asked for.
@@ -24,6 +25,10 @@ fn lone_participant() -> (Network, Pulsar) {
 
 fn mempool(net: &Network) -> Vec<Value> {
     net.bitcoin("getrawmempool", json!([])).as_array().unwrap().clone()
+}
+
+fn forbid_scans(call: &Call) -> Answer {
+    if call.method == "scantxoutset" { Answer::Http(403) } else { call.forward() }
 }
 
 fn bitcoin_tip(net: &Network) -> Value {

@@ -7,7 +7,7 @@ use pulsar_mainchain::{Broadcast, PaymentState, Wallet, WalletError};
 use serde_json::json;
 
 use super::account::{Account, MAX_FEE, RECEIVE, REGTEST, away, rate, sats};
-use super::mempool;
+use super::{forbid_scans, mempool};
 use crate::harness::proxy::Answer;
 
 fn state(wallet: &Wallet, label: &str) -> PaymentState {
@@ -77,6 +77,36 @@ fn a_coin_that_is_reorganised_away_holds_no_other() {
     assert_eq!(wallet.balance().spendable, sats(40_000));
     // Only its replacement has lost a coin, so the payee can still be paid.
     assert_eq!(wallet.payment("bumped"), Some(first));
+}
+
+#[test]
+fn a_dead_payment_frees_its_coins_although_core_forbids_the_search() {
+    let mut account = Account::start("");
+    let core = &account.core.clone();
+    account.proxy.set(forbid_scans);
+    let mut wallet = account.open("wallet", account.height());
+    account.fund(&[(RECEIVE, 0, 50_000)]);
+    account.fund(&[(RECEIVE, 1, 9_000)]);
+    account.sync(&mut wallet);
+    wallet.pay(core, "doomed", &away(55_000), rate(1), MAX_FEE).unwrap();
+
+    account.invalidate(account.height());
+    account.net.mine_empty(1);
+    account.sync(&mut wallet);
+    account.net.mine_empty(6);
+    account.sync(&mut wallet);
+    assert_eq!(wallet.balance().spendable, sats(50_000));
+}
+
+#[test]
+fn a_payment_does_not_take_a_coin_whose_change_would_be_lost_to_the_fee() {
+    let mut account = Account::start("");
+    let core = &account.core.clone();
+    let mut wallet = account.create("wallet");
+    account.fund(&[(RECEIVE, 0, 10_400), (RECEIVE, 0, 50_000)]);
+    account.sync(&mut wallet);
+    let paid = wallet.pay(core, "paid", &away(10_000), rate(1), sats(342)).unwrap();
+    assert_eq!(paid.fee, sats(paid.transaction.vsize() as u64));
 }
 
 #[test]

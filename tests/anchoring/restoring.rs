@@ -7,13 +7,9 @@ use pulsar_mainchain::{PaymentState, Wallet};
 use serde_json::{Value, json};
 
 use super::account::{Account, CHANGE, MAX_FEE, RECEIVE, REGTEST, away, rate, sats};
-use super::{listed, mempool, wait_for_bitcoin_tip};
-use crate::harness::proxy::{Answer, Call};
+use super::{forbid_scans, listed, mempool, wait_for_bitcoin_tip};
+use crate::harness::proxy::Answer;
 use crate::harness::{Network, Service, number, text, wait_for, wait_until};
-
-fn forbid_scans(call: &Call) -> Answer {
-    if call.method == "scantxoutset" { Answer::Http(403) } else { call.forward() }
-}
 
 #[test]
 fn a_year_of_checkpoints_is_restored_beside_a_pruned_core_at_the_first_try() {

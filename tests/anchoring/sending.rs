@@ -17,6 +17,29 @@ fn payee() -> Address {
     Address::p2wsh(&ScriptBuf::new(), REGTEST)
 }
 
+const OP_TRUE: [u8; 1] = [0x51];
+
+fn anyone() -> Address {
+    Address::p2wsh(&ScriptBuf::from_bytes(OP_TRUE.into()), REGTEST)
+}
+
+/// Spends a payment to [`anyone`]. What is not `kept` is the fee.
+fn spend_as_payee(net: &Network, sent: &Value, kept: u64) {
+    let input = bitcoin::TxIn {
+        previous_output: bitcoin::OutPoint::new(text(&sent["txid"]).parse().unwrap(), 0),
+        witness: bitcoin::Witness::from_slice(&[OP_TRUE]),
+        ..Default::default()
+    };
+    let value = bitcoin::Amount::from_sat(kept);
+    let child = Transaction {
+        version: bitcoin::transaction::Version::TWO,
+        lock_time: bitcoin::absolute::LockTime::ZERO,
+        input: vec![input],
+        output: vec![bitcoin::TxOut { value, script_pubkey: payee().script_pubkey() }],
+    };
+    net.bitcoin_client().broadcast(&child).unwrap();
+}
+
 fn sats(participant: &Pulsar) -> u64 {
     number(&participant.json("wallet balance")["sats"])
 }
@@ -174,6 +197,73 @@ fn the_anchors_funds_are_swept_in_place_of_its_pending_checkpoint() {
 }
 
 #[test]
+fn a_refused_sweep_leaves_what_was_pending_as_it_was() {
+    let (net, a) = lone_participant();
+    let proxy = Proxy::install(&net);
+    net.generate(1);
+    let (posted, sweep) = (a.json("anchor post"), format!("anchor sweep {}", payee()));
+    let refuse = || proxy.set(answering_sends(|| Answer::Error(-26, "scriptpubkey".into())));
+    refuse();
+    assert_refused(&a, &sweep, "nothing was sent");
+    assert_eq!(a.json("anchor status")["pending"]["txid"], posted["txid"]);
+
+    // The same command signs the same transaction, which other mempools may still hold.
+    proxy.heal();
+    let sweep = format!("{sweep} --fee-rate 5");
+    let swept = a.json(&sweep);
+    refuse();
+    net.kill(Service::Bitcoin);
+    net.restart(Service::Bitcoin);
+    wait_until("the refusal to be named", || {
+        a.json("anchor status")["warnings"].to_string().contains("refuses the sweep")
+    });
+    assert_refused(&a, &sweep, "scriptpubkey");
+    proxy.heal();
+    wait_until("the sweep to be sent again", || mempool(&net) == [swept["txid"].clone()]);
+}
+
+#[test]
+fn no_sweep_passes_the_highest_rate_to_outbid_what_a_payee_has_built() {
+    let (net, a) = lone_participant();
+    let sweep = format!("anchor sweep {} --fee-rate", anyone());
+    spend_as_payee(&net, &a.json(&format!("{sweep} 1")), 99_750_000);
+    let send = format!("wallet send --btc {} all --fee-rate 1", anyone());
+    let sent = a.json(&send);
+    spend_as_payee(&net, &sent, number(&sent["amount_sats"]) - 20_000);
+    let before = mempool(&net);
+    assert_eq!(before.len(), 4);
+
+    assert_refused(&a, &format!("{sweep} 2"), "highest fee rate");
+    net.stop(Service::Bridge(0));
+    fs::remove_file(a.dir().join("bridge/wallet.json")).unwrap();
+    a.configure("bridge.max_sats_per_vbyte", 50);
+    net.restart(Service::Bridge(0));
+    assert_refused(&a, &send, "highest fee rate");
+    assert_eq!(mempool(&net), before);
+}
+
+#[test]
+fn a_sweep_that_confirmed_in_a_pruned_block_is_not_asked_for_again() {
+    let net = Network::with("--nodes 1 --manual --prune");
+    let a = net.node(0);
+    let address = a.json("anchor status")["address"].take();
+    let swept = a.json(&format!("anchor sweep {}", anyone()));
+    net.stop(Service::Anchor(0));
+    spend_as_payee(&net, &swept, 99_990_000);
+    net.mine(1);
+    net.prune();
+    net.regtest(&format!("fund {} 0.5", text(&address)));
+    net.mine(1);
+
+    net.restart(Service::Anchor(0));
+    let status = wait_for("the new funds", || {
+        let status = a.json("anchor status");
+        (status["balance_sats"] == "50000000" && status["stale"] == false).then_some(status)
+    });
+    assert_eq!(status["warnings"], json!([]));
+}
+
+#[test]
 fn an_anchor_with_a_newer_wallet_file_follows_bitcoin_and_leaves_the_file_alone() {
     let (net, a) = lone_participant();
     let file = a.dir().join("anchor/wallet.json");
@@ -192,21 +282,8 @@ fn a_rising_estimate_does_not_outbid_what_the_payee_has_built_on_a_payment() {
     let (net, a) = lone_participant();
     let proxy = Proxy::install(&net);
     net.restart(Service::Bridge(0));
-    let anyone = ScriptBuf::from_bytes(vec![0x51]);
-    let sent = a.json(&format!("wallet send --btc {} 0.01", Address::p2wsh(&anyone, REGTEST)));
-    let input = bitcoin::TxIn {
-        previous_output: bitcoin::OutPoint::new(text(&sent["txid"]).parse().unwrap(), 0),
-        witness: bitcoin::Witness::from_slice(&[anyone.as_bytes()]),
-        ..Default::default()
-    };
-    let value = bitcoin::Amount::from_sat(750_000);
-    let child = Transaction {
-        version: bitcoin::transaction::Version::TWO,
-        lock_time: bitcoin::absolute::LockTime::ZERO,
-        input: vec![input],
-        output: vec![bitcoin::TxOut { value, script_pubkey: payee().script_pubkey() }],
-    };
-    net.bitcoin_client().broadcast(&child).unwrap();
+    let sent = a.json(&format!("wallet send --btc {} 0.01", anyone()));
+    spend_as_payee(&net, &sent, 750_000);
     let before = mempool(&net);
     assert_eq!(before.len(), 2);
 

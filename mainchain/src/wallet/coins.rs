@@ -47,7 +47,14 @@ impl Wallet {
 
     /// The coins that a new payment may take, largest first.
     pub(super) fn spendable_coins(&self) -> Vec<Coin> {
-        let mut coins = Vec::from_iter(self.unreserved_coins().filter(|coin| self.is_mature(coin)));
+        let (mut coins, reserved) = (self.mature_coins(), self.reserved_coins());
+        coins.retain(|coin| !reserved.contains(&coin.outpoint));
+        coins
+    }
+
+    /// The same with those that payments have reserved.
+    pub(super) fn mature_coins(&self) -> Vec<Coin> {
+        let mut coins = Vec::from_iter(self.unspent_coins().filter(|coin| self.is_mature(coin)));
         coins.sort_by_key(|coin| std::cmp::Reverse((coin.output.value, coin.outpoint)));
         coins
     }

@@ -32,6 +32,8 @@ pub(super) struct Terms<'a> {
     pub drain: &'a Script,
     pub rate: FeeRate,
     pub max_fee: Amount,
+    /// The most that outbidding the mempool may raise `rate` to.
+    pub max_rate: FeeRate,
 }
 
 /// A transaction before it is signed.
@@ -61,11 +63,12 @@ impl Terms<'_> {
         Ok(total)
     }
 
-    /// Takes the smallest of `spare`, which is sorted largest first, that can pay even `max_fee`.
-    /// One coin keeps the transaction small through every replacement, and the smallest leaves the
-    /// others free for payments made meanwhile.
+    /// Takes the smallest of `spare`, which is sorted largest first, that can pay even `max_fee`
+    /// and leave change. One coin keeps the transaction small through every replacement, and the
+    /// smallest leaves the others free for payments made meanwhile.
     pub fn take_single_coin(&self, spare: &mut Vec<Coin>) -> Result<Option<Coin>, WalletError> {
-        let enough = self.total()? + self.max_fee.min(Amount::MAX_MONEY);
+        let most = self.total()? + self.max_fee.min(Amount::MAX_MONEY);
+        let enough = most + self.drain.minimal_non_dust();
         let place = spare.iter().rposition(|coin| coin.output.value >= enough);
         Ok(place.map(|place| spare.remove(place)))
     }

@@ -23,7 +23,7 @@ use std::path::Path;
 
 use bdk_wallet::KeychainKind;
 use bitcoin::bip32::Xpriv;
-use bitcoin::{Address, Amount, Network};
+use bitcoin::{Address, Amount, FeeRate, Network, Txid};
 use pulsar_host::FileError;
 
 pub use self::coins::Balance;
@@ -78,12 +78,15 @@ pub struct Wallet {
     birthday: u32,
     depth: u32,
     chains_payments: bool,
+    max_rate: FeeRate,
     store: Store,
     searcher: Searcher,
     /// Whether this run has asked Core for the unread blocks above the birthday.
     looked_back: bool,
     /// By label, the payments that Core turned down when they were last sent.
     refusals: BTreeMap<String, Refusal>,
+    /// The transaction that was signed last, unless it had been signed before.
+    unsent: Option<Txid>,
 }
 
 impl Wallet {
@@ -133,10 +136,12 @@ impl Wallet {
             birthday,
             depth: 1,
             chains_payments: false,
+            max_rate: FeeRate::MAX,
             store,
             searcher: Searcher::default(),
             looked_back: false,
             refusals: BTreeMap::new(),
+            unsent: None,
         }
     }
 
@@ -147,10 +152,17 @@ impl Wallet {
     }
 
     /// For an owner whose payments form one public chain, each of which supersedes any that is still
-    /// pending. A new payment then replaces whatever spends its coin in the mempool. All change
-    /// goes to one address, so a restore finds it after any number of payments.
+    /// pending. A new payment then replaces whatever spends its coin in the mempool, and a sweep
+    /// takes the reserved coins too. All change goes to one address, so a restore finds it after
+    /// any number of payments.
     pub fn chaining_payments(self) -> Self {
         Self { chains_payments: true, ..self }
+    }
+
+    /// Keeps a new payment or a sweep from going above `max_rate` to replace what is in the mempool.
+    /// A payee's own transactions can make that cost any amount.
+    pub fn outbidding_up_to(self, max_rate: FeeRate) -> Self {
+        Self { max_rate, ..self }
     }
 
     /// The first receiving address of `account`, for funding a wallet that is not running.
@@ -174,11 +186,6 @@ impl Wallet {
     /// Whether an output to `script` pays this wallet.
     pub fn owns(&self, script: &bitcoin::Script) -> bool {
         self.bdk.is_mine(script.to_owned())
-    }
-
-    /// Whether this run began without a usable file, and so knows of no earlier pending payment.
-    pub fn is_restored(&self) -> bool {
-        self.store.is_restored()
     }
 
     /// What needs the operator, each with its remedy. The words stay the same while the cause does.

@@ -100,7 +100,7 @@ impl Wallet {
     ) -> Result<Amount, WalletError> {
         self.store.check()?;
         let change = self.bdk.peek_address(KeychainKind::Internal, 0).script_pubkey();
-        let terms = Terms { outputs, drain: &change, rate, max_fee };
+        let terms = Terms { outputs, drain: &change, rate, max_fee, max_rate: self.max_rate };
         let total = u128::from(terms.total()?.to_sat()).max(1);
         let mut coins = self.spendable_coins();
         let busy = self.spent_in_mempool(core, &coins);
@@ -129,12 +129,18 @@ impl Wallet {
     ) -> Result<Payment, WalletError> {
         self.store.check()?;
         let (change_index, change) = self.change_script(label);
-        let (terms, sweep) = match order {
-            Order::Pay(outputs) => (Terms { outputs, drain: &change, rate, max_fee }, false),
-            Order::Sweep(drain) => (Terms { outputs: &[], drain, rate, max_fee }, true),
+        let (outputs, drain, sweep) = match order {
+            Order::Pay(outputs) => (outputs, change.as_script(), false),
+            Order::Sweep(drain) => (&[][..], drain, true),
         };
-        let coins = self.spendable_coins();
         let is_new = self.payment(label).is_none();
+        let max_rate = if is_new || sweep { self.max_rate } else { FeeRate::MAX };
+        let terms = Terms { outputs, drain, rate, max_fee, max_rate };
+        let coins = if sweep && self.chains_payments {
+            self.mature_coins()
+        } else {
+            self.spendable_coins()
+        };
         let draft = if is_new {
             let busy = match order {
                 // This is the way to take back a payment that the wallet has lost.
@@ -158,7 +164,9 @@ impl Wallet {
 
         let mut attempts = self.store.payments().get(label).cloned().unwrap_or_default();
         let txid = attempt.transaction.compute_txid();
-        attempts.retain(|earlier| earlier.transaction.compute_txid() != txid);
+        let is_repeat =
+            attempts.extract_if(.., |old| old.transaction.compute_txid() == txid).count() > 0;
+        self.unsent = (!is_repeat).then_some(txid);
         attempts.push(attempt);
         self.bdk.reveal_addresses_to(KeychainKind::Internal, change_index).for_each(drop);
         self.store.stage(&mut self.bdk);
@@ -245,6 +253,13 @@ fn draft(
         let to_replace = rival.map_or(Amount::ZERO, |rival| fee_to_replace(rival, &transaction));
         required = core.required_fee(&transaction, terms.rate)?.max(to_replace);
         terms.check_fee(required)?;
+        if required > fee_at(terms.max_rate.max(terms.rate), transaction.weight()) {
+            return Err(invalid(format!(
+                "to replace what is pending it must pay {} sats, more than the highest fee rate \
+                 allows; wait for a block, or raise that rate in pulsar.toml",
+                required.to_sat()
+            )));
+        }
         if draft.fee >= required {
             return Ok(draft);
         }

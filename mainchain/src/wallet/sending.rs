@@ -46,6 +46,7 @@ impl Wallet {
     /// has not taken it, the wallet is put back as it was before that call.
     pub fn send(&mut self, core: &Client, payment: &Payment) -> Result<(), SendError> {
         let txid = payment.transaction.compute_txid();
+        let is_first_try = self.unsent.take() == Some(txid);
         let uncertain = |cause: String| SendError::Uncertain { txid, cause };
         let refusal = |reason: &str| format!("Bitcoin Core refused the transaction: {reason}");
         let cause = match core.broadcast(&payment.transaction) {
@@ -60,6 +61,10 @@ impl Wallet {
             Err(error @ (Error::Rpc { .. } | Error::Unauthorized(_))) => error.to_string(),
             Err(error) => return Err(uncertain(error.to_string())),
         };
+        if !is_first_try {
+            // Other mempools may have it from an earlier time.
+            return Err(uncertain(cause));
+        }
         let mut attempts = self.store.payments().get(&payment.label).cloned().unwrap_or_default();
         attempts.pop_if(|attempt| attempt.transaction.compute_txid() == txid);
         match self.store.save_payment(&payment.label, attempts) {

@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::draft::MAX_WEIGHT;
 use super::{Wallet, WalletError};
+use crate::Client;
 
 /// A payment is given up once what made it unfunded has this many confirmations.
 const GIVE_UP_DEPTH: u32 = 6;
@@ -76,6 +77,14 @@ impl Wallet {
             self.store.payments().iter().filter(|(_, attempts)| attempts.iter().any(is_it));
         // Making a payment again after it was given up can give the very same transaction.
         self.payment(having.map(|(label, _)| label).min_by_key(|label| self.is_given_up(label))?)
+    }
+
+    /// Whether all of a payment's coins were spent in blocks that the wallet could not read. It is
+    /// then [`PaymentState::Unfunded`], but may be what spent them.
+    pub fn may_have_confirmed(&self, label: &str) -> bool {
+        let unseen = &self.store.coverage().spent_unseen;
+        let first = self.store.payments().get(label).and_then(|attempts| attempts.first());
+        first.is_some_and(|first| first.inputs().all(|input| unseen.contains_key(&input)))
     }
 
     /// Drops a payment and frees its coins. A transaction that was sent can confirm all the same,
@@ -152,7 +161,7 @@ impl Wallet {
     }
 
     /// Notes which payments are unfunded, and gives up those that have been so for long enough.
-    pub(super) fn review_payments(&mut self) {
+    pub(super) fn review_payments(&mut self, core: &Client) {
         for label in Vec::from_iter(self.store.payments().keys().cloned()) {
             let noticed = match self.store.failure(&label) {
                 Some(Failure::GivenUp) => continue,
@@ -161,7 +170,7 @@ impl Wallet {
             };
             if !matches!(self.standing(&label), Some((_, PaymentState::Unfunded))) {
                 self.store.set_failure(&label, None);
-            } else if self.is_hopeless(&label, noticed) {
+            } else if self.is_hopeless(core, &label, noticed) {
                 self.give_up(&label);
             } else {
                 self.store.set_failure(&label, Some(Failure::Since(noticed)));
@@ -171,12 +180,17 @@ impl Wallet {
 
     /// What stops the first attempt stops them all. A coin that a reorg took away has no rival that
     /// we would see, so its depth counts from the height at which it was `noticed` to be gone.
-    fn is_hopeless(&self, label: &str, noticed: u32) -> bool {
+    fn is_hopeless(&self, core: &Client, label: &str, noticed: u32) -> bool {
         let first = self.store.payments().get(label).and_then(|attempts| attempts.first());
         first.is_some_and(|first| {
             let rival = first.inputs().filter_map(|input| self.spent_at(input)).min();
+            let is_deep = |height| self.is_deep(height, self.depth.max(GIVE_UP_DEPTH));
+            // A half-restored wallet lacks coins that still exist, so Core has the last word.
+            let is_gone = |coin| {
+                self.unspent_coin(coin).is_none() && matches!(core.unspent(coin, false), Ok(None))
+            };
             !first.is_relayable()
-                || self.is_deep(rival.unwrap_or(noticed), self.depth.max(GIVE_UP_DEPTH))
+                || rival.map_or_else(|| is_deep(noticed) && first.inputs().any(is_gone), is_deep)
         })
     }
 }

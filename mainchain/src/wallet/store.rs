@@ -147,10 +147,6 @@ impl Store {
         }
     }
 
-    pub fn is_restored(&self) -> bool {
-        !matches!(self.origin, Origin::File)
-    }
-
     pub fn warning(&self) -> Option<String> {
         match &self.origin {
             Origin::Damaged(kept) if kept.exists() => Some(format!(

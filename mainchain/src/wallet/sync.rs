@@ -43,11 +43,9 @@ impl Wallet {
         let synced = self.search(core, status)?
             && self.read_blocks(core, status, until)?
             && self.check_coins(core, until)?;
-        // A coin that seems gone may be in the blocks that Core has yet to connect, or in those
-        // that a search has yet to stand in for.
-        let is_searched = self.store.coverage().search != Search::Required;
-        if synced && is_searched && !status.info.expects_blocks {
-            self.review_payments();
+        // A coin that seems gone may be in the blocks that Core has yet to connect.
+        if synced && !status.info.expects_blocks {
+            self.review_payments(core);
         }
         Ok(synced)
     }
@@ -63,7 +61,7 @@ impl Wallet {
         let fork = core.fork_point(known)?.map_or(0, |fork| fork.height);
         if fork < self.tip().height {
             self.store.rewind(&mut self.bdk, fork)?;
-            self.review_payments();
+            self.review_payments(core);
             let first_read = self.store.coverage().first_read;
             if fork + 1 < first_read {
                 self.skip_to(first_read.min(status.info.tip.height).max(fork + 1), status);
