@@ -103,11 +103,13 @@ pub async fn run(setup: Setup, shutdown: CancellationToken) -> Result<(), Error>
     let file = dir.join("wallet.json");
     let btc = pulsar_mainchain::Wallet::open_or_recover(&file, account, chain, birthday)?;
     let btc = btc.spending_at_depth(config.safety(network.is_regtest(), 0).bitcoin_depth);
-    let server = Server::bind_leniently(&dir, config.rpc, config.tls.as_ref())?;
     let (store, mut maker) = (Store::open(dir.join("swaps"))?, Maker::open(&dir)?);
+    // Open swaps have deadlines, so a port that is taken must not stop them.
+    let has_open_swaps = store.records().any(|record| !record.swap.state.is_final());
+    let bind = if has_open_swaps { Server::bind_anywhere } else { Server::bind_leniently };
+    let server = bind(&dir, config.rpc, config.tls.as_ref())?;
     let takers = match listen(config.maker_listen).await {
-        // Open swaps have deadlines, and need no taker to reach us.
-        Err(error) if store.records().any(|record| !record.swap.state.is_final()) => {
+        Err(error) if has_open_swaps => {
             maker.listen_problem = Some(error.to_string());
             None
         }

@@ -1,7 +1,7 @@
 //! Serving a private API: plain on loopback, and with TLS anywhere else.
 
 use std::io;
-use std::net::SocketAddr;
+use std::net::{Ipv4Addr, SocketAddr};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
@@ -103,7 +103,7 @@ impl Server {
         let files = Files {
             gate: Arc::new(Gate::new(dir)),
             endpoint: EndpointFile::of(dir),
-            tls_fault: None,
+            bind_faults: Vec::new(),
             warnings: watch::Sender::default(),
         };
         files.refresh(None);
@@ -121,13 +121,32 @@ impl Server {
         match tls.map(bind_tls).transpose() {
             Ok(tls) => server.tls = tls,
             Err(fault) => {
-                server.files.tls_fault = Some(format!(
+                server.files.bind_faults.push(format!(
                     "other machines are not served until this is mended and the service \
                      restarted: {fault}"
                 ));
             }
         }
         Ok(server)
+    }
+
+    /// Like [`Self::bind_leniently`], but if `listen` is taken, it warns and takes a free port.
+    /// Clients on this machine find that in the service's directory.
+    pub fn bind_anywhere(
+        dir: &Path,
+        listen: SocketAddr,
+        tls: Option<&TlsListener>,
+    ) -> Result<Self, ServeError> {
+        match Self::bind_leniently(dir, listen, tls) {
+            Err(fault @ ServeError::Listen(..)) => {
+                let mut server = Self::bind_leniently(dir, (Ipv4Addr::LOCALHOST, 0).into(), tls)?;
+                let fault =
+                    format!("the service answers on another port until it is restarted: {fault}");
+                server.files.bind_faults.push(fault);
+                Ok(server)
+            }
+            bound => bound,
+        }
     }
 
     /// The loopback address.
@@ -187,7 +206,7 @@ impl Server {
 struct Files {
     gate: Arc<Gate>,
     endpoint: EndpointFile,
-    tls_fault: Option<String>,
+    bind_faults: Vec<String>,
     warnings: watch::Sender<Vec<String>>,
 }
 
@@ -198,7 +217,7 @@ impl Files {
         let endpoint = address.map(|address| self.endpoint.publish(address));
         let faults = tokens.into_iter().chain(endpoint).filter_map(Result::err);
         let faults = faults.map(|fault| format!("clients may not reach the service: {fault}"));
-        let now: Vec<_> = faults.chain(self.tls_fault.clone()).collect();
+        let now: Vec<_> = faults.chain(self.bind_faults.clone()).collect();
         let before = self.warnings.send_replace(now.clone());
         for warning in now.iter().filter(|warning| !before.contains(warning)) {
             tracing::warn!("{warning}");

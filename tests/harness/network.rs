@@ -1,7 +1,8 @@
-use std::fmt;
 use std::path::Path;
+use std::{fmt, fs};
 
 use pulsar_mainchain::{Client, Config};
+use rustix::process::{Pid, Signal, kill_process};
 use serde_json::Value;
 
 use super::{Pulsar, Sandbox, number, text};
@@ -25,6 +26,14 @@ impl fmt::Display for Service {
             Self::Bridge(index) => write!(f, "node{index}/bridge"),
             Self::Participant(index) => write!(f, "node{index}"),
         }
+    }
+}
+
+pub struct Frozen(Pid);
+
+impl Drop for Frozen {
+    fn drop(&mut self) {
+        kill_process(self.0, Signal::CONT).ok();
     }
 }
 
@@ -125,6 +134,14 @@ impl Network {
     #[track_caller]
     pub fn stop(&self, service: Service) {
         self.regtest(&format!("stop {service}"));
+    }
+
+    /// Makes a node hang until the answer is dropped.
+    pub fn freeze_node(&self, index: usize) -> Frozen {
+        let pid = fs::read_to_string(self.dir().join(format!("run/node{index}-node.pid"))).unwrap();
+        let pid = Pid::from_raw(pid.trim().parse().unwrap()).unwrap();
+        kill_process(pid, Signal::STOP).unwrap();
+        Frozen(pid)
     }
 
     /// Stops a service if it runs, starts it, and waits until it answers.

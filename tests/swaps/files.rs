@@ -133,11 +133,14 @@ fn neither_a_command_that_keeps_the_wallet_nor_a_taken_port_holds_up_a_refund() 
     generate_until(&net, &maker, &id, "locking_btc");
     net.kill(Service::Bridge(MAKER));
     let taken = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
-    maker.configure("bridge.maker_listen", taken.local_addr().unwrap().to_string());
+    for setting in ["bridge.maker_listen", "bridge.rpc"] {
+        maker.configure(setting, taken.local_addr().unwrap().to_string());
+    }
     let _held = pulsar_host::Lock::acquire(&maker.dir().join("wallet")).unwrap();
 
     net.restart(Service::Bridge(MAKER));
-    assert!(maker.json("bridge status")["warnings"].to_string().contains("takers cannot reach"));
+    let warnings = maker.json("bridge status")["warnings"].to_string();
+    assert!(warnings.contains("takers cannot reach") && warnings.contains("another port"));
     net.mine(150);
     settle(&net, &[MAKER], &[&id], "refunded");
 }

@@ -1,12 +1,14 @@
 //! A swap is accepted only if the wallet's real coins can pay its lock.
 
 use std::str::FromStr;
+use std::{fs, thread};
 
 use bitcoin::bip32::Xpriv;
 use bitcoin::{Address, Amount, FeeRate, TxOut};
 use pulsar_mainchain::Wallet;
 
 use super::*;
+use crate::harness::proxy::Answer;
 
 /// Adds a participant that has nothing, and waits until it could swap.
 fn newcomer(net: &Network) -> Pulsar {
@@ -63,6 +65,42 @@ fn a_buy_that_the_coins_cannot_pay_is_refused_before_the_maker_locks() {
     let id = start(&party, "buy --btc 0.0045");
     assert_refused(&net, &party, "buy --btc 0.0045", "free to spend now");
     settle(&net, &[MAKER, 2], &[&id], "completed");
+}
+
+#[test]
+fn swaps_that_start_at_once_are_not_promised_the_same_coin() {
+    let net = Network::start();
+    let party = newcomer(&net);
+    pay_coins(&net, &party, 1, 1_000_000);
+    let buy = || party.try_json("swap buy --btc 0.006 --yes");
+    let started = thread::scope(|scope| {
+        [(); 4].map(|()| scope.spawn(buy)).map(|buying| buying.join().unwrap())
+    });
+    assert_eq!(started.iter().flatten().count(), 1, "{started:?}");
+    assert_eq!(net.node(MAKER).json("swap list").as_array().unwrap().len(), 1);
+}
+
+#[test]
+fn a_swap_whose_saved_lock_is_too_large_to_relay_ends() {
+    let (net, proxy) = start_behind_proxy();
+    let maker = net.node(MAKER);
+    let id = start(&net.node(TAKER), "sell --coins 20");
+    proxy.set(|call| match call.method.as_str() {
+        "sendrawtransaction" => Answer::Error(-26, "tx-size".into()),
+        _ => call.forward(),
+    });
+    generate_until(&net, &maker, &id, "locking_btc");
+    wait_until("the refusal", || show(&maker, &id)["problem"].to_string().contains("tx-size"));
+    net.kill(Service::Bridge(MAKER));
+    // The first release signed locks of any size.
+    let file = maker.dir().join("bridge/wallet.json");
+    let mut wallet: Value = serde_json::from_slice(&fs::read(&file).unwrap()).unwrap();
+    let lock = &mut wallet["payments"][format!("swap/{id}")][0]["transaction"];
+    lock["input"][0]["script_sig"] = json!("00".repeat(100_000));
+    fs::write(file, wallet.to_string()).unwrap();
+
+    net.restart(Service::Bridge(MAKER));
+    await_state(&maker, &id, "cancelled");
 }
 
 #[test]

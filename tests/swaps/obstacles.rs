@@ -1,4 +1,4 @@
-//! Swaps beside a Bitcoin Core that fails or forbids some calls.
+//! Swaps beside a Bitcoin Core that fails or forbids some calls, or a node that hangs.
 
 use super::*;
 use crate::harness::proxy::Answer;
@@ -56,4 +56,20 @@ fn no_swap_starts_while_core_forbids_sending() {
 
     proxy.heal();
     wait_until("the bridge to be ready", || maker.json("bridge status")["ready"] == true);
+}
+
+#[test]
+fn a_node_that_hangs_does_not_hold_up_a_bitcoin_refund() {
+    let net = Network::start();
+    let (maker, id) = (net.node(MAKER), sell_and_vanish(&net, "--btc 0.01"));
+    let left = number(&show(&maker, &id)["bitcoin"]["refund_height"])
+        - number(&net.bitcoin("getblockcount", json!([])));
+    let miner = net.node(TAKER).json("anchor status")["address"].take();
+    let frozen = net.freeze_node(MAKER);
+    net.bitcoin("generatetoaddress", json!([left, miner]));
+    next_transaction(&net, "");
+
+    drop(frozen);
+    net.restart(Service::Bridge(MAKER));
+    settle(&net, &[MAKER], &[&id], "refunded");
 }

@@ -118,8 +118,12 @@ fn a_rescued_buyer_whose_lock_and_its_claim_are_pruned_is_told_and_later_claims(
         }
         _ => call.forward(),
     });
+    // The node is restored too, and has yet to see the seller's lock.
+    net.advance_clock(3_600);
+    [TAKER, MAKER].into_iter().for_each(|party| net.stop(Service::Node(party)));
+    fs::remove_dir_all(maker.dir().join("node/chain")).unwrap();
     fs::remove_dir_all(maker.dir().join("bridge")).unwrap();
-    net.restart(Service::Bridge(MAKER));
+    net.restart(Service::Participant(MAKER));
 
     maker.json(&format!("swap recover {file}"));
     wait_until("the blocks to be named", || {
@@ -128,5 +132,6 @@ fn a_rescued_buyer_whose_lock_and_its_claim_are_pruned_is_told_and_later_claims(
         swap["problem"].to_string().contains("if you paid this swap")
     });
     proxy.heal();
+    net.restart(Service::Node(TAKER));
     settle(&net, &[MAKER], &[&id], "completed");
 }

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Instant;
 
+use bitcoin::policy::MAX_STANDARD_TX_WEIGHT;
 use bitcoin::{Address, Amount, FeeRate, OutPoint, ScriptBuf, Transaction, TxIn};
 use pulsar_mainchain::{
     BlockRef, Broadcast, ChainStatus, Client, Payment, PaymentRequest, PaymentState, Wallet,
@@ -70,12 +71,13 @@ impl Btc {
         config: &Config,
     ) -> Self {
         let unreached = "Bitcoin Core has not been reached yet";
+        let cap = FeeRate::from_sat_per_vb_u32(config.max_sats_per_vbyte);
         Self {
             core,
             network,
-            wallet,
+            wallet: wallet.outbidding_up_to(cap),
             floor: FeeRate::from_sat_per_vb_u32(config.min_sats_per_vbyte),
-            cap: FeeRate::from_sat_per_vb_u32(config.max_sats_per_vbyte),
+            cap,
             view: Err(unreached.into()),
             watches,
             offers: BTreeMap::new(),
@@ -315,11 +317,12 @@ impl Seen<OutPoint> {
     }
 }
 
-/// Whether Core shows every input of a transaction as unspent.
+/// Whether a transaction is small enough to relay, and Core shows all its inputs as unspent.
 fn can_confirm(core: &Client, transaction: &Transaction) -> bool {
     let is_unspent =
         |input: &TxIn| matches!(core.unspent(input.previous_output, false), Ok(Some(_)));
-    transaction.input.iter().all(is_unspent)
+    transaction.weight().to_wu() <= MAX_STANDARD_TX_WEIGHT.into()
+        && transaction.input.iter().all(is_unspent)
 }
 
 pub(super) fn label(id: SwapId) -> String {

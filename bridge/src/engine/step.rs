@@ -75,7 +75,9 @@ impl Engine {
             checked.inspect_err(|_| seen.leg.current = false)
         });
         let coins = self.coins.observe(&record).await;
-        let may_claim = |seen: &Seen<_>| seen.leg.locks.iter().any(Lock::is_open);
+        // A node that is behind may not show the seller's lock yet.
+        let may_claim =
+            |seen: &Seen<_>| !seen.leg.current || seen.leg.locks.iter().any(Lock::is_open);
         if coins.as_ref().map_or(true, may_claim) {
             btc = btc.and_then(|seen| {
                 self.btc.check_for_unseen_claim(&record, &seen.leg).map(|()| seen)

@@ -1,6 +1,7 @@
 //! Asking a maker for a quote, and taking it. The engine is never locked while a maker answers.
 
 use std::collections::VecDeque;
+use std::sync::Arc;
 use std::time::Duration;
 
 use pulsar_consensus::{Amount, Ratio};
@@ -10,6 +11,7 @@ use pulsar_proto::v1::swap_amount::Unit;
 use pulsar_proto::v1::{self as wire};
 use pulsar_proto::{parse_field, required_field};
 use pulsar_wallet::WalletError;
+use tokio::sync::Mutex;
 use tonic::Status;
 use tonic::transport::{Channel, Endpoint};
 
@@ -27,9 +29,13 @@ use crate::terms::{Offer, Role, Safety, SwapId, Terms};
 const MAKER_TIMEOUT: Duration = Duration::from_secs(60);
 const MAX_QUOTES: usize = 256;
 
-/// The quotes that the user has seen and may still take, oldest first.
 #[derive(Default)]
-pub struct Taker(VecDeque<Checked>);
+pub struct Taker {
+    /// Those that the user has seen and may still take, oldest first.
+    quotes: VecDeque<Checked>,
+    /// Held while a swap starts. Until it is saved, another could be promised the same coins.
+    starting: Arc<Mutex<()>>,
+}
 
 struct Checked {
     maker: MakerAddress,
@@ -86,7 +92,7 @@ pub async fn quote(
     let mut engine = shared.lock().await;
     engine.vet(role, &offer).await?;
     let preview = engine.preview(role, &quote, payout.clone()).await?;
-    let quotes = &mut engine.taker.0;
+    let quotes = &mut engine.taker.quotes;
     // An id must mean the one quote that the user saw under it.
     if quotes.iter().any(|held| held.quote.offer.id() == offer.id()) {
         return Err(repeated_hash());
@@ -101,10 +107,12 @@ pub async fn quote(
 /// Takes a quote. It returns once the swap is saved.
 pub async fn start(shared: &Shared, id: SwapId) -> Result<(), Status> {
     let expired = || Status::failed_precondition("the quote has expired; ask for another");
+    let starting = Arc::clone(&shared.lock().await.taker.starting);
+    let _turn = starting.lock().await;
     let mut engine = shared.lock().await;
-    let held = engine.taker.0.iter().position(|held| held.quote.offer.id() == id);
+    let held = engine.taker.quotes.iter().position(|held| held.quote.offer.id() == id);
     let Checked { maker, signed, quote, nonce, payout } =
-        held.and_then(|index| engine.taker.0.remove(index)).ok_or_else(expired)?;
+        held.and_then(|index| engine.taker.quotes.remove(index)).ok_or_else(expired)?;
     let (role, offer) = (quote.maker_role.opposite(), quote.offer);
     if engine.now() >= quote.expires {
         return Err(expired());
