@@ -24,7 +24,7 @@ pub enum LockError {
 /// unreadable, or impossible to make on a full disk.
 #[derive(Debug)]
 pub struct Lock {
-    _held: Vec<File>,
+    held: Vec<File>,
 }
 
 impl Lock {
@@ -45,11 +45,11 @@ impl Lock {
         create_private_dir(dir)?;
         let path = dir.join(".lock");
         let file = File::options().create(true).append(true).open(&path);
-        let mut held = Vec::new();
+        let mut taken = Self { held: Vec::new() };
         let mut failure = None;
         for opened in [File::open(dir), file.or_else(|_| File::open(&path))] {
             match opened.and_then(|file| lock(&file).map(|()| file)) {
-                Ok(file) => held.push(file),
+                Ok(file) => taken.held.push(file),
                 Err(cause) if cause.kind() == ErrorKind::WouldBlock => {
                     return Err(FileError::at("lock", dir)(cause));
                 }
@@ -57,8 +57,17 @@ impl Lock {
             }
         }
         match failure {
-            Some(cause) if held.is_empty() => Err(FileError::at("lock", dir)(cause)),
-            _ => Ok(Self { _held: held }),
+            Some(cause) if taken.held.is_empty() => Err(FileError::at("lock", dir)(cause)),
+            _ => Ok(taken),
+        }
+    }
+}
+
+impl Drop for Lock {
+    fn drop(&mut self) {
+        // Closing is not enough: a child process that is just starting has copies of the files.
+        for file in &self.held {
+            file.unlock().ok();
         }
     }
 }
@@ -85,6 +94,15 @@ mod tests {
         assert!(matches!(Lock::try_acquire(dir.path()), Err(LockError::InUse(_))));
         std::fs::remove_file(file).unwrap();
         assert!(matches!(Lock::try_acquire(dir.path()), Err(LockError::InUse(_))));
+    }
+
+    #[test]
+    fn a_copy_of_its_descriptors_does_not_keep_a_lock_that_was_dropped() {
+        let dir = tempfile::tempdir().unwrap();
+        let lock = Lock::try_acquire(dir.path()).unwrap();
+        let _copies = Vec::from_iter(lock.held.iter().map(|file| file.try_clone().unwrap()));
+        drop(lock);
+        Lock::try_acquire(dir.path()).unwrap();
     }
 
     #[test]
