@@ -1,7 +1,7 @@
 //! Asking a maker for a quote, and taking it. The engine is never locked while a maker answers.
 
 use std::collections::VecDeque;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use pulsar_consensus::{Amount, Ratio};
@@ -11,7 +11,6 @@ use pulsar_proto::v1::swap_amount::Unit;
 use pulsar_proto::v1::{self as wire};
 use pulsar_proto::{parse_field, required_field};
 use pulsar_wallet::WalletError;
-use tokio::sync::Mutex;
 use tonic::Status;
 use tonic::transport::{Channel, Endpoint};
 
@@ -33,8 +32,16 @@ const MAX_QUOTES: usize = 256;
 pub struct Taker {
     /// Those that the user has seen and may still take, oldest first.
     quotes: VecDeque<Checked>,
-    /// Held while a swap starts. Until it is saved, another could be promised the same coins.
-    starting: Arc<Mutex<()>>,
+    /// The swaps whose maker has yet to answer. Each lasts as long as its call to [`start`].
+    starting: Vec<Weak<(Role, Offer)>>,
+}
+
+impl Taker {
+    /// The offers that we are about to take in `role`. They are not saved yet, but need their coins.
+    pub(super) fn starting_as(&self, role: Role) -> impl Iterator<Item = Offer> {
+        let starting = self.starting.iter().filter_map(Weak::upgrade);
+        starting.filter(move |swap| swap.0 == role).map(|swap| swap.1)
+    }
 }
 
 struct Checked {
@@ -107,8 +114,6 @@ pub async fn quote(
 /// Takes a quote. It returns once the swap is saved.
 pub async fn start(shared: &Shared, id: SwapId) -> Result<(), Status> {
     let expired = || Status::failed_precondition("the quote has expired; ask for another");
-    let starting = Arc::clone(&shared.lock().await.taker.starting);
-    let _turn = starting.lock().await;
     let mut engine = shared.lock().await;
     let held = engine.taker.quotes.iter().position(|held| held.quote.offer.id() == id);
     let Checked { maker, signed, quote, nonce, payout } =
@@ -120,6 +125,9 @@ pub async fn start(shared: &Shared, id: SwapId) -> Result<(), Status> {
     let (safety, first_height) = (engine.afford(role, &offer).await?, engine.first_height());
     let genesis = engine.network.genesis_id();
     let own_key = (role == Role::Buyer).then(|| engine.keys.public(role, &offer));
+    let starting = Arc::new((role, offer));
+    engine.taker.starting.retain(|swap| swap.strong_count() > 0);
+    engine.taker.starting.push(Arc::downgrade(&starting));
     drop(engine);
 
     let buyer_key = own_key.map(|key| key.to_string()).unwrap_or_default();
@@ -131,6 +139,7 @@ pub async fn start(shared: &Shared, id: SwapId) -> Result<(), Status> {
     }
 
     let mut engine = shared.lock().await;
+    drop(starting);
     if engine.store.get(id).is_some() {
         return Err(repeated_hash());
     }

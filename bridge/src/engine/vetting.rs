@@ -51,9 +51,11 @@ impl Engine {
     pub(super) async fn lock_fee(&mut self, role: Role, offer: &Offer) -> Result<u64, Error> {
         let swaps = self.store.watched().map(|record| &record.swap);
         let promised = swaps.filter(|swap| swap.role == role && swap.may_fund && !swap.abandoned);
-        let promised = Vec::from_iter(promised.map(|swap| swap.terms));
         // A seller does not know the buyer's key yet, and any other makes a lock of the same size.
-        let terms = Terms { offer: *offer, buyer: self.keys.public(Role::Buyer, offer) };
+        let terms_of = |offer| Terms { offer, buyer: self.keys.public(Role::Buyer, &offer) };
+        let starting = self.taker.starting_as(role).map(terms_of);
+        let promised = Vec::from_iter(promised.map(|swap| swap.terms).chain(starting));
+        let terms = terms_of(*offer);
         match role {
             Role::Buyer => block_in_place(|| self.btc.lock_fee(&terms, &promised)),
             Role::Seller => self.coins.lock_fee(&terms, &promised).await,
