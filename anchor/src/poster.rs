@@ -125,7 +125,7 @@ impl Poster {
             read = self.wallet.tip();
         }
         self.core.check_calls()?;
-        self.yield_to_sweep()?;
+        self.review_sweep()?;
         self.sweep_warning = self.resend_sweep();
         let (floor, cap) =
             (per_vbyte(self.config.min_fee_rate), per_vbyte(self.config.max_fee_rate));

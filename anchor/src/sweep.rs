@@ -5,6 +5,7 @@ use std::collections::HashSet;
 use bitcoin::{Amount, FeeRate, OutPoint};
 use pulsar_mainchain::{PaymentRequest, PaymentState};
 use pulsar_proto::v1::SweptFunds;
+use tracing::warn;
 
 use crate::poster::{CHECKPOINT, PostError, Poster, per_vbyte};
 
@@ -38,8 +39,18 @@ impl Poster {
         })
     }
 
-    /// Gives up a pending checkpoint whose coin a pending sweep has taken.
-    pub fn yield_to_sweep(&mut self) -> Result<(), PostError> {
+    /// Gives up a sweep whose fate cannot be known, or a checkpoint whose coin a sweep has taken.
+    pub fn review_sweep(&mut self) -> Result<(), PostError> {
+        if let Some(sweep) = self.wallet.payment(SWEEP)
+            && self.wallet.may_have_confirmed(SWEEP)
+        {
+            self.wallet.forget(SWEEP)?;
+            warn!(
+                "the coins of the sweep {} were spent in blocks that Bitcoin Core has pruned; check \
+                 that its payee got it",
+                sweep.transaction.compute_txid()
+            );
+        }
         let coins_of = |label| {
             let payment = self.wallet.payment(label).filter(|p| p.state == PaymentState::Pending);
             let inputs = payment.into_iter().flat_map(|payment| payment.transaction.input);
@@ -58,7 +69,6 @@ impl Poster {
         match sweep.state {
             PaymentState::Pending => {}
             PaymentState::Confirmed(_) => return None,
-            PaymentState::Unfunded if self.wallet.may_have_confirmed(SWEEP) => return None,
             PaymentState::Unfunded => {
                 let has_funds = self.wallet.balance().spendable > Amount::ZERO;
                 return has_funds.then(|| {

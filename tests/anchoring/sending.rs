@@ -261,6 +261,8 @@ fn a_sweep_that_confirmed_in_a_pruned_block_is_not_asked_for_again() {
         (status["balance_sats"] == "50000000" && status["stale"] == false).then_some(status)
     });
     assert_eq!(status["warnings"], json!([]));
+    let log = fs::read_to_string(net.dir().join("logs/node0-anchor.log")).unwrap();
+    assert_eq!(log.matches("check that its payee got it").count(), 1);
 }
 
 #[test]
