@@ -63,13 +63,15 @@ impl Terms<'_> {
         Ok(total)
     }
 
-    /// Takes the smallest of `spare`, which is sorted largest first, that can pay even `max_fee`
-    /// and leave change. One coin keeps the transaction small through every replacement, and the
-    /// smallest leaves the others free for payments made meanwhile.
+    /// Takes the smallest of `spare`, which is sorted largest first, that can pay even `max_fee`.
+    /// One coin keeps the transaction small through every replacement, and the smallest leaves the
+    /// others free for payments made meanwhile.
     pub fn take_single_coin(&self, spare: &mut Vec<Coin>) -> Result<Option<Coin>, WalletError> {
-        let most = self.total()? + self.max_fee.min(Amount::MAX_MONEY);
-        let enough = most + self.drain.minimal_non_dust();
-        let place = spare.iter().rposition(|coin| coin.output.value >= enough);
+        let enough = self.total()? + self.max_fee.min(Amount::MAX_MONEY);
+        // Change that is dust goes to the fee, and would take that past its limit.
+        let is_clean = |left| left == Amount::ZERO || left >= self.drain.minimal_non_dust();
+        let suits = |coin: &Coin| coin.output.value.checked_sub(enough).is_some_and(is_clean);
+        let place = spare.iter().rposition(suits);
         Ok(place.map(|place| spare.remove(place)))
     }
 
