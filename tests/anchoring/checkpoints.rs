@@ -83,7 +83,8 @@ fn a_withheld_or_future_dated_history_gains_nothing_from_an_earlier_checkpoint()
     assert_eq!((listed(&forger).len(), counting(&forger).len()), (2, 0));
     assert_eq!(forger.json("node status")["last_checkpoint"], json!(null));
 
-    // A new node meets the forger first.
+    // A new node meets the forger first, too late to see its blocks being made and hold them firm.
+    net.advance_clock(600);
     let fresh = net.join();
     wait_until("the new node to be fooled", || fresh.json("node status")["tip"] == forged);
     net.stop(Service::Participant(2));
