@@ -146,7 +146,7 @@ impl Poster {
         let read = self.wallet.tip();
         let agreed = Some(BitcoinRef { height: read.height, hash: printed(read.hash) });
         let due = self.config.schedule && outlook.is_due(self.config.interval_seconds);
-        let underpaid = self.pending().is_some_and(|ours| ours.fee < fee_at(self.rate));
+        let underpaid = self.pending(CHECKPOINT).is_some_and(|ours| ours.fee < fee_at(self.rate));
         let wanted = due || (underpaid && outlook.ours_is_needed() && !outlook.unsettled);
         let signed = if wanted && outlook.bitcoin == agreed { self.sign(outlook) } else { Ok(()) };
         self.send().and(signed)
@@ -154,7 +154,9 @@ impl Poster {
 
     /// Checkpoints the tip, due or not.
     pub fn post(&mut self, outlook: &Outlook) -> Result<PostedCheckpoint, PostError> {
-        let named = self.pending().and_then(|ours| checkpoint_in(&ours.transaction, self.genesis));
+        let named = self
+            .pending(CHECKPOINT)
+            .and_then(|ours| checkpoint_in(&ours.transaction, self.genesis));
         if named != Some(outlook.tip) {
             self.sign(outlook)?;
         }
@@ -163,7 +165,7 @@ impl Poster {
     }
 
     pub fn pending_checkpoint(&self) -> Option<PostedCheckpoint> {
-        let Payment { transaction, fee, .. } = self.pending()?;
+        let Payment { transaction, fee, .. } = self.pending(CHECKPOINT)?;
         let Checkpoint { height, block } = checkpoint_in(&transaction, self.genesis)?;
         Some(PostedCheckpoint {
             txid: transaction.compute_txid().to_string(),
@@ -197,13 +199,13 @@ impl Poster {
         self.wallet.warnings().into_iter().chain(self.sweep_warning.clone()).collect()
     }
 
-    fn pending(&self) -> Option<Payment> {
-        self.wallet.payment(CHECKPOINT).filter(|ours| ours.state == PaymentState::Pending)
+    pub fn pending(&self, label: &str) -> Option<Payment> {
+        self.wallet.payment(label).filter(|ours| ours.state == PaymentState::Pending)
     }
 
     /// Saves a checkpoint of the tip, at the estimated rate or as near it as the limits allow.
     fn sign(&mut self, outlook: &Outlook) -> Result<(), PostError> {
-        let pending = self.pending();
+        let pending = self.pending(CHECKPOINT);
         // No more than one coin holds, so that the transaction never grows by a second input.
         let coin = match &pending {
             Some(ours) => ours.transaction.output.iter().fold(ours.fee, |sum, out| sum + out.value),
@@ -258,7 +260,7 @@ impl Poster {
 
     /// Sees that a pending checkpoint is in Core's mempool.
     pub fn send(&self) -> Result<(), PostError> {
-        self.pending().map_or(Ok(()), |ours| self.resend(&ours.transaction))
+        self.pending(CHECKPOINT).map_or(Ok(()), |ours| self.resend(&ours.transaction))
     }
 
     pub fn resend(&self, transaction: &Transaction) -> Result<(), PostError> {

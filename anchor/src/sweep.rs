@@ -52,8 +52,8 @@ impl Poster {
             );
         }
         let coins_of = |label| {
-            let payment = self.wallet.payment(label).filter(|p| p.state == PaymentState::Pending);
-            let inputs = payment.into_iter().flat_map(|payment| payment.transaction.input);
+            let inputs =
+                self.pending(label).into_iter().flat_map(|payment| payment.transaction.input);
             HashSet::<OutPoint>::from_iter(inputs.map(|input| input.previous_output))
         };
         if !coins_of(SWEEP).is_disjoint(&coins_of(CHECKPOINT)) {

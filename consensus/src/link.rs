@@ -27,6 +27,12 @@ pub struct Link {
     pub trust: u128,
 }
 
+impl From<&Link> for crate::Checkpoint {
+    fn from(link: &Link) -> Self {
+        Self { height: link.height, block: link.id }
+    }
+}
+
 impl Link {
     /// Block 0.
     pub fn genesis(network: &Network) -> Self {

@@ -46,7 +46,7 @@ pub struct Stamp {
 impl Stamp {
     /// Section 8: it names this block, which is not dated over two hours after the stamp.
     pub fn vouches_for(&self, link: &Link) -> bool {
-        self.checkpoint == Checkpoint { height: link.height, block: link.id }
+        self.checkpoint == Checkpoint::from(link)
             && link.slot <= self.bitcoin_time.saturating_add(Checkpoint::MAX_LEAD)
     }
 }

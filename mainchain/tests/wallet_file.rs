@@ -32,6 +32,7 @@ fn every_damaged_file_is_kept_under_a_name_of_its_own() {
         assert!(wallet.warnings()[0].ends_with(name));
         assert_eq!(fs::read_to_string(dir.path().join(name)).unwrap(), contents);
         wallet.forget("anything").unwrap();
+        assert!(file.is_file());
         assert_eq!(open(&file).warnings(), [""; 0]);
     }
 }

@@ -56,7 +56,6 @@ pub struct View {
     time: Option<u64>,
     /// Core knows of blocks beyond its tip.
     pub expects_blocks: bool,
-    pub wallet_synced: bool,
 }
 
 /// How a lock is opened, how firmly, and by which transaction if we know it.
@@ -126,12 +125,7 @@ impl Btc {
             }
             Err(error) => Some(Obstacle::lasting(format!("cannot update the BTC wallet: {error}"))),
         };
-        self.view = Ok(View {
-            tip,
-            time: known_time,
-            expects_blocks: status.info.expects_blocks,
-            wallet_synced: self.wallet_obstacle.is_none(),
-        });
+        self.view = Ok(View { tip, time: known_time, expects_blocks: status.info.expects_blocks });
     }
 
     fn time_of(&self, tip: BlockRef) -> Result<Option<u64>, pulsar_mainchain::Error> {

@@ -116,7 +116,8 @@ impl Btc {
     pub fn fund(&mut self, record: &Record) -> Result<(), Error> {
         let (terms, margin) = (&record.swap.terms, record.swap.safety.margin);
         let deadline = terms.offer.bitcoin_refund_height.saturating_sub(2 * margin);
-        let rate = self.urgent_rate(self.progress(record, Purpose::Fund, deadline), LOCK_BID)?;
+        let progress = self.progress(record, Purpose::Fund, deadline);
+        let rate = self.urgent_rate(self.fee_rate()?, progress, LOCK_BID);
         accepted(self.wallet.push(&self.core, &label(record.id()), rate, max_lock_fee(terms))?)
     }
 
@@ -130,7 +131,7 @@ impl Btc {
         let lock = payment.and_then(|payment| self.lock_paid_by(payment));
         let max_fee = lock.as_ref().map_or(Amount::from_sat(offer.sats), |lock| lock.value) / 2;
         let most = FeeRate::from_sat_per_kwu(max_fee.to_sat() * 250 / size.max(SPEND_VBYTES));
-        let rate = self.urgent_rate(progress, u64::MAX)?.min(most);
+        let rate = self.urgent_rate(self.fee_rate()?, progress, u64::MAX).min(most);
         if lock.is_some() {
             self.wallet.pay(&self.core, &label, &[], rate, max_fee)?;
         }
@@ -174,9 +175,10 @@ impl Btc {
             Some(last) => last.climb.moved_to(height, self.blocks_that_count(last)),
             None => Climb::new(htlc::spend_fee(self.floor).max(paid), ceiling, height, deadline),
         };
-        let rate = self.urgent_rate(self.progress(record, purpose, deadline), u64::MAX)?;
+        let today = self.fee_rate()?;
+        let rate = self.urgent_rate(today, self.progress(record, purpose, deadline), u64::MAX);
         // That rate rises with every block since the first attempt, even those that we slept through.
-        let steady = climb.fee().max(htlc::spend_fee(self.fee_rate()?));
+        let steady = climb.fee().max(htlc::spend_fee(today));
         let wanted = htlc::spend_fee(rate).clamp(steady, steady.saturating_mul(LEAP)).min(ceiling);
         let fee = self.core.required_fee(&paying(wanted)?, FeeRate::ZERO)?.to_sat().max(wanted);
         let transaction = match ours {
@@ -210,10 +212,10 @@ impl Btc {
     }
 
     /// Climbs from today's rate to `factor` times that, within the cap.
-    fn urgent_rate(&self, progress: Progress, factor: u64) -> Result<FeeRate, Error> {
-        let base = self.fee_rate()?.to_sat_per_kwu();
+    fn urgent_rate(&self, today: FeeRate, progress: Progress, factor: u64) -> FeeRate {
+        let base = today.to_sat_per_kwu();
         let ceiling = base.saturating_mul(factor).min(self.cap.to_sat_per_kwu());
-        Ok(FeeRate::from_sat_per_kwu(escalation::cubic(base, ceiling, progress)))
+        FeeRate::from_sat_per_kwu(escalation::cubic(base, ceiling, progress))
     }
 }
 

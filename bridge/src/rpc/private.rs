@@ -137,7 +137,7 @@ impl Bridge for Service {
         Ok(Response::new(BitcoinBalance {
             spendable_sats: balance.spendable.to_sat(),
             pending_sats: balance.pending.to_sat(),
-            synced: btc.view.as_ref().is_ok_and(|view| view.wallet_synced),
+            synced: btc.view.is_ok() && btc.wallet_obstacle.is_none(),
             warnings: btc.balance_warnings(),
         }))
     }

@@ -52,8 +52,8 @@ pub(super) struct Store {
 
 /// What was found at the wallet's path.
 enum Origin {
-    File,
-    Nothing,
+    /// A good file, or none.
+    Sound,
     /// A damaged file, which is now at this path.
     Damaged(PathBuf),
     /// A file that is neither used nor replaced, for this reason.
@@ -117,7 +117,7 @@ impl Store {
 
     fn read(path: &Path, blank: ChangeSet) -> Result<Opened, OpenError> {
         let Some(bytes) = read_optional(path).map_err(OpenError::Other)? else {
-            return Self::with(path, Contents::restoring(blank), Origin::Nothing);
+            return Self::with(path, Contents::restoring(blank), Origin::Sound);
         };
         let refusal = |cause: String| OpenError::Other(unusable(path, cause));
         let contents: Contents =
@@ -131,7 +131,7 @@ impl Store {
         if descriptor.is_some() && (descriptor, network) != (&blank.descriptor, &blank.network) {
             return Err(refusal("it belongs to another seed or network; move it away".into()));
         }
-        Self::with(path, contents, Origin::File)
+        Self::with(path, contents, Origin::Sound)
     }
 
     fn with(path: &Path, contents: Contents, origin: Origin) -> Result<Opened, OpenError> {

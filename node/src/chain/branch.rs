@@ -170,7 +170,7 @@ impl<'a> Branch<'a> {
 
     /// Names its last block.
     pub(super) fn end(&self) -> Checkpoint {
-        Checkpoint { height: self.last.link.height, block: self.last.link.id }
+        Checkpoint::from(&self.last.link)
     }
 
     /// Lowest first.

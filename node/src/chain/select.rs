@@ -47,7 +47,7 @@ impl NamedBlocks {
         let unproven = branch.above(branch.valid_height()).rev().map(|block| block.link);
         let named =
             unproven.take_while(|link| self.seen.insert(link.id)).filter(|link| is_named(link.id));
-        self.found.extend(named.map(|link| Checkpoint { height: link.height, block: link.id }));
+        self.found.extend(named.map(|link| Checkpoint::from(&link)));
         let on_branch = self.found.iter().filter(|named| branch.contains(**named));
         branch.block(on_branch.map(|named| named.height).max()?)
     }
@@ -173,9 +173,7 @@ impl Chain {
                     Some(step) => self.try_step(step, batch, progress).map(|()| false)?,
                     None => {
                         deferred.roots.push(root);
-                        deferred
-                            .targets
-                            .push(Checkpoint { height: target.height, block: target.id });
+                        deferred.targets.push(Checkpoint::from(&target));
                         false
                     }
                 }

@@ -42,16 +42,12 @@ pub(super) struct Track {
     pause_millis: u64,
 }
 
-fn place(link: &Link) -> Checkpoint {
-    Checkpoint { height: link.height, block: link.id }
-}
-
 impl Track {
     pub(super) fn new(genesis: &Link) -> Self {
         Self {
-            claimed: place(genesis),
+            claimed: Checkpoint::from(genesis),
             reached: true,
-            common: place(genesis),
+            common: Checkpoint::from(genesis),
             path: VecDeque::new(),
             pause: None,
             pause_millis: FIRST_PAUSE_MILLIS,
@@ -79,7 +75,7 @@ impl Track {
         while let Some(link) = self.path.front()
             && chain.holds(link.id)?
         {
-            self.common = place(link);
+            self.common = Checkpoint::from(link);
             self.path.pop_front();
         }
         Ok(())
@@ -198,7 +194,7 @@ impl Peer {
             track.path.retain(|link| link.height <= base.height);
         } else {
             track.path.clear();
-            track.common = place(&base);
+            track.common = Checkpoint::from(&base);
         }
 
         let mut parent = base;

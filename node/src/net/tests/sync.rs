@@ -160,14 +160,20 @@ fn an_invalid_block_bans_its_sender_and_goes_no_further() {
     assert_eq!((world.bans.len(), world.nodes[0].served), (2, 1));
 }
 
-#[test]
-fn a_block_that_proves_invalid_later_bans_its_sender_whatever_it_names_by_then() {
+/// Two nodes, and an invalid block that neither can judge until it has read Bitcoin.
+fn waiting_double_spend() -> (Forge, World, Block) {
     let mut forge = forge(Parameters::regtest(), 1);
     let mut world = world(&forge, 2);
     forge.bitcoin = Some(world.mine(&[]));
     let (tx, _) = pay(&forge.network, &coin(&forge.network, 0), 0);
-    let block =
-        forge.propose(Body { transactions: vec![tx.clone(), tx], evidence: vec![] }).unwrap();
+    let body = Body { transactions: vec![tx.clone(), tx], evidence: vec![] };
+    let block = forge.propose(body).unwrap();
+    (forge, world, block)
+}
+
+#[test]
+fn a_block_that_proves_invalid_later_bans_its_sender_whatever_it_names_by_then() {
+    let (_, mut world, block) = waiting_double_spend();
     let (raw, id) = (encode(&block), block.header.id());
     world.nodes[1].tamper = Some(Box::new(move |message| match message {
         Message::Blocks(_) => Some(Message::Blocks(vec![raw.clone()])),
@@ -186,12 +192,7 @@ fn a_block_that_proves_invalid_later_bans_its_sender_whatever_it_names_by_then()
 
 #[test]
 fn a_block_that_proves_invalid_later_bans_its_sender_though_it_sent_another_and_hung_up() {
-    let mut forge = forge(Parameters::regtest(), 1);
-    let mut world = world(&forge, 2);
-    forge.bitcoin = Some(world.mine(&[]));
-    let (tx, _) = pay(&forge.network, &coin(&forge.network, 0), 0);
-    let invalid =
-        forge.propose(Body { transactions: vec![tx.clone(), tx], evidence: vec![] }).unwrap();
+    let (mut forge, mut world, invalid) = waiting_double_spend();
     forge.earliest_slot = invalid.header.slot + 1;
     let harmless = forge.propose(Body::default()).unwrap();
     let key = world.dial(0, 1);
