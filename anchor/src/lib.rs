@@ -19,7 +19,7 @@ use std::sync::Arc;
 
 use bitcoin::bip32::Xpriv;
 use pulsar_consensus::Network;
-use pulsar_host::{Clock, FileError, Lock, LockError};
+use pulsar_host::{Clock, DirectoryLock, FileError, LockError};
 use pulsar_mainchain::{BlockRef, Client, Wallet, WalletError};
 use pulsar_proto::v1::anchor_server::AnchorServer;
 use pulsar_proto::v1::bitcoin_feed_client::BitcoinFeedClient;
@@ -89,7 +89,7 @@ pub async fn run(setup: Setup, shutdown: CancellationToken) -> Result<(), Error>
     let genesis = network.genesis_id();
     let core = Client::new(&bitcoin, chain)?;
 
-    let _lock = Lock::try_acquire(&dir)?;
+    let _lock = DirectoryLock::try_acquire(&dir)?;
     let birthday = config.wallet_birthday.unwrap_or(start.height);
     let file = dir.join("wallet.json");
     let open = |account| Wallet::open_or_recover(&file, account, chain, birthday);

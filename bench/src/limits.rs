@@ -4,7 +4,7 @@ use std::hint::black_box;
 
 use anyhow::{Context, Result, ensure};
 use pulsar_consensus::synthetic::{Forge, network_file, user_key, vrf_key};
-use pulsar_consensus::{Amount, BlockId, Draw, Hash, Parameters, VrfInput, tagged_hash};
+use pulsar_consensus::{Amount, BlockId, Hash, LeaderElection, Parameters, VrfInput, tagged_hash};
 use rayon::prelude::*;
 use secp256k1::{Message, SECP256K1, XOnlyPublicKey, schnorr};
 
@@ -39,7 +39,8 @@ pub(crate) fn slot_search() -> Result<Vec<Figure>> {
     const SLOTS: u64 = 5_000;
     let forge = Forge::new(network_file(Parameters::default(), &[Amount::coins(100_000)], None))?;
     let producer = forge.producers.first().context("no pool")?;
-    let draw = Draw::new(&forge.network, &forge.state, producer.pool)?.context("no leader")?;
+    let draw =
+        LeaderElection::new(&forge.network, &forge.state, producer.pool)?.context("no leader")?;
     let bare = rate(SLOTS as usize, || {
         (0..SLOTS).for_each(|slot| _ = black_box(producer.vrf.output(&input(slot))));
         Ok(())

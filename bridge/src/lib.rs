@@ -29,7 +29,7 @@ use std::sync::Arc;
 
 use bitcoin::bip32::Xpriv;
 use pulsar_consensus::Network;
-use pulsar_host::{Clock, FileError, Lock, LockError};
+use pulsar_host::{Clock, DirectoryLock, FileError, LockError};
 use pulsar_proto::{ServeError, Server, Target};
 use tokio::net::TcpListener;
 use tokio::sync::Mutex;
@@ -98,7 +98,7 @@ pub async fn run(setup: Setup, shutdown: CancellationToken) -> Result<(), Error>
     let chain = pulsar_proto::bitcoin_network(mainchain.network);
     let core = pulsar_mainchain::Client::new(&bitcoin, chain)?;
 
-    let _lock = Lock::try_acquire(&dir)?;
+    let _lock = DirectoryLock::try_acquire(&dir)?;
     let birthday = config.wallet_birthday.unwrap_or(mainchain.start.height);
     let file = dir.join("wallet.json");
     let btc = pulsar_mainchain::Wallet::open_or_recover(&file, account, chain, birthday)?;

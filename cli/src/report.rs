@@ -1,10 +1,45 @@
 //! A command's result, and the one way to print it.
 
+use std::fmt::Display;
 use std::io::{self, ErrorKind, Write};
 
 use anyhow::{Context, Result};
 use pulsar_consensus::Amount;
+use serde::{Serialize, Serializer};
 use serde_json::{Map, Value};
+
+/// What a command answers. Its serialised form is its JSON, with the keys in the order of its fields.
+pub trait Answer: Serialize {
+    /// The text for people, if it is not the JSON laid out by [`layout`].
+    fn text(&self) -> Option<String> {
+        None
+    }
+
+    /// Remarks and next steps, for standard error.
+    fn notes(&self) -> Vec<String> {
+        Vec::new()
+    }
+}
+
+impl<T: Answer> Answer for Vec<T> {}
+
+/// A number that can pass 2^53, which JSON carries as a string.
+#[derive(Clone, Copy)]
+pub struct Wide<T = u64>(pub T);
+
+impl<T: Display> Serialize for Wide<T> {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(&self.0)
+    }
+}
+
+/// The JSON form of `value` as text: an object becomes a list of names and values, and an array of
+/// objects a table. Keys that end in `atoms` or `sats` are shown in coins or BTC, and those that
+/// end in `time` as dates.
+pub fn layout(value: &impl Serialize) -> String {
+    serde_json::to_value(value)
+        .map_or_else(|error| error.to_string(), |value| lines(&value).join("\n"))
+}
 
 /// One JSON value. Unless [`Report::text`] replaces it, the text form is made from that value: an
 /// object becomes a list of names and values, and an array of objects a table. Keys that end in
@@ -22,6 +57,14 @@ impl From<Value> for Report {
 }
 
 impl Report {
+    pub fn of(answer: &impl Answer) -> Result<Self> {
+        Ok(Self {
+            value: serde_json::to_value(answer)?,
+            text: answer.text(),
+            notes: answer.notes(),
+        })
+    }
+
     /// Shows this to people instead of the value.
     pub fn text(self, text: impl Into<String>) -> Self {
         Self { text: Some(text.into()), ..self }

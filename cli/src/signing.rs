@@ -9,7 +9,7 @@ use pulsar_consensus::{
     Signature,
 };
 use pulsar_host::{write_new_private, write_private};
-use pulsar_wallet::{Draft, Wallet};
+use pulsar_wallet::{PartlySignedTransaction, Wallet};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
@@ -31,7 +31,7 @@ struct SigningFile {
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "snake_case", deny_unknown_fields)]
 pub enum Request {
-    Transaction(Draft),
+    Transaction(PartlySignedTransaction),
     Certificate { pool: PoolId, grant: Grant, signature: Option<Signature> },
 }
 
@@ -190,7 +190,7 @@ async fn outputs(outputs: &[Output], network: &Network, wallet: &Wallet) -> Resu
     Ok(outputs.iter().zip(wallet.owns(outputs).await?).map(describe).collect())
 }
 
-fn operation(operation: &Operation, draft: &Draft, network: &Network) -> Value {
+fn operation(operation: &Operation, draft: &PartlySignedTransaction, network: &Network) -> Value {
     match operation {
         Operation::CreatePool(terms) => json!({
             "kind": "create_pool",

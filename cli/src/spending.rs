@@ -8,7 +8,7 @@ use anyhow::{Context as _, Result, anyhow, bail};
 use clap::Args;
 use pulsar_consensus::{Amount, Operation, PublicKey, TxId};
 use pulsar_proto::v1::PoolStatus;
-use pulsar_wallet::{Draft, Payment, Signer, Wallet, WalletError};
+use pulsar_wallet::{PartlySignedTransaction, Payment, Signer, Wallet, WalletError};
 use serde_json::{Value, json};
 
 use crate::arguments::Usage;
@@ -120,7 +120,7 @@ impl Sending {
         &self,
         context: &Context,
         wallet: &Wallet,
-        draft: Draft,
+        draft: PartlySignedTransaction,
     ) -> Result<Dispatched> {
         let (txid, fee) = (draft.id(), draft.fee()?);
         let left = match (&self.out, draft.finish()) {

@@ -3,10 +3,10 @@
 //! The pin is not computed as a block. It matters only through the chains that contain it, so each
 //! proposal that descends from the pin simply puts out of the contest every chain that lacks it.
 
-use crate::{Checkpoint, Link, Network, StorageError};
+use crate::{BlockIndexEntry, Checkpoint, Network, StorageError};
 
 /// A side branch: selectable blocks that leave the active chain, in order and not empty.
-pub type Branch<'a> = Vec<&'a Link>;
+pub type Branch<'a> = Vec<&'a BlockIndexEntry>;
 
 /// A side branch whose blocks are looked up by height, so that its length costs nothing.
 pub trait SideBranch {
@@ -14,10 +14,10 @@ pub trait SideBranch {
     fn fork_height(&self) -> u64;
 
     /// Its block at a height above the fork.
-    fn at(&self, height: u64) -> Option<&Link>;
+    fn at(&self, height: u64) -> Option<&BlockIndexEntry>;
 
     /// Its last block.
-    fn tip(&self) -> Option<&Link>;
+    fn tip(&self) -> Option<&BlockIndexEntry>;
 }
 
 impl SideBranch for Branch<'_> {
@@ -25,62 +25,44 @@ impl SideBranch for Branch<'_> {
         self.first().map_or(0, |first| first.height.saturating_sub(1))
     }
 
-    fn at(&self, height: u64) -> Option<&Link> {
+    fn at(&self, height: u64) -> Option<&BlockIndexEntry> {
         self.get(usize::try_from(height.checked_sub(self.first()?.height)?).ok()?).copied()
     }
 
-    fn tip(&self) -> Option<&Link> {
+    fn tip(&self) -> Option<&BlockIndexEntry> {
         self.last().copied()
     }
 }
 
 /// A checkpoint that has its confirmations on Bitcoin's best chain.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Stamp {
+pub struct ConfirmedCheckpoint {
     /// What it names.
     pub checkpoint: Checkpoint,
     /// The time of the Bitcoin block that holds it.
     pub bitcoin_time: u64,
 }
 
-impl Stamp {
-    /// Section 8: it names this block, which is not dated over two hours after the stamp.
-    pub fn vouches_for(&self, link: &Link) -> bool {
-        self.checkpoint == Checkpoint::from(link)
-            && link.slot <= self.bitcoin_time.saturating_add(Checkpoint::MAX_LEAD)
+impl ConfirmedCheckpoint {
+    /// Section 8: it names this block, which is not dated over two hours after the confirmed.
+    pub fn vouches_for(&self, entry: &BlockIndexEntry) -> bool {
+        self.checkpoint == Checkpoint::from(entry)
+            && entry.slot <= self.bitcoin_time.saturating_add(Checkpoint::MAX_LEAD)
     }
 }
 
-/// The chains that compete, and the node's commitments.
-pub struct Contest<'a> {
-    /// The network, with its hard checkpoints.
-    pub network: &'a Network,
-    /// The last selectable block of the active chain.
-    pub tip: Link,
-    /// The active chain's block at a height up to the tip's.
-    pub active: &'a dyn Fn(u64) -> Result<Link, StorageError>,
-    /// The side branches, first seen first. None breaks a hard checkpoint.
-    pub branches: &'a [Branch<'a>],
-    /// The stamps in Bitcoin's order. Asked for only when a branch is long enough for them to matter.
-    pub stamps: &'a dyn Fn() -> Vec<Stamp>,
-    /// The height of the last final block.
-    pub final_height: u64,
-    /// The height of the last firm block.
-    pub firm_height: u64,
-}
-
-/// A [`Contest`] that reads only the blocks and stamps that it needs.
+/// The chains that compete, and the blocks that the node has committed to.
 pub struct ForkChoice<'a> {
     /// The network, with its hard checkpoints.
     pub network: &'a Network,
     /// The last selectable block of the active chain.
-    pub tip: Link,
+    pub tip: BlockIndexEntry,
     /// The active chain's block at a height up to the tip's.
-    pub active: &'a dyn Fn(u64) -> Result<Link, StorageError>,
+    pub active: &'a dyn Fn(u64) -> Result<BlockIndexEntry, StorageError>,
     /// The side branches, first seen first. None breaks a hard checkpoint.
     pub branches: &'a [&'a dyn SideBranch],
-    /// The stamps in Bitcoin's order. Asked for only when a branch is long enough for them to matter.
-    pub stamps: &'a dyn Fn() -> Box<dyn Iterator<Item = Stamp> + 'a>,
+    /// The checkpoints in Bitcoin's order. Asked for only when a branch is long enough for them to matter.
+    pub checkpoints: &'a dyn Fn() -> Box<dyn Iterator<Item = ConfirmedCheckpoint> + 'a>,
     /// The height of the last final block.
     pub final_height: u64,
     /// The height of the last firm block.
@@ -89,7 +71,7 @@ pub struct ForkChoice<'a> {
 
 /// The outcome, on the assumption that every branch is valid.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Verdict {
+pub struct ForkChoiceOutcome {
     /// The branch to switch to, if any beats the active chain.
     pub winner: Option<usize>,
     /// The pin lies off the firm history, which the node keeps all the same. Raise an alarm.
@@ -106,55 +88,37 @@ type Chain = Option<usize>;
 
 /// The chains that are still in the contest.
 #[derive(Clone)]
-struct Field {
+struct Candidates {
     chains: Vec<Chain>,
     /// The side blocks that put the others out, by branch and height.
     relies_on: Vec<(usize, u64)>,
 }
 
-impl Contest<'_> {
-    /// Picks the best chain.
-    pub fn decide(&self) -> Result<Verdict, StorageError> {
-        let Self { network, tip, active, branches, stamps, final_height, firm_height } = *self;
-        let branches: Vec<&dyn SideBranch> = branches.iter().map(|branch| branch as _).collect();
-        let choice = ForkChoice {
-            network,
-            tip,
-            active,
-            branches: &branches,
-            stamps: &|| Box::new(stamps().into_iter()),
-            final_height,
-            firm_height,
-        };
-        choice.decide()
-    }
-}
-
 impl ForkChoice<'_> {
     /// Picks the best chain.
-    pub fn decide(&self) -> Result<Verdict, StorageError> {
+    pub fn decide(&self) -> Result<ForkChoiceOutcome, StorageError> {
         let chains = [None].into_iter().chain((0..self.branches.len()).map(Some)).collect();
-        let mut field = Field { chains, relies_on: Vec::new() };
+        let mut candidates = Candidates { chains, relies_on: Vec::new() };
 
         // Section 8: the pin starts at the last hard checkpoint, which overrules even firmness.
         for checkpoint in &self.network.file().checkpoints {
-            if let Some((chain, link)) = self.locate(&field, checkpoint)? {
-                self.pin(&mut field, chain, link.height, link.height);
+            if let Some((chain, entry)) = self.locate(&candidates, checkpoint)? {
+                self.pin(&mut candidates, chain, entry.height, entry.height);
             }
         }
-        let starters = field.chains.clone();
-        field = self.follow_proposals(field)?;
+        let starters = candidates.chains.clone();
+        candidates = self.follow_proposals(candidates)?;
 
         // Section 8: a node never gives up a firm block by itself.
         let keeps_firm = |chain: &Chain| self.shared_height(None, *chain) >= self.firm_height;
         let conflicts_with_firm = starters.contains(&None)
-            && !field.chains.contains(&None)
-            && !field.chains.iter().any(keeps_firm);
+            && !candidates.chains.contains(&None)
+            && !candidates.chains.iter().any(keeps_firm);
         if conflicts_with_firm {
-            field.chains = starters.into_iter().filter(keeps_firm).collect();
-            field = self.follow_proposals(field)?;
+            candidates.chains = starters.into_iter().filter(keeps_firm).collect();
+            candidates = self.follow_proposals(candidates)?;
         }
-        let Field { mut chains, relies_on } = field;
+        let Candidates { mut chains, relies_on } = candidates;
         let excluded = (0..self.branches.len()).filter(|&i| !chains.contains(&Some(i))).collect();
 
         // Sections 6 and 7: final blocks stay, even suspended ones, unless the pin has left them.
@@ -166,13 +130,13 @@ impl ForkChoice<'_> {
         let better =
             |best, chain| if self.tip_of(chain).outranks(self.tip_of(best)) { chain } else { best };
         let winner = chains.into_iter().reduce(better).flatten();
-        Ok(Verdict { winner, conflicts_with_firm, relies_on, excluded })
+        Ok(ForkChoiceOutcome { winner, conflicts_with_firm, relies_on, excluded })
     }
 
     /// Applies the proposals, and relies on as few side blocks as it can.
-    fn follow_proposals(&self, start: Field) -> Result<Field, StorageError> {
+    fn follow_proposals(&self, start: Candidates) -> Result<Candidates, StorageError> {
         let proposers = self.proposers(&start)?;
-        let field = self.propose(start.clone(), &proposers, |_, _| true)?;
+        let candidates = self.propose(start.clone(), &proposers, |_, _| true)?;
 
         // The active block of the same height makes the same proposal, only at another moment. So
         // unless that moment matters, nobody need learn whether the side block is valid.
@@ -181,20 +145,23 @@ impl ForkChoice<'_> {
                 && height <= self.tip.height
                 && self.proposal(height) <= self.fork_height(chain)
         };
-        if !field.relies_on.iter().any(|&(branch, height)| is_repeated(Some(branch), height)) {
-            return Ok(field);
+        if !candidates.relies_on.iter().any(|&(branch, height)| is_repeated(Some(branch), height)) {
+            return Ok(candidates);
         }
         let without =
             self.propose(start, &proposers, |chain, height| !is_repeated(chain, height))?;
-        Ok(if without.chains == field.chains { without } else { field })
+        Ok(if without.chains == candidates.chains { without } else { candidates })
     }
 
     /// The only blocks that can put a rival out are those just far enough past their fork.
-    fn proposers(&self, field: &Field) -> Result<Vec<(Chain, Link)>, StorageError> {
+    fn proposers(
+        &self,
+        candidates: &Candidates,
+    ) -> Result<Vec<(Chain, BlockIndexEntry)>, StorageError> {
         let max_reorg = self.network.parameters().max_reorg;
         let mut proposers = Vec::new();
-        for &chain in &field.chains {
-            let mut heights: Vec<u64> = field
+        for &chain in &candidates.chains {
+            let mut heights: Vec<u64> = candidates
                 .chains
                 .iter()
                 .map(|&rival| {
@@ -205,10 +172,10 @@ impl ForkChoice<'_> {
             heights.sort_unstable();
             heights.dedup();
             for height in heights {
-                proposers.push((chain, self.link_at(chain, height)?));
+                proposers.push((chain, self.entry_at(chain, height)?));
             }
         }
-        proposers.sort_by_key(|(_, link)| (link.slot, link.vrf_output, link.id));
+        proposers.sort_by_key(|(_, entry)| (entry.slot, entry.vrf_output, entry.id));
         Ok(proposers)
     }
 
@@ -216,40 +183,42 @@ impl ForkChoice<'_> {
     /// proposes its ancestor `max_reorg` back. Only the blocks that `counts` accepts take part.
     fn propose(
         &self,
-        mut field: Field,
-        proposers: &[(Chain, Link)],
+        mut candidates: Candidates,
+        proposers: &[(Chain, BlockIndexEntry)],
         counts: impl Fn(Chain, u64) -> bool,
-    ) -> Result<Field, StorageError> {
+    ) -> Result<Candidates, StorageError> {
         // The order of proposals matters only from where a branch proposes its own blocks, and for
-        // as long as such a branch is in the field. The blocks repeat any other stamp's proposal.
-        let mut contested = self.lowest_contested_fork(&field);
-        for stamp in contested.map(|_| (self.stamps)()).into_iter().flatten() {
-            let (Some(fork), rivals) = (contested, field.chains.len()) else { break };
-            if self.proposal(stamp.checkpoint.height) > fork
-                && let Some((chain, link)) = self.locate(&field, &stamp.checkpoint)?
-                && stamp.vouches_for(&link)
-                && counts(chain, link.height)
+        // as long as such a branch is in the candidates. The blocks repeat any other confirmed's proposal.
+        let mut contested = self.lowest_contested_fork(&candidates);
+        for confirmed in contested.map(|_| (self.checkpoints)()).into_iter().flatten() {
+            let (Some(fork), rivals) = (contested, candidates.chains.len()) else { break };
+            if self.proposal(confirmed.checkpoint.height) > fork
+                && let Some((chain, entry)) = self.locate(&candidates, &confirmed.checkpoint)?
+                && confirmed.vouches_for(&entry)
+                && counts(chain, entry.height)
             {
-                self.pin(&mut field, chain, link.height, self.proposal(link.height));
+                self.pin(&mut candidates, chain, entry.height, self.proposal(entry.height));
             }
-            if field.chains.len() < rivals {
-                contested = self.lowest_contested_fork(&field);
+            if candidates.chains.len() < rivals {
+                contested = self.lowest_contested_fork(&candidates);
             }
         }
-        for &(chain, link) in proposers.iter().filter(|(chain, link)| counts(*chain, link.height)) {
-            self.pin(&mut field, chain, link.height, self.proposal(link.height));
+        for &(chain, entry) in
+            proposers.iter().filter(|(chain, entry)| counts(*chain, entry.height))
+        {
+            self.pin(&mut candidates, chain, entry.height, self.proposal(entry.height));
         }
-        Ok(field)
+        Ok(candidates)
     }
 
-    /// While the field holds a rivalry, the lowest fork of a branch that proposes its own blocks.
-    fn lowest_contested_fork(&self, field: &Field) -> Option<u64> {
+    /// While the candidates holds a rivalry, the lowest fork of a branch that proposes its own blocks.
+    fn lowest_contested_fork(&self, candidates: &Candidates) -> Option<u64> {
         let is_long =
             |&chain: &Chain| self.proposal(self.tip_of(chain).height) > self.fork_height(chain);
-        // A branch that is out may still propose the side blocks that it shares with the field.
-        let has_active = field.chains.contains(&None);
-        let branches = (0..self.branches.len()).map(Some).filter(|_| field.chains.len() > 1);
-        let branches = branches.filter(|chain| !has_active || field.chains.contains(chain));
+        // A branch that is out may still propose the side blocks that it shares with the candidates.
+        let has_active = candidates.chains.contains(&None);
+        let branches = (0..self.branches.len()).map(Some).filter(|_| candidates.chains.len() > 1);
+        let branches = branches.filter(|chain| !has_active || candidates.chains.contains(chain));
         branches.filter(is_long).map(|chain| self.fork_height(chain)).min()
     }
 
@@ -259,27 +228,27 @@ impl ForkChoice<'_> {
     }
 
     /// The block of `chain` at height `by` proposes its ancestor at height `at`. That descends from
-    /// the pin, or is below it and changes nothing, exactly if some chain in the field contains it.
-    fn pin(&self, field: &mut Field, chain: Chain, by: u64, at: u64) {
+    /// the pin, or is below it and changes nothing, exactly if some chain in the candidates contains it.
+    fn pin(&self, candidates: &mut Candidates, chain: Chain, by: u64, at: u64) {
         let contains = |other: &Chain| self.shared_height(chain, *other) >= at;
-        if field.chains.iter().any(contains) && !field.chains.iter().all(contains) {
-            field.chains.retain(contains);
-            field.relies_on.extend(chain.map(|branch| (branch, by)));
+        if candidates.chains.iter().any(contains) && !candidates.chains.iter().all(contains) {
+            candidates.chains.retain(contains);
+            candidates.relies_on.extend(chain.map(|branch| (branch, by)));
         }
     }
 
     /// Finds a named block. A chain that is out still proposes, if only what it shares with others.
     fn locate(
         &self,
-        field: &Field,
+        candidates: &Candidates,
         named: &Checkpoint,
-    ) -> Result<Option<(Chain, Link)>, StorageError> {
-        if field.chains.len() < 2 {
+    ) -> Result<Option<(Chain, BlockIndexEntry)>, StorageError> {
+        if candidates.chains.len() < 2 {
             return Ok(None);
         }
         let on_branch = |(index, branch): (usize, &&dyn SideBranch)| {
-            let link = branch.at(named.height).filter(|link| link.id == named.block)?;
-            Some((Some(index), *link))
+            let entry = branch.at(named.height).filter(|entry| entry.id == named.block)?;
+            Some((Some(index), *entry))
         };
         if let Some(found) = self.branches.iter().enumerate().find_map(on_branch) {
             return Ok(Some(found));
@@ -287,15 +256,15 @@ impl ForkChoice<'_> {
         if named.height > self.tip.height {
             return Ok(None);
         }
-        let link = (self.active)(named.height)?;
-        Ok((link.id == named.block).then_some((None, link)))
+        let entry = (self.active)(named.height)?;
+        Ok((entry.id == named.block).then_some((None, entry)))
     }
 
     fn branch(&self, chain: Chain) -> Option<&dyn SideBranch> {
         self.branches.get(chain?).copied()
     }
 
-    fn tip_of(&self, chain: Chain) -> &Link {
+    fn tip_of(&self, chain: Chain) -> &BlockIndexEntry {
         self.branch(chain).and_then(SideBranch::tip).unwrap_or(&self.tip)
     }
 
@@ -304,12 +273,12 @@ impl ForkChoice<'_> {
         self.branch(chain).map_or(self.tip.height, SideBranch::fork_height)
     }
 
-    fn side_link(&self, chain: Chain, height: u64) -> Option<&Link> {
+    fn side_entry(&self, chain: Chain, height: u64) -> Option<&BlockIndexEntry> {
         self.branch(chain)?.at(height)
     }
 
-    fn link_at(&self, chain: Chain, height: u64) -> Result<Link, StorageError> {
-        self.side_link(chain, height).map_or_else(|| (self.active)(height), |link| Ok(*link))
+    fn entry_at(&self, chain: Chain, height: u64) -> Result<BlockIndexEntry, StorageError> {
+        self.side_entry(chain, height).map_or_else(|| (self.active)(height), |entry| Ok(*entry))
     }
 
     /// The height of the last block that two chains share.
@@ -319,8 +288,8 @@ impl ForkChoice<'_> {
         }
         // What two branches share is a prefix of both, and can be as long as a whole rival history.
         let is_shared = |height| {
-            let links = self.side_link(a, height).zip(self.side_link(b, height));
-            links.is_some_and(|(on_a, on_b)| on_a.id == on_b.id)
+            let entries = self.side_entry(a, height).zip(self.side_entry(b, height));
+            entries.is_some_and(|(on_a, on_b)| on_a.id == on_b.id)
         };
         let mut shared = self.fork_height(a).min(self.fork_height(b));
         if is_shared(shared.saturating_add(1)) {

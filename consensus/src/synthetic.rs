@@ -4,11 +4,12 @@
 //! networks protect nothing.
 
 use crate::{
-    Allocation, Amount, BitcoinRef, Block, BlockBuilder, Body, Certificate, Changes,
-    ConnectedBlock, Destination, Draw, KesSecretKey, LedgerError, Link, Mainchain, Network,
-    NetworkError, NetworkFile, OutPoint, Output, Parameters, PoolId, PoolTerms, Ratio, SealError,
-    SealedBlock, SecretKey, SignatureCache, StateView, StorageError, Transaction, TransactionBody,
-    Violation, VrfSecretKey, Witness, WonSlot, connect_block, genesis_state, tagged_hash,
+    Allocation, Amount, BitcoinRef, Block, BlockBuilder, BlockIndexEntry, Body, Certificate,
+    Changes, ConnectedBlock, Destination, KesSecretKey, LeaderElection, LedgerError, Mainchain,
+    Network, NetworkError, NetworkFile, OutPoint, Output, Parameters, PoolId, PoolTerms, Ratio,
+    SealError, SealedBlock, SecretKey, SignatureCache, StateView, StorageError, Transaction,
+    TransactionBody, Violation, VrfSecretKey, Witness, WonSlot, connect_block, genesis_state,
+    tagged_hash,
 };
 
 /// The slot of block 0 in [`network_file`].
@@ -134,7 +135,7 @@ pub struct Forge {
     /// The whole state.
     pub state: Changes,
     /// The last block.
-    pub tip: Link,
+    pub tip: BlockIndexEntry,
     /// The pools that are online. Of several leaders of a slot, the first makes the block.
     pub producers: Vec<Producer>,
     /// The reference for the next blocks.
@@ -149,7 +150,7 @@ impl Forge {
         let network = Network::new(file)?;
         let pools = (0..).zip(network.genesis_pools());
         let producers = pools.map(|(n, (pool, _))| Producer::new(&network, pool, n, 0)).collect();
-        let (state, tip) = (genesis_state(&network)?, Link::genesis(&network));
+        let (state, tip) = (genesis_state(&network)?, BlockIndexEntry::genesis(&network));
         Ok(Self { network, state, tip, producers, bitcoin: tip.bitcoin, earliest_slot: 0 })
     }
 
@@ -167,7 +168,7 @@ impl Forge {
     pub fn next_leader(&self) -> Result<(usize, WonSlot), ForgeError> {
         let mut draws = Vec::new();
         for (index, producer) in self.producers.iter().enumerate() {
-            let draw = Draw::new(&self.network, &self.state, producer.pool)?;
+            let draw = LeaderElection::new(&self.network, &self.state, producer.pool)?;
             draws.extend(draw.map(|draw| (index, producer, draw)));
         }
         let lives = draws.iter().map(|(_, p, _)| p.certificate.grant.slots(&self.network).end);

@@ -23,11 +23,11 @@ pub enum LockError {
 /// releases know only the file, and NFS cannot lock a directory; but the file can be deleted,
 /// unreadable, or impossible to make on a full disk.
 #[derive(Debug)]
-pub struct Lock {
+pub struct DirectoryLock {
     held: Vec<File>,
 }
 
-impl Lock {
+impl DirectoryLock {
     /// Locks `dir`, creating it if needed, or fails at once.
     pub fn try_acquire(dir: &Path) -> Result<Self, LockError> {
         Self::take(dir, |file| Ok(file.try_lock()?)).map_err(|error| match error.cause.kind() {
@@ -63,7 +63,7 @@ impl Lock {
     }
 }
 
-impl Drop for Lock {
+impl Drop for DirectoryLock {
     fn drop(&mut self) {
         // Closing is not enough: a child process that is just starting has copies of the files.
         for file in &self.held {
@@ -79,10 +79,10 @@ mod tests {
     #[test]
     fn a_directory_has_one_holder_at_a_time() {
         let dir = tempfile::tempdir().unwrap();
-        let held = Lock::try_acquire(dir.path()).unwrap();
-        assert!(matches!(Lock::try_acquire(dir.path()), Err(LockError::InUse(_))));
+        let held = DirectoryLock::try_acquire(dir.path()).unwrap();
+        assert!(matches!(DirectoryLock::try_acquire(dir.path()), Err(LockError::InUse(_))));
         drop(held);
-        Lock::try_acquire(dir.path()).unwrap();
+        DirectoryLock::try_acquire(dir.path()).unwrap();
     }
 
     #[test]
@@ -90,19 +90,19 @@ mod tests {
         let dir = tempfile::tempdir().unwrap();
         let file = dir.path().join(".lock");
         std::os::unix::fs::symlink("no/such/file", &file).unwrap();
-        let _held = Lock::try_acquire(dir.path()).unwrap();
-        assert!(matches!(Lock::try_acquire(dir.path()), Err(LockError::InUse(_))));
+        let _held = DirectoryLock::try_acquire(dir.path()).unwrap();
+        assert!(matches!(DirectoryLock::try_acquire(dir.path()), Err(LockError::InUse(_))));
         std::fs::remove_file(file).unwrap();
-        assert!(matches!(Lock::try_acquire(dir.path()), Err(LockError::InUse(_))));
+        assert!(matches!(DirectoryLock::try_acquire(dir.path()), Err(LockError::InUse(_))));
     }
 
     #[test]
     fn a_copy_of_its_descriptors_does_not_keep_a_lock_that_was_dropped() {
         let dir = tempfile::tempdir().unwrap();
-        let lock = Lock::try_acquire(dir.path()).unwrap();
+        let lock = DirectoryLock::try_acquire(dir.path()).unwrap();
         let _copies = Vec::from_iter(lock.held.iter().map(|file| file.try_clone().unwrap()));
         drop(lock);
-        Lock::try_acquire(dir.path()).unwrap();
+        DirectoryLock::try_acquire(dir.path()).unwrap();
     }
 
     #[test]
@@ -110,6 +110,6 @@ mod tests {
         let dir = tempfile::tempdir().unwrap();
         let file = File::create(dir.path().join(".lock")).unwrap();
         file.lock().unwrap();
-        assert!(matches!(Lock::try_acquire(dir.path()), Err(LockError::InUse(_))));
+        assert!(matches!(DirectoryLock::try_acquire(dir.path()), Err(LockError::InUse(_))));
     }
 }

@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use pulsar_consensus::Network;
-use pulsar_host::{Lock, read_optional, write_private};
+use pulsar_host::{DirectoryLock, read_optional, write_private};
 
 use crate::NodeError;
 use crate::store::Store;
@@ -13,8 +13,8 @@ use crate::store::Store;
 const STORE_FORMAT: u32 = 1;
 
 /// Takes the directory for this process, and opens or creates its database.
-pub(crate) fn open(dir: &Path, network: &Network) -> Result<(Lock, Store), NodeError> {
-    let lock = Lock::try_acquire(dir)?;
+pub(crate) fn open(dir: &Path, network: &Network) -> Result<(DirectoryLock, Store), NodeError> {
+    let lock = DirectoryLock::try_acquire(dir)?;
     if !has_store(dir)? {
         write_private(&dir.join("format"), format!("{STORE_FORMAT}\n").as_bytes())?;
     }

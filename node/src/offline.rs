@@ -2,8 +2,8 @@
 
 use std::path::Path;
 
-use pulsar_consensus::{Block, Link, Network, SealedBlock, SignatureCache, Transaction};
-use pulsar_host::Lock;
+use pulsar_consensus::{Block, BlockIndexEntry, Network, SealedBlock, SignatureCache, Transaction};
+use pulsar_host::DirectoryLock;
 use rayon::prelude::*;
 
 use crate::chain::Feed;
@@ -14,7 +14,7 @@ use crate::{Config, NodeError, directory};
 /// but for Bitcoin references that its view cannot judge yet: those wait until its anchor runs.
 pub struct OfflineNode {
     core: Core,
-    _lock: Lock,
+    _lock: DirectoryLock,
 }
 
 impl OfflineNode {
@@ -31,7 +31,7 @@ impl OfflineNode {
     }
 
     /// The last block of the best chain.
-    pub fn tip(&self) -> Link {
+    pub fn tip(&self) -> BlockIndexEntry {
         self.core.chain.tip()
     }
 

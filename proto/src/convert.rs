@@ -5,8 +5,8 @@ use std::str::FromStr;
 
 use borsh::BorshDeserialize;
 use pulsar_consensus::{
-    BitcoinNetwork, BitcoinRef, Link, Lock, Network, Operation, OutPoint, Output, Transaction,
-    decode, encode,
+    BitcoinNetwork, BitcoinRef, BlockIndexEntry, Lock, Network, Operation, OutPoint, Output,
+    Transaction, decode, encode,
 };
 use tonic::Status;
 
@@ -66,8 +66,8 @@ impl TryFrom<&v1::OutPoint> for OutPoint {
 }
 
 /// Leaves `raw` empty.
-impl From<&Link> for v1::Header {
-    fn from(link: &Link) -> Self {
+impl From<&BlockIndexEntry> for v1::Header {
+    fn from(link: &BlockIndexEntry) -> Self {
         Self {
             id: link.id.to_string(),
             parent: if link.height == 0 { String::new() } else { link.parent.to_string() },

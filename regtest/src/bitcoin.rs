@@ -10,7 +10,7 @@ use bitcoin::{
     Address, Amount, BlockHash, Network, OutPoint, ScriptBuf, Transaction, TxIn, TxOut, Txid,
     Witness, absolute, transaction,
 };
-use pulsar_host::{Clock, Lock};
+use pulsar_host::{Clock, DirectoryLock};
 use pulsar_mainchain::{BlockRef, Client, Config, Error};
 use serde::Deserialize;
 use serde_json::{Value, json};
@@ -130,7 +130,7 @@ impl Bitcoin {
 
     /// Sends a payment of up to one block reward to the mempool.
     pub fn pay(&self, mut output: Vec<TxOut>) -> Result<Txid> {
-        let _lock = Lock::acquire(&self.dir)?;
+        let _lock = DirectoryLock::acquire(&self.dir)?;
         let (previous_output, coin) = self.faucet_coin()?;
         let cost = output.iter().try_fold(FAUCET_FEE, |sum, output| sum.checked_add(output.value));
         let change = cost.and_then(|cost| coin.value.checked_sub(cost));
@@ -183,7 +183,7 @@ impl Bitcoin {
     }
 
     fn change_chain(&self, change: impl FnOnce() -> Result<()>) -> Result<BlockRef> {
-        let _lock = Lock::acquire(&self.dir)?;
+        let _lock = DirectoryLock::acquire(&self.dir)?;
         self.set_time_through(&self.client)?;
         change()?;
         if self.backend == Backend::Core {

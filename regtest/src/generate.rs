@@ -5,7 +5,7 @@ use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
-use pulsar_host::{ClockSetting, Lock};
+use pulsar_host::{ClockSetting, DirectoryLock};
 use pulsar_proto::v1::producer_client::ProducerClient;
 use pulsar_proto::v1::{Header, ListMempoolRequest, ListSlotsRequest, ProduceRequest};
 
@@ -25,7 +25,7 @@ impl Network {
     pub fn generate(&self, count: u32, only: &[usize]) -> Result<Header> {
         let nodes = self.generating_nodes(only)?;
         let clock_file = self.clock_file();
-        let _lock = Lock::acquire(&self.dir)?;
+        let _lock = DirectoryLock::acquire(&self.dir)?;
         // The clock stands still meanwhile, or a won slot could pass before its block is made.
         let setting = ClockSetting::read(&clock_file)?;
         ClockSetting::Frozen(setting.now()).write(&clock_file)?;

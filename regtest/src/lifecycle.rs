@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use anyhow::{Context, Result, bail, ensure};
-use pulsar_host::{Clock, ClockSetting, FileError, Lock, create_private_dir};
+use pulsar_host::{Clock, ClockSetting, DirectoryLock, FileError, create_private_dir};
 use pulsar_proto::v1::anchor_client::AnchorClient;
 use pulsar_proto::v1::bridge_client::BridgeClient;
 use pulsar_proto::v1::{GetAnchorStatusRequest, GetBitcoinBalanceRequest, GetBridgeStatusRequest};
@@ -292,7 +292,7 @@ impl Network {
         &self,
         change: impl FnOnce(ClockSetting) -> ClockSetting,
     ) -> Result<u64> {
-        let _lock = Lock::acquire(&self.dir)?;
+        let _lock = DirectoryLock::acquire(&self.dir)?;
         let clock = change(ClockSetting::read(&self.clock_file())?);
         clock.write(&self.clock_file())?;
         Ok(clock.now())
@@ -300,8 +300,8 @@ impl Network {
 }
 
 /// One command at a time starts or stops processes.
-fn lock(dir: &Path) -> Result<Lock> {
-    Ok(Lock::acquire(&dir.join("run"))?)
+fn lock(dir: &Path) -> Result<DirectoryLock> {
+    Ok(DirectoryLock::acquire(&dir.join("run"))?)
 }
 
 /// Refuses a directory in which a new network could overwrite something.

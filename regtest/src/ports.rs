@@ -10,7 +10,7 @@ use std::os::unix::fs::{MetadataExt, symlink};
 use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
-use pulsar_host::{FileError, Lock, create_private_dir};
+use pulsar_host::{DirectoryLock, FileError, create_private_dir};
 use rand::Rng;
 use rustix::process::getuid;
 
@@ -34,7 +34,7 @@ fn claim_among<const N: usize>(
     let found = registry.symlink_metadata().map_err(FileError::at("read", registry))?;
     let ours = found.is_dir() && found.uid() == getuid().as_raw();
     ensure!(ours, "{} is not a directory of this user; remove it", registry.display());
-    let _lock = Lock::acquire(registry)?;
+    let _lock = DirectoryLock::acquire(registry)?;
     for claim in fs::read_dir(registry).map_err(FileError::at("read", registry))?.flatten() {
         if !claim.path().exists() {
             fs::remove_file(claim.path()).map_err(FileError::at("remove", &claim.path()))?;

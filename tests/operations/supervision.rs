@@ -5,7 +5,7 @@ use std::net::TcpListener;
 use std::path::Path;
 
 use bitcoin::hex::DisplayHex;
-use pulsar_host::Lock;
+use pulsar_host::DirectoryLock;
 use rustix::process::{Pid, Signal, kill_process, test_kill_process};
 use serde_json::{Value, json};
 
@@ -123,7 +123,9 @@ fn a_failing_service_is_tried_ever_more_slowly_and_none_outlives_the_supervisor(
     assert_refused(&pulsar, "run node", "in use");
 
     supervisor.stop(Signal::KILL);
-    wait_until("the node to stop", || Lock::try_acquire(&pulsar.dir().join("node")).is_ok());
+    wait_until("the node to stop", || {
+        DirectoryLock::try_acquire(&pulsar.dir().join("node")).is_ok()
+    });
     assert!(!pulsar.dir().join("node/endpoint").exists());
 }
 
@@ -139,7 +141,7 @@ fn a_service_that_cannot_start_keeps_no_other_from_running() {
     let answers = |service| pulsar.try_json(&format!("{service} status")).is_ok();
 
     // As `node import` would.
-    let held = Lock::try_acquire(&pulsar.dir().join("node")).unwrap();
+    let held = DirectoryLock::try_acquire(&pulsar.dir().join("node")).unwrap();
     let mut supervisor = supervise("busy-node");
     wait_until("the bridge", || {
         assert_eq!(supervisor.child.try_wait().unwrap(), None, "{}", supervisor.output());

@@ -136,7 +136,7 @@ fn neither_a_command_that_keeps_the_wallet_nor_a_taken_port_holds_up_a_refund() 
     for setting in ["bridge.maker_listen", "bridge.rpc"] {
         maker.configure(setting, taken.local_addr().unwrap().to_string());
     }
-    let _held = pulsar_host::Lock::acquire(&maker.dir().join("wallet")).unwrap();
+    let _held = pulsar_host::DirectoryLock::acquire(&maker.dir().join("wallet")).unwrap();
 
     net.restart(Service::Bridge(MAKER));
     let warnings = maker.json("bridge status")["warnings"].to_string();

@@ -9,8 +9,8 @@ use pulsar_consensus::{
 };
 
 use crate::chain::Coin;
-use crate::draft::witness;
-use crate::{Draft, WalletError};
+use crate::partly_signed::witness;
+use crate::{PartlySignedTransaction, WalletError};
 
 /// What a transaction is to do.
 #[derive(Clone, Debug)]
@@ -63,7 +63,7 @@ pub(crate) fn build(
     mut free: Vec<Coin>,
     change: &Lock,
     pricing: Pricing,
-) -> Result<Draft, WalletError> {
+) -> Result<PartlySignedTransaction, WalletError> {
     if pricing.rate < pricing.minimum_rate {
         return Err(WalletError::FeeRateTooLow(pricing.minimum_rate));
     }
@@ -102,7 +102,7 @@ pub(crate) fn build(
 
 /// Says how much one transaction can pay instead. `free` is in descending order.
 fn too_large(
-    draft: &Draft,
+    draft: &PartlySignedTransaction,
     chosen: &[Coin],
     free: &[Coin],
     change: &Lock,
@@ -149,7 +149,7 @@ fn balance<'a>(
     coins: impl Iterator<Item = &'a Coin>,
     change: &Lock,
     pricing: Pricing,
-) -> Result<Draft, WalletError> {
+) -> Result<PartlySignedTransaction, WalletError> {
     let (inputs, spent): (_, Vec<_>) =
         coins.map(|coin| (coin.outpoint, coin.output.clone())).unzip();
     let (operation, owner) = payment.operation.clone().unzip();
@@ -157,7 +157,7 @@ fn balance<'a>(
     let paid = Amount::sum(payment.outputs.iter().map(|output| output.value).chain(deposit))?;
     let available = Amount::sum(spent.iter().map(|output| output.value))?;
     let body = TransactionBody::new(inputs, payment.outputs.clone(), operation);
-    let bare = Draft { body, spent, owner, signatures: BTreeMap::new() };
+    let bare = PartlySignedTransaction { body, spent, owner, signatures: BTreeMap::new() };
 
     let mut full = bare.clone();
     let lock = payment.sweep_to.as_ref().unwrap_or(change).clone();
@@ -208,7 +208,10 @@ mod tests {
         Payment::new(vec![Output::to_key(Amount(atoms), PublicKey([3; 32]))])
     }
 
-    fn from_wallet(payment: &Payment, pricing: Pricing) -> Result<Draft, WalletError> {
+    fn from_wallet(
+        payment: &Payment,
+        pricing: Pricing,
+    ) -> Result<PartlySignedTransaction, WalletError> {
         let coins = vec![
             coin(10_000, Some(1)),
             coin(90_000, None),

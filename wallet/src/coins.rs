@@ -8,7 +8,7 @@ use crate::ancestry::Ancestry;
 use crate::chain::Coin;
 use crate::discovery::Discovery;
 use crate::journal::{Entry, Journal};
-use crate::{Draft, TxStatus, Wallet, WalletError};
+use crate::{PartlySignedTransaction, TxStatus, Wallet, WalletError};
 
 /// Blocks after which a swap's lock that the node lacks is worth a warning.
 const LOCK_WAIT: u64 = 10;
@@ -128,7 +128,7 @@ impl Wallet {
 
 impl Holdings {
     /// Changes the spendable coins as sending this draft would. `change` is its output, if any.
-    pub fn assume_sent(&mut self, draft: &Draft, change: Option<usize>) {
+    pub fn assume_sent(&mut self, draft: &PartlySignedTransaction, change: Option<usize>) {
         let txid = draft.id();
         for coin in self.spendable.extract_if(.., |coin| draft.body.inputs.contains(&coin.outpoint))
         {

@@ -4,11 +4,11 @@ use std::io;
 use std::path::{Path, PathBuf};
 
 use pulsar_consensus::TxId;
-use pulsar_host::{FileError, Lock, write_private};
+use pulsar_host::{DirectoryLock, FileError, write_private};
 use serde::{Deserialize, Serialize};
 
 use crate::keys::{Branch, KeyPath, SEARCH_LIMIT};
-use crate::{Draft, WalletError, stored};
+use crate::{PartlySignedTransaction, WalletError, stored};
 
 pub(crate) const FILE: &str = "journal.json";
 
@@ -17,7 +17,7 @@ pub(crate) const FILE: &str = "journal.json";
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Entry {
     pub txid: TxId,
-    pub draft: Draft,
+    pub draft: PartlySignedTransaction,
     /// The output that returns the rest, if there is one.
     pub change: Option<usize>,
     /// The chain's height when it was last known not to be final.
@@ -130,13 +130,13 @@ pub(crate) struct Journal {
     pub record: Record,
     saved: Record,
     path: PathBuf,
-    _lock: Lock,
+    _lock: DirectoryLock,
 }
 
 impl Journal {
     pub async fn lock(dir: &Path) -> Result<Self, WalletError> {
         let owned = dir.to_owned();
-        let lock = tokio::task::spawn_blocking(move || Lock::acquire(&owned)).await;
+        let lock = tokio::task::spawn_blocking(move || DirectoryLock::acquire(&owned)).await;
         let lock = lock.map_err(io::Error::from).map_err(FileError::at("lock", dir))??;
         let path = dir.join(FILE);
         let record: Record = stored::read(&path)?.unwrap_or_default();

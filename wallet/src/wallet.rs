@@ -12,7 +12,10 @@ use crate::coins::Holdings;
 use crate::discovery::Discovery;
 use crate::journal::{Entry, Journal, Used};
 use crate::keys::{Branch, GAP_LIMIT, KeyPath};
-use crate::{Account, Balance, Draft, Payment, SeedFile, Signer, Stake, TxStatus, WalletError};
+use crate::{
+    Account, Balance, PartlySignedTransaction, Payment, SeedFile, Signer, Stake, TxStatus,
+    WalletError,
+};
 
 /// How many keys of each branch a signer with no node looks through for an input's.
 const OFFLINE_SEARCH: u32 = 5_000;
@@ -82,7 +85,11 @@ impl Wallet {
 
     /// Builds a payment and signs it with the keys that the wallet has. Its inputs are reserved on
     /// disk, until it confirms, loses to a rival or is [released](Self::release). Nothing is sent.
-    pub async fn prepare(&self, signer: &Signer, payment: &Payment) -> Result<Draft, WalletError> {
+    pub async fn prepare(
+        &self,
+        signer: &Signer,
+        payment: &Payment,
+    ) -> Result<PartlySignedTransaction, WalletError> {
         let mut journal = Journal::lock(&self.dir).await?;
         let holdings = self.holdings(&mut journal, payment.from.as_ref()).await?;
         self.forget_final(&mut journal, &holdings.found).await?;
@@ -93,12 +100,15 @@ impl Wallet {
     /// The fee of the transaction that [`Self::prepare`] would build now. Nothing is reserved.
     pub async fn quote(&self, payment: &Payment) -> Result<Amount, WalletError> {
         let drafts = self.dry_run(std::slice::from_ref(payment)).await?;
-        Ok(drafts.first().map_or(Ok(Amount::ZERO), Draft::fee)?)
+        Ok(drafts.first().map_or(Ok(Amount::ZERO), PartlySignedTransaction::fee)?)
     }
 
     /// What [`Self::prepare`] would build if each payment were sent before the next, or why it
     /// would fail. Nothing is signed or reserved. All spend the coins that the first one names.
-    pub async fn dry_run(&self, payments: &[Payment]) -> Result<Vec<Draft>, WalletError> {
+    pub async fn dry_run(
+        &self,
+        payments: &[Payment],
+    ) -> Result<Vec<PartlySignedTransaction>, WalletError> {
         let from = payments.first().and_then(|payment| payment.from.as_ref());
         let mut holdings = self.holdings(&mut Journal::lock(&self.dir).await?, from).await?;
         let mut drafts = Vec::new();
@@ -119,7 +129,7 @@ impl Wallet {
         txid: TxId,
         fee_rate: Option<u64>,
         max_fee: Amount,
-    ) -> Result<Draft, WalletError> {
+    ) -> Result<PartlySignedTransaction, WalletError> {
         let too_late = |reason| Err(WalletError::TooLate(txid, reason));
         let mut journal = Journal::lock(&self.dir).await?;
         let old =
@@ -137,7 +147,7 @@ impl Wallet {
             return too_late("belongs to a swap; leave it to the bridge");
         }
 
-        let Draft { body, spent, owner, .. } = old.draft.clone();
+        let PartlySignedTransaction { body, spent, owner, .. } = old.draft.clone();
         let keys = self.key_ring(journal.record.used.paths())?;
         let foreign = spent.iter().find(|output| keys.path_of(output).is_none());
         let from = foreign.and_then(|output| output.lock.destination().cloned());
@@ -162,7 +172,11 @@ impl Wallet {
     }
 
     /// Adds the signatures that a draft awaits from this wallet, and counts them. Needs no node.
-    pub async fn sign(&self, signer: &Signer, draft: &mut Draft) -> Result<usize, WalletError> {
+    pub async fn sign(
+        &self,
+        signer: &Signer,
+        draft: &mut PartlySignedTransaction,
+    ) -> Result<usize, WalletError> {
         let used = Journal::lock(&self.dir).await?.record.used;
         let signed = self.sign_with(used, signer, draft)?;
         // A wallet restored on a machine with no node cannot know how many keys it has used.
@@ -192,7 +206,7 @@ impl Wallet {
     }
 
     /// A transaction that this wallet prepared, and that is not final yet.
-    pub async fn draft(&self, txid: TxId) -> Result<Draft, WalletError> {
+    pub async fn draft(&self, txid: TxId) -> Result<PartlySignedTransaction, WalletError> {
         let journal = Journal::lock(&self.dir).await?;
         let draft = journal.record.entry(txid).map(|entry| entry.draft.clone());
         draft.ok_or(WalletError::UnknownTransaction(txid))
@@ -202,7 +216,7 @@ impl Wallet {
     pub async fn draft_paying(
         &self,
         output: &pulsar_consensus::Output,
-    ) -> Result<Option<Draft>, WalletError> {
+    ) -> Result<Option<PartlySignedTransaction>, WalletError> {
         let journal = Journal::lock(&self.dir).await?;
         let mut drafts = journal.record.entries.iter().map(|entry| &entry.draft);
         Ok(drafts.find(|draft| draft.body.outputs.contains(output)).cloned())
@@ -237,7 +251,11 @@ impl Wallet {
     }
 
     /// Builds a payment that the node's mempool would take.
-    async fn plan(&self, payment: &Payment, holdings: &Holdings) -> Result<Draft, WalletError> {
+    async fn plan(
+        &self,
+        payment: &Payment,
+        holdings: &Holdings,
+    ) -> Result<PartlySignedTransaction, WalletError> {
         let change = match &payment.from {
             Some(address) => Lock::Pay(address.clone()),
             None => self.change_lock(&holdings.found)?,
@@ -268,9 +286,9 @@ impl Wallet {
         journal: &mut Journal,
         signer: &Signer,
         payment: &Payment,
-        mut draft: Draft,
+        mut draft: PartlySignedTransaction,
         height: u64,
-    ) -> Result<Draft, WalletError> {
+    ) -> Result<PartlySignedTransaction, WalletError> {
         self.sign_with(journal.record.used, signer, &mut draft)?;
         let txid = draft.id();
         let change = last_output(payment, &draft);
@@ -289,7 +307,7 @@ impl Wallet {
         &self,
         used: Used,
         signer: &Signer,
-        draft: &mut Draft,
+        draft: &mut PartlySignedTransaction,
     ) -> Result<usize, WalletError> {
         let ring = self.key_ring(used.paths())?;
         let paths = draft.awaited_keys().into_iter().filter_map(|key| ring.path(&key));
@@ -321,6 +339,6 @@ impl Wallet {
 }
 
 /// The output that takes what a payment leaves, if there is one.
-fn last_output(payment: &Payment, draft: &Draft) -> Option<usize> {
+fn last_output(payment: &Payment, draft: &PartlySignedTransaction) -> Option<usize> {
     Some(payment.outputs.len()).filter(|&index| index < draft.body.outputs.len())
 }

@@ -5,7 +5,7 @@ use pulsar_consensus::{
     TransactionBody, Witness,
 };
 use pulsar_proto::v1;
-use pulsar_wallet::{Draft, Payment, TxStatus, WalletError};
+use pulsar_wallet::{PartlySignedTransaction, Payment, TxStatus, WalletError};
 use secp256k1::{Keypair, Message, SECP256K1};
 use tokio::time::timeout;
 
@@ -48,7 +48,11 @@ impl Coins {
         let payments =
             Vec::from_iter(promised.iter().chain([terms]).map(|t| lock_payment(t, rate)));
         let drafts = self.wallet.ask(async move |wallet| wallet.dry_run(&payments).await).await?;
-        let fee = drafts.last().map(Draft::fee).transpose().map_err(WalletError::from)?;
+        let fee = drafts
+            .last()
+            .map(PartlySignedTransaction::fee)
+            .transpose()
+            .map_err(WalletError::from)?;
         Ok(fee.map_or(0, |fee| fee.0))
     }
 

@@ -12,7 +12,7 @@ use std::path::Path;
 use anyhow::{Context as _, Result, bail, ensure};
 use bitcoin::hashes::{Hash, sha256};
 use pulsar_consensus::{Network, PoolId};
-use pulsar_host::{FileError, Lock, create_private_dir, system_time, write_private};
+use pulsar_host::{DirectoryLock, FileError, create_private_dir, system_time, write_private};
 use pulsar_node::KeyStore;
 use pulsar_proto::is_unreachable;
 use pulsar_proto::{Target, v1};
@@ -60,7 +60,7 @@ pub async fn create(context: &Context, to: &Path) -> Result<Report> {
     let (network, to) = (context.network()?, std::path::absolute(to)?);
     ensure!(!to.exists(), "{} exists already; name a new directory", to.display());
     // There is one snapshot, so there is one backup at a time.
-    let _lock = Lock::try_acquire(context.dir())?;
+    let _lock = DirectoryLock::try_acquire(context.dir())?;
     let parent = to.parent().context("name a new directory")?;
     let staging = staging_in(parent)?;
 

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context as _, Result, anyhow, ensure};
 use clap::ValueEnum;
-use pulsar_host::Lock;
+use pulsar_host::DirectoryLock;
 use pulsar_proto::Target;
 use pulsar_wallet::{SeedFile, WalletError};
 use rustix::process::{Pid, Signal, kill_process};
@@ -121,7 +121,7 @@ fn check_any_can_start(
 ) -> Result<()> {
     let mut first_obstacle = None;
     for (part, service) in parts.iter().filter_map(|part| Some((part, part.service()?))) {
-        let obstacle = match (Lock::try_acquire(&context.dir_of(service)), seed) {
+        let obstacle = match (DirectoryLock::try_acquire(&context.dir_of(service)), seed) {
             (Err(error), _) => error.into(),
             (_, Err(WalletError::NoSeed(_))) => return Ok(()),
             (_, Err(error)) if part.reads_seed() => anyhow!("{error}"),

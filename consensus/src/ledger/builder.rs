@@ -14,7 +14,7 @@ pub struct WonSlot {
     pub pool: PoolId,
     /// The slot.
     pub slot: u64,
-    /// From [`Draw::prove`](crate::Draw::prove).
+    /// From [`LeaderElection::prove`](crate::LeaderElection::prove).
     pub vrf: VrfProof,
     /// Of the KES key that will sign.
     pub certificate: Certificate,

@@ -2,8 +2,8 @@
 
 use super::Ledger;
 use crate::{
-    Amount, Changes, Delta, Evidence, Header, Key, LedgerError, Link, Network, OutPoint, Output,
-    Past, SealedBlock, StateView, Transaction, Unverified, Violation,
+    Amount, BlockIndexEntry, Changes, Delta, Evidence, Header, Key, LedgerError, Network, OutPoint,
+    Output, Past, SealedBlock, StateView, Transaction, Unverified, Violation,
 };
 
 /// A fully valid block and what it does. Only [`connect_block`] makes one.
@@ -13,7 +13,7 @@ pub struct ConnectedBlock {
     /// The block.
     pub block: SealedBlock,
     /// Its place in the chain.
-    pub link: Link,
+    pub link: BlockIndexEntry,
     /// Its effect on the state.
     pub delta: Delta,
     /// The stake that finished its cool-down in this block.
@@ -74,7 +74,7 @@ impl Ledger<'_> {
     }
 
     /// Section 5: τ follows the last gaps, then any change in the stake that may lead.
-    fn advance(&mut self, link: Link, stake_before: Amount) -> Result<(), LedgerError> {
+    fn advance(&mut self, link: BlockIndexEntry, stake_before: Amount) -> Result<(), LedgerError> {
         let parameters = self.parameters();
         self.state.put_new(Key::Past(link.height), &Past::from(&link));
         let gaps = link.height.saturating_sub(1).min(parameters.threshold_window);

@@ -1,7 +1,7 @@
 //! Seeds, rewards and snapshots (section 4).
 
 use super::Ledger;
-use crate::state::draft::Draft;
+use crate::state::overlay::StateOverlay;
 use crate::{
     Amount, Key, Leader, LedgerError, Parameters, Pool, PoolId, PoolStatus, Requests, Snapshot,
     StorageError, VrfOutput, tagged_hash,
@@ -59,7 +59,7 @@ impl Ledger<'_> {
 }
 
 pub(super) fn take_snapshot(
-    state: &mut Draft<'_>,
+    state: &mut StateOverlay<'_>,
     parameters: &Parameters,
     epoch: u64,
     pools: &[(PoolId, Pool)],

@@ -1,15 +1,16 @@
 //! The state of block 0.
 
 use super::epoch::take_snapshot;
-use crate::state::draft::Draft;
+use crate::state::overlay::StateOverlay;
 use crate::{
-    Amount, Changes, Key, LedgerError, Link, Network, Past, Pool, PoolId, Tip, tagged_hash,
+    Amount, BlockIndexEntry, Changes, Key, LedgerError, Network, Past, Pool, PoolId, Tip,
+    tagged_hash,
 };
 
 /// The whole state that a network starts with.
 pub fn genesis_state(network: &Network) -> Result<Changes, LedgerError> {
     let nothing = Changes::default();
-    let mut state = Draft::new(&nothing);
+    let mut state = StateOverlay::new(&nothing);
     for (outpoint, output) in network.genesis_outputs() {
         state.put_new(Key::Output(outpoint), &output);
     }
@@ -34,7 +35,7 @@ pub fn genesis_state(network: &Network) -> Result<Changes, LedgerError> {
     let seed = tagged_hash("first-seed", &network.genesis_id());
     state.put_new(Key::Seed(0), &seed);
 
-    let link = Link::genesis(network);
+    let link = BlockIndexEntry::genesis(network);
     state.put_new(Key::Past(0), &Past::from(&link));
     let open_pools = pools.len() as u64;
     let tip =

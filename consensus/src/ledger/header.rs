@@ -3,15 +3,16 @@
 use super::{Ledger, check_rules_known};
 use crate::crypto::vrf::DrawCheck;
 use crate::{
-    Draw, Hash, Header, Key, Leader, LedgerError, Link, Network, StateView, Violation, VrfInput,
+    BlockIndexEntry, Hash, Header, Key, Leader, LeaderElection, LedgerError, Network, StateView,
+    Violation, VrfInput,
 };
 
 /// The rules that need only the parent. Returns the block's link.
 pub fn check_succession(
     network: &Network,
-    parent: &Link,
+    parent: &BlockIndexEntry,
     header: &Header,
-) -> Result<Link, LedgerError> {
+) -> Result<BlockIndexEntry, LedgerError> {
     // Section 3: a block is one higher than its parent, and strictly later.
     Violation::WrongParent.unless(header.parent == parent.id)?;
     Violation::WrongHeight.unless(header.height == parent.next_height())?;
@@ -70,11 +71,11 @@ fn check_leader(
     Violation::NotLeader.unless(header.threshold.admits(&header.vrf.output(), leader.effective))?;
 
     let seed: Hash = state.required(Key::Seed(epoch))?;
-    Ok((leader, Draw::input_for(network, seed, header.slot)))
+    Ok((leader, LeaderElection::input_for(network, seed, header.slot)))
 }
 
 impl Ledger<'_> {
-    pub(super) fn apply_header(&mut self, header: &Header) -> Result<Link, LedgerError> {
+    pub(super) fn apply_header(&mut self, header: &Header) -> Result<BlockIndexEntry, LedgerError> {
         let link = check_succession(self.network, &self.tip.link, header)?;
 
         // Section 5: τ follows from the chain.

@@ -6,7 +6,7 @@
 pub(crate) mod audit;
 pub(crate) mod builder;
 pub(crate) mod connect;
-pub(crate) mod draw;
+pub(crate) mod election;
 mod epoch;
 pub(crate) mod evidence;
 pub(crate) mod genesis;
@@ -17,7 +17,7 @@ mod spend;
 mod staking;
 
 use self::proofs::Proofs;
-use crate::state::draft::Draft;
+use crate::state::overlay::StateOverlay;
 use crate::{
     Amount, Delta, KNOWN_RULES, Key, LedgerError, Network, Parameters, Pool, PoolId, StateView,
     StorageError, Tip, Violation,
@@ -26,7 +26,7 @@ use crate::{
 /// The state part-way through the next block. After an error it must be thrown away.
 struct Ledger<'a> {
     network: &'a Network,
-    state: Draft<'a>,
+    state: StateOverlay<'a>,
     /// Its link is the parent's until the block is finished.
     tip: Tip,
     height: u64,
@@ -45,7 +45,14 @@ impl<'a> Ledger<'a> {
         let height = tip.link.next_height();
         check_rules_known(network, height)?;
         let slot = slot.unwrap_or(tip.link.slot.saturating_add(1));
-        Ok(Self { network, state: Draft::new(state), tip, height, slot, proofs: Proofs::default() })
+        Ok(Self {
+            network,
+            state: StateOverlay::new(state),
+            tip,
+            height,
+            slot,
+            proofs: Proofs::default(),
+        })
     }
 
     fn close(mut self) -> Result<(Delta, Proofs), StorageError> {

@@ -3,7 +3,7 @@
 //! A store only has to answer [`StateView::read`] and write a [`Changes`]. The same type serves as
 //! a block's effect, as its undo, and as a layer of unsaved blocks over a store.
 
-pub(crate) mod draft;
+pub(crate) mod overlay;
 pub(crate) mod pool;
 pub(crate) mod records;
 

@@ -2,13 +2,13 @@
 
 use borsh::{BorshDeserialize, BorshSerialize};
 
-use crate::{Amount, Hash, Link, PublicKey, Threshold, VrfPublicKey};
+use crate::{Amount, BlockIndexEntry, Hash, PublicKey, Threshold, VrfPublicKey};
 
 /// The last block, and the running values that the next one needs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct Tip {
     /// The last block.
-    pub link: Link,
+    pub link: BlockIndexEntry,
     /// τ for the next block.
     pub threshold: Threshold,
     /// The next epoch's seed, as far as it is hashed.
@@ -28,8 +28,8 @@ pub struct Past {
     pub bitcoin_height: u32,
 }
 
-impl From<&Link> for Past {
-    fn from(link: &Link) -> Self {
+impl From<&BlockIndexEntry> for Past {
+    fn from(link: &BlockIndexEntry) -> Self {
         Self { slot: link.slot, bitcoin_height: link.bitcoin.map_or(0, |block| block.height) }
     }
 }

@@ -116,7 +116,7 @@ fn a_slashed_pool_leads_no_further_block_and_is_slashed_once() {
 
     chain.slash(1);
     assert_eq!(chain.judge_evidence(&evidence), Err(Violation::PoolSlashed));
-    assert!(Draw::new(&chain.network, &chain.state, accused.pool).unwrap().is_none());
+    assert!(LeaderElection::new(&chain.network, &chain.state, accused.pool).unwrap().is_none());
     for (height, expected) in [
         (1, Violation::PoolSlashed),
         (EPOCH, Violation::PoolSlashed),

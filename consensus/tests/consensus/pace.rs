@@ -79,7 +79,9 @@ fn assert_fair_and_on_pace(chain: &mut Chain) {
     let (mut led, mut weights) = ([0.0; 3], [0.0; 3]);
     let mut slots = vec![chain.tip.slot];
     for _ in 0..10_000 {
-        let draw = |p: &Producer| Draw::new(&chain.network, &chain.state, p.pool).unwrap().unwrap();
+        let draw = |p: &Producer| {
+            LeaderElection::new(&chain.network, &chain.state, p.pool).unwrap().unwrap()
+        };
         let draws: Vec<_> = chain.producers.iter().map(draw).collect();
         let slot = chain.extend(Vec::new()).unwrap().link.slot;
         for (n, draw) in draws.iter().enumerate() {

@@ -1,4 +1,4 @@
-//! `Contest` against section 8 taken word for word, on random trees.
+//! `ForkChoice` against section 8 taken word for word, on random trees.
 
 use pulsar_consensus::*;
 use rand::prelude::*;
@@ -9,12 +9,14 @@ use crate::tree::*;
 /// The pin that results from starting at `start`.
 fn literal_pin(tree: &Tree, start: usize) -> usize {
     let mut by_slot = tree.selectable();
-    let counting = tree.stamps.iter().filter_map(|Stamp { checkpoint, bitcoin_time }| {
-        by_slot.iter().copied().find(|&n| {
-            let Link { id, height, slot, .. } = tree.links[n];
-            (id, height) == (checkpoint.block, checkpoint.height) && slot <= bitcoin_time + 7_200
-        })
-    });
+    let counting =
+        tree.stamps.iter().filter_map(|ConfirmedCheckpoint { checkpoint, bitcoin_time }| {
+            by_slot.iter().copied().find(|&n| {
+                let BlockIndexEntry { id, height, slot, .. } = tree.links[n];
+                (id, height) == (checkpoint.block, checkpoint.height)
+                    && slot <= bitcoin_time + 7_200
+            })
+        });
     let counting: Vec<_> = counting.collect();
     by_slot.sort_by_key(|&n| (tree.links[n].slot, tree.links[n].vrf_output, tree.links[n].id));
 

@@ -8,11 +8,11 @@ use crate::chain::PLEDGE;
 #[derive(Clone)]
 pub struct Tree {
     pub network: Network,
-    pub links: Vec<Link>,
+    pub links: Vec<BlockIndexEntry>,
     parents: Vec<usize>,
     invalid: Vec<usize>,
     /// In Bitcoin's order.
-    pub stamps: Vec<Stamp>,
+    pub stamps: Vec<ConfirmedCheckpoint>,
 }
 
 /// Where a node stands.
@@ -23,7 +23,7 @@ pub struct Node {
     pub firm_height: u64,
 }
 
-/// A [`Verdict`], with blocks in place of branch numbers.
+/// A [`ForkChoiceOutcome`], with blocks in place of branch numbers.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Outcome {
     pub tip: usize,
@@ -36,7 +36,7 @@ impl Tree {
     pub fn new(parameters: Parameters) -> Self {
         let parameters = Parameters { saturation_pools: 10, ..parameters };
         let network = Network::new(synthetic::network_file(parameters, &[PLEDGE], None)).unwrap();
-        let links = vec![Link::genesis(&network)];
+        let links = vec![BlockIndexEntry::genesis(&network)];
         Self { network, links, parents: vec![0], invalid: Vec::new(), stamps: Vec::new() }
     }
 
@@ -45,7 +45,7 @@ impl Tree {
         gaps.iter().fold(from, |parent, &gap| {
             let (before, index) = (self.links[parent], self.links.len());
             self.parents.push(parent);
-            self.links.push(Link {
+            self.links.push(BlockIndexEntry {
                 id: BlockId(tagged_hash("test-id", &index).0),
                 parent: before.id,
                 height: before.height + 1,
@@ -75,9 +75,9 @@ impl Tree {
     }
 
     /// Names a block on Bitcoin, at the time of its slot.
-    pub fn stamp(&mut self, block: usize) -> &mut Stamp {
+    pub fn stamp(&mut self, block: usize) -> &mut ConfirmedCheckpoint {
         let bitcoin_time = self.links[block].slot;
-        self.stamps.push(Stamp { checkpoint: self.name(block), bitcoin_time });
+        self.stamps.push(ConfirmedCheckpoint { checkpoint: self.name(block), bitcoin_time });
         self.stamps.last_mut().unwrap()
     }
 
@@ -125,17 +125,18 @@ impl Tree {
         let side = |&tip| self.chain(tip).into_iter().filter(|n| !active.contains(n));
         let branches: Vec<Branch<'_>> =
             rivals.iter().map(|tip| side(tip).map(|n| &self.links[n]).collect()).collect();
-        let contest = Contest {
+        let branches: Vec<&dyn SideBranch> = branches.iter().map(|branch| branch as _).collect();
+        let choice = ForkChoice {
             network: &self.network,
             tip: self.links[node.tip],
             active: &|height| Ok(self.links[active[height as usize]]),
             branches: &branches,
-            stamps: &|| self.stamps.clone(),
+            checkpoints: &|| Box::new(self.stamps.iter().copied()),
             final_height: node.final_height,
             firm_height: node.firm_height,
         };
-        let Verdict { winner, conflicts_with_firm, relies_on, excluded } =
-            contest.decide().unwrap();
+        let ForkChoiceOutcome { winner, conflicts_with_firm, relies_on, excluded } =
+            choice.decide().unwrap();
         let block = |(branch, height): (usize, u64)| self.chain(rivals[branch])[height as usize];
         Outcome {
             tip: winner.map_or(node.tip, |branch| rivals[branch]),

@@ -3,8 +3,8 @@
 use std::collections::{HashMap, HashSet, VecDeque};
 
 use pulsar_consensus::{
-    BlockId, Evidence, Header, LedgerError, Link, SealedBlock, SideBranch, StorageError, Violation,
-    check_side_leader, check_succession, speaks_for_pool,
+    BlockId, BlockIndexEntry, Evidence, Header, LedgerError, SealedBlock, SideBranch, StorageError,
+    Violation, check_side_leader, check_succession, speaks_for_pool,
 };
 
 use super::trim::Arrival;
@@ -179,7 +179,11 @@ impl Chain {
     }
 
     /// Keeps out, at the cost of one VRF proof, what no leader made.
-    fn check_side_block(&self, parent: &Link, block: &SealedBlock) -> Result<(), LedgerError> {
+    fn check_side_block(
+        &self,
+        parent: &BlockIndexEntry,
+        block: &SealedBlock,
+    ) -> Result<(), LedgerError> {
         let header = &block.header;
         if block.size() > self.network.rules_at(header.height).block_size {
             return Err(Violation::BlockTooLarge.into());
@@ -198,13 +202,13 @@ impl Chain {
         check_side_leader(&self.network, self.state(), fork_height, header).map(drop)
     }
 
-    fn header(&self, link: &Link) -> Result<Header, StorageError> {
+    fn header(&self, link: &BlockIndexEntry) -> Result<Header, StorageError> {
         self.side
             .unsaved(link.id)
             .map_or_else(|| self.store.header(link), |block| Ok(block.header.clone()))
     }
 
-    fn has_evidence(&self, link: &Link) -> Result<bool, StorageError> {
+    fn has_evidence(&self, link: &BlockIndexEntry) -> Result<bool, StorageError> {
         Ok(match self.side.unsaved(link.id) {
             Some(block) => !block.body.evidence.is_empty(),
             None => !self.store.block(link)?.body.evidence.is_empty(),

@@ -3,7 +3,9 @@
 use std::collections::HashSet;
 
 use borsh::{BorshDeserialize, BorshSerialize};
-use pulsar_consensus::{BitcoinHash, BitcoinRef, Checkpoint, Network, Stamp, StorageError, decode};
+use pulsar_consensus::{
+    BitcoinHash, BitcoinRef, Checkpoint, ConfirmedCheckpoint, Network, StorageError, decode,
+};
 
 use crate::store::{Batch, Store, Table};
 
@@ -21,7 +23,7 @@ pub(crate) struct BitcoinBlock {
 pub(crate) struct Posted {
     pub txid: BitcoinHash,
     pub block: BitcoinRef,
-    pub stamp: Stamp,
+    pub stamp: ConfirmedCheckpoint,
 }
 
 /// What the view says of a reference. A block stands no better than its parent, hence the order.
@@ -119,7 +121,7 @@ impl BitcoinView {
     }
 
     /// The checkpoints that have their confirmations, in Bitcoin's order.
-    pub(crate) fn stamps(&self) -> impl DoubleEndedIterator<Item = Stamp> {
+    pub(crate) fn stamps(&self) -> impl DoubleEndedIterator<Item = ConfirmedCheckpoint> {
         self.posted.iter().filter(|posted| self.is_confirmed(posted)).map(|posted| posted.stamp)
     }
 
@@ -149,7 +151,7 @@ impl BitcoinView {
         self.posted.extend(block.checkpoints.iter().map(|&(txid, checkpoint)| Posted {
             txid,
             block: place,
-            stamp: Stamp { checkpoint, bitcoin_time: block.time },
+            stamp: ConfirmedCheckpoint { checkpoint, bitcoin_time: block.time },
         }));
     }
 

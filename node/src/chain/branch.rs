@@ -3,13 +3,13 @@
 use std::collections::VecDeque;
 
 use borsh::{BorshDeserialize, BorshSerialize};
-use pulsar_consensus::{BlockId, Checkpoint, Link, SideBranch};
+use pulsar_consensus::{BlockId, BlockIndexEntry, Checkpoint, SideBranch};
 
 use super::bitcoin::{BitcoinView, Standing};
 
 #[derive(Clone, Copy, Debug, BorshSerialize, BorshDeserialize)]
 pub(super) struct SideBlock {
-    pub link: Link,
+    pub link: BlockIndexEntry,
     /// Counts up as blocks arrive or are disconnected.
     pub arrival: u64,
     pub size: u64,
@@ -213,11 +213,11 @@ impl SideBranch for Branch<'_> {
         self.root.link.height - 1
     }
 
-    fn at(&self, height: u64) -> Option<&Link> {
+    fn at(&self, height: u64) -> Option<&BlockIndexEntry> {
         self.block(height).map(|block| &block.link)
     }
 
-    fn tip(&self) -> Option<&Link> {
+    fn tip(&self) -> Option<&BlockIndexEntry> {
         Some(&self.last.link)
     }
 }

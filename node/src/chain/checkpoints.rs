@@ -1,6 +1,6 @@
 //! Matching the checkpoints on Bitcoin with the blocks that they name (protocol section 8).
 
-use pulsar_consensus::{BlockId, Checkpoint, Link, Stamp, StorageError};
+use pulsar_consensus::{BlockId, BlockIndexEntry, Checkpoint, ConfirmedCheckpoint, StorageError};
 
 use super::{Chain, Posted};
 
@@ -9,7 +9,7 @@ use super::{Chain, Posted};
 pub(crate) struct Resolved {
     pub posted: Posted,
     /// The block that it names, if the node has it at that height.
-    pub link: Option<Link>,
+    pub link: Option<BlockIndexEntry>,
     pub active: bool,
     pub counts: bool,
 }
@@ -49,7 +49,7 @@ impl Chain {
     }
 
     /// The stamps that name a block which the node has, so that junk costs selection no reads.
-    pub(super) fn resolved_stamps(&self) -> impl Iterator<Item = Stamp> {
+    pub(super) fn resolved_stamps(&self) -> impl Iterator<Item = ConfirmedCheckpoint> {
         self.bitcoin.stamps().filter(|stamp| {
             let block = stamp.checkpoint.block;
             self.is_named_and_active(block) || self.side.get(block).is_some()

@@ -24,8 +24,8 @@ use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 use pulsar_consensus::{
-    BlockId, Evidence, Link, Network, SealedBlock, SignatureCache, StateView, StorageError,
-    Violation,
+    BlockId, BlockIndexEntry, Evidence, Network, SealedBlock, SignatureCache, StateView,
+    StorageError, Violation,
 };
 
 use self::admit::Condemned;
@@ -43,7 +43,7 @@ pub(crate) struct Chain {
     network: Network,
     store: Arc<Store>,
     cache: Arc<SignatureCache>,
-    tip: Link,
+    tip: BlockIndexEntry,
     marks: Marks,
     side: SideTree,
     rivals: Rivals,
@@ -54,7 +54,7 @@ pub(crate) struct Chain {
     condemned: Condemned,
     bitcoin: BitcoinView,
     /// The blocks that checkpoints on Bitcoin name, with their links while they are active.
-    named: HashMap<BlockId, Option<Link>>,
+    named: HashMap<BlockId, Option<BlockIndexEntry>>,
     /// The height of a final block whose Bitcoin reference is off the best chain.
     lost_reference: Option<u64>,
     /// Whether the pin lies off the firm history.
@@ -98,7 +98,7 @@ impl Chain {
         &self.bitcoin
     }
 
-    pub(crate) fn tip(&self) -> Link {
+    pub(crate) fn tip(&self) -> BlockIndexEntry {
         self.tip
     }
 
@@ -121,12 +121,12 @@ impl Chain {
     }
 
     /// The active chain's block at `height`.
-    pub(crate) fn active_at(&self, height: u64) -> Result<Option<Link>, StorageError> {
+    pub(crate) fn active_at(&self, height: u64) -> Result<Option<BlockIndexEntry>, StorageError> {
         (height <= self.tip.height).then(|| self.link_at(height)).transpose()
     }
 
     /// A block, if it is on the active chain.
-    pub(crate) fn find_active(&self, id: BlockId) -> Result<Option<Link>, StorageError> {
+    pub(crate) fn find_active(&self, id: BlockId) -> Result<Option<BlockIndexEntry>, StorageError> {
         if id == self.tip.id {
             return Ok(Some(self.tip));
         }
@@ -134,7 +134,7 @@ impl Chain {
     }
 
     /// A block on any branch. The store has its body, unless it is genesis.
-    pub(crate) fn find(&self, id: BlockId) -> Result<Option<Link>, StorageError> {
+    pub(crate) fn find(&self, id: BlockId) -> Result<Option<BlockIndexEntry>, StorageError> {
         self.side.get(id).map_or_else(|| self.find_active(id), |block| Ok(Some(block.link)))
     }
 
@@ -144,7 +144,7 @@ impl Chain {
     }
 
     /// A block on any branch, if it has passed every rule.
-    pub(crate) fn find_valid(&self, id: BlockId) -> Result<Option<Link>, StorageError> {
+    pub(crate) fn find_valid(&self, id: BlockId) -> Result<Option<BlockIndexEntry>, StorageError> {
         match self.side.get(id) {
             Some(block) => Ok(block.valid.then_some(block.link)),
             None => self.find_active(id),
@@ -157,7 +157,11 @@ impl Chain {
     }
 
     /// The block at `height` on the way from genesis to a block of any branch.
-    pub(crate) fn ancestor(&self, of: &Link, height: u64) -> Result<Option<Link>, StorageError> {
+    pub(crate) fn ancestor(
+        &self,
+        of: &BlockIndexEntry,
+        height: u64,
+    ) -> Result<Option<BlockIndexEntry>, StorageError> {
         if height > of.height {
             return Ok(None);
         }
@@ -166,7 +170,7 @@ impl Chain {
     }
 
     /// The blocks off the active chain and how each stands with Bitcoin, lowest first.
-    pub(crate) fn side_blocks(&self) -> Vec<(Link, Standing)> {
+    pub(crate) fn side_blocks(&self) -> Vec<(BlockIndexEntry, Standing)> {
         self.side.standings(Standing::Selectable, self.top())
     }
 
@@ -176,7 +180,10 @@ impl Chain {
     }
 
     /// The first active block that passes a test which, once true, stays true up to the tip.
-    fn first_active(&self, test: impl Fn(&Link) -> bool) -> Result<Option<Link>, StorageError> {
+    fn first_active(
+        &self,
+        test: impl Fn(&BlockIndexEntry) -> bool,
+    ) -> Result<Option<BlockIndexEntry>, StorageError> {
         if !test(&self.tip) {
             return Ok(None);
         }
@@ -192,7 +199,7 @@ impl Chain {
         Ok(Some(found))
     }
 
-    fn link_at(&self, height: u64) -> Result<Link, StorageError> {
+    fn link_at(&self, height: u64) -> Result<BlockIndexEntry, StorageError> {
         if height == self.tip.height { Ok(self.tip) } else { Ok(self.store.active(height)?.link) }
     }
 }

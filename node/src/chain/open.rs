@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use pulsar_consensus::{
-    LedgerError, Link, Network, StateView, StorageError, encoded_len, genesis_state,
+    BlockIndexEntry, LedgerError, Network, StateView, StorageError, encoded_len, genesis_state,
 };
 
 use super::replay::STEP_BYTES;
@@ -71,7 +71,7 @@ impl Chain {
         self.commit(batch)
     }
 
-    pub(super) fn breaks_hard_checkpoint(&self, link: &Link) -> bool {
+    pub(super) fn breaks_hard_checkpoint(&self, link: &BlockIndexEntry) -> bool {
         self.network.hard_checkpoint(link.height).is_some_and(|id| id != link.id)
     }
 
@@ -100,6 +100,9 @@ fn write_genesis(store: &Store, network: &Network) -> Result<(), StorageError> {
         genesis_state(network).map_err(|error: LedgerError| StorageError(error.to_string()))?;
     let mut batch = Batch::default();
     batch.change_state(store, state)?;
-    batch.start_chain(Link::genesis(network), &network.genesis_outputs().collect::<Vec<_>>());
+    batch.start_chain(
+        BlockIndexEntry::genesis(network),
+        &network.genesis_outputs().collect::<Vec<_>>(),
+    );
     store.write(batch)
 }

@@ -3,8 +3,8 @@
 use std::sync::mpsc;
 
 use pulsar_consensus::{
-    Changes, ConnectedBlock, LedgerError, Link, SealedBlock, StateView, StorageError, Unverified,
-    connect_block,
+    BlockIndexEntry, Changes, ConnectedBlock, LedgerError, SealedBlock, StateView, StorageError,
+    Unverified, connect_block,
 };
 use rayon::prelude::*;
 
@@ -46,7 +46,7 @@ impl Chain {
         branch: &Branch,
         height: u64,
         mut budget: Budget,
-    ) -> Vec<Link> {
+    ) -> Vec<BlockIndexEntry> {
         let mut links = Vec::new();
         for block in branch.above(height) {
             if budget.is_spent() {
@@ -64,7 +64,7 @@ impl Chain {
     /// invalid there is no result, and it is dropped with its descendants.
     pub(super) fn replay(
         &mut self,
-        links: &[Link],
+        links: &[BlockIndexEntry],
         base: &dyn StateView,
         changes: &mut Changes,
         batch: &mut Batch,
@@ -151,7 +151,7 @@ impl Chain {
         results.map(|result| result.map_err(Into::into)).chain(last).collect()
     }
 
-    fn sealed(&self, link: &Link) -> Result<SealedBlock, StorageError> {
+    fn sealed(&self, link: &BlockIndexEntry) -> Result<SealedBlock, StorageError> {
         if let Some(block) = self.side.unsaved(link.id) {
             return Ok(block.clone());
         }

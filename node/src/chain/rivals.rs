@@ -9,7 +9,9 @@ use std::collections::HashSet;
 use std::sync::Arc;
 
 use borsh::{BorshDeserialize, BorshSerialize};
-use pulsar_consensus::{BlockId, Changes, Checkpoint, Link, SideBranch, Stamp, StorageError};
+use pulsar_consensus::{
+    BlockId, BlockIndexEntry, Changes, Checkpoint, ConfirmedCheckpoint, SideBranch, StorageError,
+};
 
 use super::branch::Branch;
 use super::replay::Budget;
@@ -124,7 +126,7 @@ impl Chain {
             let is_deep = fork < self.marks.final_height;
             // Only a hard checkpoint overrules firmness.
             let could_win = fork >= self.marks.firm_height;
-            let is_pinning = |stamp: Stamp| {
+            let is_pinning = |stamp: ConfirmedCheckpoint| {
                 let link = branch.at(stamp.checkpoint.height);
                 link.is_some_and(|link| stamp.vouches_for(link) && link.height - fork > max_reorg)
             };
@@ -250,7 +252,7 @@ impl Chain {
             }
         }
 
-        let links: Vec<Link> = self.next_blocks(&branch, validation.replayed, budget);
+        let links: Vec<BlockIndexEntry> = self.next_blocks(&branch, validation.replayed, budget);
         let is_last = links.last().is_some_and(|link| link.id == validation.target);
         if self.replay(&links, &overlay, &mut changes, batch, progress)?.is_none() || is_last {
             return Ok(None);

@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 
 use pulsar_consensus::{
-    BitcoinRef, BlockId, Checkpoint, ForkChoice, Link, SideBranch, StorageError,
+    BitcoinRef, BlockId, BlockIndexEntry, Checkpoint, ForkChoice, SideBranch, StorageError,
 };
 
 use super::branch::{Branch, SideBlock};
@@ -14,9 +14,9 @@ use crate::store::{Batch, Table, missing};
 /// What selection asks for next.
 enum Choice {
     /// Replay a branch up to this block to learn whether it is valid, then ask again.
-    Validate(Link),
+    Validate(BlockIndexEntry),
     /// Make this block the tip, if it proves valid.
-    Switch(Link),
+    Switch(BlockIndexEntry),
     /// No branch is better.
     Stay,
 }
@@ -207,7 +207,7 @@ impl Chain {
             tip: self.link_at(top)?,
             active: &|height| self.link_at(height),
             branches: &branches.iter().map(|branch| branch as _).collect::<Vec<_>>(),
-            stamps: &|| Box::new(self.resolved_stamps()),
+            checkpoints: &|| Box::new(self.resolved_stamps()),
             final_height: self.marks.final_height,
             firm_height: self.marks.firm_height,
         }
@@ -225,7 +225,8 @@ impl Chain {
         let is_named = |id| self.named.contains_key(&id);
         let named = losers.filter_map(|(_, branch)| named.highest_on(branch, is_named));
         // The winner's blocks are replayed in any case.
-        let is_winning = |link: &Link| winner.is_some_and(|w| w.at(link.height) == Some(link));
+        let is_winning =
+            |link: &BlockIndexEntry| winner.is_some_and(|w| w.at(link.height) == Some(link));
         let unproven = proposers.chain(named).find(|b| !b.valid && !is_winning(&b.link));
         if let Some(block) = unproven {
             return Ok(Choice::Validate(block.link));

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeSet, HashMap};
 
-use pulsar_consensus::{BlockId, Link, PoolId, SealedBlock, StorageError};
+use pulsar_consensus::{BlockId, BlockIndexEntry, PoolId, SealedBlock, StorageError};
 
 use super::bitcoin::{BitcoinView, Standing};
 use super::branch::{Branch, Segment, SideBlock};
@@ -61,12 +61,12 @@ impl SideTree {
         blocks.filter(move |block| block.link.pool == Some(pool))
     }
 
-    pub(super) fn has_child(&self, link: &Link) -> bool {
+    pub(super) fn has_child(&self, link: &BlockIndexEntry) -> bool {
         self.at(link.next_height()).any(|block| block.link.parent == link.id)
     }
 
     /// The blocks with no child, first seen first.
-    pub(super) fn tips(&self) -> Vec<Link> {
+    pub(super) fn tips(&self) -> Vec<BlockIndexEntry> {
         let mut tips: Vec<_> = self.segments.iter().filter_map(Segment::last).collect();
         tips.sort_by_key(|block| block.arrival);
         tips.into_iter().map(|block| block.link).collect()
@@ -83,7 +83,7 @@ impl SideTree {
 
     /// The blocks that stand no better than `least`, lowest first. A block stands no better than
     /// its ancestors, and the active chain is suspended above `top`.
-    pub(super) fn standings(&self, least: Standing, top: u64) -> Vec<(Link, Standing)> {
+    pub(super) fn standings(&self, least: Standing, top: u64) -> Vec<(BlockIndexEntry, Standing)> {
         let mut found = Vec::new();
         for (segment, branch) in self.segments_with_branches() {
             let (cutoffs, heights) = (branch.cutoffs(top), segment.heights());
@@ -119,18 +119,23 @@ impl SideTree {
     }
 
     /// Adds a block that has just arrived.
-    pub(super) fn insert(&mut self, link: Link, block: SealedBlock, view: &BitcoinView) {
+    pub(super) fn insert(&mut self, link: BlockIndexEntry, block: SealedBlock, view: &BitcoinView) {
         self.add(link, block.size(), false, view);
         self.unsaved.insert(link.id, block);
     }
 
     /// Adds the block that was the tip of the active chain.
-    pub(super) fn insert_disconnected(&mut self, link: Link, size: usize, view: &BitcoinView) {
+    pub(super) fn insert_disconnected(
+        &mut self,
+        link: BlockIndexEntry,
+        size: usize,
+        view: &BitcoinView,
+    ) {
         self.add(link, size, true, view);
         self.join_at(link.id);
     }
 
-    pub(super) fn mark_valid(&mut self, link: &Link) {
+    pub(super) fn mark_valid(&mut self, link: &BlockIndexEntry) {
         let segment = self.locate(link.id).map(|(index, _)| index);
         let block = segment.and_then(|index| self.segments.get_mut(index)?.at_mut(link.height));
         if let Some(block) = block.filter(|block| !block.valid) {
@@ -140,7 +145,7 @@ impl SideTree {
     }
 
     /// Takes out a child of the active tip that joins the chain, and sees that the store holds it.
-    pub(super) fn promote(&mut self, link: &Link, batch: &mut Batch) {
+    pub(super) fn promote(&mut self, link: &BlockIndexEntry, batch: &mut Batch) {
         let segment = self.locate(link.id).map(|(index, _)| index);
         let Some(block) = segment.and_then(|index| self.segments.get_mut(index)?.pop_first())
         else {
@@ -154,7 +159,11 @@ impl SideTree {
     }
 
     /// Forgets a block and its descendants, and returns their ids, parents first.
-    pub(super) fn remove_from(&mut self, root: &Link, batch: &mut Batch) -> Vec<BlockId> {
+    pub(super) fn remove_from(
+        &mut self,
+        root: &BlockIndexEntry,
+        batch: &mut Batch,
+    ) -> Vec<BlockId> {
         let mut cuts = Vec::from_iter(self.locate(root.id).map(|(index, _)| (index, root.height)));
         let mut removed = Vec::new();
         while let Some((index, height)) = cuts.pop() {
@@ -203,7 +212,7 @@ impl SideTree {
         segments.filter_map(|segment| Some((segment, self.branch_to(segment.last()?.link.id)?)))
     }
 
-    fn add(&mut self, link: Link, size: usize, valid: bool, view: &BitcoinView) {
+    fn add(&mut self, link: BlockIndexEntry, size: usize, valid: bool, view: &BitcoinView) {
         self.arrivals += 1;
         self.index(SideBlock { link, arrival: self.arrivals, size: size as u64, valid }, view);
         self.dirty.insert(link.id);

@@ -7,7 +7,8 @@
 use std::sync::Arc;
 
 use pulsar_consensus::{
-    Block, Changes, ConnectedBlock, Link, OutPoint, Output, SideBranch, StorageError, encoded_len,
+    Block, BlockIndexEntry, Changes, ConnectedBlock, OutPoint, Output, SideBranch, StorageError,
+    encoded_len,
 };
 use rayon::prelude::*;
 
@@ -25,8 +26,8 @@ pub(super) struct Step {
     /// Highest first.
     disconnect: Vec<Leaving>,
     /// The last block that stays in this step.
-    base: Link,
-    connect: Vec<Link>,
+    base: BlockIndexEntry,
+    connect: Vec<BlockIndexEntry>,
     /// What takes the stored state back to `base`.
     changes: Changes,
     /// Whether it goes all the way.
@@ -34,7 +35,7 @@ pub(super) struct Step {
 }
 
 struct Leaving {
-    link: Link,
+    link: BlockIndexEntry,
     block: Block,
     payouts: Vec<(OutPoint, Output)>,
 }
@@ -42,7 +43,10 @@ struct Leaving {
 impl Chain {
     /// The last active block before `slot`, and the changes that take the state back to it. Only
     /// for the present slot, which few blocks can have reached.
-    pub(crate) fn state_before(&self, slot: u64) -> Result<(Link, Changes), StorageError> {
+    pub(crate) fn state_before(
+        &self,
+        slot: u64,
+    ) -> Result<(BlockIndexEntry, Changes), StorageError> {
         let too_late = self.first_active(|link| link.slot >= slot)?;
         let height = too_late.map_or(self.tip.height, |link| link.height.saturating_sub(1));
         let mut changes = Changes::default();
@@ -56,7 +60,7 @@ impl Chain {
     /// left in `batch`, and the store must not be read until that is written.
     pub(super) fn move_to(
         &mut self,
-        target: &Link,
+        target: &BlockIndexEntry,
         batch: &mut Batch,
         progress: &mut Progress,
         now: u64,
@@ -86,7 +90,7 @@ impl Chain {
     }
 
     /// Reads as much of the way to an active or a side block as one step may.
-    pub(super) fn step_towards(&self, target: &Link) -> Result<Step, StorageError> {
+    pub(super) fn step_towards(&self, target: &BlockIndexEntry) -> Result<Step, StorageError> {
         let branch = self.side.branch_to(target.id);
         let fork = branch.as_ref().map_or(target.height, SideBranch::fork_height);
         let (mut budget, mut base) = (Budget(self.step_bytes), self.tip);

@@ -3,7 +3,7 @@
 use std::cmp::Reverse;
 use std::collections::{HashMap, HashSet};
 
-use pulsar_consensus::{BlockId, Link, SideBranch};
+use pulsar_consensus::{BlockId, BlockIndexEntry, SideBranch};
 
 use super::branch::Branch;
 use super::{Chain, SideTree, Standing};
@@ -22,7 +22,7 @@ const MIN_WINDOW: u64 = 1_000;
 
 /// A block that has just been let in, on trial until the best chain is known.
 pub(super) struct Arrival {
-    pub link: Link,
+    pub link: BlockIndexEntry,
     /// Whether two other blocks of its pool and slot were known before it.
     pub surplus: bool,
 }
@@ -130,7 +130,7 @@ impl Chain {
     fn cut_back_until(
         &mut self,
         fits: impl Fn(&SideTree, usize) -> bool,
-        tips: Vec<Link>,
+        tips: Vec<BlockIndexEntry>,
         spared: &HashSet<BlockId>,
         batch: &mut Batch,
     ) -> bool {

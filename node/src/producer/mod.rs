@@ -7,8 +7,8 @@ pub(crate) mod task;
 mod tests;
 
 use pulsar_consensus::{
-    BitcoinRef, BlockBuilder, Certificate, Draw, LedgerError, Link, Network, PoolId, SealedBlock,
-    StateView, StorageError, VrfSecretKey, WonSlot,
+    BitcoinRef, BlockBuilder, BlockIndexEntry, Certificate, LeaderElection, LedgerError, Network,
+    PoolId, SealedBlock, StateView, StorageError, VrfSecretKey, WonSlot,
 };
 
 use self::leap::LeapGuard;
@@ -63,7 +63,7 @@ pub(crate) struct Moment {
 #[derive(Clone)]
 pub(crate) struct Candidate {
     pub pool: PoolId,
-    pub draw: Draw,
+    pub draw: LeaderElection,
     pub vrf: VrfSecretKey,
     pub certificate: Certificate,
     pub signed: SignedSlots,
@@ -129,7 +129,7 @@ impl Producer {
         &mut self,
         core: &mut Core,
         moment: Moment,
-    ) -> Result<Result<Link, Idle>, StorageError> {
+    ) -> Result<Result<BlockIndexEntry, Idle>, StorageError> {
         self.clock.record(moment.clocks);
         if let Some(doubt) = self.clock.doubt(moment.clocks) {
             return Ok(Err(doubt));
@@ -217,7 +217,7 @@ impl Producer {
             Ok((certificate, signed)) => (certificate, signed.clone()),
             Err(problem) => return Ok(Err(problem)),
         };
-        let Some(draw) = Draw::new(&self.network, state, pool.id)? else {
+        let Some(draw) = LeaderElection::new(&self.network, state, pool.id)? else {
             return Ok(Err(Problem::NotInSnapshot));
         };
         Ok(match self.vrf_keys.get(&draw.leader.vrf_key) {
@@ -292,7 +292,7 @@ impl Producer {
 
 /// Section 7: the latest Bitcoin block with its confirmations, or the last reference while the
 /// view may be incomplete.
-fn reference_after(chain: &Chain, parent: &Link) -> Option<BitcoinRef> {
+fn reference_after(chain: &Chain, parent: &BlockIndexEntry) -> Option<BitcoinRef> {
     let (view, last) = (chain.bitcoin(), parent.bitcoin?);
     let newer =
         view.referenceable().filter(|top| view.feed == Feed::Synced && top.height > last.height);

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
-use pulsar_consensus::{Link, StorageError};
+use pulsar_consensus::{BlockIndexEntry, StorageError};
 use pulsar_host::system_time;
 
 use super::{Idle, Moment, Producer, Reading};
@@ -50,7 +50,9 @@ impl ProducerTask {
         }
     }
 
-    pub(crate) async fn produce(self: &Arc<Self>) -> Result<Result<Link, Idle>, Unavailable> {
+    pub(crate) async fn produce(
+        self: &Arc<Self>,
+    ) -> Result<Result<BlockIndexEntry, Idle>, Unavailable> {
         let task = Arc::clone(self);
         let made = self.shared.write(move |core, now| {
             let moment = task.moment(now);

@@ -72,14 +72,15 @@ impl Rig {
     }
 
     fn won_slot(&self, from: u64) -> u64 {
-        let draw =
-            Draw::new(&self.other.network, self.core.chain.state(), self.pool).unwrap().unwrap();
+        let draw = LeaderElection::new(&self.other.network, self.core.chain.state(), self.pool)
+            .unwrap()
+            .unwrap();
         draw.winning_slots(&VrfSecretKey::from_seed(&seed("vrf", 0)), from..u64::MAX)
             .next()
             .unwrap()
     }
 
-    fn produce(&mut self, slot: u64) -> Result<Link, Idle> {
+    fn produce(&mut self, slot: u64) -> Result<BlockIndexEntry, Idle> {
         self.producer.produce(&mut self.core, at(slot)).unwrap()
     }
 

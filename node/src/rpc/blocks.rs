@@ -1,6 +1,6 @@
 //! Blocks, headers and the stream of chain events.
 
-use pulsar_consensus::{BlockId, Link, StorageError, decode, encode};
+use pulsar_consensus::{BlockId, BlockIndexEntry, StorageError, decode, encode};
 use pulsar_proto::parse_field;
 use pulsar_proto::v1::{self, chain_event::Event, get_block_request};
 
@@ -45,7 +45,7 @@ pub(super) fn list_headers(
 }
 
 pub(super) fn list_side(chain: &Chain, limit: u32) -> v1::ListSideBlocksResponse {
-    let describe = |(link, standing): &(Link, Standing)| {
+    let describe = |(link, standing): &(BlockIndexEntry, Standing)| {
         let state = match standing {
             Standing::Selectable => v1::SideState::Outranked,
             Standing::Waiting => v1::SideState::Waiting,
@@ -82,7 +82,11 @@ pub(super) fn next_event(
     Ok(Some((Event::Connected(describe(chain, &link, detail)?), link.id)))
 }
 
-fn describe(chain: &Chain, link: &Link, detail: Detail) -> Result<v1::Block, StorageError> {
+fn describe(
+    chain: &Chain,
+    link: &BlockIndexEntry,
+    detail: Detail,
+) -> Result<v1::Block, StorageError> {
     let (network, store) = (chain.network(), chain.store());
     let active = chain.find_active(link.id)?.is_some();
     let payouts = if active { store.payouts(link.height)? } else { Vec::new() };

@@ -1,6 +1,6 @@
 //! The `Producer` service.
 
-use pulsar_consensus::{Draw, StorageError};
+use pulsar_consensus::{LeaderElection, StorageError};
 use pulsar_proto::v1::{self, producer_server};
 use tonic::{Request, Response, Status};
 
@@ -102,7 +102,7 @@ fn status(
     let total = chain.state().snapshot(epoch)?.map_or(1, |snapshot| snapshot.effective.0);
 
     let describe = |report: PoolReport| {
-        let draw = Draw::new(network, chain.state(), report.pool)?;
+        let draw = LeaderElection::new(network, chain.state(), report.pool)?;
         let share = draw.map_or(0, |draw| draw.leader.effective.0) as f64 / total as f64;
         Ok(v1::LocalPool {
             pool: report.pool.to_string(),

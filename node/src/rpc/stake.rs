@@ -1,7 +1,7 @@
 //! Pools, delegations and cooling stake.
 
 use pulsar_consensus::{
-    Amount, DelegationId, Draw, Key, LedgerError, PoolId, PoolStatus, decode, encode,
+    Amount, DelegationId, Key, LeaderElection, LedgerError, PoolId, PoolStatus, decode, encode,
 };
 use pulsar_proto::v1;
 
@@ -11,7 +11,7 @@ use crate::store::{Table, missing};
 
 pub(super) fn pool(chain: &Chain, id: PoolId) -> Result<v1::Pool, Failure> {
     let pool = chain.state().pool(id)?.ok_or_else(|| not_found(format_args!("pool {id}")))?;
-    let draw = Draw::new(chain.network(), chain.state(), id)?;
+    let draw = LeaderElection::new(chain.network(), chain.state(), id)?;
     let (status, payout_height) = match pool.status {
         PoolStatus::Open => (v1::PoolStatus::Open, None),
         PoolStatus::Closing { payout_height } => (v1::PoolStatus::Closing, Some(payout_height)),

@@ -2,8 +2,8 @@
 
 use borsh::{BorshDeserialize, BorshSerialize};
 use pulsar_consensus::{
-    Block, BlockId, Body, Changes, ConnectedBlock, Header, Link, OutPoint, Output, StorageError,
-    decode,
+    Block, BlockId, BlockIndexEntry, Body, Changes, ConnectedBlock, Header, OutPoint, Output,
+    StorageError, decode,
 };
 
 use super::{Batch, Store, Table, missing};
@@ -11,7 +11,7 @@ use super::{Batch, Store, Table, missing};
 /// A block of the active chain.
 #[derive(Clone, Copy, Debug, BorshSerialize, BorshDeserialize)]
 pub(crate) struct ActiveBlock {
-    pub link: Link,
+    pub link: BlockIndexEntry,
     /// When it was connected, if that was soon enough after its slot to make it firm one day.
     pub witnessed: Option<u64>,
 }
@@ -24,7 +24,7 @@ pub(crate) struct Undo {
 }
 
 /// Big-endian, so that the keys of a growing chain are written in order.
-fn block_key(link: &Link) -> ([u8; 8], BlockId) {
+fn block_key(link: &BlockIndexEntry) -> ([u8; 8], BlockId) {
     (link.height.to_be_bytes(), link.id)
 }
 
@@ -39,16 +39,16 @@ impl Store {
     }
 
     /// The encoding of any known block but genesis, which has none.
-    pub(crate) fn raw_block(&self, link: &Link) -> Result<Vec<u8>, StorageError> {
+    pub(crate) fn raw_block(&self, link: &BlockIndexEntry) -> Result<Vec<u8>, StorageError> {
         let found = self.get_raw(Table::Blocks, &block_key(link))?;
         found.ok_or_else(|| missing(format_args!("block {}", link.id)))
     }
 
-    pub(crate) fn block(&self, link: &Link) -> Result<Block, StorageError> {
+    pub(crate) fn block(&self, link: &BlockIndexEntry) -> Result<Block, StorageError> {
         Ok(decode(&self.raw_block(link)?)?)
     }
 
-    pub(crate) fn header(&self, link: &Link) -> Result<Header, StorageError> {
+    pub(crate) fn header(&self, link: &BlockIndexEntry) -> Result<Header, StorageError> {
         let apart = self.get(Table::Headers, &block_key(link))?;
         apart.map_or_else(|| decode_start(&self.raw_block(link)?), Ok)
     }
@@ -68,20 +68,20 @@ impl Store {
 }
 
 impl Batch {
-    pub(crate) fn put_block(&mut self, link: &Link, block: &Block) {
+    pub(crate) fn put_block(&mut self, link: &BlockIndexEntry, block: &Block) {
         self.put(Table::Blocks, &block_key(link), block);
         if !block.body.transactions.is_empty() {
             self.put(Table::Headers, &block_key(link), &block.header);
         }
     }
 
-    pub(crate) fn delete_block(&mut self, link: &Link) {
+    pub(crate) fn delete_block(&mut self, link: &BlockIndexEntry) {
         self.delete(Table::Blocks, &block_key(link));
         self.delete(Table::Headers, &block_key(link));
     }
 
     /// Makes block 0 the active chain. Its outputs count as its payouts.
-    pub(crate) fn start_chain(&mut self, genesis: Link, outputs: &[(OutPoint, Output)]) {
+    pub(crate) fn start_chain(&mut self, genesis: BlockIndexEntry, outputs: &[(OutPoint, Output)]) {
         self.put(Table::Meta, "genesis", &genesis.id);
         self.put_active(
             ActiveBlock { link: genesis, witnessed: None },
@@ -101,7 +101,7 @@ impl Batch {
     /// The reverse of [`Self::connect`].
     pub(crate) fn disconnect(
         &mut self,
-        link: &Link,
+        link: &BlockIndexEntry,
         block: &Block,
         payouts: &[(OutPoint, Output)],
     ) {
@@ -118,7 +118,7 @@ impl Batch {
     }
 
     fn put_active(&mut self, active: ActiveBlock, payouts: &[(OutPoint, Output)], undo: &Changes) {
-        let Link { id, height, .. } = active.link;
+        let BlockIndexEntry { id, height, .. } = active.link;
         self.put(Table::Active, &height.to_be_bytes(), &active);
         self.put(Table::Heights, &id, &height);
         // A pair encodes like an `Undo`, without copying its parts.

@@ -22,7 +22,7 @@ use bitcoin::consensus::{deserialize, serialize};
 use bitcoin::hex::DisplayHex;
 use bitcoin::{Block, BlockHash, ScriptBuf, Transaction};
 use parking_lot::Mutex;
-use pulsar_host::{Lock, read_optional, system_time, write_private};
+use pulsar_host::{DirectoryLock, read_optional, system_time, write_private};
 use serde_json::Value;
 use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
@@ -60,7 +60,7 @@ async fn serve(
     prunes: bool,
     shutdown: CancellationToken,
 ) -> Result<()> {
-    let _lock = Lock::try_acquire(dir)?;
+    let _lock = DirectoryLock::try_acquire(dir)?;
     let mempool_file = dir.join("mempool");
     let mut engine = Engine::open(dir, time, prunes, shutdown.clone())?;
     if let Some(saved) = read_optional(&mempool_file)? {

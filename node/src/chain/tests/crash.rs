@@ -1,12 +1,12 @@
 //! A power cut after each write of a deep switch.
 
-use pulsar_consensus::{Block, Link, StateView, StorageError};
+use pulsar_consensus::{Block, BlockIndexEntry, StateView, StorageError};
 
 use super::history::History;
 use super::*;
 
 /// The store holds a prefix of one of the histories, exactly as a node that synced it would.
-fn assert_valid(env: &Env, histories: &[&History]) -> Link {
+fn assert_valid(env: &Env, histories: &[&History]) -> BlockIndexEntry {
     let mut forge = History::new(1).forge;
     let store = Store::open_in(env, Path::new("/chain"), &forge.network).unwrap();
     let tip = (&store as &dyn StateView).tip().unwrap().link;
@@ -30,7 +30,7 @@ fn cut_everywhere(
     work: impl Fn(&mut Chain, u64) -> Result<(), StorageError>,
     histories: &[&History],
     check: impl Fn(&Node),
-) -> Vec<Link> {
+) -> Vec<BlockIndexEntry> {
     let mut tips = Vec::new();
     loop {
         let Node { env, chain, now } = prepare();
@@ -60,7 +60,7 @@ fn add(history: &History) -> impl Fn(&mut Chain, u64) -> Result<(), StorageError
 }
 
 /// How many different blocks of a history, short of its last, were left as the tip.
-fn stops_within(history: &History, tips: &[Link]) -> usize {
+fn stops_within(history: &History, tips: &[BlockIndexEntry]) -> usize {
     let inner = history.blocks.iter().rev().skip(1);
     inner.filter(|block| tips.iter().any(|tip| tip.id == block.id())).count()
 }

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use pulsar_consensus::{BlockId, Link, SealedBlock, StorageError};
+use pulsar_consensus::{BlockId, BlockIndexEntry, SealedBlock, StorageError};
 
 use super::peer::{Fault, Peer, Request, Trouble};
 use super::track::Track;
@@ -65,7 +65,7 @@ impl Downloads {
         self.held_bytes = self.held.values().map(|(_, block)| block.size()).sum();
     }
 
-    fn is_needed(&self, link: &Link, peer: PeerKey, now: Now) -> bool {
+    fn is_needed(&self, link: &BlockIndexEntry, peer: PeerKey, now: Now) -> bool {
         let overdue = |&(asked, until): &(PeerKey, u64)| asked != peer && now.millis >= until;
         !self.held.contains_key(&link.id) && self.asked.get(&link.id).is_none_or(overdue)
     }

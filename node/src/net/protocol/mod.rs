@@ -14,7 +14,7 @@ mod track;
 
 use std::collections::BTreeMap;
 
-use pulsar_consensus::{Link, StorageError};
+use pulsar_consensus::{BlockIndexEntry, StorageError};
 
 use self::blame::Blame;
 use self::bodies::Downloads;
@@ -62,7 +62,10 @@ pub(super) struct Protocol {
 impl Protocol {
     /// Starts with a peer that has passed the handshake. `chosen`: we dialled it, or it is named.
     pub(super) fn connect(&mut self, core: &Core, key: PeerKey, chosen: bool, now: Now) {
-        self.peers.insert(key, Peer::new(key, chosen, Link::genesis(core.chain.network()), now));
+        self.peers.insert(
+            key,
+            Peer::new(key, chosen, BlockIndexEntry::genesis(core.chain.network()), now),
+        );
     }
 
     pub(super) fn choose(&mut self, key: PeerKey) {

@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use pulsar_consensus::{BlockId, Link, StorageError, Violation};
+use pulsar_consensus::{BlockId, BlockIndexEntry, StorageError, Violation};
 
 use super::checkpoints::Search;
 use super::relay::Relay;
@@ -112,7 +112,7 @@ pub(in crate::net) struct Peer {
 }
 
 impl Peer {
-    pub(super) fn new(key: PeerKey, chosen: bool, genesis: Link, now: Now) -> Self {
+    pub(super) fn new(key: PeerKey, chosen: bool, genesis: BlockIndexEntry, now: Now) -> Self {
         Self {
             key,
             chosen,

@@ -7,7 +7,8 @@
 use std::collections::VecDeque;
 
 use pulsar_consensus::{
-    BitcoinRef, BlockId, Checkpoint, Header, LedgerError, Link, StorageError, check_succession,
+    BitcoinRef, BlockId, BlockIndexEntry, Checkpoint, Header, LedgerError, StorageError,
+    check_succession,
 };
 
 use super::Now;
@@ -37,13 +38,13 @@ pub(super) struct Track {
     /// The last block on the way there that we hold.
     pub common: Checkpoint,
     /// The headers after it, at most two replies' worth.
-    pub path: VecDeque<Link>,
+    pub path: VecDeque<BlockIndexEntry>,
     pause: Option<Pause>,
     pause_millis: u64,
 }
 
 impl Track {
-    pub(super) fn new(genesis: &Link) -> Self {
+    pub(super) fn new(genesis: &BlockIndexEntry) -> Self {
         Self {
             claimed: Checkpoint::from(genesis),
             reached: true,
@@ -55,7 +56,7 @@ impl Track {
     }
 
     /// The header on the path at a height.
-    pub(super) fn at(&self, height: u64) -> Option<&Link> {
+    pub(super) fn at(&self, height: u64) -> Option<&BlockIndexEntry> {
         self.path.get(usize::try_from(height.checked_sub(self.path.front()?.height)?).ok()?)
     }
 
@@ -94,7 +95,12 @@ impl Track {
     }
 
     /// A block that headers can follow.
-    fn find(&self, chain: &Chain, id: BlockId, height: u64) -> Result<Option<Link>, StorageError> {
+    fn find(
+        &self,
+        chain: &Chain,
+        id: BlockId,
+        height: u64,
+    ) -> Result<Option<BlockIndexEntry>, StorageError> {
         self.at(height)
             .filter(|link| link.id == id)
             .map_or_else(|| chain.find(id), |l| Ok(Some(*l)))
@@ -206,8 +212,9 @@ impl Peer {
                 Err(LedgerError::UnknownRules(_)) => None,
             };
             let early = network.is_early(header.slot, now.slot);
-            let fits =
-                |link: &Link| network.hard_checkpoint(link.height).is_none_or(|id| id == link.id);
+            let fits = |link: &BlockIndexEntry| {
+                network.hard_checkpoint(link.height).is_none_or(|id| id == link.id)
+            };
             let Some(link) = link.filter(|link| !early && fits(link)) else {
                 track.pause(chain, early.then_some(header.slot), now);
                 break;

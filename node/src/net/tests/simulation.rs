@@ -5,8 +5,8 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use pulsar_consensus::synthetic::{GENESIS_TIME, Producer, owner_key};
 use pulsar_consensus::{
-    Audit, BlockBuilder, BlockId, Certificate, Checkpoint, Draw, Hash, KesSecretKey, SealedBlock,
-    TxId, WonSlot,
+    Audit, BlockBuilder, BlockId, Certificate, Checkpoint, Hash, KesSecretKey, LeaderElection,
+    SealedBlock, TxId, WonSlot,
 };
 use rand::Rng;
 
@@ -258,7 +258,7 @@ fn make_block(core: &Core, producer: &Producer, slot: u64) -> Option<SealedBlock
     let (chain, network) = (&core.chain, core.chain.network());
     let (parent, undone) = chain.state_before(slot).unwrap();
     let state = undone.over(chain.state());
-    let draw = Draw::new(network, &state, producer.pool).unwrap()?;
+    let draw = LeaderElection::new(network, &state, producer.pool).unwrap()?;
     let bitcoin = [chain.bitcoin().referenceable(), parent.bitcoin]
         .into_iter()
         .max_by_key(|block| block.map(|b| b.height))?;

@@ -16,7 +16,8 @@ fn two_pools() -> (Rig, PoolId, u64) {
     keys.install(&rig.other.network, second.pool, &second.certificate).unwrap();
     rig.restart();
 
-    let draw = |pool| Draw::new(&rig.other.network, rig.other.view(), pool).unwrap().unwrap();
+    let draw =
+        |pool| LeaderElection::new(&rig.other.network, rig.other.view(), pool).unwrap().unwrap();
     let (ours, theirs) = (draw(rig.pool), draw(second.pool));
     let slot =
         theirs.winning_slots(&second.vrf, GENESIS_TIME + KES_PERIOD..u64::MAX).find(|&slot| {

@@ -6,7 +6,7 @@ use crate::{BitcoinRef, BlockId, Header, Network, PoolId, Threshold, VrfOutput, 
 
 /// What chain selection and a child's header checks need to know of a block.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
-pub struct Link {
+pub struct BlockIndexEntry {
     /// The block's id.
     pub id: BlockId,
     /// Zero for genesis.
@@ -27,13 +27,13 @@ pub struct Link {
     pub trust: u128,
 }
 
-impl From<&Link> for crate::Checkpoint {
-    fn from(link: &Link) -> Self {
+impl From<&BlockIndexEntry> for crate::Checkpoint {
+    fn from(link: &BlockIndexEntry) -> Self {
         Self { height: link.height, block: link.id }
     }
 }
 
-impl Link {
+impl BlockIndexEntry {
     /// Block 0.
     pub fn genesis(network: &Network) -> Self {
         let (file, parameters) = (network.file(), network.parameters());

@@ -16,7 +16,7 @@ use crate::{WalletError, stored};
 /// Signatures cover `spent`, so a draft that lies about its fee yields only useless ones.
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
-pub struct Draft {
+pub struct PartlySignedTransaction {
     /// What it does.
     #[serde(with = "stored::encoded")]
     pub body: TransactionBody,
@@ -29,7 +29,7 @@ pub struct Draft {
     pub signatures: BTreeMap<PublicKey, Signature>,
 }
 
-impl Draft {
+impl PartlySignedTransaction {
     /// The id that the transaction will have.
     pub fn id(&self) -> TxId {
         self.body.id()

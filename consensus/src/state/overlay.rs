@@ -6,12 +6,12 @@ use borsh::{BorshDeserialize, BorshSerialize};
 
 use crate::{Delta, Key, StateView, StorageError, decode, encode};
 
-pub(crate) struct Draft<'a> {
+pub(crate) struct StateOverlay<'a> {
     base: &'a dyn StateView,
     delta: Delta,
 }
 
-impl<'a> Draft<'a> {
+impl<'a> StateOverlay<'a> {
     pub(crate) fn new(base: &'a dyn StateView) -> Self {
         Self { base, delta: Delta::default() }
     }
@@ -68,7 +68,7 @@ impl<'a> Draft<'a> {
     }
 }
 
-impl StateView for Draft<'_> {
+impl StateView for StateOverlay<'_> {
     fn read(&self, key: &Key) -> Result<Option<Vec<u8>>, StorageError> {
         self.delta.changes.over(self.base).read(key)
     }

@@ -9,7 +9,7 @@ use crate::{
 
 /// The terms on which one pool can lead the next block.
 #[derive(Clone, Debug)]
-pub struct Draw {
+pub struct LeaderElection {
     network: Network,
     seed: Hash,
     /// τ for the next block. Later blocks move it, so slots far ahead are only likely.
@@ -18,7 +18,7 @@ pub struct Draw {
     pub leader: Leader,
 }
 
-impl Draw {
+impl LeaderElection {
     /// None if the pool is slashed, or is not in the snapshot of the next block's epoch.
     pub fn new(
         network: &Network,
