@@ -9,6 +9,37 @@
 //! 2. [`SealedBlock`] is signed by its producer, with the body that the header names.
 //! 3. [`Unverified`] is applied to its parent's state by [`connect_block`].
 //! 4. [`ConnectedBlock`] is valid in full, signatures and VRF proof included.
+//!
+//! # Example
+//!
+//! A node receives a block as bytes, validates it, and applies it to its state. Here the state is a
+//! map in memory; a real node implements [`StateView`] over its database.
+//!
+//! ```
+//! use pulsar_consensus::synthetic::{Forge, network_file};
+//! use pulsar_consensus::{
+//!     Amount, Block, Body, Parameters, SealedBlock, SignatureCache, StateView, connect_block,
+//!     decode, encode, genesis_state,
+//! };
+//!
+//! // A network with one pool, whose keys `Forge` knows.
+//! let mut pool = Forge::new(network_file(Parameters::regtest(), &[Amount::coins(50_000)], None))?;
+//! let bytes = encode(&pool.propose(Body::default())?);
+//!
+//! let (network, cache) = (pool.network, SignatureCache::default());
+//! let mut state = genesis_state(&network)?;
+//! let block: Block = decode(&bytes)?;
+//! let sealed = SealedBlock::new(block, &network, &cache)?;
+//! let connected = connect_block(&network, &state, &sealed)?.verify(&cache)?;
+//!
+//! // Validation changes nothing. Its result holds the new records, and the old ones for a reorg.
+//! let height = |state: &dyn StateView| state.tip().map(|tip| tip.link.height);
+//! state.extend(connected.delta.changes);
+//! assert_eq!(height(&state)?, 1);
+//! state.extend(connected.delta.undo);
+//! assert_eq!(height(&state)?, 0);
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
 
 #![deny(clippy::arithmetic_side_effects, clippy::indexing_slicing, clippy::float_arithmetic)]
 
@@ -67,8 +98,8 @@ pub use ledger::payout::payout_txid;
 pub use ledger::proofs::Unverified;
 pub use merkle::{MerklePath, Sibling, merkle_root};
 pub use network::{
-    Allocation, KNOWN_RULES, MAX_BLOCK_SIZE, Mainchain, Network, NetworkError, NetworkFile, Rules,
-    Upgrade,
+    Allocation, AllocationError, Contribution, KNOWN_RULES, MAX_BLOCK_SIZE, Mainchain, Network,
+    NetworkError, NetworkFile, Rules, Upgrade,
 };
 pub use output::{Destination, Htlc, Lock, MAX_MULTISIG_KEYS, OutPoint, Output, SecretHash};
 pub use parameters::Parameters;

@@ -2,11 +2,13 @@
 
 mod check;
 mod file;
+mod founding;
 
 use std::sync::Arc;
 
 pub use check::NetworkError;
 pub use file::{Allocation, Mainchain, NetworkFile, Upgrade};
+pub use founding::{AllocationError, Contribution};
 
 use crate::{
     BitcoinNetwork, BlockId, Checkpoint, Lock, OutPoint, Output, Parameters, PoolId, PoolTerms,
@@ -26,7 +28,7 @@ pub struct Network {
     genesis_id: BlockId,
 }
 
-/// What the schedule says for one height.
+/// The rules in force at one height, according to the schedule of upgrades.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Rules {
     /// What headers carry: 1, plus the number of upgrades in force.
@@ -63,7 +65,7 @@ impl Network {
         &self.file
     }
 
-    /// The numbers in the rules.
+    /// The consensus parameters.
     pub fn parameters(&self) -> &Parameters {
         &self.file.parameters
     }
@@ -126,7 +128,8 @@ impl Network {
         period.saturating_mul(self.parameters().kes_period).saturating_add(self.file.genesis_time)
     }
 
-    /// Section 3: a slot beyond the clock lead is early, not invalid.
+    /// Section 3: whether `slot` is further ahead of the clock than allowed. Such a block is not
+    /// invalid, and can be accepted later.
     pub fn is_early(&self, slot: u64, now: u64) -> bool {
         slot > now.saturating_add(self.parameters().clock_lead)
     }
