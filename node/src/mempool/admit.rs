@@ -1,20 +1,23 @@
-//! Letting transactions in: apply a run of them, verify its signatures on all cores, then insert.
+//! Admission to the mempool. A run of transactions is applied, its signatures are verified on all
+//! cores, and then it is inserted.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 
 use pulsar_consensus::{
-    Amount, AppliedTransaction, Key, OutPoint, PoolId, SignatureCache, StateView, StorageError,
-    Transaction, TxId, Unverified, Violation, apply_transaction, encode,
+    Amount, AppliedTransaction, OutPoint, PoolId, SignatureCache, StateView, Transaction, TxId,
+    Unverified, Violation, apply_transaction,
 };
 use rayon::prelude::*;
 
-use super::graph::{Graph, rank, subject};
-use super::policy::{MAX_REPLACED, check_fits};
+use super::Mempool;
+use super::graph::{Entry, rank, subject};
+use super::policy::{self, MAX_REPLACED, Policy};
+use super::refusal::Refusal;
 use super::stake::{PendingStake, needed_pool};
-use super::{Entry, Mempool, Policy, Refusal};
+use super::view::View;
 
-/// Transactions whose signatures are verified together.
-const RUN: usize = 2_048;
+/// The most transactions whose signatures are verified together.
+const MAX_RUN: usize = 2_048;
 
 /// Where a transaction comes from. Policy applies only to new ones.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -22,7 +25,7 @@ pub(super) enum Origin {
     New,
     /// A block that was disconnected.
     Block,
-    /// This mempool, with its sequence, before a restart or a reorg.
+    /// It was in this mempool, with this sequence number, before a restart or a reorg.
     Kept(u64),
 }
 
@@ -35,15 +38,15 @@ struct Candidate {
     pool: Option<PoolId>,
 }
 
-/// A transaction on its way in.
-struct Offer {
+/// A transaction that has been submitted and not yet checked.
+struct Submission {
     txid: TxId,
     tx: Transaction,
     origin: Origin,
 }
 
 impl Mempool {
-    /// Takes transactions in order. One that is here already counts as accepted.
+    /// Submits transactions in order. One that is already in the mempool counts as accepted.
     pub(crate) fn submit(
         &mut self,
         state: &dyn StateView,
@@ -62,11 +65,12 @@ impl Mempool {
         let mut results = Vec::new();
         let mut run = Vec::new();
         for (tx, origin) in transactions {
-            // An operation depends on those before it, so they must be in first.
-            if run.len() == RUN || tx.body.operation.is_some() {
+            // An operation can depend on the transactions before it, so they must be inserted
+            // first.
+            if run.len() == MAX_RUN || tx.body.operation.is_some() {
                 results.extend(self.admit_run(state, cache, std::mem::take(&mut run)));
             }
-            run.push(Offer { txid: tx.id(), tx, origin });
+            run.push(Submission { txid: tx.id(), tx, origin });
         }
         results.extend(self.admit_run(state, cache, run));
 
@@ -78,13 +82,13 @@ impl Mempool {
         &mut self,
         state: &dyn StateView,
         cache: &SignatureCache,
-        run: Vec<Offer>,
+        run: Vec<Submission>,
     ) -> Vec<Result<TxId, Refusal>> {
         let applied = match View::new(state, &self.graph) {
             Ok(mut view) => {
-                let apply = |offer| {
-                    let applied = self.apply(&view, offer);
-                    view.run.extend(applied.is_ok().then_some((offer.txid, &offer.tx)));
+                let apply = |submission| {
+                    let applied = self.apply(&view, submission);
+                    view.run.extend(applied.is_ok().then_some((submission.txid, &submission.tx)));
                     applied
                 };
                 run.iter().map(apply).collect::<Vec<_>>()
@@ -99,10 +103,10 @@ impl Mempool {
         });
         let verified: Vec<Result<Candidate, Refusal>> = verified.collect();
 
-        let insert = |(offer, candidate): (Offer, Result<Candidate, Refusal>)| {
-            let txid = offer.txid;
+        let insert = |(submission, candidate): (Submission, Result<Candidate, Refusal>)| {
+            let txid = submission.txid;
             if self.get(txid).is_none() {
-                let closed = self.insert(offer, candidate?)?;
+                let closed = self.insert(submission, candidate?)?;
                 closed.map(|pool| self.displace_deposits(state, pool)).transpose()?;
             }
             Ok(txid)
@@ -115,24 +119,24 @@ impl Mempool {
     fn apply(
         &self,
         view: &View<'_>,
-        Offer { txid, tx, origin }: &Offer,
+        Submission { txid, tx, origin }: &Submission,
     ) -> Result<(Candidate, Unverified<AppliedTransaction>), Refusal> {
         let inputs = tx.body.inputs.iter().copied();
         let unconfirmed: Vec<_> =
             inputs.filter(|input| view.pending(input.txid).is_some()).collect();
         let applied = if tx.body.operation.is_some() {
-            let replaced = self.graph.with_descendants(self.graph.rivals(tx), MAX_REPLACED);
+            let replaced = self.graph.with_descendants(self.graph.conflicts(tx), MAX_REPLACED);
             let parents = self.parents(*txid, tx, &unconfirmed, &replaced);
-            PendingStake::default().apply(self, view, &parents, *txid, tx)?
+            PendingStake::default().apply(&self.network, view, &parents, *txid, tx)?
         } else {
             apply_transaction(&self.network, view, tx)?
         };
         let (size, fee) = (tx.size(), applied.presumed().fee);
         let block_size = self.network.rules_at(view.next_height).block_size;
         if *origin == Origin::New {
-            self.check_alone(tx, size, fee, block_size)?;
+            policy::check_standalone(tx, size, fee, self.minimum_fee(size), block_size)?;
         } else {
-            check_fits(size, block_size)?;
+            policy::check_fits(size, block_size)?;
         }
         let pool = needed_pool(tx, applied.presumed());
         Ok((Candidate { size, fee, unconfirmed, pool }, applied))
@@ -153,15 +157,19 @@ impl Mempool {
         parents.into_iter().collect()
     }
 
-    /// Returns the pool that it closes, if it is new.
-    fn insert(&mut self, offer: Offer, candidate: Candidate) -> Result<Option<PoolId>, Refusal> {
-        let Offer { txid, tx, origin } = offer;
+    /// Inserts a verified transaction. If it is new and closes a pool, returns that pool.
+    fn insert(
+        &mut self,
+        submission: Submission,
+        candidate: Candidate,
+    ) -> Result<Option<PoolId>, Refusal> {
+        let Submission { txid, tx, origin } = submission;
         let Candidate { size, fee, unconfirmed, pool } = candidate;
         // An earlier transaction of the run may have failed, or replaced a parent.
         if let Some(lost) = unconfirmed.iter().find(|input| self.get(input.txid).is_none()) {
             return Err(Violation::MissingInput(*lost).into());
         }
-        let replaced = self.graph.with_descendants(self.graph.rivals(&tx), MAX_REPLACED);
+        let replaced = self.graph.with_descendants(self.graph.conflicts(&tx), MAX_REPLACED);
         let parents = self.parents(txid, &tx, &unconfirmed, &replaced);
         let ancestors = self.graph.ancestors(&parents);
         let sequence = match origin {
@@ -172,11 +180,11 @@ impl Mempool {
         let entry = Entry { txid, tx, size, fee, sequence, rank, parents, pool, displaced: 0 };
         let closed = entry.closed_pool().filter(|_| origin == Origin::New);
         if origin == Origin::New {
-            self.check_family(&entry, &ancestors)?;
-            self.check_deposit(&entry, &replaced)?;
+            policy::check_ancestry(&self.graph, &entry, &ancestors)?;
+            policy::check_deposit(&self.graph, &entry, &replaced)?;
         }
         if !replaced.is_empty() {
-            self.check_replacement(&entry, &replaced)?;
+            policy::check_replacement(&self.graph, &entry, &replaced, self.minimum_fee(size))?;
             self.evict(replaced);
         }
         if origin != Origin::Kept(sequence) {
@@ -185,41 +193,5 @@ impl Mempool {
         }
         self.graph.insert(entry);
         Ok(closed)
-    }
-}
-
-/// The tip's state, and the outputs of pending transactions. Pending spends do not show: they are
-/// rivals, which may be replaced.
-pub(super) struct View<'a> {
-    state: &'a dyn StateView,
-    graph: &'a Graph,
-    /// Those that applied earlier in this run.
-    run: BTreeMap<TxId, &'a Transaction>,
-    /// Every transaction reads it twice.
-    tip: Option<Vec<u8>>,
-    next_height: u64,
-}
-
-impl<'a> View<'a> {
-    pub(super) fn new(state: &'a dyn StateView, graph: &'a Graph) -> Result<Self, StorageError> {
-        let (tip, next_height) = (state.read(&Key::Tip)?, state.tip()?.link.next_height());
-        Ok(Self { state, graph, run: BTreeMap::new(), tip, next_height })
-    }
-
-    fn pending(&self, txid: TxId) -> Option<&Transaction> {
-        self.graph.get(txid).map(|entry| &entry.tx).or_else(|| self.run.get(&txid).copied())
-    }
-}
-
-impl StateView for View<'_> {
-    fn read(&self, key: &Key) -> Result<Option<Vec<u8>>, StorageError> {
-        match key {
-            Key::Tip => Ok(self.tip.clone()),
-            Key::Output(OutPoint { txid, index }) => match self.pending(*txid) {
-                Some(tx) => Ok(tx.body.outputs.get(*index as usize).map(encode)),
-                None => self.state.read(key),
-            },
-            _ => self.state.read(key),
-        }
     }
 }

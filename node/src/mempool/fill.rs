@@ -1,21 +1,23 @@
-//! Choosing what goes into a block, and what it takes to get there.
+//! Transaction selection for a block, and the fee estimate that follows from it.
 
 use std::collections::BTreeSet;
 
 use pulsar_consensus::{BlockBuilder, PoolId, StateView, StorageError, TxId, encoded_len};
+use pulsar_proto::relay::MAX_ANCESTORS;
 
-use super::graph::Graph;
-use super::policy::{MAX_ANCESTORS, MIN_RATE};
-use super::{Entry, Mempool, Refusal, accepted};
+use super::Mempool;
+use super::fee_rate::MIN_RATE;
+use super::graph::{Entry, Graph};
+use super::refusal::{Refusal, accepted};
 
-/// Transactions that may fail to fit in the last hundredth of a block before it counts as full.
+/// Once a block is 99% full, selection ends after this many more transactions have not fitted.
 const MAX_PASSED_OVER: usize = 2_000;
 const MAX_EVIDENCE_PER_BLOCK: usize = 8;
 
 impl Mempool {
-    /// Adds the best payers, each after its ancestors, and then the evidence. The builder has the
-    /// last word on each, so the block is valid even if two operations exclude each other. Only a
-    /// lack of room ends the search, and the builder sees no transaction twice.
+    /// Adds the transactions in order of rank, each after its ancestors, and then the evidence. The
+    /// builder checks each one again, so the block is valid even if two operations exclude each
+    /// other. Only a lack of room ends the search, and no transaction is offered twice.
     pub(crate) fn fill(&self, builder: &mut BlockBuilder<'_>) -> Result<(), StorageError> {
         let evidence = || self.evidence.values().take(MAX_EVIDENCE_PER_BLOCK);
         let reserve = evidence().map(encoded_len).sum::<usize>().min(builder.room() / 2);
@@ -42,9 +44,9 @@ impl Mempool {
         Ok(())
     }
 
-    /// The atoms a byte that put a transaction within the next `blocks` blocks, with a fifth of
-    /// their room left for those that arrive later. What [`Self::fill`] would leave out in any case
-    /// does not count.
+    /// Estimates the atoms a byte that get a transaction into the next `blocks` blocks. A fifth of
+    /// their room is left for later arrivals, and transactions that [`Self::fill`] would leave out
+    /// anyway are not counted.
     pub(crate) fn estimate(&self, state: &dyn StateView, blocks: u32) -> Result<u64, StorageError> {
         let one_block = self.network.rules_at(state.tip()?.link.next_height()).block_size / 5 * 4;
         let room = one_block.saturating_mul(blocks.max(1) as usize);
@@ -62,7 +64,7 @@ impl Mempool {
     }
 }
 
-/// What a block has taken so far, and what that rules out.
+/// The transactions selected for a block so far, and those that can no longer be included.
 struct Selection<'a> {
     graph: &'a Graph,
     taken: BTreeSet<TxId>,
@@ -76,21 +78,22 @@ impl<'a> Selection<'a> {
         Self { graph, taken, excluded, closed }
     }
 
-    /// `best`, after the ancestors that it still needs. It is empty if `best` is ruled out, since
-    /// a fee that will not be paid must not carry ancestors.
+    /// `best`, preceded by its ancestors that are not yet selected. The package is empty if `best`
+    /// is ruled out, since a fee that will not be paid must not get its ancestors mined.
     fn package(&mut self, best: &Entry) -> Vec<&'a Entry> {
         let longest = MAX_ANCESTORS + 1;
         let mut package = self.graph.with_ancestors(&[best.txid], longest, &self.taken);
-        // Only a reorg leaves a longer chain. Its ancestors go first, by their own ranks.
+        // Only a reorg can leave a longer chain. Its ancestors are then selected first, by their
+        // own ranks.
         if package.len() > longest {
             return Vec::new();
         }
         package.retain(|entry| !self.rules_out(entry));
-        let is_void = self.excluded.contains(&best.txid) || voids_own_deposit(&package);
-        if is_void { Vec::new() } else { package }
+        let is_excluded = self.excluded.contains(&best.txid) || invalidates_own_deposit(&package);
+        if is_excluded { Vec::new() } else { package }
     }
 
-    /// Parents must be asked about before their children.
+    /// Whether a transaction can no longer be included. Call it for parents before their children.
     fn rules_out(&mut self, entry: &Entry) -> bool {
         if entry.funded_pool().is_some_and(|pool| self.closed.contains(&pool))
             || entry.tx.body.inputs.iter().any(|input| self.excluded.contains(&input.txid))
@@ -111,7 +114,7 @@ impl<'a> Selection<'a> {
 }
 
 /// Whether a closing comes before a deposit into the same pool, as it can after a reorg.
-fn voids_own_deposit(package: &[&Entry]) -> bool {
+fn invalidates_own_deposit(package: &[&Entry]) -> bool {
     let mut closed = BTreeSet::new();
     package.iter().any(|entry| {
         closed.extend(entry.closed_pool());

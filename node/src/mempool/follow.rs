@@ -1,30 +1,18 @@
 //! Keeping up with the chain, across reorgs and restarts.
 
-use std::collections::BTreeSet;
-
 use pulsar_consensus::{
-    Block, Evidence, PoolStatus, SealedBlock, SignatureCache, StateView, StorageError, Transaction,
-    TxId, apply_evidence, decode,
+    Block, Evidence, SealedBlock, SignatureCache, StateView, StorageError, Transaction, TxId,
+    apply_evidence, decode,
 };
 
-use super::admit::{Origin, View};
-use super::graph::{Subject, subject};
-use super::policy::Rate;
-use super::stake::PendingStake;
-use super::{Mempool, Record, Refusal, accepted};
-
-/// What new blocks, and the removals that they cause, leave to be looked at.
-#[derive(Default)]
-pub(super) struct Touched {
-    /// The pools and delegations whose pending operations may no longer apply.
-    subjects: BTreeSet<Subject>,
-    /// The transactions that have lost a parent.
-    heirs: BTreeSet<TxId>,
-}
+use super::admit::Origin;
+use super::fee_rate::FeeRate;
+use super::refusal::{Refusal, accepted};
+use super::{Mempool, Record};
 
 impl Mempool {
-    /// Takes back what [`Self::take_journal`] gave, in any order, and the blocks that were
-    /// disconnected since, lowest first.
+    /// Refills the mempool after a restart. `records` are those that [`Self::take_journal`] gave,
+    /// in any order, and `disconnected` are the blocks that were disconnected since, lowest first.
     pub(crate) fn restore(
         &mut self,
         state: &dyn StateView,
@@ -57,10 +45,10 @@ impl Mempool {
         connected: &[SealedBlock],
     ) -> Result<(), StorageError> {
         let rules = self.network.rules_at(state.tip()?.link.next_height());
-        let held_more = |block: &SealedBlock| {
+        let had_larger_limit = |block: &SealedBlock| {
             self.network.rules_at(block.header.height).block_size > rules.block_size
         };
-        if !disconnected.is_empty() || connected.iter().any(held_more) {
+        if !disconnected.is_empty() || connected.iter().any(had_larger_limit) {
             return self.reorganise(state, cache, disconnected, connected);
         }
         self.floor = connected.iter().fold(self.floor, |floor, _| floor.decayed());
@@ -69,9 +57,9 @@ impl Mempool {
         self.recheck_operations(state, touched)
     }
 
-    /// Like [`Self::follow`], but checks everything again, so `connected` need not be complete. A
-    /// lower tip can close a time lock or undo a payout, and a smaller block may not hold a
-    /// transaction.
+    /// Like [`Self::follow`], but checks every transaction again, so `connected` need not be
+    /// complete. A reorg can make a time lock apply again or undo a payout, and a smaller block
+    /// size can leave a transaction too large.
     pub(crate) fn reorganise(
         &mut self,
         state: &dyn StateView,
@@ -81,13 +69,14 @@ impl Mempool {
     ) -> Result<(), StorageError> {
         self.remove_confirmed(connected);
         self.recheck_evidence(state)?;
-        self.floor = Rate::default();
+        self.floor = FeeRate::default();
         let entries = std::mem::take(&mut self.graph).into_entries();
         let kept = entries.map(|entry| (entry.sequence, entry.txid, entry.tx)).collect();
         self.rebuild(state, cache, disconnected, kept)
     }
 
-    /// Fills an empty mempool. What was in blocks goes first, since the rest may depend on it.
+    /// Fills an empty mempool. Transactions from disconnected blocks go first, since the others may
+    /// depend on them.
     fn rebuild(
         &mut self,
         state: &dyn StateView,
@@ -109,75 +98,6 @@ impl Mempool {
         }
         self.journal.extend(txids.into_iter().filter(|txid| self.graph.get(*txid).is_none()));
         Ok(())
-    }
-
-    /// Drops what the blocks hold and what conflicts with them.
-    fn remove_confirmed(&mut self, blocks: &[SealedBlock]) -> Touched {
-        // A block's certificate can raise its pool's counter past a pending revocation.
-        let subjects = blocks.iter().map(|block| block.header.pool.0).collect();
-        let mut touched = Touched { subjects, ..Touched::default() };
-        for (txid, tx) in blocks.iter().flat_map(|b| b.txids().zip(&b.body.transactions)) {
-            if self.len() == 0 {
-                break;
-            } else if self.get(txid).is_some() {
-                self.remove(txid, &mut touched);
-            } else {
-                touched.subjects.extend(subject(txid, tx));
-                self.remove_dead(self.graph.rivals(tx), &mut touched);
-            }
-        }
-        touched
-    }
-
-    /// A longer chain can stop a payment only by spending its inputs. It can also stop an operation
-    /// by changing its subject, by closing its pool, or by leaving that pool the last one open.
-    /// Only such operations are applied again.
-    pub(super) fn recheck_operations(
-        &mut self,
-        state: &dyn StateView,
-        mut touched: Touched,
-    ) -> Result<(), StorageError> {
-        for (&pool, operations) in self.graph.by_pool() {
-            if state.pool(pool)?.is_none_or(|pool| pool.status != PoolStatus::Open) {
-                let subject_of = |txid: &TxId| subject(*txid, &self.get(*txid)?.tx);
-                touched.subjects.extend(operations.iter().filter_map(subject_of));
-            }
-            touched.subjects.extend(self.graph.closing(pool).map(|_| pool.0));
-        }
-        while let Some(subject) = touched.subjects.pop_first() {
-            let mut stake = PendingStake::default();
-            for txid in self.graph.operations_on(subject).rev().collect::<Vec<_>>() {
-                let Some(entry) = self.get(txid) else { continue };
-                let view = View::new(state, &self.graph)?;
-                if !accepted(stake.apply(self, &view, &entry.parents, txid, &entry.tx))? {
-                    self.remove_dead([txid], &mut touched);
-                }
-            }
-        }
-        for txid in self.graph.with_descendants(touched.heirs, usize::MAX) {
-            self.graph.rerank(txid);
-        }
-        Ok(())
-    }
-
-    /// Drops transactions that cannot confirm, and those that spend their outputs. An operation
-    /// that merely came after one of them stays if it still applies.
-    pub(super) fn remove_dead(
-        &mut self,
-        dead: impl IntoIterator<Item = TxId>,
-        touched: &mut Touched,
-    ) {
-        for txid in self.graph.with_spenders(dead) {
-            self.remove(txid, touched);
-            self.floor = Rate::default();
-        }
-    }
-
-    fn remove(&mut self, txid: TxId, touched: &mut Touched) {
-        touched.subjects.extend(self.get(txid).and_then(|entry| subject(txid, &entry.tx)));
-        touched.heirs.extend(self.graph.children(txid));
-        self.graph.remove(txid);
-        self.journal.insert(txid);
     }
 
     fn recheck_evidence(&mut self, state: &dyn StateView) -> Result<(), StorageError> {

@@ -1,10 +1,11 @@
-//! The transactions, how they depend on each other, and their orders.
+//! The mempool's transactions, the dependencies between them, and the indexes that order them.
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use pulsar_consensus::{Amount, DelegationId, Operation, OutPoint, PoolId, Transaction, TxId};
+use pulsar_proto::relay::MAX_ANCESTORS;
 
-use super::policy::{MAX_ANCESTORS, Rate};
+use super::fee_rate::FeeRate;
 
 /// A transaction that has passed every check.
 pub(crate) struct Entry {
@@ -12,15 +13,17 @@ pub(crate) struct Entry {
     pub tx: Transaction,
     pub size: usize,
     pub fee: Amount,
-    /// Counts up as transactions arrive. It is above that of each parent.
+    /// Increases as transactions arrive. It is always higher than that of each parent.
     pub sequence: u64,
     /// Its own fee rate, or the rate together with its ancestors if that is lower.
-    pub(super) rank: Rate,
-    /// Those whose outputs it spends, and the operation before it on the same pool or delegation.
+    pub(super) rank: FeeRate,
+    /// The pending transactions whose outputs it spends, and the previous pending operation on the
+    /// same pool or delegation.
     pub(super) parents: Vec<TxId>,
-    /// The pool whose closing can void its operation.
+    /// The pool whose closing can invalidate its operation.
     pub(super) pool: Option<PoolId>,
-    /// For a closing, the bytes that it has pushed out. At the least fee, that is as many atoms.
+    /// For the closing of a pool, the bytes of transactions that it has displaced. A replacement
+    /// must pay one atom for each.
     pub(super) displaced: u64,
 }
 
@@ -35,8 +38,8 @@ impl Entry {
         self.pool.filter(|_| matches!(self.tx.body.operation, Some(Operation::Decommission { .. })))
     }
 
-    /// Of equal payers, the earlier is the better.
-    fn place(&self) -> Place {
+    /// Orders by rank. Of two transactions with the same rank, the earlier one is better.
+    fn sort_key(&self) -> SortKey {
         (self.rank, u64::MAX - self.sequence, self.txid)
     }
 
@@ -46,7 +49,7 @@ impl Entry {
     }
 }
 
-type Place = (Rate, u64, TxId);
+type SortKey = (FeeRate, u64, TxId);
 
 /// The id of a pool or of a delegation.
 pub(super) type Subject = [u8; 32];
@@ -70,12 +73,13 @@ pub(super) fn subject(txid: TxId, tx: &Transaction) -> Option<Subject> {
 pub(super) struct Graph {
     entries: BTreeMap<TxId, Entry>,
     spends: BTreeMap<OutPoint, TxId>,
-    /// Parent and child.
+    /// Each dependency, as a pair of parent and child.
     edges: BTreeSet<(TxId, TxId)>,
     arrivals: BTreeMap<u64, TxId>,
-    ranking: BTreeSet<Place>,
-    /// The same for those with no child. Long chains would make a search of the ranking slow.
-    leaves: BTreeSet<Place>,
+    ranking: BTreeSet<SortKey>,
+    /// The ranking of only the transactions with no child. With long chains, finding them in the
+    /// full ranking would be slow.
+    leaves: BTreeSet<SortKey>,
     operations: BTreeMap<(Subject, u64), TxId>,
     /// The operations by [`Entry::pool`].
     by_pool: BTreeMap<PoolId, BTreeSet<TxId>>,
@@ -108,8 +112,8 @@ impl Graph {
         self.spends.get(&outpoint).copied()
     }
 
-    /// Those that spend any input of `tx`.
-    pub(super) fn rivals(&self, tx: &Transaction) -> BTreeSet<TxId> {
+    /// The pending transactions that spend any input of `tx`.
+    pub(super) fn conflicts(&self, tx: &Transaction) -> BTreeSet<TxId> {
         tx.body.inputs.iter().filter_map(|input| self.spender(*input)).collect()
     }
 
@@ -121,12 +125,13 @@ impl Graph {
         self.ranking.iter().rev().filter_map(|(_, _, txid)| self.get(*txid))
     }
 
-    /// The worst payer of those with no child, so that a child that pays for its parent keeps it.
+    /// The lowest-ranked transaction with no child. Evicting only these lets a child that pays for
+    /// its parent keep the parent in the mempool.
     pub(super) fn worst_leaf(&self) -> Option<&Entry> {
         self.leaves.first().and_then(|(_, _, txid)| self.get(*txid))
     }
 
-    /// Each pool, with the operations that its closing can void.
+    /// Each pool, with the operations that its closing can invalidate.
     pub(super) fn by_pool(&self) -> &BTreeMap<PoolId, BTreeSet<TxId>> {
         &self.by_pool
     }
@@ -137,7 +142,7 @@ impl Graph {
         operations.find(|entry| entry.closed_pool().is_some())
     }
 
-    /// Latest first.
+    /// The pending operations on a subject, latest first.
     pub(super) fn operations_on(&self, subject: Subject) -> impl DoubleEndedIterator<Item = TxId> {
         self.operations.range((subject, 0)..=(subject, u64::MAX)).rev().map(|(_, txid)| *txid)
     }
@@ -146,7 +151,7 @@ impl Graph {
         self.edges.range((txid, TxId::ZERO)..=(txid, TxId([u8::MAX; 32]))).map(|edge| edge.1)
     }
 
-    /// It stops as soon as it has more than `limit`.
+    /// `roots` and their descendants. The search stops as soon as it has found more than `limit`.
     pub(super) fn with_descendants(
         &self,
         roots: impl IntoIterator<Item = TxId>,
@@ -155,7 +160,8 @@ impl Graph {
         reach(roots, limit, |txid| self.children(txid))
     }
 
-    /// `roots` and the descendants that need their outputs, without those that only come after them.
+    /// `roots` and the descendants that spend their outputs, directly or not. Operations that are
+    /// merely ordered after them are left out.
     pub(super) fn with_spenders(&self, roots: impl IntoIterator<Item = TxId>) -> BTreeSet<TxId> {
         reach(roots, usize::MAX, |txid| {
             let outputs = OutPoint { txid, index: 0 }..=OutPoint { txid, index: u32::MAX };
@@ -190,7 +196,7 @@ impl Graph {
         self.spends.extend(entry.tx.body.inputs.iter().map(|input| (*input, txid)));
         self.edges.extend(entry.parents.iter().map(|parent| (*parent, txid)));
         self.arrivals.insert(entry.sequence, txid);
-        self.ranking.insert(entry.place());
+        self.ranking.insert(entry.sort_key());
         self.operations.extend(subject(txid, &entry.tx).map(|id| ((id, entry.sequence), txid)));
         if let Some(pool) = entry.pool {
             self.by_pool.entry(pool).or_default().insert(txid);
@@ -204,11 +210,11 @@ impl Graph {
 
     /// Call it whenever a transaction's children or rank have changed.
     fn update_leaf(&mut self, txid: TxId) {
-        let Some(place) = self.get(txid).map(Entry::place) else { return };
+        let Some(sort_key) = self.get(txid).map(Entry::sort_key) else { return };
         if self.children(txid).next().is_none() {
-            self.leaves.insert(place);
+            self.leaves.insert(sort_key);
         } else {
-            self.leaves.remove(&place);
+            self.leaves.remove(&sort_key);
         }
     }
 
@@ -227,8 +233,8 @@ impl Graph {
             self.entries.entry(child).and_modify(|child| child.parents.retain(|id| *id != txid));
         }
         self.arrivals.remove(&entry.sequence);
-        self.ranking.remove(&entry.place());
-        self.leaves.remove(&entry.place());
+        self.ranking.remove(&entry.sort_key());
+        self.leaves.remove(&entry.sort_key());
         if let Some(subject) = subject(txid, &entry.tx) {
             self.remove_operation(subject, entry.sequence);
         }
@@ -243,7 +249,8 @@ impl Graph {
         self.memory -= entry.memory();
     }
 
-    /// Joins the operations before and after it, so that those on one subject stay in one line.
+    /// Removes an operation from the index, and makes the previous one on its subject a parent of
+    /// the next, so that their order is kept.
     fn remove_operation(&mut self, subject: Subject, sequence: u64) {
         self.operations.remove(&(subject, sequence));
         let before = self.operations.range((subject, 0)..(subject, sequence)).next_back();
@@ -265,20 +272,20 @@ impl Graph {
         let Some(entry) = self.get(txid) else { return };
         let rank = rank(entry.fee, entry.size, &self.ancestors(&entry.parents));
         if let Some(entry) = self.entries.get_mut(&txid) {
-            self.ranking.remove(&entry.place());
-            self.leaves.remove(&entry.place());
+            self.ranking.remove(&entry.sort_key());
+            self.leaves.remove(&entry.sort_key());
             entry.rank = rank;
-            self.ranking.insert(entry.place());
+            self.ranking.insert(entry.sort_key());
         }
         self.update_leaf(txid);
     }
 }
 
 /// See [`Entry::rank`].
-pub(super) fn rank(fee: Amount, size: usize, ancestors: &[&Entry]) -> Rate {
+pub(super) fn rank(fee: Amount, size: usize, ancestors: &[&Entry]) -> FeeRate {
     let fees = ancestors.iter().fold(fee.0, |sum, entry| sum.saturating_add(entry.fee.0));
     let sizes = ancestors.iter().fold(size, |sum, entry| sum + entry.size);
-    Rate::of(fee, size).min(Rate::of(Amount(fees), sizes))
+    FeeRate::of(fee, size).min(FeeRate::of(Amount(fees), sizes))
 }
 
 fn reach<Next: Iterator<Item = TxId>>(

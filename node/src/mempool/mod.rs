@@ -1,78 +1,38 @@
-//! The transactions and evidence that wait for a block. Pure: the caller passes the state in, and
-//! stores the journal.
+//! The mempool: the transactions and evidence that wait for a block. It does no I/O of its own. The
+//! caller passes the ledger state in, and writes the journal of changes to disk.
 //!
 //! Every entry is valid on the tip once its ancestors here are applied, and no two spend the same
 //! output.
 
 mod admit;
-mod closing;
+mod fee_rate;
 mod fill;
 mod follow;
 mod graph;
 mod policy;
+mod refusal;
+mod removal;
 mod stake;
 #[cfg(test)]
 mod tests;
+mod view;
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::ops::Bound;
 
 use borsh::{BorshDeserialize, BorshSerialize};
 use pulsar_consensus::{
-    Amount, Evidence, LedgerError, Network, OutPoint, PoolId, StateView, StorageError, Transaction,
-    TxId, Violation, apply_evidence, encode,
+    Amount, Evidence, Network, OutPoint, PoolId, StateView, Transaction, TxId, apply_evidence,
+    encode,
 };
 
+use self::fee_rate::{FeeRate, MIN_RATE};
 pub(crate) use self::graph::Entry;
 use self::graph::Graph;
+use self::policy::MAX_EVIDENCE;
 pub(crate) use self::policy::{DUST, Policy};
-use self::policy::{MAX_EVIDENCE, MIN_RATE, Rate};
+pub(crate) use self::refusal::Refusal;
 
-/// Why the mempool did not take something. Only `Invalid` says anything against its sender.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-pub(crate) enum Refusal {
-    /// It is bad on every chain.
-    #[error(transparent)]
-    Invalid(Violation),
-    /// It does not apply to this tip.
-    #[error(transparent)]
-    NotNow(Violation),
-    /// Only its fee or a limit is in the way.
-    #[error(transparent)]
-    Policy(#[from] Policy),
-    #[error(transparent)]
-    Storage(#[from] StorageError),
-}
-
-impl From<Violation> for Refusal {
-    fn from(violation: Violation) -> Self {
-        if violation.holds_on_every_chain() {
-            Self::Invalid(violation)
-        } else {
-            Self::NotNow(violation)
-        }
-    }
-}
-
-impl From<LedgerError> for Refusal {
-    fn from(error: LedgerError) -> Self {
-        match error {
-            LedgerError::Invalid(violation) => violation.into(),
-            LedgerError::UnknownRules(edition) => Policy::UnknownRules(edition).into(),
-            LedgerError::Storage(error) => error.into(),
-        }
-    }
-}
-
-/// Whether something was accepted. Only a failure of the store is an error.
-fn accepted<T>(result: Result<T, Refusal>) -> Result<bool, StorageError> {
-    match result {
-        Err(Refusal::Storage(error)) => Err(error),
-        other => Ok(other.is_ok()),
-    }
-}
-
-/// What the store holds, under a transaction's id or an accused pool's.
+/// The stored form of an entry. Its key is the transaction's id, or the id of the accused pool.
 #[derive(BorshSerialize, BorshDeserialize)]
 enum Record {
     Transaction { sequence: u64, tx: Box<Transaction> },
@@ -84,9 +44,10 @@ pub(crate) struct Mempool {
     max_bytes: usize,
     graph: Graph,
     evidence: BTreeMap<PoolId, Evidence>,
-    /// Raised by eviction, so that what was evicted cannot come straight back. It decays, and
-    /// falls away when transactions die, since they may be what filled the mempool.
-    floor: Rate,
+    /// The rolling minimum fee rate. An eviction raises it, so that the evicted transaction cannot
+    /// come straight back. It decays with each block, and is reset when pending transactions become
+    /// invalid, since they may be what filled the mempool.
+    floor: FeeRate,
     next_sequence: u64,
     /// The keys whose records have changed.
     journal: BTreeSet<TxId>,
@@ -100,7 +61,7 @@ impl Mempool {
             max_bytes,
             graph: Graph::default(),
             evidence: BTreeMap::new(),
-            floor: Rate::default(),
+            floor: FeeRate::default(),
             next_sequence: 0,
             journal: BTreeSet::new(),
         }
@@ -119,22 +80,22 @@ impl Mempool {
         self.graph.get(txid)
     }
 
-    /// The transaction here that spends an output.
+    /// The pending transaction that spends an output.
     pub(crate) fn spender(&self, outpoint: OutPoint) -> Option<TxId> {
         self.graph.spender(outpoint)
     }
 
-    /// In ascending order of txid, from `first` on.
+    /// The entries in ascending order of txid, from `first` on.
     pub(crate) fn iter_from(&self, first: TxId) -> impl Iterator<Item = &Entry> {
-        self.graph.entries().range((Bound::Included(first), Bound::Unbounded)).map(|(_, e)| e)
+        self.graph.entries().range(first..).map(|(_, entry)| entry)
     }
 
-    /// In order of arrival, so parents first, from an [`Entry::sequence`] on.
+    /// The entries in order of arrival, and so parents first, from an [`Entry::sequence`] on.
     pub(crate) fn arrivals_from(&self, sequence: u64) -> impl Iterator<Item = &Entry> {
         self.graph.arrivals_from(sequence)
     }
 
-    /// At most one piece against each pool.
+    /// The pending evidence: at most one piece against each pool.
     pub(crate) fn evidence(&self) -> &BTreeMap<PoolId, Evidence> {
         &self.evidence
     }
@@ -181,7 +142,7 @@ impl Mempool {
         }
     }
 
-    /// Evicts the worst payers until the rest fit.
+    /// Evicts the lowest-ranked transactions until the rest fit in memory.
     fn trim(&mut self) {
         while self.graph.memory() > self.max_bytes
             && let Some(worst) = self.graph.worst_leaf()

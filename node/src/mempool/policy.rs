@@ -1,51 +1,23 @@
-//! What a node asks of a loose transaction beyond the rules. `docs/network.md` lists the bounds.
+//! Mempool policy: what a node requires of an unconfirmed transaction beyond the consensus rules.
+//! `docs/network.md` lists the bounds.
 
 use std::collections::BTreeSet;
 
 use pulsar_consensus::{Amount, Transaction, TxId, Witness};
+use pulsar_proto::relay::{MAX_ANCESTORS, max_transaction_size};
 
-use super::{Entry, Mempool};
+use super::graph::{Entry, Graph};
 
 /// The smallest output that is relayed.
 pub(crate) const DUST: Amount = Amount(500);
-/// One atom a byte.
-pub(super) const MIN_RATE: Rate = Rate(1_000);
-/// Also never more than half a block.
-const MAX_SIZE: usize = 100_000;
-pub(super) const MAX_ANCESTORS: usize = 100;
-/// Transactions that one replacement may push out, descendants included.
+/// The most transactions that one replacement may evict, descendants included.
 pub(super) const MAX_REPLACED: usize = 200;
 const MAX_HTLC_SPEND_SIZE: usize = 1_000;
-/// More than a block takes besides its transactions.
+/// An upper bound on the bytes of a block that are not transactions.
 const BLOCK_OVERHEAD: usize = 2_000;
 pub(super) const MAX_EVIDENCE: usize = 100;
 
-/// A fee rate, in thousandths of an atom a byte.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct Rate(u64);
-
-impl Rate {
-    pub(super) fn of(fee: Amount, size: usize) -> Self {
-        let rate = u128::from(fee.0) * 1_000 / size.max(1) as u128;
-        Self(rate.try_into().unwrap_or(u64::MAX))
-    }
-
-    pub(super) fn plus(self, other: Self) -> Self {
-        Self(self.0.saturating_add(other.0))
-    }
-
-    /// An eighth less.
-    pub(super) fn decayed(self) -> Self {
-        Self(self.0 - self.0.div_ceil(8))
-    }
-
-    /// Rounded up.
-    pub(super) fn atoms_per_byte(self) -> u64 {
-        self.0.div_ceil(1_000)
-    }
-}
-
-/// A fee or a limit that is in the way.
+/// The policy rule that a transaction or evidence fails.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub(crate) enum Policy {
     #[error("the fee is too low; pay at least {} atoms", .0.0)]
@@ -84,55 +56,68 @@ impl Policy {
     }
 }
 
-impl Mempool {
-    /// The checks that come before the signatures.
-    pub(super) fn check_alone(
-        &self,
-        tx: &Transaction,
-        size: usize,
-        fee: Amount,
-        block_size: usize,
-    ) -> Result<(), Policy> {
-        let limit =
-            if spends_htlc(tx) { MAX_HTLC_SPEND_SIZE } else { MAX_SIZE.min(block_size / 2) };
-        Policy::TooLarge(limit).unless(size <= limit)?;
-        Policy::Dust.unless(tx.body.outputs.iter().all(|output| output.value >= DUST))?;
-        let least = self.minimum_fee(size);
-        Policy::FeeTooLow(least).unless(fee >= least)
-    }
-
-    /// Keeps the spend of an HTLC small and alone. So its rank is its own rate, and outbidding it
-    /// never costs more than that rate on a kilobyte: the other side of a swap cannot pin it.
-    pub(super) fn check_family(&self, entry: &Entry, ancestors: &[&Entry]) -> Result<(), Policy> {
-        Policy::TooManyAncestors.unless(ancestors.len() <= MAX_ANCESTORS)?;
-        let body = &entry.tx.body;
-        let plain = body.inputs.len() == 1 && body.operation.is_none();
-        Policy::HtlcSpendHasParent
-            .unless(!spends_htlc(&entry.tx) || plain || ancestors.is_empty())?;
-        let mut parents = entry.parents.iter().filter_map(|parent| self.get(*parent));
-        Policy::ParentSpendsHtlc.unless(!parents.any(|parent| spends_htlc(&parent.tx)))
-    }
-
-    /// A replacement is the better one to mine, and pays for all that it pushes out and for its own
-    /// relay, and for that of the deposits which a replaced closing displaced. `replaced` is the
-    /// direct rivals with their descendants.
-    pub(super) fn check_replacement(
-        &self,
-        entry: &Entry,
-        replaced: &BTreeSet<TxId>,
-    ) -> Result<(), Policy> {
-        Policy::ReplacesTooMany.unless(replaced.len() <= MAX_REPLACED)?;
-        Policy::ReplacesAncestor.unless(!entry.parents.iter().any(|id| replaced.contains(id)))?;
-        let fees = replaced.iter().filter_map(|txid| self.get(*txid));
-        let fees = fees.map(|old| old.fee.0.saturating_add(old.displaced));
-        let least = Amount(fees.fold(self.minimum_fee(entry.size).0, u64::saturating_add));
-        Policy::ReplacementFeeTooLow(least).unless(entry.fee >= least)?;
-        let mut rivals = self.graph.rivals(&entry.tx).into_iter().filter_map(|id| self.get(id));
-        Policy::ReplacementRateTooLow.unless(rivals.all(|rival| entry.rank > rival.rank))
-    }
+/// Checks size, dust and fee, which need no other transaction and run before the signatures.
+pub(super) fn check_standalone(
+    tx: &Transaction,
+    size: usize,
+    fee: Amount,
+    min_fee: Amount,
+    block_size: usize,
+) -> Result<(), Policy> {
+    let limit =
+        if spends_htlc(tx) { MAX_HTLC_SPEND_SIZE } else { max_transaction_size(block_size) };
+    Policy::TooLarge(limit).unless(size <= limit)?;
+    Policy::Dust.unless(tx.body.outputs.iter().all(|output| output.value >= DUST))?;
+    Policy::FeeTooLow(min_fee).unless(fee >= min_fee)
 }
 
-/// What was accepted before is exempt from policy, but an upgrade may have made blocks too small.
+/// Limits the number of ancestors, and keeps an HTLC spend free of children and of parents other
+/// than the HTLC's own transaction. Such a spend is also small, so replacing it never costs more
+/// than its fee rate on one kilobyte, and the other side of a swap cannot pin it.
+pub(super) fn check_ancestry(
+    graph: &Graph,
+    entry: &Entry,
+    ancestors: &[&Entry],
+) -> Result<(), Policy> {
+    Policy::TooManyAncestors.unless(ancestors.len() <= MAX_ANCESTORS)?;
+    let body = &entry.tx.body;
+    let plain = body.inputs.len() == 1 && body.operation.is_none();
+    Policy::HtlcSpendHasParent.unless(!spends_htlc(&entry.tx) || plain || ancestors.is_empty())?;
+    let mut parents = entry.parents.iter().filter_map(|parent| graph.get(*parent));
+    Policy::ParentSpendsHtlc.unless(!parents.any(|parent| spends_htlc(&parent.tx)))
+}
+
+/// A replacement must rank above each transaction that it conflicts with. It must also pay the fees
+/// of all that it evicts, its own minimum fee, and the relay of any deposits that a replaced
+/// closing had displaced. `replaced` holds the direct conflicts and their descendants.
+pub(super) fn check_replacement(
+    graph: &Graph,
+    entry: &Entry,
+    replaced: &BTreeSet<TxId>,
+    min_fee: Amount,
+) -> Result<(), Policy> {
+    Policy::ReplacesTooMany.unless(replaced.len() <= MAX_REPLACED)?;
+    Policy::ReplacesAncestor.unless(!entry.parents.iter().any(|id| replaced.contains(id)))?;
+    let fees = replaced.iter().filter_map(|txid| graph.get(*txid));
+    let fees = fees.map(|old| old.fee.0.saturating_add(old.displaced));
+    let least = Amount(fees.fold(min_fee.0, u64::saturating_add));
+    Policy::ReplacementFeeTooLow(least).unless(entry.fee >= least)?;
+    let mut conflicts = graph.conflicts(&entry.tx).into_iter().filter_map(|id| graph.get(id));
+    Policy::ReplacementRateTooLow.unless(conflicts.all(|conflict| entry.rank > conflict.rank))
+}
+
+/// Refuses a deposit into a pool whose closing is pending, unless it replaces that closing.
+pub(super) fn check_deposit(
+    graph: &Graph,
+    entry: &Entry,
+    replaced: &BTreeSet<TxId>,
+) -> Result<(), Policy> {
+    let closing = entry.funded_pool().and_then(|pool| graph.closing(pool));
+    Policy::PoolClosing.unless(closing.is_none_or(|closing| replaced.contains(&closing.txid)))
+}
+
+/// A transaction that was accepted before is exempt from policy. It must still fit in a block,
+/// which an upgrade may have made smaller.
 pub(super) fn check_fits(size: usize, block_size: usize) -> Result<(), Policy> {
     let limit = block_size.saturating_sub(BLOCK_OVERHEAD);
     Policy::TooLarge(limit).unless(size <= limit)

@@ -1,18 +1,19 @@
-//! Operations, which depend on each other through the stake as well as through their outputs.
+//! Checks staking operations, which depend on each other through the stake state as well as through
+//! their outputs.
 
 use std::collections::BTreeSet;
 
 use pulsar_consensus::{
-    AppliedTransaction, Changes, Key, Operation, PoolId, Transaction, TxId, Unverified,
+    AppliedTransaction, Changes, Key, Network, Operation, PoolId, Transaction, TxId, Unverified,
     apply_transaction,
 };
 
-use super::admit::View;
 use super::graph::subject;
-use super::{Mempool, Refusal, accepted};
+use super::refusal::{Refusal, accepted};
+use super::view::View;
 
-/// The stake as some pending operations leave it. One of these serves all the operations on a
-/// subject in turn, so that each is applied once.
+/// The changes that some pending operations make to the stake. One instance is reused for all the
+/// operations on a subject, so that each is applied only once.
 #[derive(Default)]
 pub(super) struct PendingStake {
     changes: Changes,
@@ -20,18 +21,19 @@ pub(super) struct PendingStake {
 }
 
 impl PendingStake {
-    /// Applies an operation after the ancestors that bear on it: those on its own subject, and
-    /// those that open or close a pool. An ancestor that fails is judged in its own turn.
+    /// Applies an operation after the ancestors that affect it: those on the same subject, and
+    /// those that open or close a pool. An ancestor that fails is skipped here, and is dealt with
+    /// when it is checked itself.
     pub(super) fn apply(
         &mut self,
-        mempool: &Mempool,
+        network: &Network,
         view: &View<'_>,
         parents: &[TxId],
         txid: TxId,
         tx: &Transaction,
     ) -> Result<Unverified<AppliedTransaction>, Refusal> {
         let own_subject = subject(txid, tx);
-        for earlier in mempool.graph.ancestors(parents) {
+        for earlier in view.graph.ancestors(parents) {
             let opens_or_closes = matches!(
                 earlier.tx.body.operation,
                 Some(Operation::CreatePool(_) | Operation::Decommission { .. })
@@ -39,27 +41,28 @@ impl PendingStake {
             if !self.tried.contains(&earlier.txid)
                 && (opens_or_closes || subject(earlier.txid, &earlier.tx) == own_subject)
             {
-                accepted(self.apply_one(mempool, view, earlier.txid, &earlier.tx))?;
+                accepted(self.apply_one(network, view, earlier.txid, &earlier.tx))?;
             }
         }
-        self.apply_one(mempool, view, txid, tx)
+        self.apply_one(network, view, txid, tx)
     }
 
     fn apply_one(
         &mut self,
-        mempool: &Mempool,
+        network: &Network,
         view: &View<'_>,
         txid: TxId,
         tx: &Transaction,
     ) -> Result<Unverified<AppliedTransaction>, Refusal> {
         self.tried.insert(txid);
-        let applied = apply_transaction(&mempool.network, &self.changes.over(view), tx)?;
+        let applied = apply_transaction(network, &self.changes.over(view), tx)?;
         self.changes.extend(applied.presumed().delta.changes.clone());
         Ok(applied)
     }
 }
 
-/// The pool whose closing can void a transaction. A delegator can leave any pool.
+/// The pool whose closing can invalidate a transaction. An unstaking has none, because a delegator
+/// can also leave a closed pool.
 pub(super) fn needed_pool(tx: &Transaction, applied: &AppliedTransaction) -> Option<PoolId> {
     if let Operation::Unstake { .. } = tx.body.operation.as_ref()? {
         return None;

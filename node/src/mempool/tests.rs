@@ -10,11 +10,11 @@ use pulsar_consensus::{
     Operation, OutPoint, Output, Parameters, Portion, SecretHash, SecretKey, Signature,
     SignatureCache, Transaction, TransactionBody, TxId, Violation, Witness,
 };
+use pulsar_proto::relay::MAX_ANCESTORS;
 use rand::seq::SliceRandom;
 use rand::{Rng, SeedableRng};
 use rand_pcg::Pcg64;
 
-use super::policy::MAX_ANCESTORS;
 use super::{Mempool, Policy, Refusal};
 use crate::fixtures::{COINS, Coin, START, coin, forge, pay, split};
 

@@ -1,4 +1,4 @@
-//! Multiaddresses as operators write them, and how far an IP address reaches.
+//! Parsing of peer addresses, and classification of IP addresses by scope and network group.
 
 use std::net::{IpAddr, SocketAddr};
 
@@ -11,7 +11,7 @@ pub(super) struct Address {
     /// An IP address or a DNS name.
     pub host: String,
     pub port: u16,
-    /// Who must answer there.
+    /// The identity that the peer at this address must have, if the address pins one.
     pub id: Option<PeerId>,
 }
 
@@ -53,8 +53,9 @@ impl std::fmt::Display for Address {
     }
 }
 
-/// Addresses are passed on only within their scope, so no stranger can point a node at its own
-/// machine or network, and a node with only local peers stays local.
+/// Where an IP address is routable. Addresses are relayed only within their scope, so that no
+/// remote peer can point a node at its own machine or network, and a node with only local peers
+/// stays local.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Scope {
     Loopback,
@@ -63,7 +64,7 @@ pub(super) enum Scope {
 }
 
 impl Scope {
-    /// `None` for an address at which no peer can be.
+    /// Returns `None` for an address that no peer can have, such as a multicast one.
     pub(super) fn of(ip: IpAddr) -> Option<Self> {
         let (private, unusable) = match ip.to_canonical() {
             ip if ip.is_loopback() => return Some(Self::Loopback),
@@ -81,8 +82,8 @@ impl Scope {
     }
 }
 
-/// The first bytes of a public address, which one party can be presumed to hold as a whole.
-/// Local addresses have none: the operator's own machines are not rationed.
+/// The first bytes of a public address. One party is presumed to control all addresses that share
+/// them. A local address has no prefix, because the operator's own machines are not limited.
 fn prefix(ip: IpAddr, v4_bytes: usize, v6_bytes: usize) -> Option<Vec<u8>> {
     (Scope::of(ip) == Some(Scope::Public)).then(|| match ip.to_canonical() {
         IpAddr::V4(ip) => ip.octets()[..v4_bytes].to_vec(),
@@ -90,12 +91,12 @@ fn prefix(ip: IpAddr, v4_bytes: usize, v6_bytes: usize) -> Option<Vec<u8>> {
     })
 }
 
-/// One machine, for bans and for the limit on its connections.
+/// The prefix that counts as one machine, for bans and for the limit on connections per host.
 pub(super) fn host_of(ip: IpAddr) -> Option<Vec<u8>> {
     prefix(ip, 4, 8)
 }
 
-/// One provider. Discovery dials at most one peer in each.
+/// The network group, which counts as one provider. Discovery dials at most one peer in each.
 pub(super) fn group_of(ip: IpAddr) -> Option<Vec<u8>> {
     prefix(ip, 2, 4)
 }

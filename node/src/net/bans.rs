@@ -1,4 +1,4 @@
-//! Peers that are refused for a while. Pure: time is passed in.
+//! The ban list. Time is passed in.
 
 use std::collections::VecDeque;
 use std::net::IpAddr;
@@ -12,12 +12,12 @@ const MAX_BANS: usize = 10_000;
 
 struct Ban {
     id: PeerId,
-    /// A new identity costs nothing, so a public address is banned with it.
+    /// A new identity costs nothing, so a peer's address is banned too if it is public.
     host: Option<Vec<u8>>,
     until: u64,
 }
 
-/// Oldest first.
+/// The bans in force, oldest first.
 #[derive(Default)]
 pub(super) struct Bans(VecDeque<Ban>);
 

@@ -13,7 +13,7 @@ const FORMAT: u32 = 1;
 const IDENTITY: &str = "identity";
 const ADDRESSES: &str = "addresses";
 
-/// The node's lasting key, made on the first call.
+/// The node's persistent identity key, which the first call generates.
 pub(super) fn identity(dir: &Path) -> Result<Keypair, NodeError> {
     let path = dir.join(IDENTITY);
     let secret = match read(&path)? {
@@ -38,7 +38,7 @@ pub(super) fn save_addresses(dir: &Path, addresses: &[SocketAddr]) -> Result<(),
     write(&dir.join(ADDRESSES), addresses)
 }
 
-/// The lines after the first, which holds the format.
+/// Returns the text after the first line, which holds the format version.
 fn read(path: &Path) -> Result<Option<String>, NodeError> {
     let Some(bytes) = read_optional(path)? else { return Ok(None) };
     let text = String::from_utf8_lossy(&bytes);

@@ -1,14 +1,16 @@
 //! The peer-to-peer layer. `docs/network.md` describes it, and lists its bounds.
 //!
-//! [`protocol`] decides what to say. The rest of this module connects it to libp2p.
+//! [`protocol`] is a state machine that decides which messages to send. [`connections`] opens,
+//! limits and closes the libp2p connections, and the driver in this file passes events between the
+//! two.
 
 mod address;
+mod address_book;
 mod bans;
-mod book;
+mod connections;
 mod files;
 mod protocol;
 mod session;
-mod switchboard;
 #[cfg(test)]
 mod tests;
 mod transport;
@@ -30,10 +32,10 @@ use tokio::time::MissedTickBehavior;
 use tokio_util::sync::CancellationToken;
 
 use self::address::Address;
-use self::book::{Book, Source};
+use self::address_book::{AddressBook, Source};
+use self::connections::{Change, Connection, ConnectionManager};
 use self::protocol::{Now, Protocol};
 use self::session::{Delivery, Inbox};
-use self::switchboard::{Change, Line, Switchboard};
 use self::transport::Credentials;
 use self::wire::{Hello, Message, Received};
 use crate::core::Core;
@@ -41,9 +43,9 @@ use crate::shared::{PeerReport, Shared, Unavailable};
 use crate::{Config, NodeError};
 
 const TICK: Duration = Duration::from_millis(100);
-const SAVE_MILLIS: u64 = 5_000;
+const SAVE_INTERVAL_MILLIS: u64 = 5_000;
 
-/// Talks to peers until `shutdown`.
+/// Runs the peer layer until `shutdown` is cancelled.
 pub(crate) async fn run(
     shared: Arc<Shared>,
     dir: &Path,
@@ -68,9 +70,9 @@ pub(crate) async fn run(
     let cache = shared.read(|core| Ok(Arc::clone(core.chain.signature_cache()))).await;
     let cache = cache.map_err(|error| NodeError::Peers(error.to_string()))?;
     let (inbox, deliveries) = Inbox::new(shared.network.clone(), cache);
-    let book = open_book(dir, config, &shared.network.file().boot_nodes)?;
+    let book = open_address_book(dir, config, &shared.network.file().boot_nodes)?;
     let mut driver = Driver {
-        board: Switchboard::new(own_id, credentials, book, inbox),
+        manager: ConnectionManager::new(own_id, credentials, book, inbox),
         protocol: Arc::default(),
         started: Instant::now(),
         shared,
@@ -108,15 +110,20 @@ async fn listen(config: &Config) -> Result<(Vec<TcpListener>, Vec<SocketAddr>), 
     Ok(bound)
 }
 
-fn open_book(dir: &Path, config: &Config, boot_nodes: &[String]) -> Result<Book, NodeError> {
+fn open_address_book(
+    dir: &Path,
+    config: &Config,
+    boot_nodes: &[String],
+) -> Result<AddressBook, NodeError> {
     let discover = config.discover.unwrap_or(!boot_nodes.is_empty());
-    let mut book = Book::new(discover);
+    let mut book = AddressBook::new(discover);
     for text in &config.peers {
-        book.add(parse("node.peers", text)?, Source::Operator);
+        book.add(parse("node.peers", text)?, Source::Manual);
     }
     if discover {
         for text in boot_nodes {
-            // The file is the founder's, and one slip in it must not stop every node.
+            // The operator did not write the network file, and one typing error in it must not stop
+            // every node of the network.
             match parse("the network's boot_nodes", text) {
                 Ok(address) => book.add(address, Source::Boot),
                 Err(error) => tracing::warn!("a boot node is skipped: {error}"),
@@ -131,13 +138,13 @@ fn open_book(dir: &Path, config: &Config, boot_nodes: &[String]) -> Result<Book,
 
 struct Driver {
     shared: Arc<Shared>,
-    board: Switchboard,
-    /// Shared with the thread that holds the core, and locked only under the core's lock or
-    /// between steps.
+    manager: ConnectionManager,
+    /// Shared with the blocking task that runs each step. It is locked only under the node state's
+    /// lock, or between steps.
     protocol: Arc<Mutex<Protocol>>,
     started: Instant,
     own_addresses: Vec<String>,
-    /// The addresses on disk, and when to look at them again.
+    /// The addresses that were last saved, and the time of the next check for changes.
     saved: (Vec<SocketAddr>, u64),
 }
 
@@ -157,21 +164,22 @@ impl Driver {
             let mut batch = Vec::new();
             tokio::select! {
                 Some(delivery) = deliveries.recv() => batch.push(delivery),
-                Some(Ok(outcome)) = self.board.tasks.join_next() => self.board.finish(outcome, self.millis()),
+                Some(Ok(outcome)) = self.manager.tasks.join_next() => self.manager.finish(outcome, self.millis()),
                 Some(tcp) = incoming.next() => {
                     if let Ok(socket) = tcp.peer_addr() {
-                        self.board.accept(tcp, socket);
+                        self.manager.accept(tcp, socket);
                     }
                     continue;
                 }
                 _ = changed.changed() => {}
-                _ = ticks.tick() => self.board.tick(self.millis()),
+                _ = ticks.tick() => self.manager.tick(self.millis()),
             }
             batch.extend(std::iter::from_fn(|| deliveries.try_recv().ok()));
             if let Err(error) = self.turn(batch).await {
-                // A message may be lost, so every conversation starts afresh.
+                // A message may have been lost, so close every connection and let the peers start
+                // again.
                 tracing::warn!("cannot attend to peers: {error}");
-                self.board.close_all(self.millis());
+                self.manager.close_all(self.millis());
                 tokio::time::sleep(10 * TICK).await;
             }
             if self.millis() >= self.saved.1 {
@@ -180,19 +188,21 @@ impl Driver {
         }
     }
 
-    /// Deals with at most one message from each peer, then with the blocks that are ready.
+    /// Handles at most one message from each peer, then imports the blocks that are ready.
     async fn turn(&mut self, batch: Vec<Delivery>) -> Result<(), Unavailable> {
         for Delivery { key, received, .. } in &batch {
             if let Ok(Received::Other(Message::Addresses(addresses))) = received {
-                self.board.learn(*key, addresses);
+                self.manager.learn(*key, addresses);
             }
         }
-        let changes = std::mem::take(&mut self.board.changes);
+        let changes = std::mem::take(&mut self.manager.changes);
         self.step(move |protocol, core, now| {
             for change in changes {
                 match change {
-                    Change::Opened { key, chosen } => protocol.connect(core, key, chosen, now),
-                    Change::Chosen(key) => protocol.choose(key),
+                    Change::Opened { key, outbound_or_manual } => {
+                        protocol.connect(core, key, outbound_or_manual, now)
+                    }
+                    Change::Manual(key) => protocol.mark_manual(key),
                     Change::Closed(key) => protocol.disconnect(key),
                 }
             }
@@ -210,12 +220,13 @@ impl Driver {
         Ok(())
     }
 
-    /// Runs the protocol on the core, does what it asks, and tells the rest of the node.
+    /// Runs one step of the protocol, performs its actions, and publishes the peer report.
     async fn step(
         &mut self,
         work: impl FnOnce(&mut Protocol, &mut Core, Now) -> Result<(), StorageError> + Send + 'static,
     ) -> Result<(), Unavailable> {
-        // The time is that of the messages, so a long wait for the core makes no peer look late.
+        // The time is read before waiting for the lock, so that a long wait does not make a peer's
+        // reply look late.
         let (protocol, millis) = (Arc::clone(&self.protocol), self.millis());
         let step = self.shared.write(move |core, slot| {
             let (mut protocol, now) = (protocol.lock(), Now { slot, millis });
@@ -225,49 +236,49 @@ impl Driver {
         let (sync, far_behind) = step.await?;
         let actions = self.protocol.lock().take_actions();
         for action in actions {
-            self.board.perform(action, millis);
+            self.manager.perform(action, millis);
         }
-        self.board.forget_departed(|key| self.protocol.lock().may_ban(key));
+        self.manager.forget_closed(|key| self.protocol.lock().may_ban(key));
         *self.shared.report.lock() = PeerReport { peers: self.list_peers(), sync, far_behind };
         Ok(())
     }
 
     fn list_peers(&self) -> v1::ListPeersResponse {
         let protocol = self.protocol.lock();
-        let describe = |(key, line): (_, &Line)| {
+        let describe = |(key, connection): (_, &Connection)| {
             let peer = protocol.peer(key)?;
             Some(v1::Peer {
-                id: line.id.to_string(),
-                address: Address::from(line.socket).to_string(),
-                inbound: line.dialled.is_none(),
+                id: connection.id.to_string(),
+                address: Address::from(connection.socket).to_string(),
+                inbound: connection.dialled.is_none(),
                 height: peer.height(),
                 penalty: peer.penalty() as u32,
-                agent: line.hello.agent.clone(),
+                agent: connection.hello.agent.clone(),
             })
         };
         v1::ListPeersResponse {
             peers: self
-                .board
-                .lines
+                .manager
+                .connections
                 .iter()
-                .filter_map(|(key, line)| describe((*key, line)))
+                .filter_map(|(key, connection)| describe((*key, connection)))
                 .collect(),
-            own_id: self.board.own_id.to_string(),
+            own_id: self.manager.own_id.to_string(),
             own_addresses: self.own_addresses.clone(),
         }
     }
 
-    /// Keeps the addresses that work, so that a restart does not depend on the boot nodes.
+    /// Saves the reachable addresses, so that a restart does not depend on the boot nodes.
     fn save_addresses(&mut self, dir: &Path) {
-        let proven: Vec<_> = self.board.book.proven().collect();
-        if self.board.book.discovers()
-            && !proven.is_empty()
-            && proven != self.saved.0
-            && let Err(error) = files::save_addresses(dir, &proven)
+        let reachable: Vec<_> = self.manager.book.reachable().collect();
+        if self.manager.book.discovers()
+            && !reachable.is_empty()
+            && reachable != self.saved.0
+            && let Err(error) = files::save_addresses(dir, &reachable)
         {
             tracing::warn!("{error}");
         }
-        self.saved = (proven, self.millis() + SAVE_MILLIS);
+        self.saved = (reachable, self.millis() + SAVE_INTERVAL_MILLIS);
     }
 
     fn millis(&self) -> u64 {

@@ -13,24 +13,24 @@ use super::transport::{Muxer, Stream, pump, read_frame, write_frame};
 use super::wire::{MAX_MESSAGE, Malformed, Message, Received};
 use crate::shared::blocking;
 
-/// The bytes that may wait to be sent. A peer that keeps to the protocol never has as many.
+/// The most bytes that may be queued for a peer. One that follows the protocol never reaches it.
 pub(super) const MAX_UNSENT: usize = 5 * MAX_MESSAGE;
-/// Messages that are decoded at one time, for all peers together.
+/// How many messages are decoded at one time, for all peers together.
 const DECODERS: usize = 2;
-/// After each message a peer is left unread for this many times as long as the message took.
-const REST: u32 = 3;
-/// The least that a message counts as having taken, since each wakes the whole protocol.
-const LEAST_WORK: Duration = Duration::from_micros(300);
+/// After each message, reading from the peer pauses for this multiple of the time spent on it.
+const THROTTLE_FACTOR: u32 = 3;
+/// Every message counts as taking at least this long, since each one runs a whole protocol step.
+const MIN_HANDLING_TIME: Duration = Duration::from_micros(300);
 
-/// A peer's message. Its next one is read only when this one has been dealt with.
+/// A message from a peer. The peer's next message is read only after this one has been handled.
 pub(super) struct Delivery {
     pub key: PeerKey,
     pub received: Result<Received, Malformed>,
-    /// Takes the time that it took.
+    /// The handler reports here how long it spent on the message.
     pub done: oneshot::Sender<Duration>,
 }
 
-/// Where all sessions deliver.
+/// The queue to which all sessions deliver their messages, and what they need to decode them.
 #[derive(Clone)]
 pub(super) struct Inbox {
     network: Arc<Network>,
@@ -47,15 +47,16 @@ pub(super) struct Outbox {
 }
 
 impl Outbox {
-    /// `false` if the peer has stopped reading.
+    /// Queues a message. Returns `false` if the queue is full, because the peer has stopped
+    /// reading.
     pub(super) fn send(&self, message: &Message) -> bool {
         let frame = encode(message);
-        // Each frame takes some memory, however short it is.
+        // The extra 100 bytes stand for the memory that a queued frame takes, however short it is.
         let Ok(room) = Arc::clone(&self.room).try_acquire_many_owned(frame.len() as u32 + 100)
         else {
             return false;
         };
-        // A session that has ended reports that by itself.
+        // If the session has ended, its own task reports that.
         self.frames.send((frame, room)).ok();
         true
     }
@@ -71,7 +72,7 @@ impl Inbox {
         (Self { network: Arc::new(network), cache, decoders, deliveries }, receiver)
     }
 
-    /// The way to write to a peer, and the work to be run until its connection ends.
+    /// Returns the peer's outbox, and the future that runs its session until the connection ends.
     pub(super) fn open(
         &self,
         key: PeerKey,
@@ -81,7 +82,7 @@ impl Inbox {
         let (frames, unsent) = mpsc::unbounded_channel();
         let (open, closed) = oneshot::channel();
         let (inbox, (reader, writer)) = (self.clone(), stream.split());
-        let talk = async move {
+        let exchange = async move {
             tokio::select! {
                 result = inbox.read(key, reader) => result,
                 result = write(writer, unsent) => result,
@@ -89,33 +90,34 @@ impl Inbox {
             }
         };
         let outbox = Outbox { frames, room: Arc::new(Semaphore::new(MAX_UNSENT)), _open: open };
-        (outbox, async move { pump(&mut muxer, talk).await })
+        (outbox, async move { pump(&mut muxer, exchange).await })
     }
 
     async fn read(&self, key: PeerKey, mut reader: impl AsyncRead + Unpin) -> io::Result<()> {
-        let mut owed = Duration::ZERO;
+        let mut delay = Duration::ZERO;
         loop {
             let frame = read_frame(&mut reader, MAX_MESSAGE).await?;
-            let turn = self.decoders.acquire().await.map_err(io::Error::other)?;
+            let permit = self.decoders.acquire().await.map_err(io::Error::other)?;
             let (network, cache) = (Arc::clone(&self.network), Arc::clone(&self.cache));
             let decode =
                 move || Received::decode(&frame.ok_or(Malformed::TooLong)?, &network, &cache);
             let start = Instant::now();
             let received = blocking(decode).await.map_err(io::Error::other)?;
-            drop(turn);
-            // Blocks are asked for, and the peer's allowance answers for them.
+            drop(permit);
+            // Decoding blocks is not throttled, because we requested them and they are charged to
+            // the peer's allowance.
             if !matches!(received, Ok(Received::Blocks(_))) {
-                owed += start.elapsed();
+                delay += start.elapsed();
             }
 
             let (done, took) = oneshot::channel();
             self.deliveries
                 .send(Delivery { key, received, done })
                 .or(Err(io::ErrorKind::BrokenPipe))?;
-            owed += REST * took.await.unwrap_or_default().max(LEAST_WORK);
-            // The timer is too coarse for less.
-            if owed > Duration::from_millis(10) {
-                tokio::time::sleep(std::mem::take(&mut owed)).await;
+            delay += THROTTLE_FACTOR * took.await.unwrap_or_default().max(MIN_HANDLING_TIME);
+            // Delays are added up until they reach 10 ms, because the timer is too coarse for less.
+            if delay > Duration::from_millis(10) {
+                tokio::time::sleep(std::mem::take(&mut delay)).await;
             }
         }
     }

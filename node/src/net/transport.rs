@@ -21,9 +21,9 @@ const PULSAR: &str = "/pulsar/1";
 /// The bytes that a peer may send ahead of our reading. libp2p's wrapper of Yamux lets this grow to
 /// a gigabyte, so Yamux is used directly.
 const MAX_UNREAD: usize = 4 << 20;
-const HANDSHAKE: Duration = Duration::from_secs(15);
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(15);
 
-/// Why there is no connection.
+/// Why a dial or a handshake failed.
 #[derive(Debug, thiserror::Error)]
 pub(super) enum Failure {
     #[error(transparent)]
@@ -32,8 +32,8 @@ pub(super) enum Failure {
     Noise(#[from] noise::Error),
     #[error("it does not speak {0}")]
     Protocol(&'static str),
-    #[error("the handshake took over {} seconds", HANDSHAKE.as_secs())]
-    Slow,
+    #[error("the handshake took over {} seconds", HANDSHAKE_TIMEOUT.as_secs())]
+    Timeout,
     #[error("its identity is {0}, which is not the one in its address")]
     WrongIdentity(PeerId),
     #[error(
@@ -42,7 +42,7 @@ pub(super) enum Failure {
     OtherNetwork { theirs: BlockId, ours: BlockId },
 }
 
-/// What this node shows to every peer.
+/// The identity and the `Hello` with which this node opens every connection.
 pub(super) struct Credentials {
     pub noise: noise::Config,
     pub hello: Hello,
@@ -52,46 +52,48 @@ pub(super) type Stream = Negotiated<yamux::Stream>;
 pub(super) type Muxer = yamux::Connection<Negotiated<noise::Output<Negotiated<TcpIo>>>>;
 type TcpIo = tcp::tokio::TcpStream;
 
-/// A peer that has passed the handshake.
-pub(super) struct Connection {
+/// A connection that has completed the handshake.
+pub(super) struct UpgradedConnection {
     pub id: PeerId,
     pub socket: SocketAddr,
     pub hello: Hello,
-    /// It moves the stream's bytes only while [`pump`] runs.
+    /// The multiplexer. It moves the stream's bytes only while [`pump`] runs.
     pub muxer: Box<Muxer>,
     pub stream: Stream,
 }
 
 impl Credentials {
-    pub(super) async fn dial(&self, address: &Address) -> Result<Connection, Failure> {
+    pub(super) async fn dial(&self, address: &Address) -> Result<UpgradedConnection, Failure> {
         let connect = async {
             self.upgrade(TcpStream::connect((address.host.as_str(), address.port)).await?, true)
                 .await
         };
         let connection =
-            tokio::time::timeout(HANDSHAKE, connect).await.or(Err(Failure::Slow))??;
+            tokio::time::timeout(HANDSHAKE_TIMEOUT, connect).await.or(Err(Failure::Timeout))??;
         if address.id.is_some_and(|id| id != connection.id) {
             return Err(Failure::WrongIdentity(connection.id));
         }
         Ok(connection)
     }
 
-    pub(super) async fn accept(&self, tcp: TcpStream) -> Result<Connection, Failure> {
-        tokio::time::timeout(HANDSHAKE, self.upgrade(tcp, false)).await.or(Err(Failure::Slow))?
+    pub(super) async fn accept(&self, tcp: TcpStream) -> Result<UpgradedConnection, Failure> {
+        tokio::time::timeout(HANDSHAKE_TIMEOUT, self.upgrade(tcp, false))
+            .await
+            .or(Err(Failure::Timeout))?
     }
 
-    async fn upgrade(&self, tcp: TcpStream, dialled: bool) -> Result<Connection, Failure> {
+    async fn upgrade(&self, tcp: TcpStream, dialled: bool) -> Result<UpgradedConnection, Failure> {
         tcp.set_nodelay(true)?;
         let socket = tcp.peer_addr()?;
         let socket = SocketAddr::new(socket.ip().to_canonical(), socket.port());
-        let plain = select(tcp::tokio::TcpStream(tcp), NOISE, dialled).await?;
+        let plain = negotiate(tcp::tokio::TcpStream(tcp), NOISE, dialled).await?;
         let (id, secure) = if dialled {
             self.noise.clone().upgrade_outbound(plain, NOISE).await?
         } else {
             self.noise.clone().upgrade_inbound(plain, NOISE).await?
         };
 
-        let secure = select(secure, YAMUX, dialled).await?;
+        let secure = negotiate(secure, YAMUX, dialled).await?;
         let mut config = yamux::Config::default();
         config.set_max_num_streams(1).set_max_connection_receive_window(Some(MAX_UNREAD));
         let mode = if dialled { yamux::Mode::Client } else { yamux::Mode::Server };
@@ -103,21 +105,22 @@ impl Credentials {
         };
         let stream = stream.ok_or(Failure::Protocol(YAMUX))?;
 
-        let (stream, hello) = pump(&mut muxer, self.greet(stream, dialled)).await?;
-        // Our own greeting may still be queued, and the peer needs it even if we now hang up.
+        let (stream, hello) = pump(&mut muxer, self.exchange_hellos(stream, dialled)).await?;
+        // Flush our own `Hello`, which may still be queued. The peer needs it to report a different
+        // genesis, even if we now disconnect.
         poll_immediate(poll_fn(|cx| muxer.poll_next_inbound(cx))).await;
         if hello.genesis != self.hello.genesis {
             return Err(Failure::OtherNetwork { theirs: hello.genesis, ours: self.hello.genesis });
         }
-        Ok(Connection { id, socket, hello, muxer, stream })
+        Ok(UpgradedConnection { id, socket, hello, muxer, stream })
     }
 
-    async fn greet(
+    async fn exchange_hellos(
         &self,
         stream: yamux::Stream,
         dialled: bool,
     ) -> Result<(Stream, Hello), Failure> {
-        let mut stream = select(stream, PULSAR, dialled).await?;
+        let mut stream = negotiate(stream, PULSAR, dialled).await?;
         write_frame(&mut stream, &encode(&self.hello)).await?;
         let hello =
             read_frame(&mut stream, MAX_HELLO).await?.and_then(|bytes| Hello::decode(&bytes));
@@ -125,8 +128,8 @@ impl Credentials {
     }
 }
 
-/// Runs `work` on the connection's stream. When the connection breaks, the stream fails, and so
-/// `work` ends with all that had arrived.
+/// Drives the multiplexer while `work` uses its stream. If the connection breaks, `work` can still
+/// read what had arrived, and then its stream fails.
 pub(super) async fn pump<T>(muxer: &mut Muxer, work: impl Future<Output = T>) -> T {
     let traffic = async {
         while poll_fn(|cx| muxer.poll_next_inbound(cx)).await.is_some() {}
@@ -138,7 +141,7 @@ pub(super) async fn pump<T>(muxer: &mut Muxer, work: impl Future<Output = T>) ->
     }
 }
 
-async fn select<Io: AsyncRead + AsyncWrite + Unpin>(
+async fn negotiate<Io: AsyncRead + AsyncWrite + Unpin>(
     io: Io,
     protocol: &'static str,
     dialled: bool,
@@ -151,7 +154,8 @@ async fn select<Io: AsyncRead + AsyncWrite + Unpin>(
     selected.map(|(_, io)| io).or(Err(Failure::Protocol(protocol)))
 }
 
-/// `None` if the frame is longer than `limit`. Memory is taken only as the bytes arrive.
+/// Reads one frame, or returns `None` if it is longer than `limit`. Memory is allocated only as the
+/// bytes arrive.
 pub(super) async fn read_frame(
     stream: &mut (impl AsyncRead + Unpin),
     limit: usize,

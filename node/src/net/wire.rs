@@ -1,5 +1,5 @@
-//! What peers say to each other. It uses nothing else of this crate, so that the fuzzer can
-//! include it.
+//! The messages of the peer protocol. This file imports nothing else from the crate, so that the
+//! fuzzer can include it.
 //!
 //! Each side sends a [`Hello`] and then [`Message`]s, each after its length in four little-endian
 //! bytes. Requests are answered in order.
@@ -14,19 +14,19 @@ use pulsar_consensus::{
 use rayon::prelude::*;
 
 pub(crate) const MAX_HELLO: usize = 1_000;
-/// The bytes of the blocks in one reply.
+/// The most bytes of blocks in one reply.
 pub(crate) const MAX_REPLY: usize = MAX_BLOCK_SIZE as usize + 100_000;
 pub(crate) const MAX_MESSAGE: usize = MAX_REPLY + 400_000;
-/// Headers, blocks, transactions or ids in one message.
+/// The most headers, blocks, transactions or ids in one message.
 pub(crate) const MAX_ITEMS: usize = 2_000;
-/// The bound on a locator, on addresses and on evidence.
+/// The most locator entries, addresses or pieces of evidence in one message.
 pub(crate) const MAX_SHORT_LIST: usize = 100;
 
-/// Later versions may add fields at the end.
+/// The first message on a connection. Later versions may add fields at the end.
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub(crate) struct Hello {
     pub genesis: BlockId,
-    /// Where the sender listens, at the address that it is seen to have.
+    /// The port on which the sender listens, at the IP address that the receiver sees.
     pub port: Option<u16>,
     pub agent: String,
 }
@@ -34,13 +34,13 @@ pub(crate) struct Hello {
 impl Hello {
     pub(crate) fn decode(mut bytes: &[u8]) -> Option<Self> {
         let mut hello = Self::deserialize(&mut bytes).ok()?;
-        // It is shown to the operator.
+        // The agent string is shown to the operator, so keep only a few printable characters.
         hello.agent = hello.agent.chars().filter(char::is_ascii_graphic).take(64).collect();
         Some(hello)
     }
 }
 
-/// Names transactions, and evidence by the pool that it accuses.
+/// A list of transactions by id, and of evidence by the pool that it accuses.
 #[derive(Clone, Debug, Default, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub(crate) struct Inventory {
     pub transactions: Vec<TxId>,
@@ -55,40 +55,43 @@ impl Inventory {
 
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub(crate) enum Message {
-    /// The sender's tip, valid in full, or `None` for genesis. It is the heartbeat too.
+    /// The sender's fully validated tip, or `None` for genesis. It also serves as the heartbeat.
     Tip(Option<Box<Header>>),
-    /// Asks for the way to `target` from the highest block of `locator` that lies on it.
+    /// Asks for the headers that lead to `target`, starting after the highest block of `locator`
+    /// that is an ancestor of it.
     GetHeaders {
         locator: Vec<BlockId>,
         target: BlockId,
     },
-    /// Empty unless the sender has validated the target.
+    /// The reply to `GetHeaders`. It is empty unless the sender has validated the target.
     Headers(Vec<Header>),
     GetBlocks(Vec<BlockId>),
-    /// The first few of those asked for, encoded.
+    /// The reply to `GetBlocks`: as many of the requested blocks as fit, in order and encoded.
     Blocks(Vec<Vec<u8>>),
     /// Asks which of these blocks the peer has validated, on any branch.
     Locate(Vec<BlockId>),
     Located(Vec<BlockId>),
-    /// New in the sender's mempool from its `position` on. The next waits for `GetItems`.
+    /// What has entered the sender's mempool from `position` on. The sender makes no further
+    /// announcement until it has received `GetItems`.
     Announce {
         position: u64,
         inventory: Inventory,
     },
-    /// The part of the announcement that is wanted. If it is empty it has no reply.
+    /// Asks for part of an announcement. An empty request only acknowledges it, and gets no reply.
     GetItems(Inventory),
     Items {
         transactions: Vec<Transaction>,
         evidence: Vec<Evidence>,
     },
-    /// Asks for announcements again from a position on.
+    /// Asks the peer to announce its mempool again from this position on.
     Repeat(u64),
     /// Where other nodes listen.
     Addresses(Vec<SocketAddr>),
 }
 
 impl Message {
-    /// The lengths of its long list and of its short one.
+    /// The lengths of its lists: first the one that [`MAX_ITEMS`] bounds, then the one that
+    /// [`MAX_SHORT_LIST`] bounds.
     fn lengths(&self) -> (usize, usize) {
         match self {
             Self::Tip(_) | Self::Repeat(_) => (0, 0),
@@ -105,7 +108,7 @@ impl Message {
     }
 }
 
-/// Bytes that no honest peer sends.
+/// Why a message is malformed. No honest peer sends such a message.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub(crate) enum Malformed {
     #[error(transparent)]

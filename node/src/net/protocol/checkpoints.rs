@@ -1,26 +1,26 @@
 //! Asking peers for the blocks that checkpoints name (protocol section 8).
 //!
-//! Each peer is asked about all of them, a page at a time and once for each Bitcoin block. So junk
-//! costs 32 bytes a round, and cannot hide a real one.
+//! Each peer is asked about all such blocks, a page at a time, in one round for each Bitcoin block.
+//! A bogus checkpoint therefore costs only 32 bytes a round, and cannot crowd out a real one.
 
 use std::collections::BTreeSet;
 use std::ops::Bound;
 
 use pulsar_consensus::{BitcoinRef, BlockId, StorageError};
 
-use super::Now;
-use super::peer::{Fault, Peer, Request};
+use super::action::{Fault, Now};
+use super::channel::{Channel, Request};
 use crate::chain::Chain;
 use crate::net::wire::{MAX_ITEMS, Message};
 
-/// The named blocks that we lacked when Bitcoin's tip was last seen to move.
+/// The blocks that checkpoints name and that we lacked when our Bitcoin tip last moved.
 #[derive(Default)]
-pub(super) struct Unresolved {
+pub(super) struct UnresolvedCheckpoints {
     bitcoin: Option<BitcoinRef>,
     ids: BTreeSet<BlockId>,
 }
 
-impl Unresolved {
+impl UnresolvedCheckpoints {
     fn page_after(&mut self, chain: &Chain, last: Option<BlockId>) -> Vec<BlockId> {
         if std::mem::replace(&mut self.bitcoin, chain.bitcoin().tip()) != self.bitcoin {
             self.ids = chain.unresolved_checkpoints().map(|named| named.block).collect();
@@ -30,19 +30,19 @@ impl Unresolved {
     }
 }
 
-/// How far one peer has been asked.
+/// How far one peer has been asked about the unresolved checkpoints.
 #[derive(Default)]
-pub(super) struct Search {
+pub(super) struct CheckpointSearch {
     /// Bitcoin's tip at the start of the last round.
     bitcoin: Option<BitcoinRef>,
     /// The last id that was asked about, while a round goes on.
     last: Option<BlockId>,
-    /// The named blocks that the peer says it has.
+    /// The checkpointed blocks that the peer says it has.
     found: Vec<BlockId>,
 }
 
-impl Search {
-    /// The next named block to fetch.
+impl CheckpointSearch {
+    /// The next checkpointed block to fetch from the peer.
     pub(super) fn target(&mut self, chain: &Chain) -> Result<Option<BlockId>, StorageError> {
         while let Some(&id) = self.found.last()
             && chain.holds(id)?
@@ -52,37 +52,42 @@ impl Search {
         Ok(self.found.last().copied())
     }
 
-    /// Leaves the target until the next round.
+    /// Skips the current target until the next round.
     pub(super) fn give_up_target(&mut self) {
         self.found.pop();
     }
-}
 
-impl Peer {
-    /// Waits until the peer's best chain is here, which resolves most checkpoints anyway.
-    pub(super) fn ask_for_checkpoints(
+    /// Asks about the next page of blocks, or starts a new round if Bitcoin has moved. It does
+    /// nothing while any request is open or a block that was found is still to be fetched.
+    pub(super) fn request_page(
         &mut self,
+        channel: &mut Channel,
         chain: &Chain,
-        unresolved: &mut Unresolved,
+        unresolved: &mut UnresolvedCheckpoints,
         now: Now,
     ) {
-        let (search, bitcoin) = (&mut self.search, chain.bitcoin().tip());
-        let idle = self.track.reached && self.requests.is_empty() && search.found.is_empty();
+        let bitcoin = chain.bitcoin().tip();
+        let idle = channel.requests.is_empty() && self.found.is_empty();
         if !idle
-            || (search.last.is_none() && std::mem::replace(&mut search.bitcoin, bitcoin) == bitcoin)
+            || (self.last.is_none() && std::mem::replace(&mut self.bitcoin, bitcoin) == bitcoin)
         {
             return;
         }
-        let page = unresolved.page_after(chain, search.last);
-        search.last = page.last().copied();
+        let page = unresolved.page_after(chain, self.last);
+        self.last = page.last().copied();
         if !page.is_empty() {
-            self.ask(Message::Locate(page), Request::Locate, now);
+            channel.request(Message::Locate(page), Request::Locate, now);
         }
     }
 
-    pub(super) fn take_located(&mut self, ids: Vec<BlockId>, now: Now) -> Result<(), Fault> {
-        let Some(Request::Locate) = self.answered(now) else { return Err(Fault::Unasked) };
-        self.search.found = ids;
+    pub(super) fn on_located(
+        &mut self,
+        channel: &mut Channel,
+        ids: Vec<BlockId>,
+        now: Now,
+    ) -> Result<(), Fault> {
+        let Some(Request::Locate) = channel.pop_request(now) else { return Err(Fault::Unasked) };
+        self.found = ids;
         Ok(())
     }
 }

@@ -1,75 +1,65 @@
 //! The peer protocol, as a state machine: messages and time go in, actions come out. It has no
 //! socket, clock or randomness, so the same inputs always give the same run.
 //!
-//! Each peer's chain is followed on its own [`Track`], so a liar or a staller holds up nobody else.
+//! Each peer's chain is followed by its own [`header_sync::HeaderSync`], so a peer that lies or
+//! stalls does not hold up the others. Header sync, block download and relay each keep their own
+//! state, and talk to the peer through its [`channel::Channel`].
 
-mod blame;
-mod bodies;
+mod action;
+mod block_sources;
+mod channel;
 mod checkpoints;
+mod downloads;
+mod header_sync;
 mod peer;
 mod progress;
 mod relay;
 mod serve;
-mod track;
 
 use std::collections::BTreeMap;
 
 use pulsar_consensus::{BlockIndexEntry, StorageError};
+use pulsar_proto::v1::SyncProgress;
 
-use self::blame::Blame;
-use self::bodies::Downloads;
-use self::checkpoints::Unresolved;
-use self::peer::Trouble;
-pub(super) use self::peer::{Fault, Peer};
-use self::progress::Progress;
-use self::relay::Fetches;
-#[cfg(doc)]
-use self::track::Track;
+use self::action::PeerError;
+pub(super) use self::action::{Action, Fault, Now, PeerKey};
+use self::block_sources::BlockSources;
+use self::checkpoints::UnresolvedCheckpoints;
+use self::downloads::Downloads;
+use self::peer::Peer;
+use self::progress::{Progress, has_old_tip};
+use self::relay::RequestedTransactions;
 use super::wire::{Malformed, Message, Received};
+use crate::chain::Chain;
 use crate::core::Core;
-
-/// Names one connection. It is never used again.
-pub(super) type PeerKey = u64;
-
-#[derive(Clone, Copy, Debug)]
-pub(super) struct Now {
-    /// The network's clock, which can jump or stand still.
-    pub slot: u64,
-    /// Monotonic time, for every time-out.
-    pub millis: u64,
-}
-
-#[derive(Debug)]
-pub(super) enum Action {
-    Send(PeerKey, Message),
-    /// The protocol has forgotten the peer: hang up.
-    Drop(PeerKey, Fault),
-    /// The same, and refuse it for a while. Its connection may have ended already.
-    Ban(PeerKey, Fault),
-}
 
 #[derive(Default)]
 pub(super) struct Protocol {
     peers: BTreeMap<PeerKey, Peer>,
     downloads: Downloads,
-    blame: Blame,
-    fetches: Fetches,
-    unresolved: Unresolved,
+    block_sources: BlockSources,
+    requested: RequestedTransactions,
+    unresolved: UnresolvedCheckpoints,
     progress: Progress,
     actions: Vec<Action>,
 }
 
 impl Protocol {
-    /// Starts with a peer that has passed the handshake. `chosen`: we dialled it, or it is named.
-    pub(super) fn connect(&mut self, core: &Core, key: PeerKey, chosen: bool, now: Now) {
-        self.peers.insert(
-            key,
-            Peer::new(key, chosen, BlockIndexEntry::genesis(core.chain.network()), now),
-        );
+    /// Adds a peer that has completed the handshake.
+    pub(super) fn connect(
+        &mut self,
+        core: &Core,
+        key: PeerKey,
+        outbound_or_manual: bool,
+        now: Now,
+    ) {
+        let genesis = BlockIndexEntry::genesis(core.chain.network());
+        self.peers.insert(key, Peer::new(key, outbound_or_manual, genesis, now));
     }
 
-    pub(super) fn choose(&mut self, key: PeerKey) {
-        self.peers.entry(key).and_modify(|peer| peer.chosen = true);
+    /// Records that an inbound peer has turned out to be a manual peer or a boot node.
+    pub(super) fn mark_manual(&mut self, key: PeerKey) {
+        self.peers.entry(key).and_modify(|peer| peer.outbound_or_manual = true);
     }
 
     pub(super) fn disconnect(&mut self, key: PeerKey) {
@@ -83,14 +73,14 @@ impl Protocol {
 
     /// Whether a connection can still lead to a ban.
     pub(super) fn may_ban(&self, key: PeerKey) -> bool {
-        self.peers.contains_key(&key) || self.blame.concerns(key)
+        self.peers.contains_key(&key) || self.block_sources.contains(key)
     }
 
     pub(super) fn take_actions(&mut self) -> Vec<Action> {
         std::mem::take(&mut self.actions)
     }
 
-    /// Takes in one message. Blocks are only held: see [`Self::import`].
+    /// Handles one message. Blocks are only held here, and reach the chain in [`Self::import`].
     pub(super) fn receive(
         &mut self,
         core: &mut Core,
@@ -99,32 +89,35 @@ impl Protocol {
         now: Now,
     ) -> Result<(), StorageError> {
         self.with_peer(key, |protocol, peer| {
-            peer.hear(now);
-            let chain = &core.chain;
+            peer.last_received = now.millis;
+            let (Peer { channel, sync, relay, .. }, chain) = (peer, &core.chain);
             let message = match received.map_err(Fault::Malformed)? {
                 Received::Blocks(blocks) => {
-                    return peer.take_blocks(chain, &mut protocol.downloads, blocks, now);
+                    return protocol.downloads.on_blocks(channel, sync, chain, blocks, now);
                 }
                 Received::Other(message) => message,
             };
             match message {
-                Message::Tip(header) => peer.take_tip(chain, header.as_deref(), now)?,
+                Message::Tip(header) => sync.on_tip(chain, header.as_deref(), now)?,
                 Message::GetHeaders { locator, target } => {
-                    peer.send(Message::Headers(serve::headers(chain, &locator, target)?));
+                    channel.send(Message::Headers(serve::headers(chain, &locator, target)?));
                 }
-                Message::Headers(headers) => peer.take_headers(chain, &headers, now)?,
-                Message::GetBlocks(ids) => peer.send(Message::Blocks(serve::blocks(chain, &ids)?)),
-                Message::Locate(ids) => peer.send(Message::Located(serve::located(chain, ids)?)),
-                Message::Located(ids) => peer.take_located(ids, now)?,
+                Message::Headers(headers) => sync.on_headers(channel, chain, &headers, now)?,
+                Message::GetBlocks(ids) => {
+                    channel.send(Message::Blocks(serve::blocks(chain, &ids)?))
+                }
+                Message::Locate(ids) => channel.send(Message::Located(serve::located(chain, ids)?)),
+                Message::Located(ids) => sync.search.on_located(channel, ids, now)?,
                 Message::Announce { position, inventory } => {
-                    peer.take_offer(position, inventory)?
+                    relay.on_announce(channel, position, inventory)?
                 }
-                Message::GetItems(wanted) => peer.give_items(&core.mempool, &wanted)?,
+                Message::GetItems(wanted) => relay.on_get_items(channel, &core.mempool, &wanted)?,
                 Message::Items { transactions, evidence } => {
-                    peer.take_items(core, &mut protocol.fetches, transactions, evidence, now)?;
+                    let items = (transactions, evidence);
+                    relay.on_items(channel, sync, core, &mut protocol.requested, items, now)?;
                 }
-                Message::Repeat(position) => peer.relay.rewind_to(position),
-                // Blocks come sealed, and addresses are the driver's business.
+                Message::Repeat(position) => relay.rewind_to(position),
+                // Blocks arrive as `Received::Blocks`, and the driver handles addresses.
                 Message::Blocks(_) | Message::Addresses(_) => {}
             }
             Ok(())
@@ -135,23 +128,27 @@ impl Protocol {
     /// several times a second.
     pub(super) fn advance(&mut self, core: &Core, now: Now) -> Result<(), StorageError> {
         let chain = &core.chain;
-        for (key, violation) in self.blame.review(chain) {
+        for (key, violation) in self.block_sources.review(chain) {
             self.disconnect(key);
             self.actions.push(Action::Ban(key, Fault::InvalidChain(violation)));
         }
-        self.fetches.expire(now);
+        self.requested.expire(now);
         let reading_bitcoin = self.progress.is_reading_bitcoin(chain, now);
         for key in self.keys_by_preference() {
             self.with_peer(key, |protocol, peer| {
-                peer.pass_time(now)?;
-                peer.tell_tip(chain, now)?;
-                peer.follow(chain, now)?;
+                peer.update_timers(now)?;
+                peer.announce_tip(chain, now)?;
+                let Peer { channel, sync, relay, .. } = peer;
+                sync.request_headers(channel, chain, now)?;
                 if !reading_bitcoin {
-                    peer.request_blocks(&mut protocol.downloads, now);
-                    peer.ask_for_checkpoints(chain, &mut protocol.unresolved, now);
+                    protocol.downloads.request_blocks(channel, sync, now);
+                    // Fetch the peer's best chain first, which resolves most checkpoints anyway.
+                    if sync.reached {
+                        sync.search.request_page(channel, chain, &mut protocol.unresolved, now);
+                    }
                 }
-                peer.announce(&core.mempool);
-                Ok(peer.request_items(core, &mut protocol.fetches, now)?)
+                relay.announce(channel, &core.mempool);
+                Ok(relay.request_items(channel, sync, core, &mut protocol.requested, now)?)
             })?;
         }
         Ok(())
@@ -159,54 +156,74 @@ impl Protocol {
 
     /// Whether [`Self::import`] has anything to do.
     pub(super) fn can_import(&self) -> bool {
-        self.peers.values().any(|peer| self.downloads.holds_next_of(&peer.track))
+        self.peers.values().any(|peer| self.downloads.has_next_block(&peer.sync))
     }
 
-    /// Gives the chain the blocks that are ready. This is the slow step, so [`Self::advance`] and
-    /// send first: the next blocks then arrive meanwhile.
+    /// Gives the chain the blocks that are ready. This is the slow step, so call [`Self::advance`]
+    /// and send its requests first: the next blocks then download during the import.
     pub(super) fn import(&mut self, core: &mut Core, now: Now) -> Result<(), StorageError> {
-        let chosen = self.peers.values().filter(|peer| peer.chosen);
-        core.chain.spare(chosen.flat_map(|peer| self.downloads.front_of(&peer.track)).collect());
+        let preferred = self.peers.values().filter(|peer| peer.outbound_or_manual);
+        let protected = preferred.flat_map(|peer| self.downloads.blocks_to_protect(&peer.sync));
+        core.chain.spare(protected.collect());
         for key in self.keys_by_preference() {
             let Some(peer) = self.peers.get_mut(&key) else { continue };
-            let (tip, import) = (core.chain.tip(), peer.import(core, &mut self.downloads, now)?);
+            let tip = core.chain.tip();
+            let import = self.downloads.import(&mut peer.sync, core, now)?;
             if core.chain.tip() != tip {
                 peer.credit_delivery(&core.chain, import.bytes, now);
             }
             self.progress.record(import.blocks, now);
-            self.blame.record(key, import.unproven);
+            self.block_sources.record(key, import.unproven);
             for (sender, bytes) in import.refunds {
-                self.peers.entry(sender).and_modify(|peer| peer.allowance.refund(bytes));
+                self.peers.entry(sender).and_modify(|peer| peer.channel.allowance.refund(bytes));
             }
         }
-        self.downloads.drop_unwanted(&self.peers);
+        self.downloads.retain_held(|sender, block| {
+            self.peers.get(&sender).is_some_and(|peer| peer.sync.wants(block))
+        });
         Ok(())
     }
 
-    /// The peers that we chose come first, since anyone can open many connections to us.
-    fn keys_by_preference(&self) -> Vec<PeerKey> {
-        let mut peers: Vec<_> = self.peers.values().collect();
-        peers.sort_by_key(|peer| !peer.chosen);
-        peers.into_iter().map(|peer| peer.key).collect()
+    /// Whether the node is so far behind that its pools should not produce blocks.
+    pub(super) fn is_far_behind(&self, chain: &Chain, now: Now) -> bool {
+        self.sync_progress(chain, now).is_some()
     }
 
-    /// Lets `act` work on one peer, then sends what it wrote or deals with its fault.
+    /// Returns `None` unless the node is behind. A peer's claim or its headers are not enough for
+    /// that: our tip must be old, and valid blocks from the peer's chain must still be moving it.
+    pub(super) fn sync_progress(&self, chain: &Chain, now: Now) -> Option<SyncProgress> {
+        let ahead =
+            self.peers.values().filter_map(|peer| Some((peer.blocks_ahead()?, peer.height())));
+        let (left, target_height) = ahead.max().filter(|_| has_old_tip(chain, now))?;
+        Some(SyncProgress { target_height, seconds_left: self.progress.seconds_for(left, now) })
+    }
+
+    /// Outbound and manual peers come first, since anyone can open many connections to us.
+    fn keys_by_preference(&self) -> Vec<PeerKey> {
+        let mut peers: Vec<_> = self.peers.values().collect();
+        peers.sort_by_key(|peer| !peer.outbound_or_manual);
+        peers.into_iter().map(|peer| peer.channel.key).collect()
+    }
+
+    /// Runs `act` on one peer. Then it queues the messages that `act` wrote, unless a fault has
+    /// ended the connection.
     fn with_peer(
         &mut self,
         key: PeerKey,
-        act: impl FnOnce(&mut Self, &mut Peer) -> Result<(), Trouble>,
+        act: impl FnOnce(&mut Self, &mut Peer) -> Result<(), PeerError>,
     ) -> Result<(), StorageError> {
         let Some(mut peer) = self.peers.remove(&key) else { return Ok(()) };
-        let verdict = match act(self, &mut peer) {
+        let disconnect = match act(self, &mut peer) {
             Ok(()) => None,
-            Err(Trouble::Peer(fault)) => peer.judge(fault),
-            Err(Trouble::Storage(error)) => return Err(error),
+            Err(PeerError::Fault(fault)) => peer.penalise(fault),
+            Err(PeerError::Storage(error)) => return Err(error),
         };
-        if let Some(verdict) = verdict {
+        if let Some(disconnect) = disconnect {
             self.downloads.forget(key);
-            self.actions.push(verdict);
+            self.actions.push(disconnect);
         } else {
-            self.actions.extend(peer.outbox.drain(..).map(|message| Action::Send(key, message)));
+            self.actions
+                .extend(peer.channel.outbox.drain(..).map(|message| Action::Send(key, message)));
             self.peers.insert(key, peer);
         }
         Ok(())

@@ -1,196 +1,117 @@
-//! One peer: what it owes us, how much of our effort it may waste, and its score.
+//! The state of one peer: its part in each exchange, its timeouts and its misbehaviour score.
 
-use std::collections::VecDeque;
+use pulsar_consensus::{BlockId, BlockIndexEntry, StorageError};
 
-use pulsar_consensus::{BlockId, BlockIndexEntry, StorageError, Violation};
-
-use super::checkpoints::Search;
+use super::action::{Action, Fault, Now, PeerKey};
+use super::channel::{Channel, REPLY_TIMEOUT_MILLIS};
+use super::header_sync::HeaderSync;
+use super::progress::{WELL_AHEAD, delivery_credit, has_old_tip};
 use super::relay::Relay;
-use super::track::Track;
-use super::{Action, Now, PeerKey};
 use crate::chain::Chain;
-use crate::net::wire::{Inventory, Malformed, Message};
+use crate::net::wire::Message;
 
 const HEARTBEAT_MILLIS: u64 = 30_000;
-const SILENCE_MILLIS: u64 = 120_000;
-pub(super) const REPLY_MILLIS: u64 = 60_000;
-/// Time passes for a peer several times a second, so in a longer step the node itself was busy.
+/// A peer that sends nothing for this long is disconnected.
+const IDLE_TIMEOUT_MILLIS: u64 = 120_000;
+/// Timers are updated several times a second. A longer gap means that this node was busy, so no
+/// more than this is taken from a peer's delivery credit.
 const LONGEST_STEP_MILLIS: u64 = 1_000;
 const BAN_SCORE: u64 = 100;
-/// A point of penalty is forgiven in this time.
+/// One point of penalty is forgiven in this time.
 const POINT_MILLIS: u64 = 10_000;
 
-/// What a peer did wrong.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-pub(in crate::net) enum Fault {
-    #[error("it sent a bad message: {0}")]
-    Malformed(Malformed),
-    #[error("it sent something that was not asked for")]
-    Unasked,
-    #[error("its chain is invalid: {0}")]
-    InvalidChain(Violation),
-    #[error("it relayed something invalid: {0}")]
-    InvalidItem(Violation),
-    /// On its own tip, a payout that the item spends may have another value.
-    #[error("it keeps relaying what is invalid: {0}")]
-    DoubtfulItem(Violation),
-    #[error("it keeps withholding blocks that it announced")]
-    Withheld,
-    #[error("it stopped answering")]
-    Silent,
-}
-
-/// Lets `?` carry both a peer's fault and our own.
-pub(super) enum Trouble {
-    Peer(Fault),
-    Storage(StorageError),
-}
-
-impl From<Fault> for Trouble {
-    fn from(fault: Fault) -> Self {
-        Self::Peer(fault)
-    }
-}
-
-impl From<StorageError> for Trouble {
-    fn from(error: StorageError) -> Self {
-        Self::Storage(error)
-    }
-}
-
-/// A request that has not been answered.
-pub(super) enum Request {
-    Headers,
-    Blocks(Vec<BlockId>),
-    Locate,
-    Items { position: u64, wanted: Inventory },
-}
-
-/// The bytes that a peer may still make us fetch in vain. What joins the best chain or the mempool
-/// is free. While the allowance is overdrawn, nothing is fetched from the peer.
-pub(super) struct Allowance(i64);
-
-impl Allowance {
-    const FULL: i64 = 64_000_000;
-    /// For a peer that connects to us, and could do so again for a new allowance.
-    const STRANGER: i64 = 16_000_000;
-    const PER_MILLISECOND: usize = 1_000;
-
-    pub(super) fn charge(&mut self, bytes: usize) {
-        self.0 = self.0.saturating_sub_unsigned(bytes as u64);
-    }
-
-    pub(super) fn refund(&mut self, bytes: usize) {
-        self.0 = self.0.saturating_add_unsigned(bytes as u64).min(Self::FULL);
-    }
-
-    pub(super) fn is_overdrawn(&self) -> bool {
-        self.0 < 0
-    }
-}
-
 pub(in crate::net) struct Peer {
-    pub(super) key: PeerKey,
-    pub(super) chosen: bool,
-    pub(super) track: Track,
-    pub(super) search: Search,
+    /// True if we dialled the peer, or if it is a manual peer or boot node that dialled us.
+    pub(super) outbound_or_manual: bool,
+    pub(super) channel: Channel,
+    pub(super) sync: HeaderSync,
     pub(super) relay: Relay,
-    pub(super) allowance: Allowance,
-    pub(super) outbox: Vec<Message>,
-    /// Oldest first, which is the order of the replies.
-    pub(super) requests: VecDeque<Request>,
-    /// When the oldest request became the oldest.
-    pub(super) waiting_since: u64,
-    /// For how much longer its last valid blocks vouch for its claim to be ahead.
-    pub(super) momentum_millis: u64,
-    /// The tip that we last told it, and when.
-    told: Option<(BlockId, u64)>,
-    heard: u64,
-    /// The time that it takes to forgive the penalty.
+    pub(super) last_received: u64,
+    /// For how much longer we believe its claim to be ahead, because it has delivered valid blocks.
+    delivery_credit_millis: u64,
+    /// The tip that we last announced to it, and when.
+    announced_tip: Option<(BlockId, u64)>,
+    /// The penalty, expressed as the time that it takes to be forgiven.
     penalty_millis: u64,
-    updated: u64,
+    timers_updated: u64,
 }
 
 impl Peer {
-    pub(super) fn new(key: PeerKey, chosen: bool, genesis: BlockIndexEntry, now: Now) -> Self {
+    pub(super) fn new(
+        key: PeerKey,
+        outbound_or_manual: bool,
+        genesis: BlockIndexEntry,
+        now: Now,
+    ) -> Self {
         Self {
-            key,
-            chosen,
-            track: Track::new(&genesis),
-            search: Search::default(),
+            outbound_or_manual,
+            channel: Channel::new(key, outbound_or_manual, now),
+            sync: HeaderSync::new(&genesis),
             relay: Relay::default(),
-            allowance: Allowance(if chosen { Allowance::FULL } else { Allowance::STRANGER }),
-            outbox: Vec::new(),
-            requests: VecDeque::new(),
-            waiting_since: now.millis,
-            momentum_millis: 0,
-            told: None,
-            heard: now.millis,
+            last_received: now.millis,
+            delivery_credit_millis: 0,
+            announced_tip: None,
             penalty_millis: 0,
-            updated: now.millis,
+            timers_updated: now.millis,
         }
     }
 
-    /// The height that it claims.
+    /// The height that the peer claims to have.
     pub(in crate::net) fn height(&self) -> u64 {
-        self.track.claimed.height
+        self.sync.claimed.height
     }
 
     pub(in crate::net) fn penalty(&self) -> u64 {
         self.penalty_millis.div_ceil(POINT_MILLIS)
     }
 
-    pub(super) fn send(&mut self, message: Message) {
-        self.outbox.push(message);
-    }
-
-    pub(super) fn ask(&mut self, message: Message, request: Request, now: Now) {
-        if self.requests.is_empty() {
-            self.waiting_since = now.millis;
-        }
-        self.requests.push_back(request);
-        self.send(message);
-    }
-
-    /// The request that a reply must be answering.
-    pub(super) fn answered(&mut self, now: Now) -> Option<Request> {
-        self.waiting_since = now.millis;
-        self.requests.pop_front()
-    }
-
-    pub(super) fn hear(&mut self, now: Now) {
-        self.heard = now.millis;
-    }
-
-    pub(super) fn pass_time(&mut self, now: Now) -> Result<(), Fault> {
-        let elapsed = now.millis.saturating_sub(std::mem::replace(&mut self.updated, now.millis));
+    /// Lets the penalty, the delivery credit and the allowance follow the clock. Fails if the peer
+    /// has timed out.
+    pub(super) fn update_timers(&mut self, now: Now) -> Result<(), Fault> {
+        let elapsed = now.millis.saturating_sub(self.timers_updated);
+        self.timers_updated = now.millis;
         self.penalty_millis = self.penalty_millis.saturating_sub(elapsed);
-        self.momentum_millis =
-            self.momentum_millis.saturating_sub(elapsed.min(LONGEST_STEP_MILLIS));
-        self.allowance.refund((elapsed as usize).saturating_mul(Allowance::PER_MILLISECOND));
-        let overdue = !self.requests.is_empty() && now.millis > self.waiting_since + REPLY_MILLIS;
-        if overdue || now.millis > self.heard + SILENCE_MILLIS {
-            Err(Fault::Silent)
-        } else {
-            Ok(())
-        }
+        self.delivery_credit_millis =
+            self.delivery_credit_millis.saturating_sub(elapsed.min(LONGEST_STEP_MILLIS));
+        self.channel.allowance.refill(elapsed);
+        let overdue = !self.channel.requests.is_empty()
+            && now.millis > self.channel.waiting_since + REPLY_TIMEOUT_MILLIS;
+        let idle = now.millis > self.last_received + IDLE_TIMEOUT_MILLIS;
+        if overdue || idle { Err(Fault::Silent) } else { Ok(()) }
     }
 
-    pub(super) fn tell_tip(&mut self, chain: &Chain, now: Now) -> Result<(), StorageError> {
+    /// Sends our tip if it has changed, or if a heartbeat is due.
+    pub(super) fn announce_tip(&mut self, chain: &Chain, now: Now) -> Result<(), StorageError> {
         let tip = chain.tip();
-        if self.told.is_none_or(|(id, at)| id != tip.id || now.millis >= at + HEARTBEAT_MILLIS) {
+        let is_due = |(id, at)| id != tip.id || now.millis >= at + HEARTBEAT_MILLIS;
+        if self.announced_tip.is_none_or(is_due) {
             let header = (tip.height > 0).then(|| chain.store().header(&tip)).transpose()?;
-            self.send(Message::Tip(header.map(Box::new)));
-            self.told = Some((tip.id, now.millis));
+            self.channel.send(Message::Tip(header.map(Box::new)));
+            self.announced_tip = Some((tip.id, now.millis));
         }
         Ok(())
     }
 
-    /// Scores a fault, and says so if that is the end of the peer.
-    pub(super) fn judge(&mut self, fault: Fault) -> Option<Action> {
+    /// Records that `bytes` of valid blocks from the peer's chain have just moved our tip. If our
+    /// tip is now recent, the credit ends, because the peer has proved nothing about any further
+    /// blocks that it claims.
+    pub(super) fn credit_delivery(&mut self, chain: &Chain, bytes: usize, now: Now) {
+        let credit = delivery_credit(bytes).max(self.delivery_credit_millis);
+        self.delivery_credit_millis = if has_old_tip(chain, now) { credit } else { 0 };
+    }
+
+    /// How many blocks are left to fetch, if the peer is well ahead and is delivering them.
+    pub(super) fn blocks_ahead(&self) -> Option<u64> {
+        let ahead = self.height().saturating_sub(self.sync.common.height);
+        let delivering = self.delivery_credit_millis > 0 && self.sync.is_fetching(&self.channel);
+        (delivering && ahead >= WELL_AHEAD).then_some(ahead)
+    }
+
+    /// Adds a fault to the peer's score. Returns an action if it is to be disconnected or banned.
+    pub(super) fn penalise(&mut self, fault: Fault) -> Option<Action> {
         let points = match fault {
-            // It may be the network's fault, or ours.
-            Fault::Silent => return Some(Action::Drop(self.key, fault)),
+            // A timeout may be the network's fault or ours, so it never leads to a ban.
+            Fault::Silent => return Some(Action::Drop(self.channel.key, fault)),
             Fault::Withheld | Fault::DoubtfulItem(_) => 10,
             Fault::Malformed(_)
             | Fault::Unasked
@@ -198,6 +119,6 @@ impl Peer {
             | Fault::InvalidItem(_) => BAN_SCORE,
         };
         self.penalty_millis += points * POINT_MILLIS;
-        (self.penalty() >= BAN_SCORE).then_some(Action::Ban(self.key, fault))
+        (self.penalty() >= BAN_SCORE).then_some(Action::Ban(self.channel.key, fault))
     }
 }

@@ -1,101 +1,105 @@
-//! Passing on transactions and evidence: announce what the mempool took, fetch what it lacks.
+//! Relay of transactions and evidence: announce what the mempool accepted, and fetch what it lacks.
 //!
-//! A peer gets its next announcement only when it has answered the last. So there is no queue to
-//! fill: all that is kept for a peer is its position in the mempool's order of arrival.
+//! A peer gets its next announcement only after it has answered the last one. There is therefore no
+//! queue for a slow peer to fill: we only keep its position in the mempool's order of arrival.
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use pulsar_consensus::{Evidence, PoolId, StorageError, Transaction, TxId, encoded_len};
 
-use super::Now;
-use super::peer::{Fault, Peer, Request, Trouble};
+use super::action::{Fault, Now, PeerError};
+use super::channel::{Channel, Request};
+use super::header_sync::HeaderSync;
 use crate::core::Core;
 use crate::mempool::{Mempool, Refusal};
 use crate::net::wire::{Inventory, MAX_ITEMS, MAX_SHORT_LIST, Message};
 
-/// The size of the transactions in one announcement, unless there is only one.
+/// The most bytes of transactions in one announcement. A single transaction may exceed it.
 const MAX_ANNOUNCED_BYTES: usize = 1_000_000;
-/// How long an announcement waits for another peer to deliver the same transactions.
-const PATIENCE_MILLIS: u64 = 2_000;
-/// What the allowance is charged for each byte that is refused, since signatures are dear.
+/// How long we wait for one peer to deliver a transaction before we also ask another.
+const FETCH_TIMEOUT_MILLIS: u64 = 2_000;
+/// What the allowance is charged for each refused byte, since checking signatures is expensive.
 const REFUSED_COST: usize = 16;
 
-/// The transactions that some peer has been asked for lately, and when our patience ends.
+/// The transactions that were recently requested from any peer, and when each request times out.
 #[derive(Default)]
-pub(super) struct Fetches(BTreeMap<TxId, u64>);
+pub(super) struct RequestedTransactions(BTreeMap<TxId, u64>);
 
-impl Fetches {
+impl RequestedTransactions {
     pub(super) fn expire(&mut self, now: Now) {
         self.0.retain(|_, until| now.millis < *until);
     }
 }
 
-struct Offer {
+/// An announcement from the peer.
+struct Announcement {
     position: u64,
     inventory: Inventory,
-    /// When it first had to wait for another peer.
-    held_since: Option<u64>,
+    /// When we first put off answering it, because another peer was asked for one of its
+    /// transactions.
+    waiting_since: Option<u64>,
 }
 
+/// The state of relay with one peer, in both directions.
 #[derive(Default)]
 pub(super) struct Relay {
     /// Where our next announcement starts.
     position: u64,
-    told_evidence: BTreeSet<PoolId>,
+    announced_evidence: BTreeSet<PoolId>,
     /// Our announcement that the peer has yet to answer.
     announced: Option<Inventory>,
-    /// Its announcement that we have yet to answer.
-    offer: Option<Offer>,
-    /// The position of its first announcement that failed only because our tips differed.
+    /// The peer's announcement that we have yet to answer.
+    received: Option<Announcement>,
+    /// The position of the peer's first announcement with an item that did not apply while our tips
+    /// differed. We ask for a repeat from there once the tips agree.
     missed: Option<u64>,
 }
 
 impl Relay {
     pub(super) fn rewind_to(&mut self, position: u64) {
         self.position = self.position.min(position);
-        self.told_evidence.clear();
+        self.announced_evidence.clear();
     }
-}
 
-impl Peer {
-    pub(super) fn announce(&mut self, mempool: &Mempool) {
-        let relay = &mut self.relay;
-        if relay.announced.is_some() {
+    /// Announces what is new in the mempool, unless the last announcement is still unanswered.
+    pub(super) fn announce(&mut self, channel: &mut Channel, mempool: &Mempool) {
+        if self.announced.is_some() {
             return;
         }
-        let (position, mut inventory, mut bytes) = (relay.position, Inventory::default(), 0);
+        let (position, mut inventory, mut bytes) = (self.position, Inventory::default(), 0);
         for entry in mempool.arrivals_from(position).take(MAX_ITEMS) {
             bytes += entry.size;
             if bytes > MAX_ANNOUNCED_BYTES && !inventory.is_empty() {
                 break;
             }
             inventory.transactions.push(entry.txid);
-            relay.position = entry.sequence + 1;
+            self.position = entry.sequence + 1;
         }
-        relay.told_evidence.retain(|pool| mempool.evidence().contains_key(pool));
-        let untold = mempool.evidence().keys().filter(|pool| relay.told_evidence.insert(**pool));
-        inventory.evidence = untold.take(MAX_SHORT_LIST).copied().collect();
+        self.announced_evidence.retain(|pool| mempool.evidence().contains_key(pool));
+        let new = mempool.evidence().keys().filter(|pool| self.announced_evidence.insert(**pool));
+        inventory.evidence = new.take(MAX_SHORT_LIST).copied().collect();
         if !inventory.is_empty() {
-            relay.announced = Some(inventory.clone());
-            self.send(Message::Announce { position, inventory });
+            self.announced = Some(inventory.clone());
+            channel.send(Message::Announce { position, inventory });
         }
     }
 
-    pub(super) fn give_items(
+    pub(super) fn on_get_items(
         &mut self,
+        channel: &mut Channel,
         mempool: &Mempool,
         wanted: &Inventory,
     ) -> Result<(), Fault> {
-        let announced = self.relay.announced.take().ok_or(Fault::Unasked)?;
-        if !is_part(&wanted.transactions, &announced.transactions)
-            || !is_part(&wanted.evidence, &announced.evidence)
+        let announced = self.announced.take().ok_or(Fault::Unasked)?;
+        if !is_subsequence(&wanted.transactions, &announced.transactions)
+            || !is_subsequence(&wanted.evidence, &announced.evidence)
         {
             return Err(Fault::Unasked);
         }
         if !wanted.is_empty() {
             let transactions = wanted.transactions.iter().filter_map(|txid| mempool.get(*txid));
             let evidence = wanted.evidence.iter().filter_map(|pool| mempool.evidence().get(pool));
-            self.send(Message::Items {
+            channel.send(Message::Items {
                 transactions: transactions.map(|entry| entry.tx.clone()).collect(),
                 evidence: evidence.cloned().collect(),
             });
@@ -103,67 +107,80 @@ impl Peer {
         Ok(())
     }
 
-    pub(super) fn take_offer(&mut self, position: u64, inventory: Inventory) -> Result<(), Fault> {
-        let unanswered = self.relay.offer.replace(Offer { position, inventory, held_since: None });
-        if unanswered.is_some() || self.awaits_items() { Err(Fault::Unasked) } else { Ok(()) }
+    pub(super) fn on_announce(
+        &mut self,
+        channel: &Channel,
+        position: u64,
+        inventory: Inventory,
+    ) -> Result<(), Fault> {
+        let unanswered =
+            self.received.replace(Announcement { position, inventory, waiting_since: None });
+        let awaits_items = channel.requests.iter().any(|r| matches!(r, Request::Items { .. }));
+        if unanswered.is_some() || awaits_items { Err(Fault::Unasked) } else { Ok(()) }
     }
 
     /// Answers the peer's announcement, once we have the blocks that its items may depend on.
     pub(super) fn request_items(
         &mut self,
+        channel: &mut Channel,
+        sync: &HeaderSync,
         core: &Core,
-        fetches: &mut Fetches,
+        requested: &mut RequestedTransactions,
         now: Now,
     ) -> Result<(), StorageError> {
-        if self.track.claimed.block == core.chain.tip().id
-            && let Some(position) = self.relay.missed.take()
+        if sync.claimed.block == core.chain.tip().id
+            && let Some(position) = self.missed.take()
         {
-            self.send(Message::Repeat(position));
+            channel.send(Message::Repeat(position));
         }
-        if self.allowance.is_overdrawn() || !self.track.path.is_empty() || self.awaits_headers() {
+        if channel.allowance.is_overdrawn() || sync.is_fetching(channel) {
             return Ok(());
         }
-        let is_free = |offer: &mut Offer| {
-            !offer.inventory.transactions.iter().any(|txid| fetches.0.contains_key(txid))
-                || now.millis >= *offer.held_since.get_or_insert(now.millis) + PATIENCE_MILLIS
+        let is_due = |Announcement { inventory, waiting_since, .. }: &mut _| {
+            !inventory.transactions.iter().any(|txid| requested.0.contains_key(txid))
+                || now.millis >= *waiting_since.get_or_insert(now.millis) + FETCH_TIMEOUT_MILLIS
         };
-        let Some(Offer { position, inventory, .. }) = self.relay.offer.take_if(is_free) else {
+        let Some(Announcement { position, inventory, .. }) = self.received.take_if(is_due) else {
             return Ok(());
         };
         let mut wanted = Inventory { transactions: Vec::new(), ..inventory };
         wanted.evidence.retain(|pool| !core.mempool.evidence().contains_key(pool));
         for txid in inventory.transactions {
             if core.mempool.get(txid).is_none() && !core.is_confirmed(txid)? {
-                fetches.0.insert(txid, now.millis + PATIENCE_MILLIS);
+                requested.0.insert(txid, now.millis + FETCH_TIMEOUT_MILLIS);
                 wanted.transactions.push(txid);
             }
         }
         if wanted.is_empty() {
-            self.send(Message::GetItems(wanted));
+            channel.send(Message::GetItems(wanted));
         } else {
-            self.ask(Message::GetItems(wanted.clone()), Request::Items { position, wanted }, now);
+            let message = Message::GetItems(wanted.clone());
+            channel.request(message, Request::Items { position, wanted }, now);
         }
         Ok(())
     }
 
-    pub(super) fn take_items(
+    pub(super) fn on_items(
         &mut self,
+        channel: &mut Channel,
+        sync: &HeaderSync,
         core: &mut Core,
-        fetches: &mut Fetches,
-        transactions: Vec<Transaction>,
-        evidence: Vec<Evidence>,
+        requested: &mut RequestedTransactions,
+        (transactions, evidence): (Vec<Transaction>, Vec<Evidence>),
         now: Now,
-    ) -> Result<(), Trouble> {
-        let Some(Request::Items { position, wanted }) = self.answered(now) else {
+    ) -> Result<(), PeerError> {
+        let Some(Request::Items { position, wanted }) = channel.pop_request(now) else {
             return Err(Fault::Unasked.into());
         };
         let txids: Vec<_> = transactions.iter().map(Transaction::id).collect();
         let pools: Vec<_> = evidence.iter().map(Evidence::pool).collect();
-        if !is_part(&txids, &wanted.transactions) || !is_part(&pools, &wanted.evidence) {
+        if !is_subsequence(&txids, &wanted.transactions)
+            || !is_subsequence(&pools, &wanted.evidence)
+        {
             return Err(Fault::Unasked.into());
         }
         for txid in &wanted.transactions {
-            fetches.0.remove(txid);
+            requested.0.remove(txid);
         }
 
         let sizes = transactions.iter().map(encoded_len).chain(evidence.iter().map(encoded_len));
@@ -171,33 +188,27 @@ impl Peer {
         let mut refusals: Vec<_> =
             core.submit(transactions)?.into_iter().map(Result::err).collect();
         refusals.extend(evidence.into_iter().map(|evidence| core.add_evidence(evidence).err()));
-        let same_tip = self.track.claimed.block == core.chain.tip().id;
-        let mut verdict = Ok(());
+        let same_tip = sync.claimed.block == core.chain.tip().id;
+        let mut outcome = Ok(());
         for (size, refusal) in sizes.into_iter().zip(refusals) {
             let Some(refusal) = refusal else { continue };
-            self.allowance.charge(size * REFUSED_COST);
+            channel.allowance.charge(size * REFUSED_COST);
             match refusal {
                 Refusal::Invalid(violation) if same_tip => {
-                    verdict = Err(Fault::InvalidItem(violation))
+                    outcome = Err(Fault::InvalidItem(violation))
                 }
-                Refusal::Invalid(violation) => verdict = Err(Fault::DoubtfulItem(violation)),
-                Refusal::NotNow(_) if !same_tip => {
-                    self.relay.missed = self.relay.missed.or(Some(position))
-                }
+                Refusal::Invalid(violation) => outcome = Err(Fault::DoubtfulItem(violation)),
+                Refusal::NotNow(_) if !same_tip => self.missed = self.missed.or(Some(position)),
                 Refusal::NotNow(_) | Refusal::Policy(_) => {}
                 Refusal::Storage(error) => return Err(error.into()),
             }
         }
-        Ok(verdict?)
-    }
-
-    fn awaits_items(&self) -> bool {
-        self.requests.iter().any(|request| matches!(request, Request::Items { .. }))
+        Ok(outcome?)
     }
 }
 
 /// Whether `part` is `whole` with some items left out.
-fn is_part<T: PartialEq>(part: &[T], whole: &[T]) -> bool {
+fn is_subsequence<T: PartialEq>(part: &[T], whole: &[T]) -> bool {
     let mut whole = whole.iter();
     part.iter().all(|item| whole.any(|other| other == item))
 }

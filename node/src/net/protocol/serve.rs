@@ -1,11 +1,12 @@
-//! Answering requests for headers and blocks. Only what has been validated in full is given out.
+//! Answers requests for headers and blocks. Only fully validated blocks are served.
 
 use pulsar_consensus::{BlockId, Header, StorageError};
 
 use crate::chain::Chain;
 use crate::net::wire::{MAX_ITEMS, MAX_REPLY};
 
-/// The way to `target`, after the highest block of `locator` that lies on it, or after genesis.
+/// The headers that lead to `target`, starting after the highest block of `locator` that is an
+/// ancestor of it, or after genesis if there is none.
 pub(super) fn headers(
     chain: &Chain,
     locator: &[BlockId],
@@ -16,23 +17,23 @@ pub(super) fn headers(
 
     let mut start = 0;
     for id in locator {
-        if let Some(link) = chain.find(*id)?
-            && link.height > start
-            && at(link.height)? == Some(link)
+        if let Some(entry) = chain.find(*id)?
+            && entry.height > start
+            && at(entry.height)? == Some(entry)
         {
-            start = link.height;
+            start = entry.height;
         }
     }
-    let links = (start + 1..=target.height).take(MAX_ITEMS).filter_map(|h| at(h).transpose());
-    links.map(|link| chain.store().header(&link?)).collect()
+    let entries = (start + 1..=target.height).take(MAX_ITEMS).filter_map(|h| at(h).transpose());
+    entries.map(|entry| chain.store().header(&entry?)).collect()
 }
 
-/// The blocks up to the first that is unknown, or that would overfill the reply.
+/// The requested blocks, up to the first that is unknown or does not fit in the reply.
 pub(super) fn blocks(chain: &Chain, ids: &[BlockId]) -> Result<Vec<Vec<u8>>, StorageError> {
     let (mut blocks, mut bytes) = (Vec::new(), 0);
     for id in ids {
-        let Some(link) = chain.find_valid(*id)?.filter(|link| link.height > 0) else { break };
-        let block = chain.store().raw_block(&link)?;
+        let Some(entry) = chain.find_valid(*id)?.filter(|entry| entry.height > 0) else { break };
+        let block = chain.store().raw_block(&entry)?;
         bytes += block.len();
         if bytes > MAX_REPLY {
             break;
@@ -44,5 +45,5 @@ pub(super) fn blocks(chain: &Chain, ids: &[BlockId]) -> Result<Vec<Vec<u8>>, Sto
 
 pub(super) fn located(chain: &Chain, ids: Vec<BlockId>) -> Result<Vec<BlockId>, StorageError> {
     let found = ids.into_iter().filter_map(|id| chain.find_valid(id).transpose());
-    found.map(|link| Ok(link?.id)).collect()
+    found.map(|entry| Ok(entry?.id)).collect()
 }

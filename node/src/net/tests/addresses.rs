@@ -7,8 +7,8 @@ use rand::SeedableRng;
 use rand_pcg::Pcg64;
 
 use crate::net::address::Address;
+use crate::net::address_book::{AddressBook, Source};
 use crate::net::bans::Bans;
-use crate::net::book::{Book, Source};
 
 fn id(n: u8) -> PeerId {
     libp2p::identity::Keypair::ed25519_from_bytes([n; 32]).unwrap().public().to_peer_id()
@@ -18,16 +18,16 @@ fn socket(text: &str) -> SocketAddr {
     text.parse().unwrap()
 }
 
-/// A book that is connected to one named peer.
-fn connected_to(peer: SocketAddr, discover: bool) -> Book {
-    let mut book = Book::new(discover);
-    book.add(peer.into(), Source::Operator);
+/// A book that is connected to one manual peer.
+fn connected_to(peer: SocketAddr, discover: bool) -> AddressBook {
+    let mut book = AddressBook::new(discover);
+    book.add(peer.into(), Source::Manual);
     assert_eq!(dials(&mut book, 0), [peer]);
     book.answered(&peer.into(), peer, id(0));
     book
 }
 
-fn dials(book: &mut Book, now: u64) -> Vec<SocketAddr> {
+fn dials(book: &mut AddressBook, now: u64) -> Vec<SocketAddr> {
     let rng = &mut Pcg64::seed_from_u64(now);
     (0..100).flat_map(|_| book.due(|_| false, now, rng)).map(|a| a.socket().unwrap()).collect()
 }
@@ -46,29 +46,29 @@ fn addresses_read_back_as_they_are_written() {
 }
 
 #[test]
-fn discovery_stays_in_the_scope_of_the_named_peers() {
+fn discovery_stays_in_the_scope_of_the_manual_peers() {
     let [local, private, public] =
         ["127.0.0.1:9641", "10.0.0.1:9641", "192.0.2.1:9641"].map(socket);
     let near = ["127.0.0.2:9641", "10.0.0.2:9641", "198.51.100.1:9641"].map(socket);
     let never = ["0.0.0.0:9641", "224.0.0.1:9641", "169.254.0.1:9641", "127.0.0.1:22"].map(socket);
-    for (named, expected) in [local, private, public].into_iter().zip(near) {
-        let mut book = connected_to(named, true);
-        for teller in [local, private, public] {
-            book.learn(teller, &[&near[..], &never].concat());
+    for (manual, expected) in [local, private, public].into_iter().zip(near) {
+        let mut book = connected_to(manual, true);
+        for sender in [local, private, public] {
+            book.learn(sender, &[&near[..], &never].concat());
         }
         assert_eq!(dials(&mut book, 0), [expected]);
         assert!(
             book.sample(expected, near.into_iter(), &mut Pcg64::seed_from_u64(0))
                 .iter()
-                .all(|a| [named, expected].contains(a))
+                .all(|a| [manual, expected].contains(a))
         );
     }
 }
 
 #[test]
-fn nothing_is_dialled_unless_a_peer_is_named_and_discovery_is_on() {
+fn nothing_is_dialled_unless_a_peer_is_configured_and_discovery_is_on() {
     let (peer, other) = (socket("127.0.0.1:9641"), socket("127.0.0.1:9642"));
-    for mut book in [Book::new(true), connected_to(peer, false)] {
+    for mut book in [AddressBook::new(true), connected_to(peer, false)] {
         book.learn(peer, &[other]);
         assert_eq!(dials(&mut book, 0), []);
     }
@@ -89,10 +89,10 @@ fn discovery_takes_eight_peers_and_one_from_each_provider() {
 }
 
 #[test]
-fn a_named_peer_is_retried_for_ever_and_a_rumour_three_times() {
-    let (peer, rumour) = (socket("127.0.0.1:9641"), socket("127.0.0.1:9642"));
+fn a_manual_peer_is_retried_for_ever_and_a_learned_address_three_times() {
+    let (peer, learned) = (socket("127.0.0.1:9641"), socket("127.0.0.1:9642"));
     let mut book = connected_to(peer, true);
-    book.learn(peer, &[rumour]);
+    book.learn(peer, &[learned]);
     book.release(&peer.into(), true, 0);
     let mut dialled = Vec::new();
     for second in 1..=600 {
@@ -101,20 +101,20 @@ fn a_named_peer_is_retried_for_ever_and_a_rumour_three_times() {
             dialled.push(socket);
         }
     }
-    assert_eq!([peer, rumour].map(|a| dialled.iter().filter(|b| **b == a).count()), [600, 3]);
+    assert_eq!([peer, learned].map(|a| dialled.iter().filter(|b| **b == a).count()), [600, 3]);
 }
 
 #[test]
-fn an_address_stays_proven_when_its_peer_hangs_up_and_not_when_a_dial_fails() {
+fn an_address_stays_reachable_when_its_peer_hangs_up_and_not_when_a_dial_fails() {
     let peer = socket("127.0.0.1:9641");
     let mut book = connected_to(peer, true);
     book.release(&peer.into(), false, 0);
-    assert_eq!(book.proven().collect::<Vec<_>>(), [peer]);
-    assert!(book.is_named(id(0)) && !book.is_named(id(1)));
+    assert_eq!(book.reachable().collect::<Vec<_>>(), [peer]);
+    assert!(book.is_configured(id(0)) && !book.is_configured(id(1)));
 
     assert_eq!(dials(&mut book, 1_000), [peer]);
     book.unanswered(&peer.into(), 1_000);
-    assert_eq!(book.proven().count(), 0);
+    assert_eq!(book.reachable().count(), 0);
 }
 
 #[test]

@@ -1,9 +1,9 @@
 //! The real chain, mempool and protocol, on a simulated network; and the driver's parts.
 
 mod addresses;
+mod connections;
 mod relay;
 mod session;
 mod simulation;
-mod switchboard;
 mod sync;
 mod world;

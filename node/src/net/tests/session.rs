@@ -7,14 +7,14 @@ use pulsar_consensus::{Parameters, encode};
 use tokio::net::TcpListener;
 use tokio::sync::mpsc::UnboundedReceiver;
 
-use super::switchboard::credentials;
+use super::connections::credentials;
 use crate::fixtures::forge;
 use crate::net::session::{Delivery, Inbox, MAX_UNSENT, Outbox};
-use crate::net::transport::{Connection, pump, write_frame};
+use crate::net::transport::{UpgradedConnection, pump, write_frame};
 use crate::net::wire::{MAX_MESSAGE, Malformed, Message};
 
 /// Our end of a running session, and the peer's bare end.
-async fn connect() -> (Outbox, UnboundedReceiver<Delivery>, Connection) {
+async fn connect() -> (Outbox, UnboundedReceiver<Delivery>, UpgradedConnection) {
     let [ours, theirs] = [1, 2].map(credentials);
     let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
     let address = listener.local_addr().unwrap().into();
@@ -47,7 +47,8 @@ async fn a_peer_that_stops_reading_takes_bounded_memory() {
 
 #[tokio::test]
 async fn messages_are_taken_one_at_a_time_and_an_overlong_one_by_its_length_alone() {
-    let (_outbox, mut deliveries, Connection { mut muxer, mut stream, .. }) = connect().await;
+    let (_outbox, mut deliveries, UpgradedConnection { mut muxer, mut stream, .. }) =
+        connect().await;
     let talk = async {
         for position in 0..10 {
             write_frame(&mut stream, &encode(&Message::Repeat(position))).await.unwrap();

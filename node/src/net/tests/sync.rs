@@ -154,7 +154,7 @@ fn an_invalid_block_bans_its_sender_and_goes_no_further() {
     assert!(matches!(world.bans[..], [(0, Fault::InvalidChain(Violation::MissingInput(_)))]));
     assert_eq!((world.nodes[1].served, world.tip(1)), (0, forge.tip.id));
 
-    // The second time, its word is enough.
+    // The second time, announcing the block is enough for a ban.
     world.dial(0, 1);
     world.run(5);
     assert_eq!((world.bans.len(), world.nodes[0].served), (2, 1));
@@ -467,7 +467,7 @@ fn a_forger_cannot_bar_the_true_history_by_signing_all_its_slots_twice() {
 }
 
 #[test]
-fn a_flood_of_branches_cannot_push_out_the_history_that_a_chosen_peer_sent() {
+fn a_flood_of_branches_cannot_push_out_the_history_that_an_outbound_peer_sent() {
     let mut honest = forge(parameters(50), 1);
     let mut flooder = honest.clone();
     let forged = honest.clone().extend_by(30).unwrap();

@@ -163,7 +163,7 @@ impl World {
         BitcoinRef { height: START.height + self.bitcoin.len() as u32, hash }
     }
 
-    /// Does a node's anchor's work.
+    /// Gives a node the Bitcoin blocks that it lacks, as its anchor would.
     pub(super) fn read_bitcoin(&mut self, node: usize) {
         let view = self.core(node).chain.bitcoin();
         let places = (START.height + 1..).zip(&self.bitcoin);

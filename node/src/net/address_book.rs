@@ -1,4 +1,4 @@
-//! Whom to dial, and when. Pure: time and randomness are passed in.
+//! The address book: which addresses to dial, and when. Time and randomness are passed in.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
@@ -10,46 +10,47 @@ use rand::seq::IteratorRandom;
 use super::address::{Address, Scope, group_of};
 use super::wire::MAX_SHORT_LIST;
 
-/// Connections that the node makes by itself, beside those that the operator names.
-const OUTBOUND: usize = 8;
+/// The outbound connections that the node picks by itself. Manual peers come on top of these.
+const MAX_OUTBOUND: usize = 8;
 const MAX_LEARNED: usize = 2_000;
 const MAX_LEARNED_PER_SOURCE: usize = 100;
-/// Failures in a row before a learned address is forgotten, if it has never worked and if it has.
+/// How many failures in a row remove a learned address: first for one that has never worked, then
+/// for one that has.
 const MAX_FAILURES: [u32; 2] = [3, 30];
 const FIRST_RETRY_MILLIS: u64 = 100;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) enum Source {
-    /// `[node] peers`: always kept connected.
-    Operator,
-    /// The network file.
+    /// Listed under `[node] peers`. The node always keeps it connected.
+    Manual,
+    /// A boot node from the network file.
     Boot,
-    /// The group of the peer that told us, if it has one.
+    /// Learned from a peer in this network group. Local peers and the saved file have no group.
     Peer(Option<Vec<u8>>),
 }
 
 struct Record {
     source: Source,
-    /// Who answered there last.
+    /// The identity that last completed a handshake at this address.
     id: Option<PeerId>,
     /// Whether the last dial passed the handshake, however soon its connection ended. A peer that
     /// dials us at the same time may keep its own connection and close ours.
     answers: bool,
-    /// From the start of a dial to the end of its connection.
+    /// True from the start of a dial until its connection ends.
     in_use: bool,
     failures: u32,
     last_failure: Option<String>,
     retry_at: u64,
 }
 
-pub(super) struct Book {
+pub(super) struct AddressBook {
     records: BTreeMap<Address, Record>,
     discover: bool,
-    /// Those of the peers that we have dialled. Discovery never leaves them.
+    /// The scopes of the peers that we have dialled. Addresses are learned only within them.
     scopes: BTreeSet<Scope>,
 }
 
-impl Book {
+impl AddressBook {
     pub(super) fn new(discover: bool) -> Self {
         Self { records: BTreeMap::new(), discover, scopes: BTreeSet::new() }
     }
@@ -71,17 +72,17 @@ impl Book {
         self.records.entry(address).or_insert(record);
     }
 
-    /// Takes addresses from the peer at `teller`.
-    pub(super) fn learn(&mut self, teller: SocketAddr, addresses: &[SocketAddr]) {
+    /// Adds the addresses that the peer at `sender` has sent, within the limits for its group.
+    pub(super) fn learn(&mut self, sender: SocketAddr, addresses: &[SocketAddr]) {
         let scope =
-            Scope::of(teller.ip()).filter(|scope| self.discover && self.scopes.contains(scope));
+            Scope::of(sender.ip()).filter(|scope| self.discover && self.scopes.contains(scope));
         let Some(scope) = scope else { return };
-        let source = Source::Peer(group_of(teller.ip()));
-        let told = self.records.values().filter(|record| record.source == source).count();
+        let source = Source::Peer(group_of(sender.ip()));
+        let from_source = self.records.values().filter(|record| record.source == source).count();
         let room = MAX_LEARNED_PER_SOURCE
-            .saturating_sub(told)
+            .saturating_sub(from_source)
             .min(MAX_LEARNED.saturating_sub(self.records.len()));
-        // The low ports belong to other services.
+        // Ports below 1024 belong to other services, which a peer must not make us connect to.
         let usable =
             |socket: &&SocketAddr| Scope::of(socket.ip()) == Some(scope) && socket.port() >= 1_024;
         for socket in addresses.iter().filter(usable).take(room) {
@@ -89,8 +90,8 @@ impl Book {
         }
     }
 
-    /// The addresses to dial now. Each must come back through [`Self::unanswered`] or
-    /// [`Self::release`].
+    /// Returns the addresses to dial now and marks them as in use. The caller must hand each one
+    /// back through [`Self::unanswered`] or [`Self::release`].
     pub(super) fn due(
         &mut self,
         is_taken: impl Fn(&PeerId) -> bool,
@@ -99,28 +100,30 @@ impl Book {
     ) -> Vec<Address> {
         let is_due =
             |r: &Record| !r.in_use && now >= r.retry_at && !r.id.as_ref().is_some_and(&is_taken);
-        let is_named = |record: &Record| record.source == Source::Operator;
+        let is_manual = |record: &Record| record.source == Source::Manual;
         let group = |address: &Address| group_of(address.socket()?.ip());
 
-        let chosen = self.records.iter().filter(|(_, record)| record.in_use && !is_named(record));
-        let groups: Vec<_> = chosen.map(|(address, _)| group(address)).collect();
-        let is_apart =
+        let automatic =
+            self.records.iter().filter(|(_, record)| record.in_use && !is_manual(record));
+        let groups: Vec<_> = automatic.map(|(address, _)| group(address)).collect();
+        let is_new_group =
             |address: &Address| group(address).is_none_or(|g| !groups.contains(&Some(g)));
-        let (named, others): (Vec<_>, Vec<_>) = self
+        let (manual, others): (Vec<_>, Vec<_>) = self
             .records
             .iter()
             .filter(|(_, record)| is_due(record))
-            .partition(|(_, r)| is_named(r));
-        let others = others.into_iter().filter(|(a, _)| groups.len() < OUTBOUND && is_apart(a));
+            .partition(|(_, r)| is_manual(r));
+        let others =
+            others.into_iter().filter(|(a, _)| groups.len() < MAX_OUTBOUND && is_new_group(a));
         let due: Vec<_> =
-            named.into_iter().chain(others.choose(rng)).map(|(a, _)| a.clone()).collect();
+            manual.into_iter().chain(others.choose(rng)).map(|(a, _)| a.clone()).collect();
         for address in &due {
             self.records.entry(address.clone()).and_modify(|record| record.in_use = true);
         }
         due
     }
 
-    /// A dial has passed the handshake.
+    /// Records that a dial has completed the handshake.
     pub(super) fn answered(&mut self, address: &Address, socket: SocketAddr, id: PeerId) {
         self.scopes.extend(Scope::of(socket.ip()));
         if let Some(record) = self.records.get_mut(address) {
@@ -128,40 +131,42 @@ impl Book {
         }
     }
 
-    /// A dial has not passed the handshake.
+    /// Records that a dial has failed before the end of the handshake.
     pub(super) fn unanswered(&mut self, address: &Address, now: u64) {
         self.records.entry(address.clone()).and_modify(|record| record.answers = false);
         self.release(address, false, now);
     }
 
-    /// Whether this peer has answered at an address that the operator or the network file names.
-    pub(super) fn is_named(&self, id: PeerId) -> bool {
-        let named = self.records.values().filter(|r| !matches!(r.source, Source::Peer(_)));
-        named.filter_map(|record| record.id).any(|named| named == id)
+    /// Whether this identity has answered at the address of a manual peer or a boot node.
+    pub(super) fn is_configured(&self, id: PeerId) -> bool {
+        let mut configured = self.records.values().filter(|r| !matches!(r.source, Source::Peer(_)));
+        configured.any(|record| record.id == Some(id))
     }
 
-    /// A connection has ended. Each failure doubles the wait.
+    /// Records that a connection has ended. Each failure doubles the wait before the next dial.
     pub(super) fn release(&mut self, address: &Address, worked: bool, now: u64) {
         let Some(record) = self.records.get_mut(address) else { return };
         record.in_use = false;
         record.failures = if worked { 0 } else { record.failures.saturating_add(1) };
         let local = address.socket().is_some_and(|socket| socket.ip().is_loopback());
         let (first, longest) = match record.source {
-            Source::Operator if local => (FIRST_RETRY_MILLIS, 500),
-            Source::Operator => (FIRST_RETRY_MILLIS, 10_000),
+            Source::Manual if local => (FIRST_RETRY_MILLIS, 500),
+            Source::Manual => (FIRST_RETRY_MILLIS, 10_000),
             Source::Boot => (1_000, 60_000),
             Source::Peer(_) => (5_000, 3_600_000),
         };
         record.retry_at = now + (first << record.failures.min(16)).min(longest);
-        let (failures, proven) = (record.failures, record.id.is_some());
-        if matches!(record.source, Source::Peer(_)) && failures >= MAX_FAILURES[usize::from(proven)]
+        let (failures, has_worked) = (record.failures, record.id.is_some());
+        if matches!(record.source, Source::Peer(_))
+            && failures >= MAX_FAILURES[usize::from(has_worked)]
         {
             self.records.remove(address);
         }
     }
 
-    /// Whether the operator should hear why a dial failed: once, and only for a named address.
-    pub(super) fn is_news(&mut self, address: &Address, failure: String) -> bool {
+    /// Whether to log why a dial failed. That is done only for a manual peer or a boot node, and
+    /// only when the reason has changed.
+    pub(super) fn should_log_failure(&mut self, address: &Address, failure: String) -> bool {
         self.records.get_mut(address).is_some_and(|record| {
             !matches!(record.source, Source::Peer(_))
                 && record.last_failure.replace(failure) != record.last_failure
@@ -169,21 +174,22 @@ impl Book {
     }
 
     /// Addresses at which a node of this network answered our last dial.
-    pub(super) fn proven(&self) -> impl Iterator<Item = SocketAddr> {
-        let proven = self.records.iter().filter(|(_, record)| record.answers);
-        proven.filter_map(|(address, _)| address.socket())
+    pub(super) fn reachable(&self) -> impl Iterator<Item = SocketAddr> {
+        let reachable = self.records.iter().filter(|(_, record)| record.answers);
+        reachable.filter_map(|(address, _)| address.socket())
     }
 
-    /// What to tell the peer at `listener`, out of the proven addresses and these others.
+    /// A random sample of the reachable addresses and `others`, for the peer at `recipient`. It
+    /// holds only addresses of that peer's scope.
     pub(super) fn sample(
         &self,
-        listener: SocketAddr,
+        recipient: SocketAddr,
         others: impl Iterator<Item = SocketAddr>,
         rng: &mut impl Rng,
     ) -> Vec<SocketAddr> {
-        let known: BTreeSet<_> = self.proven().chain(others).collect();
-        let scope = Scope::of(listener.ip());
-        let near = known.into_iter().filter(|socket| Scope::of(socket.ip()) == scope);
-        near.choose_multiple(rng, MAX_SHORT_LIST)
+        let known: BTreeSet<_> = self.reachable().chain(others).collect();
+        let scope = Scope::of(recipient.ip());
+        let in_scope = known.into_iter().filter(|socket| Scope::of(socket.ip()) == scope);
+        in_scope.choose_multiple(rng, MAX_SHORT_LIST)
     }
 }

@@ -10,10 +10,10 @@ use tokio::net::{TcpListener, TcpStream};
 
 use crate::fixtures::forge;
 use crate::net::address::Address;
-use crate::net::book::{Book, Source};
+use crate::net::address_book::{AddressBook, Source};
+use crate::net::connections::{Change, ConnectionManager, TaskOutcome};
 use crate::net::protocol::{Action, Fault};
 use crate::net::session::Inbox;
-use crate::net::switchboard::{Change, Outcome, Switchboard};
 use crate::net::transport::Credentials;
 use crate::net::wire::Hello;
 
@@ -28,104 +28,107 @@ pub(super) fn credentials(n: u8) -> Credentials {
     }
 }
 
-async fn listening() -> (Switchboard, TcpListener) {
+async fn listening() -> (ConnectionManager, TcpListener) {
     let (inbox, _) = Inbox::new(forge(Parameters::regtest(), 1).network, Arc::default());
     let id = key(0).public().to_peer_id();
-    let board = Switchboard::new(id, credentials(0), Book::new(false), inbox);
-    (board, TcpListener::bind("127.0.0.1:0").await.unwrap())
+    let manager = ConnectionManager::new(id, credentials(0), AddressBook::new(false), inbox);
+    (manager, TcpListener::bind("127.0.0.1:0").await.unwrap())
 }
 
-async fn accept(board: &mut Switchboard, listener: &TcpListener) {
+async fn accept(manager: &mut ConnectionManager, listener: &TcpListener) {
     let (tcp, socket) = listener.accept().await.unwrap();
-    board.accept(tcp, socket);
+    manager.accept(tcp, socket);
 }
 
-async fn finish_handshake(board: &mut Switchboard) {
-    let outcome = board.tasks.join_next().await.unwrap().unwrap();
-    board.finish(outcome, 0);
+async fn finish_handshake(manager: &mut ConnectionManager) {
+    let outcome = manager.tasks.join_next().await.unwrap().unwrap();
+    manager.finish(outcome, 0);
 }
 
 #[tokio::test]
-async fn a_named_peer_is_chosen_even_if_its_own_connection_is_the_one_that_stays() {
-    let (mut board, listener) = listening().await;
-    let lower = (1..=u8::MAX).find(|&n| key(n).public().to_peer_id() < board.own_id);
+async fn a_manual_peer_is_recognised_even_if_its_own_connection_is_the_one_that_stays() {
+    let (mut manager, listener) = listening().await;
+    let lower = (1..=u8::MAX).find(|&n| key(n).public().to_peer_id() < manager.own_id);
     let (peer, peers_listener) = (credentials(lower.unwrap()), listening().await.1);
-    board.book.add(peers_listener.local_addr().unwrap().into(), Source::Operator);
+    manager.book.add(peers_listener.local_addr().unwrap().into(), Source::Manual);
 
     let address = listener.local_addr().unwrap().into();
     let _theirs = tokio::join!(peer.dial(&address), async {
-        accept(&mut board, &listener).await;
-        finish_handshake(&mut board).await;
+        accept(&mut manager, &listener).await;
+        finish_handshake(&mut manager).await;
     });
-    board.tick(0);
+    manager.tick(0);
     let answer = async { peer.accept(peers_listener.accept().await.unwrap().0).await };
-    let _ours = tokio::join!(answer, finish_handshake(&mut board));
-    assert!(matches!(board.changes[..], [Change::Opened { chosen: false, .. }, Change::Chosen(0)]));
+    let _ours = tokio::join!(answer, finish_handshake(&mut manager));
+    assert!(matches!(
+        manager.changes[..],
+        [Change::Opened { outbound_or_manual: false, .. }, Change::Manual(0)]
+    ));
 }
 
 #[tokio::test]
 async fn the_65th_inbound_peer_is_refused() {
-    let (mut board, listener) = listening().await;
+    let (mut manager, listener) = listening().await;
     let port = listener.local_addr().unwrap().port();
     let address = Address::parse(&format!("/dns/localhost/tcp/{port}")).unwrap();
     let mut connections = Vec::new();
     for n in 1..=65 {
         let answer = async {
-            accept(&mut board, &listener).await;
-            finish_handshake(&mut board).await;
+            accept(&mut manager, &listener).await;
+            finish_handshake(&mut manager).await;
         };
         let peer = credentials(n);
         connections.push(tokio::join!(peer.dial(&address), answer).0);
-        assert_eq!(board.lines.len(), usize::from(n.min(64)));
+        assert_eq!(manager.connections.len(), usize::from(n.min(64)));
     }
 }
 
 #[tokio::test]
 async fn the_65th_silent_connection_is_closed_at_once() {
-    let (mut board, listener) = listening().await;
+    let (mut manager, listener) = listening().await;
     let mut silent = Vec::new();
     for _ in 0..65 {
         silent.push(TcpStream::connect(listener.local_addr().unwrap()).await.unwrap());
-        accept(&mut board, &listener).await;
+        accept(&mut manager, &listener).await;
     }
-    assert_eq!(board.tasks.len(), 64);
+    assert_eq!(manager.tasks.len(), 64);
     assert_eq!(silent[64].read(&mut [0]).await.unwrap(), 0);
 }
 
 #[tokio::test]
 async fn one_public_address_gets_four_connections() {
-    let (mut board, listener) = listening().await;
+    let (mut manager, listener) = listening().await;
     for port in 2_000..2_010 {
         let _peer = TcpStream::connect(listener.local_addr().unwrap()).await.unwrap();
         // Only the label is public. The connection is on loopback.
-        board.accept(listener.accept().await.unwrap().0, ([192, 0, 2, 1], port).into());
+        manager.accept(listener.accept().await.unwrap().0, ([192, 0, 2, 1], port).into());
     }
-    assert_eq!(board.tasks.len(), 4);
+    assert_eq!(manager.tasks.len(), 4);
 }
 
 #[tokio::test]
 async fn a_ban_for_an_ended_connection_ends_the_peers_next_one_and_refuses_more() {
-    let (mut board, listener) = listening().await;
+    let (mut manager, listener) = listening().await;
     let (peer, address) = (credentials(1), listener.local_addr().unwrap().into());
     let mut theirs = Vec::new();
     for expected in [vec![0], vec![1], vec![]] {
         let (connection, ()) = tokio::join!(peer.dial(&address), async {
-            accept(&mut board, &listener).await;
+            accept(&mut manager, &listener).await;
             loop {
-                let outcome = board.tasks.join_next().await.unwrap().unwrap();
-                let is_handshake = matches!(outcome, Outcome::Handshake(..));
-                board.finish(outcome, 0);
+                let outcome = manager.tasks.join_next().await.unwrap().unwrap();
+                let is_handshake = matches!(outcome, TaskOutcome::Handshake(..));
+                manager.finish(outcome, 0);
                 if is_handshake {
                     break;
                 }
             }
         });
         theirs.push(connection);
-        assert_eq!(board.lines.keys().copied().collect::<Vec<_>>(), expected);
+        assert_eq!(manager.connections.keys().copied().collect::<Vec<_>>(), expected);
         if expected == [1] {
-            board.forget_departed(|key| key == 0);
-            board.perform(Action::Ban(0, Fault::Unasked), 0);
-            assert!(board.lines.is_empty());
+            manager.forget_closed(|key| key == 0);
+            manager.perform(Action::Ban(0, Fault::Unasked), 0);
+            assert!(manager.connections.is_empty());
         }
     }
 }

@@ -1,27 +1,28 @@
-//! Who offered the side blocks that have yet to be validated. One may prove invalid long after its
-//! peer has named another tip, or has hung up.
+//! Remembers which peer offered each side block that is not yet validated. Such a block may prove
+//! invalid long after its peer has announced another tip or has disconnected.
 
 use std::collections::BTreeMap;
 
 use pulsar_consensus::{BlockId, Violation};
 
-use super::PeerKey;
+use super::action::PeerKey;
 use crate::chain::Chain;
 
-/// Blocks that the chain has dropped or validated are forgotten whenever the list has doubled.
-const LEAST_REVIEWED: usize = 1_000;
+/// A review forgets the blocks that the chain has dropped or validated. Unless a block has proved
+/// invalid, it runs only once the list has doubled and has grown by at least this much.
+const MIN_BLOCKS_BETWEEN_REVIEWS: usize = 1_000;
 
 #[derive(Default)]
-pub(super) struct Blame {
+pub(super) struct BlockSources {
     offered: BTreeMap<PeerKey, Vec<BlockId>>,
-    /// The blocks that the last review kept, and those added since.
+    /// How many blocks the last review kept, and how many were added since.
     kept: usize,
     added: usize,
     /// The chain's count of invalid blocks at the last review.
-    condemnations: u64,
+    invalid_blocks: u64,
 }
 
-impl Blame {
+impl BlockSources {
     pub(super) fn record(&mut self, peer: PeerKey, blocks: Vec<BlockId>) {
         if !blocks.is_empty() {
             self.added += blocks.len();
@@ -29,24 +30,24 @@ impl Blame {
         }
     }
 
-    pub(super) fn concerns(&self, peer: PeerKey) -> bool {
+    pub(super) fn contains(&self, peer: PeerKey) -> bool {
         self.offered.contains_key(&peer)
     }
 
     /// Returns the peers whose blocks have proved invalid, each only once.
     pub(super) fn review(&mut self, chain: &Chain) -> Vec<(PeerKey, Violation)> {
-        let mut culprits = Vec::new();
-        let before = std::mem::replace(&mut self.condemnations, chain.condemnations());
-        if before == self.condemnations && self.added < self.kept.max(LEAST_REVIEWED) {
-            return culprits;
+        let mut offenders = Vec::new();
+        let before = std::mem::replace(&mut self.invalid_blocks, chain.condemnations());
+        if before == self.invalid_blocks && self.added < self.kept.max(MIN_BLOCKS_BETWEEN_REVIEWS) {
+            return offenders;
         }
         self.offered.retain(|&peer, blocks| {
             let violation = blocks.iter().find_map(|id| chain.condemnation(*id));
-            culprits.extend(violation.map(|violation| (peer, violation.clone())));
+            offenders.extend(violation.map(|violation| (peer, violation.clone())));
             blocks.retain(|id| chain.is_unproven(*id));
             violation.is_none() && !blocks.is_empty()
         });
         (self.kept, self.added) = (self.offered.values().map(Vec::len).sum(), 0);
-        culprits
+        offenders
     }
 }
