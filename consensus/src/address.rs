@@ -14,7 +14,7 @@ pub enum AddressError {
     /// Bech32m, but of Bitcoin or another Pulsar network.
     #[error("this address belongs to another network, not to `{0}`; ask for one from this network")]
     OtherNetwork(String),
-    /// The checksum holds, but nobody could spend from it.
+    /// The checksum is right, but the keys are such that nobody could spend from the address.
     #[error("this address holds no valid key, or is of a kind that this version does not know")]
     Unspendable,
 }

@@ -30,7 +30,7 @@ pub struct OutOfRange;
 pub struct Amount(pub u64);
 
 impl Amount {
-    /// Nothing.
+    /// No atoms.
     pub const ZERO: Self = Self(0);
 
     /// Whole coins, saturating.
@@ -101,9 +101,9 @@ serde_as_text!(Amount);
 pub struct Ratio(pub u64);
 
 impl Ratio {
-    /// Nothing.
+    /// The ratio 0.
     pub const ZERO: Self = Self(0);
-    /// The whole.
+    /// The ratio 1.
     pub const ONE: Self = Self(1_000_000_000);
 }
 

@@ -13,7 +13,7 @@ use crate::{
 pub struct Header {
     /// 1, plus the number of upgrades in force.
     pub version: u16,
-    /// The block before it.
+    /// The id of the previous block.
     pub parent: BlockId,
     /// One more than the parent's.
     pub height: u64,
@@ -21,19 +21,19 @@ pub struct Header {
     pub slot: u64,
     /// The slot's leader.
     pub pool: PoolId,
-    /// τ for this block.
+    /// The leader threshold τ for this block.
     pub threshold: Threshold,
     /// Shows that the pool leads the slot.
     pub vrf: VrfProof,
-    /// Over the ids of the transactions, then of the evidence.
+    /// The Merkle root of the ids of the transactions, followed by those of the evidence.
     pub transaction_root: Hash,
-    /// Over all that those ids leave out.
+    /// The Merkle root of the signatures, which those ids do not cover.
     pub witness_root: Hash,
-    /// None on a stand-alone chain.
+    /// The Bitcoin block that it references. `None` on a stand-alone chain.
     pub bitcoin: Option<BitcoinRef>,
     /// Ties the KES key to the pool.
     pub certificate: Certificate,
-    /// Over the id.
+    /// The KES key's signature over the block id.
     pub signature: KesSignature,
 }
 
@@ -83,7 +83,7 @@ pub struct Body {
 }
 
 impl Body {
-    /// The items under the transaction root.
+    /// The leaves of the transaction root.
     pub fn item_ids(&self) -> Vec<Hash> {
         let evidence = self.evidence.iter().map(Evidence::id);
         self.hash_transactions(|tx| Hash(tx.id().0)).into_iter().chain(evidence).collect()

@@ -1,4 +1,4 @@
-//! A block's place in its chain.
+//! The block index entry: a summary of a header, with the trust of the chain up to it.
 
 use borsh::{BorshDeserialize, BorshSerialize};
 
@@ -17,9 +17,9 @@ pub struct BlockIndexEntry {
     pub slot: u64,
     /// Its producer. Genesis has none.
     pub pool: Option<PoolId>,
-    /// The τ that it was drawn under.
+    /// The leader threshold τ in its header.
     pub threshold: Threshold,
-    /// Breaks ties of trust.
+    /// Its VRF output, which decides between chains of equal trust.
     pub vrf_output: VrfOutput,
     /// Its Bitcoin reference.
     pub bitcoin: Option<BitcoinRef>,
@@ -28,8 +28,8 @@ pub struct BlockIndexEntry {
 }
 
 impl From<&BlockIndexEntry> for crate::Checkpoint {
-    fn from(link: &BlockIndexEntry) -> Self {
-        Self { height: link.height, block: link.id }
+    fn from(entry: &BlockIndexEntry) -> Self {
+        Self { height: entry.height, block: entry.id }
     }
 }
 
@@ -53,7 +53,7 @@ impl BlockIndexEntry {
         }
     }
 
-    /// The link of a header that builds on this block.
+    /// The entry for a header that builds on this block.
     pub fn child(&self, network: &Network, header: &Header) -> Self {
         let gap = header.slot.saturating_sub(self.slot);
         Self {
@@ -74,7 +74,8 @@ impl BlockIndexEntry {
         self.height.saturating_add(1)
     }
 
-    /// Section 6: more trust wins, then the lower VRF output. The first seen keeps a full tie.
+    /// Section 6: the chain with more trust wins, then the one with the lower VRF output. If both
+    /// are equal neither outranks the other, so a node keeps the chain that it saw first.
     pub fn outranks(&self, other: &Self) -> bool {
         (self.trust, other.vrf_output) > (other.trust, self.vrf_output)
     }

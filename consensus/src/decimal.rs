@@ -5,7 +5,7 @@ use std::fmt;
 /// Text that is not a plain decimal number of the allowed precision.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum DecimalError {
-    /// A comma is a decimal mark to some and groups thousands for others.
+    /// A comma is refused, because it is a decimal mark to some and groups thousands for others.
     #[error("`{0}` is ambiguous: write decimals with a point, and thousands without a separator")]
     Comma(String),
     /// Anything but digits and one point.

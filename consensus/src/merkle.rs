@@ -1,4 +1,5 @@
-//! Merkle trees that tell leaves from inner nodes and never repeat a leaf.
+//! Merkle trees. Leaves and inner nodes are hashed under different tags and an odd leaf is not
+//! duplicated, so two lists cannot have the same root.
 
 use borsh::{BorshDeserialize, BorshSerialize};
 use serde::{Deserialize, Serialize};

@@ -44,7 +44,7 @@ pub struct OutPoint {
     pub index: u32,
 }
 
-/// Whose signatures move some coins. An address encodes one.
+/// The keys whose signatures spend an output. An address encodes one.
 #[derive(
     Clone, Debug, PartialEq, Eq, Hash, BorshSerialize, BorshDeserialize, Serialize, Deserialize,
 )]
@@ -56,7 +56,7 @@ pub enum Destination {
     Multisig {
         /// How many must sign.
         required: u8,
-        /// In strictly ascending order.
+        /// The keys, in strictly ascending order.
         keys: Vec<PublicKey>,
     },
 }
@@ -94,19 +94,21 @@ impl Destination {
     Deserialize,
 )]
 pub struct Htlc {
-    /// A claim shows the secret behind this.
+    /// The hash of the secret that a claim must reveal.
     pub hash: SecretHash,
-    /// Signs a claim.
+    /// The key that signs a claim.
     pub claim_key: PublicKey,
-    /// Signs a refund.
+    /// The key that signs a refund.
     pub refund_key: PublicKey,
-    /// The Bitcoin height that opens the refund.
+    /// The Bitcoin height from which a refund is allowed.
     pub refund_height: u32,
-    /// A refund is valid once the block this many back references that height. At least 1.
+    /// A refund is valid in a block if its ancestor this many blocks back references
+    /// `refund_height` or later. At least 1.
     pub grace: u32,
 }
 
-/// The kinds of output. The tag of the encoding is the kind's version.
+/// The condition for spending an output, like Bitcoin's `scriptPubKey`. A new kind of output gets a
+/// new variant, so the tag of the encoding serves as its version.
 #[derive(
     Clone, Debug, PartialEq, Eq, Hash, BorshSerialize, BorshDeserialize, Serialize, Deserialize,
 )]
@@ -135,7 +137,7 @@ impl Lock {
     }
 }
 
-/// Coins under a lock.
+/// An amount, and the condition for spending it.
 #[derive(
     Clone, Debug, PartialEq, Eq, Hash, BorshSerialize, BorshDeserialize, Serialize, Deserialize,
 )]

@@ -15,13 +15,13 @@ pub struct Parameters {
     pub clock_lead: u64,
     /// The largest block, in bytes, until an upgrade changes it.
     pub block_size: u32,
-    /// A block is final once this many stand on it.
+    /// A block is final once this many blocks follow it.
     pub max_reorg: u64,
     /// Blocks in an epoch.
     pub epoch: u64,
     /// Blocks that leaving stake waits.
     pub cool_down: u64,
-    /// How many gaps steer the threshold.
+    /// How many recent gaps between blocks are used to adjust the threshold.
     pub threshold_window: u64,
     /// One block moves the threshold by at most its value divided by this.
     pub threshold_swing: u64,
@@ -132,7 +132,7 @@ impl Parameters {
         Amount(final_supply.0.checked_div(self.saturation_pools).unwrap_or(0))
     }
 
-    /// The weight in the draw of a pool with this pledge and this stake, pledge included.
+    /// The weight in leader election of a pool with this pledge and this stake, pledge included.
     pub fn effective_stake(&self, pledge: Amount, stake: Amount) -> Amount {
         let [pledge, stake, saturation] = [pledge, stake, self.saturation()].map(|a| a.0.into());
         let effective = crate::effective_stake(pledge, stake, saturation, self.pledge_influence);

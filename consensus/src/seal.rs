@@ -1,7 +1,7 @@
 //! The first stage of verification: is this the block that its producer signed?
 //!
-//! It needs no ledger. A failure here says nothing about the block's id, because anyone can alter
-//! a body or a signature in transit. Whatever fails in a later stage condemns the id.
+//! It needs no ledger. A failure here does not make the block's id invalid, because anyone can
+//! alter a body or a signature in transit. A failure in a later stage does.
 
 use std::sync::Arc;
 
@@ -9,7 +9,8 @@ use crate::{
     Block, BlockId, Hash, Header, Network, SignatureCache, TxId, encoded_len, merkle_root,
 };
 
-/// Why a header or block is not what its id names. Drop it, and remember nothing about the id.
+/// Why a header or block is not the one that its producer signed. The caller should drop it, and
+/// must not mark its id invalid.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum SealError {
     /// The owner's signature fails.
@@ -45,7 +46,7 @@ impl Header {
     }
 }
 
-/// A block whose signatures and body belong to its id. Cheap to clone.
+/// A block whose signatures are valid and whose body matches its header. Cheap to clone.
 #[derive(Clone, Debug)]
 pub struct SealedBlock(Arc<Sealed>);
 

@@ -1,14 +1,18 @@
 //! Chain selection: the pin, finality and trust (sections 6 and 8).
 //!
-//! The pin is not computed as a block. It matters only through the chains that contain it, so each
-//! proposal that descends from the pin simply puts out of the contest every chain that lacks it.
+//! The *pin* is a block that the best chain must contain. It starts at the last hard checkpoint.
+//! Each confirmed checkpoint, and then each block, *proposes* its ancestor `max_reorg` blocks back
+//! as the new pin, which is accepted if it descends from the old one. This code never computes the
+//! pin itself. It keeps the list of candidate chains that contain the pin, and an accepted proposal
+//! removes every candidate that lacks the proposed block.
 
 use crate::{BlockIndexEntry, Checkpoint, Network, StorageError};
 
-/// A side branch: selectable blocks that leave the active chain, in order and not empty.
+/// A side branch: the selectable blocks of a chain after its fork from the active chain, in order.
+/// It is never empty.
 pub type Branch<'a> = Vec<&'a BlockIndexEntry>;
 
-/// A side branch whose blocks are looked up by height, so that its length costs nothing.
+/// A side branch whose blocks are looked up by height, so that a long one need not be copied.
 pub trait SideBranch {
     /// The height of the last block that it shares with the active chain.
     fn fork_height(&self) -> u64;
@@ -37,14 +41,15 @@ impl SideBranch for Branch<'_> {
 /// A checkpoint that has its confirmations on Bitcoin's best chain.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct ConfirmedCheckpoint {
-    /// What it names.
+    /// The Pulsar block that it names.
     pub checkpoint: Checkpoint,
     /// The time of the Bitcoin block that holds it.
     pub bitcoin_time: u64,
 }
 
 impl ConfirmedCheckpoint {
-    /// Section 8: it names this block, which is not dated over two hours after the confirmed.
+    /// Section 8: whether it names this block, and the block's slot is at most two hours after the
+    /// time of the Bitcoin block.
     pub fn vouches_for(&self, entry: &BlockIndexEntry) -> bool {
         self.checkpoint == Checkpoint::from(entry)
             && entry.slot <= self.bitcoin_time.saturating_add(Checkpoint::MAX_LEAD)
@@ -61,23 +66,25 @@ pub struct ForkChoice<'a> {
     pub active: &'a dyn Fn(u64) -> Result<BlockIndexEntry, StorageError>,
     /// The side branches, first seen first. None breaks a hard checkpoint.
     pub branches: &'a [&'a dyn SideBranch],
-    /// The checkpoints in Bitcoin's order. Asked for only when a branch is long enough for them to matter.
+    /// The confirmed checkpoints in Bitcoin's order. They are read only when a branch is long
+    /// enough for them to matter.
     pub checkpoints: &'a dyn Fn() -> Box<dyn Iterator<Item = ConfirmedCheckpoint> + 'a>,
-    /// The height of the last final block.
+    /// The height of the last final block, which more trust alone cannot undo.
     pub final_height: u64,
-    /// The height of the last firm block.
+    /// The height of the last firm block, which only a hard checkpoint can undo.
     pub firm_height: u64,
 }
 
-/// The outcome, on the assumption that every branch is valid.
+/// The result of fork choice, on the assumption that every branch is valid.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct ForkChoiceOutcome {
     /// The branch to switch to, if any beats the active chain.
     pub winner: Option<usize>,
-    /// The pin lies off the firm history, which the node keeps all the same. Raise an alarm.
+    /// The pin is on a chain that lacks the firm block. The node keeps its firm history all the
+    /// same, and should raise an alarm.
     pub conflicts_with_firm: bool,
-    /// The branches whose blocks put another chain out, each with the height of that block. The
-    /// outcome stands only once they are fully valid up to there, and the winner to its tip.
+    /// The branches whose blocks eliminated another chain, each with the height of that block. The
+    /// outcome holds only once they have proved valid up to there, and the winner up to its tip.
     pub relies_on: Vec<(usize, u64)>,
     /// The branches that do not contain the pin.
     pub excluded: Vec<usize>,
@@ -86,11 +93,11 @@ pub struct ForkChoiceOutcome {
 /// A branch by index, or the active chain.
 type Chain = Option<usize>;
 
-/// The chains that are still in the contest.
+/// The chains that contain the pin so far.
 #[derive(Clone)]
 struct Candidates {
     chains: Vec<Chain>,
-    /// The side blocks that put the others out, by branch and height.
+    /// The side blocks whose proposals eliminated the other chains, by branch and height.
     relies_on: Vec<(usize, u64)>,
 }
 
@@ -100,7 +107,7 @@ impl ForkChoice<'_> {
         let chains = [None].into_iter().chain((0..self.branches.len()).map(Some)).collect();
         let mut candidates = Candidates { chains, relies_on: Vec::new() };
 
-        // Section 8: the pin starts at the last hard checkpoint, which overrules even firmness.
+        // Section 8: the pin starts at the last hard checkpoint, which can undo even a firm block.
         for checkpoint in &self.network.file().checkpoints {
             if let Some((chain, entry)) = self.locate(&candidates, checkpoint)? {
                 self.pin(&mut candidates, chain, entry.height, entry.height);
@@ -138,8 +145,9 @@ impl ForkChoice<'_> {
         let proposers = self.proposers(&start)?;
         let candidates = self.propose(start.clone(), &proposers, |_, _| true)?;
 
-        // The active block of the same height makes the same proposal, only at another moment. So
-        // unless that moment matters, nobody need learn whether the side block is valid.
+        // If a side block proposes a block of the active chain, the active block of the same height
+        // proposes it too, only earlier or later. Unless that order changes the outcome, we ignore
+        // the side block, so that the node need not validate it.
         let is_repeated = |chain: Chain, height: u64| {
             chain.is_some()
                 && height <= self.tip.height
@@ -153,7 +161,8 @@ impl ForkChoice<'_> {
         Ok(if without.chains == candidates.chains { without } else { candidates })
     }
 
-    /// The only blocks that can put a rival out are those just far enough past their fork.
+    /// The blocks whose proposals can eliminate a chain: for each pair of candidates, the first
+    /// block that is more than `max_reorg` blocks past their fork.
     fn proposers(
         &self,
         candidates: &Candidates,
@@ -187,8 +196,9 @@ impl ForkChoice<'_> {
         proposers: &[(Chain, BlockIndexEntry)],
         counts: impl Fn(Chain, u64) -> bool,
     ) -> Result<Candidates, StorageError> {
-        // The order of proposals matters only from where a branch proposes its own blocks, and for
-        // as long as such a branch is in the candidates. The blocks repeat any other confirmed's proposal.
+        // A checkpoint matters only if it proposes a block above the fork of a candidate that is
+        // longer than `max_reorg`. Any other checkpoint's proposal is made again by a block in the
+        // loop below, with the same effect.
         let mut contested = self.lowest_contested_fork(&candidates);
         for confirmed in contested.map(|_| (self.checkpoints)()).into_iter().flatten() {
             let (Some(fork), rivals) = (contested, candidates.chains.len()) else { break };
@@ -211,11 +221,12 @@ impl ForkChoice<'_> {
         Ok(candidates)
     }
 
-    /// While the candidates holds a rivalry, the lowest fork of a branch that proposes its own blocks.
+    /// The lowest fork of a branch that is long enough to propose its own blocks. `None` if there
+    /// is no such branch, or only one candidate is left.
     fn lowest_contested_fork(&self, candidates: &Candidates) -> Option<u64> {
         let is_long =
             |&chain: &Chain| self.proposal(self.tip_of(chain).height) > self.fork_height(chain);
-        // A branch that is out may still propose the side blocks that it shares with the candidates.
+        // An eliminated branch may still propose side blocks that it shares with a candidate.
         let has_active = candidates.chains.contains(&None);
         let branches = (0..self.branches.len()).map(Some).filter(|_| candidates.chains.len() > 1);
         let branches = branches.filter(|chain| !has_active || candidates.chains.contains(chain));
@@ -227,8 +238,9 @@ impl ForkChoice<'_> {
         height.saturating_sub(self.network.parameters().max_reorg)
     }
 
-    /// The block of `chain` at height `by` proposes its ancestor at height `at`. That descends from
-    /// the pin, or is below it and changes nothing, exactly if some chain in the candidates contains it.
+    /// The block of `chain` at height `by` proposes its ancestor at height `at`. If no candidate
+    /// contains that ancestor, it conflicts with the pin and is ignored. Otherwise the candidates
+    /// that lack it are eliminated.
     fn pin(&self, candidates: &mut Candidates, chain: Chain, by: u64, at: u64) {
         let contains = |other: &Chain| self.shared_height(chain, *other) >= at;
         if candidates.chains.iter().any(contains) && !candidates.chains.iter().all(contains) {
@@ -237,7 +249,8 @@ impl ForkChoice<'_> {
         }
     }
 
-    /// Finds a named block. A chain that is out still proposes, if only what it shares with others.
+    /// Finds the block that a checkpoint names. Eliminated chains are searched too, because their
+    /// blocks can propose an ancestor that they share with a candidate.
     fn locate(
         &self,
         candidates: &Candidates,
@@ -286,7 +299,8 @@ impl ForkChoice<'_> {
         if a == b {
             return self.tip_of(a).height;
         }
-        // What two branches share is a prefix of both, and can be as long as a whole rival history.
+        // Two branches can share a prefix as long as a whole rival history, so we find its end by
+        // binary search.
         let is_shared = |height| {
             let entries = self.side_entry(a, height).zip(self.side_entry(b, height));
             entries.is_some_and(|(on_a, on_b)| on_a.id == on_b.id)

@@ -109,11 +109,11 @@ impl From<Violation> for ForgeError {
 pub struct Producer {
     /// The pool.
     pub pool: PoolId,
-    /// Draws its slots.
+    /// Its key for leader election.
     pub vrf: VrfSecretKey,
-    /// Signs its blocks.
+    /// The key that signs its blocks.
     pub kes: KesSecretKey,
-    /// For `kes`.
+    /// The owner's certificate for `kes`.
     pub certificate: Certificate,
 }
 
@@ -166,17 +166,18 @@ impl Forge {
 
     /// The index of the producer that leads soonest, and its slot.
     pub fn next_leader(&self) -> Result<(usize, WonSlot), ForgeError> {
-        let mut draws = Vec::new();
+        let mut elections = Vec::new();
         for (index, producer) in self.producers.iter().enumerate() {
-            let draw = LeaderElection::new(&self.network, &self.state, producer.pool)?;
-            draws.extend(draw.map(|draw| (index, producer, draw)));
+            let election = LeaderElection::new(&self.network, &self.state, producer.pool)?;
+            elections.extend(election.map(|election| (index, producer, election)));
         }
-        let lives = draws.iter().map(|(_, p, _)| p.certificate.grant.slots(&self.network).end);
+        let lives = elections.iter().map(|(_, p, _)| p.certificate.grant.slots(&self.network).end);
         let first = self.tip.slot.saturating_add(1).max(self.earliest_slot);
         let won = (first..lives.max().unwrap_or(0)).find_map(|slot| {
-            let (index, producer, draw) = draws.iter().find(|(_, p, d)| d.wins(&p.vrf, slot))?;
+            let (index, producer, election) =
+                elections.iter().find(|(_, p, d)| d.wins(&p.vrf, slot))?;
             let Producer { pool, certificate, .. } = **producer;
-            let vrf = draw.prove(&producer.vrf, slot);
+            let vrf = election.prove(&producer.vrf, slot);
             Some((*index, WonSlot { pool, slot, vrf, certificate, bitcoin: self.bitcoin }))
         });
         won.ok_or(ForgeError::NoLeader)
@@ -205,7 +206,7 @@ impl Forge {
         Ok(connected)
     }
 
-    /// Takes the tip off again.
+    /// Disconnects the tip.
     pub fn disconnect(&mut self, tip: &ConnectedBlock) -> Result<(), ForgeError> {
         self.apply(tip.delta.undo.clone())
     }

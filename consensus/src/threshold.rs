@@ -45,7 +45,8 @@ impl Threshold {
         )
     }
 
-    /// The τ that keeps the pace when the stake that may lead goes from `old` to `new`.
+    /// Rescales τ so that blocks keep their spacing when the stake that may lead goes from `old` to
+    /// `new`.
     pub fn rescaled(self, old: Amount, new: Amount) -> Self {
         let scaled = self.wide().saturating_mul(U512::from(old.0));
         scaled.checked_div(U512::from(new.0)).map_or(self, Self::clamped)

@@ -19,7 +19,7 @@ pub const TRANSACTION_VERSION: u8 = 1;
 pub struct PoolTerms {
     /// The cold key, which signs certificates and the pool's operations.
     pub owner: PublicKey,
-    /// The key that draws the pool's slots.
+    /// The key that the pool uses in leader election.
     pub vrf_key: VrfPublicKey,
     /// The owner's own stake.
     pub pledge: Amount,
@@ -32,7 +32,7 @@ pub struct PoolTerms {
 /// How much of a delegation leaves.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub enum Portion {
-    /// Everything, deposits that are not shares yet included. The delegation ends.
+    /// The whole delegation, including deposits that are not shares yet. The delegation ends.
     All,
     /// This many shares.
     Shares(u128),
@@ -47,7 +47,7 @@ pub enum Operation {
     CreatePool(PoolTerms),
     /// Adds to the owner's stake.
     RaisePledge { pool: PoolId, amount: Amount },
-    /// Takes effect with the next snapshot.
+    /// Replaces a pool's VRF key from the next snapshot on.
     ReplaceVrfKey { pool: PoolId, vrf_key: VrfPublicKey },
     /// Supersedes every certificate with a lower counter.
     RevokeCertificates { pool: PoolId, counter: u32 },
@@ -114,9 +114,10 @@ pub enum Witness {
 pub struct TransactionBody {
     /// [`TRANSACTION_VERSION`].
     pub version: u8,
-    /// At least one.
+    /// The outputs that it spends: at least one.
     pub inputs: Vec<OutPoint>,
-    /// What the inputs pay beyond these and the operation's deposit is the fee.
+    /// The outputs that it creates. What the inputs hold beyond these and the operation's deposit
+    /// is the fee.
     pub outputs: Vec<Output>,
     /// A change to stake.
     pub operation: Option<Operation>,
@@ -165,7 +166,7 @@ impl Transaction {
         encoded_len(self)
     }
 
-    /// The hash of all that the id leaves out.
+    /// The hash of the witnesses and the authorization, which the id does not cover.
     pub fn witness_hash(&self) -> Hash {
         tagged_hash("witnesses", &(&self.witnesses, &self.authorization))
     }

@@ -40,7 +40,7 @@ impl Clock {
 pub enum ClockSetting {
     /// Runs with the system clock, this many seconds ahead of it.
     Offset(i64),
-    /// Stands at this Unix time.
+    /// Stays at this Unix time.
     Frozen(u64),
 }
 

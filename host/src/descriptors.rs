@@ -2,7 +2,7 @@
 
 use rustix::process::{Resource, getrlimit, setrlimit};
 
-/// More than any service needs, where the system would give more.
+/// The most that we ask for, even if the system allows more. No service needs this many.
 const PLENTY: u64 = 65_536;
 
 /// How many descriptors this process may have open.

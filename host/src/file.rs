@@ -1,4 +1,5 @@
-//! Files that only their owner can read, and that a crash leaves either old or new.
+//! Files that only their owner can read. They are replaced atomically, so a crash leaves either the
+//! old contents or the new.
 
 use std::fs::{self, DirBuilder, File};
 use std::io::{self, Write};
@@ -68,7 +69,8 @@ fn write_then(
     write().map_err(FileError::at("write", path))
 }
 
-/// A temporary file whose random name stays out of errors, so that one fault has one message.
+/// Creates a temporary file. Its random name is left out of errors, so that a repeated fault gives
+/// the same message and is logged once.
 pub(crate) fn stage_beside(path: &Path) -> io::Result<NamedTempFile> {
     let create = |name: &Path| File::options().write(true).create_new(true).mode(0o600).open(name);
     tempfile::Builder::new().make_in(directory_of(path), create)

@@ -19,9 +19,10 @@ pub enum LockError {
 
 /// Exclusive use of a directory, until dropped or until the process ends in any way.
 ///
-/// It locks both the directory and the file `.lock` in it, and does without either. Earlier
-/// releases know only the file, and NFS cannot lock a directory; but the file can be deleted,
-/// unreadable, or impossible to make on a full disk.
+/// It locks both the directory and the file `.lock` in it, and one of the two is enough. The file
+/// is needed because earlier releases lock only that, and NFS cannot lock a directory. The
+/// directory is needed because the file can be deleted, unreadable, or impossible to create on a
+/// full disk.
 #[derive(Debug)]
 pub struct DirectoryLock {
     held: Vec<File>,

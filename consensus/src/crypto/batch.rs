@@ -1,7 +1,7 @@
 //! BIP340 batch verification, over arkworks' multi-scalar multiplication.
 //!
-//! It is only ever a shortcut to "yes". When a batch fails, libsecp256k1 has the last word on each
-//! signature. A batch with a bad signature passes with probability 2^−128.
+//! A batch can only accept signatures. When it fails, libsecp256k1 checks each signature and
+//! decides. A batch with a bad signature passes with probability 2^−128.
 
 use ark_ec::{AffineRepr, VariableBaseMSM};
 use ark_ff::{AdditiveGroup, BigInt, PrimeField, Zero};
@@ -25,7 +25,7 @@ pub(crate) fn all_hold(checks: &[SignatureCheck], spread: bool) -> bool {
         .all(|batch| hold_together(batch) || batch.par_iter().all(SignatureCheck::holds))
 }
 
-/// `false` says nothing about any one signature: there may also be too few to batch.
+/// `false` does not mean that a signature is bad: there may also be too few to batch.
 pub(crate) fn hold_together(checks: &[SignatureCheck]) -> bool {
     checks.len() >= MIN_BATCH && batch_holds(checks) == Some(true)
 }
@@ -143,13 +143,10 @@ mod tests {
     }
 
     #[test]
-    fn the_edge_cases_of_bip340_get_their_published_answers() {
-        let path = concat!(env!("CARGO_MANIFEST_DIR"), "/../../shared/vectors/bip340.csv");
-        let Ok(table) = std::fs::read_to_string(path) else {
-            // Not `eprintln!`, which the test runner hides when a test passes.
-            let notice = b"SKIPPED: the BIP340 vectors are not beside this checkout\n";
-            return std::io::Write::write_all(&mut std::io::stderr(), notice).unwrap();
-        };
+    #[ignore = "needs the published vectors, in the directory PULSAR_VECTORS"]
+    fn the_published_edge_cases_of_bip340_get_their_answers() {
+        let dir = std::env::var("PULSAR_VECTORS").expect("PULSAR_VECTORS is not set");
+        let table = std::fs::read_to_string(format!("{dir}/bip340.csv")).unwrap();
         let mut seen = 0;
         for row in table.lines().skip(1) {
             let fields: Vec<&str> = row.split(',').collect();

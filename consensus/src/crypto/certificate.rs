@@ -32,9 +32,9 @@ pub struct Grant {
 )]
 #[serde(deny_unknown_fields)]
 pub struct Certificate {
-    /// The terms.
+    /// What the owner permits.
     pub grant: Grant,
-    /// The owner's signature over them, the pool and the network.
+    /// The owner's signature over the grant, the pool and the network.
     pub signature: Signature,
 }
 

@@ -33,7 +33,7 @@ pub struct KesSignature {
 }
 
 impl KesSignature {
-    /// Stands in a header that is not signed yet.
+    /// A placeholder for a header that is not signed yet.
     pub const BLANK: Self =
         Self { leaf: PublicKey::ZERO, signature: Signature::ZERO, path: [Hash::ZERO; DEPTH] };
 }
@@ -50,9 +50,9 @@ impl KesPublicKey {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("the KES key has evolved to its period {current} and cannot return to period {wanted}")]
 pub struct PeriodErased {
-    /// Where the key stands.
+    /// The key's current period.
     pub current: u8,
-    /// What was asked for.
+    /// The earlier period that was asked for.
     pub wanted: u8,
 }
 
@@ -113,7 +113,8 @@ impl KesSecretKey {
         KesSignature { leaf: key.public_key(), signature: key.sign(message), path: self.path }
     }
 
-    /// Takes `leaf`, the seed of a subtree of this height, down to the current period's leaf.
+    /// Derives the current period's leaf from `leaf`, which on entry is the seed of a subtree of
+    /// this height.
     fn descend(&mut self, height: usize) {
         let levels = self.path.iter_mut().zip(&mut self.future).enumerate().take(height);
         for (level, (sibling, future)) in levels.rev() {

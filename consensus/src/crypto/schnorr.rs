@@ -80,7 +80,7 @@ impl fmt::Debug for SecretKey {
     }
 }
 
-/// A claim that a key signed a message.
+/// A signature that is still to be verified, with its key and message.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct SignatureCheck {
     pub key: PublicKey,
@@ -108,7 +108,7 @@ struct Generations {
 impl SignatureCache {
     const GENERATION: usize = 100_000;
 
-    /// The checks that have not passed lately.
+    /// The checks that are not in the cache.
     pub(crate) fn unknown<'a>(
         &self,
         checks: impl IntoIterator<Item = &'a SignatureCheck>,
@@ -133,7 +133,7 @@ impl SignatureCache {
         true
     }
 
-    /// Takes signatures that have been verified.
+    /// Adds signatures that the caller has verified.
     pub(crate) fn remember(&self, checks: &[SignatureCheck]) {
         let mut generations = self.0.write().unwrap_or_else(PoisonError::into_inner);
         for check in checks {

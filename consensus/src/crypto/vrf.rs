@@ -1,4 +1,4 @@
-//! The verifiable random function that draws leaders, by schnorrkel.
+//! The verifiable random function that elects leaders, implemented by schnorrkel.
 
 use std::fmt;
 
@@ -18,11 +18,11 @@ byte_string!(
     VrfPublicKey, 32, "a VRF public key"
 );
 byte_string!(
-    /// A pool's draw for a slot. It compares as a big-endian number.
+    /// A pool's VRF output for a slot. It compares as a big-endian number.
     VrfOutput, 32, "a VRF output"
 );
 
-/// What is drawn. No producer can vary any of it.
+/// The input of the VRF. A producer can choose none of it, so it cannot grind for a winning output.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct VrfInput {
     /// The network.
@@ -43,7 +43,7 @@ impl VrfInput {
     }
 }
 
-/// A draw, and the proof that it is the only one for its key and input.
+/// A VRF output, and the proof that it is the only one for its key and input.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct VrfProof {
     /// schnorrkel's pre-output.
@@ -53,7 +53,7 @@ pub struct VrfProof {
 }
 
 impl VrfProof {
-    /// The draw. It means something only once the proof is verified.
+    /// The output. It means something only once the proof is verified.
     pub fn output(&self) -> VrfOutput {
         output_of(&self.point)
     }
@@ -64,12 +64,13 @@ fn output_of(point: &[u8; 32]) -> VrfOutput {
 }
 
 impl VrfPublicKey {
-    /// Whether this is a point other than the identity, whose draws would never change.
+    /// Whether this is a curve point other than the identity, which would have the same output in
+    /// every slot.
     pub fn is_valid(&self) -> bool {
         *self != Self::ZERO && schnorrkel::PublicKey::from_bytes(&self.0).is_ok()
     }
 
-    /// Whether `proof` is this key's draw for `input`.
+    /// Whether `proof` was made by this key for `input`.
     pub fn verifies(&self, input: &VrfInput, proof: &VrfProof) -> bool {
         let verify = || {
             let key = schnorrkel::PublicKey::from_bytes(&self.0)?;
@@ -86,15 +87,15 @@ impl VrfPublicKey {
     }
 }
 
-/// A claim that a proof is a key's draw for an input.
+/// A VRF proof that is still to be verified, with its key and input.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct DrawCheck {
+pub(crate) struct VrfCheck {
     pub key: VrfPublicKey,
     pub input: VrfInput,
     pub proof: VrfProof,
 }
 
-impl DrawCheck {
+impl VrfCheck {
     pub(crate) fn holds(&self) -> bool {
         self.key.verifies(&self.input, &self.proof)
     }
@@ -121,7 +122,7 @@ fn proof_transcript() -> Transcript {
     Transcript::new(b"VRF")
 }
 
-/// A pool's key for drawing slots.
+/// A pool's secret key for leader election.
 #[derive(Clone)]
 pub struct VrfSecretKey(Keypair);
 
@@ -137,12 +138,12 @@ impl VrfSecretKey {
         VrfPublicKey(self.0.public.to_bytes())
     }
 
-    /// The draw alone, at a fraction of the cost of [`Self::prove`].
+    /// The output alone, at a fraction of the cost of [`Self::prove`].
     pub fn output(&self, input: &VrfInput) -> VrfOutput {
         output_of(self.0.vrf_create_hash(input.transcript()).as_output_bytes())
     }
 
-    /// The draw with its proof.
+    /// The output with its proof.
     pub fn prove(&self, input: &VrfInput) -> VrfProof {
         // The nonce hashes the input and the secret key, so it is safe without fresh randomness.
         let extra = attach_rng(proof_transcript(), ChaCha20Rng::from_seed([0; 32]));
@@ -161,23 +162,23 @@ impl fmt::Debug for VrfSecretKey {
 mod tests {
     use super::*;
 
-    fn good(slot: u64) -> DrawCheck {
+    fn good(slot: u64) -> VrfCheck {
         let key = crate::synthetic::vrf_key(slot % 3);
         let input = VrfInput { genesis: BlockId::ZERO, seed: Hash::ZERO, slot };
-        DrawCheck { key: key.public_key(), input, proof: key.prove(&input) }
+        VrfCheck { key: key.public_key(), input, proof: key.prove(&input) }
     }
 
     #[test]
     fn a_batch_of_draws_agrees_with_single_checks_whichever_byte_is_damaged() {
         let others: Vec<_> = (1..5).map(good).collect();
-        assert!(DrawCheck::all_hold(&others));
+        assert!(VrfCheck::all_hold(&others));
         for byte in 0..192 {
             let mut check = good(0);
-            let DrawCheck { key, input, proof } = &mut check;
+            let VrfCheck { key, input, proof } = &mut check;
             let bytes = key.0.iter_mut().chain(&mut input.seed.0).chain(&mut proof.point);
             *bytes.chain(&mut proof.proof).nth(byte).unwrap() ^= 2;
             assert!(!check.holds());
-            assert!(!DrawCheck::all_hold(&[&others[..], &[check]].concat()), "byte {byte}");
+            assert!(!VrfCheck::all_hold(&[&others[..], &[check]].concat()), "byte {byte}");
         }
     }
 }

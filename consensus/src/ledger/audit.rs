@@ -11,7 +11,7 @@ use crate::{
 pub struct Audit {
     /// The height of the state.
     pub height: u64,
-    /// The same wherever the tip is the same.
+    /// A hash of every record. Nodes with the same tip have the same digest.
     pub digest: Hash,
     /// In unspent outputs.
     pub outputs: Amount,

@@ -22,7 +22,7 @@ pub struct WonSlot {
     pub bitcoin: Option<BitcoinRef>,
 }
 
-/// The next block, filled one item at a time. An item that is refused leaves no trace.
+/// The next block, filled one item at a time. An item that is refused leaves the block unchanged.
 ///
 /// It checks every rule but the transactions' signatures, which the mempool has verified.
 pub struct BlockBuilder<'a> {
@@ -79,7 +79,7 @@ impl<'a> BlockBuilder<'a> {
         Ok(())
     }
 
-    /// Adds evidence. No transaction fits after it.
+    /// Adds evidence. No transaction can be added after it.
     pub fn add_evidence(&mut self, evidence: &Evidence) -> Result<(), LedgerError> {
         Violation::SelfEvidence.unless(evidence.pool() != self.block.header.pool)?;
         self.add(encoded_len(evidence), |ledger| ledger.apply_evidence(evidence).map(drop))?;

@@ -12,7 +12,7 @@ use crate::{
 pub struct ConnectedBlock {
     /// The block.
     pub block: SealedBlock,
-    /// Its place in the chain.
+    /// Its block index entry.
     pub link: BlockIndexEntry,
     /// Its effect on the state.
     pub delta: Delta,
@@ -21,7 +21,8 @@ pub struct ConnectedBlock {
 }
 
 impl Unverified<ConnectedBlock> {
-    /// The block's effect if its proofs hold, so that the next block need not wait for them.
+    /// The block's effect, assuming that its proofs verify. This lets the next block be applied
+    /// while they are checked.
     pub fn presumed_changes(&self) -> &Changes {
         &self.value.delta.changes
     }
@@ -35,7 +36,7 @@ pub fn connect_block(
 ) -> Result<Unverified<ConnectedBlock>, LedgerError> {
     let header = &block.header;
     let mut ledger = Ledger::open(network, state, Some(header.slot))?;
-    let link = ledger.apply_header(header)?;
+    let entry = ledger.apply_header(header)?;
 
     // Section 1: the size limit.
     Violation::BlockTooLarge.unless(block.size() <= network.rules_at(header.height).block_size)?;
@@ -54,14 +55,17 @@ pub fn connect_block(
     }
     ledger.reward_producer(header, reward)?;
     let payouts = ledger.pay_out()?;
-    ledger.feed_seed(link.vrf_output);
+    ledger.feed_seed(entry.vrf_output);
     if network.parameters().ends_epoch(header.height) {
         ledger.end_epoch()?;
     }
-    ledger.advance(link, leading_stake)?;
+    ledger.advance(entry, leading_stake)?;
 
     let (delta, proofs) = ledger.close()?;
-    Ok(Unverified { value: ConnectedBlock { block: block.clone(), link, delta, payouts }, proofs })
+    Ok(Unverified {
+        value: ConnectedBlock { block: block.clone(), link: entry, delta, payouts },
+        proofs,
+    })
 }
 
 impl Ledger<'_> {
@@ -73,18 +77,19 @@ impl Ledger<'_> {
         self.save_pool(header.pool, &pool)
     }
 
-    /// Section 5: τ follows the last gaps, then any change in the stake that may lead.
-    fn advance(&mut self, link: BlockIndexEntry, stake_before: Amount) -> Result<(), LedgerError> {
+    /// Section 5: τ is adjusted for the recent gaps between blocks, and then for any change in the
+    /// stake that may lead.
+    fn advance(&mut self, entry: BlockIndexEntry, stake_before: Amount) -> Result<(), LedgerError> {
         let parameters = self.parameters();
-        self.state.put_new(Key::Past(link.height), &Past::from(&link));
-        let gaps = link.height.saturating_sub(1).min(parameters.threshold_window);
-        let start = self.state.view().past(link.height.saturating_sub(gaps))?;
-        let stake_after = self.leading_stake(parameters.epoch_of(link.next_height()))?;
-        self.tip.threshold = link
+        self.state.put_new(Key::Past(entry.height), &Past::from(&entry));
+        let gaps = entry.height.saturating_sub(1).min(parameters.threshold_window);
+        let start = self.state.view().past(entry.height.saturating_sub(gaps))?;
+        let stake_after = self.leading_stake(parameters.epoch_of(entry.next_height()))?;
+        self.tip.threshold = entry
             .threshold
-            .adjusted(parameters, link.slot.saturating_sub(start.slot), gaps)
+            .adjusted(parameters, entry.slot.saturating_sub(start.slot), gaps)
             .rescaled(stake_before, stake_after);
-        self.tip.link = link;
+        self.tip.link = entry;
         Ok(())
     }
 }
@@ -100,14 +105,15 @@ pub struct AppliedTransaction {
 }
 
 impl Unverified<AppliedTransaction> {
-    /// The fee and effect if the signatures hold, so that cheap policy can refuse it first.
+    /// The fee and effect, assuming that the signatures verify. This lets a mempool apply its cheap
+    /// policy checks before it verifies them.
     pub fn presumed(&self) -> &AppliedTransaction {
         &self.value
     }
 }
 
-/// Applies a transaction as if it came first in the next block. To chain several, lay each one's
-/// changes over the state.
+/// Applies a transaction as if it came first in the next block. To apply a chain of transactions,
+/// put each one's changes over the state with [`Changes::over`](crate::Changes::over).
 pub fn apply_transaction(
     network: &Network,
     state: &dyn StateView,

@@ -7,12 +7,13 @@ use crate::{
     VrfSecretKey,
 };
 
-/// The terms on which one pool can lead the next block.
+/// What one pool needs to find out in which slots it may produce the next block.
 #[derive(Clone, Debug)]
 pub struct LeaderElection {
     network: Network,
     seed: Hash,
-    /// τ for the next block. Later blocks move it, so slots far ahead are only likely.
+    /// τ for the next block. Each block changes τ, so a result for a slot far ahead is only a
+    /// forecast.
     pub threshold: Threshold,
     /// The pool's entry in the snapshot.
     pub leader: Leader,
@@ -54,7 +55,7 @@ impl LeaderElection {
         key.prove(&self.input(slot))
     }
 
-    /// What is drawn for `slot`.
+    /// The VRF input for `slot`.
     pub fn input(&self, slot: u64) -> VrfInput {
         Self::input_for(&self.network, self.seed, slot)
     }

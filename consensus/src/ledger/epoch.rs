@@ -20,7 +20,8 @@ impl Ledger<'_> {
         }
     }
 
-    /// Has the end of each epoch visit a pool, until the pool is closed and has no requests.
+    /// Adds a pool to those that are processed at the end of each epoch. It stays among them until
+    /// it is closed and has no requests.
     pub(super) fn enrol(&mut self, id: PoolId) -> Result<(), StorageError> {
         let mut roster: Vec<PoolId> = self.state.view().required(Key::Roster)?;
         match roster.binary_search(&id) {

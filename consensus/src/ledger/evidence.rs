@@ -7,7 +7,8 @@ use crate::{
 };
 
 impl Ledger<'_> {
-    /// Slashes the accused pool, and returns the including pool's twentieth.
+    /// Slashes the accused pool, and returns the bounty for the pool that includes the evidence: a
+    /// twentieth of what is slashed.
     pub(super) fn apply_evidence(&mut self, evidence: &Evidence) -> Result<Amount, LedgerError> {
         let share = self.parameters().slashed_share;
         Violation::SlashingOff.unless(share > Ratio::ZERO)?;
@@ -17,7 +18,7 @@ impl Ledger<'_> {
         Violation::NotEquivocation
             .unless(a.pool == b.pool && a.slot == b.slot && a.id() < b.id())?;
 
-        // Section 5: it is good once, and until the pledge has cooled down.
+        // Section 5: a pool can be slashed once, and only until its pledge has cooled down.
         let id = evidence.pool();
         let mut pool = self.pool(id)?;
         Violation::PoolSlashed.unless(!pool.slashed)?;
@@ -35,7 +36,8 @@ impl Ledger<'_> {
         self.stop_leading(id)?;
         pool.slashed = true;
 
-        // Sharing the reward out first moves the owner's part of it into the pledge.
+        // The reward is shared out first, so that the owner's part of it joins the pledge and is
+        // slashed too.
         pool.distribute()?;
         let slashed = pool.take_pledge(share)?;
         self.save_pool(id, &pool)?;
@@ -57,8 +59,8 @@ impl Ledger<'_> {
     }
 }
 
-/// Whether a sealed header can be held against the pool that it names. Anyone can seal one that
-/// cannot, under a certificate of their own.
+/// Whether a correctly signed header counts as evidence against the pool that it names. Anyone can
+/// sign a header that names another's pool, under a certificate of their own; that does not count.
 pub fn speaks_for_pool(state: &dyn StateView, header: &Header) -> Result<bool, StorageError> {
     let Some(pool) = state.pool(header.pool)? else { return Ok(false) };
     match check_certificate(state, &pool, header) {
@@ -67,7 +69,8 @@ pub fn speaks_for_pool(state: &dyn StateView, header: &Header) -> Result<bool, S
     }
 }
 
-/// Section 5: the owner's certificate, which this chain had not superseded at that slot.
+/// Section 5: the header must carry a certificate of the pool's owner which this chain had not
+/// superseded at the header's slot.
 fn check_certificate(
     state: &dyn StateView,
     pool: &Pool,

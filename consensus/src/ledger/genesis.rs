@@ -17,7 +17,8 @@ pub fn genesis_state(network: &Network) -> Result<Changes, LedgerError> {
 
     let mut pools = Vec::new();
     for (id, terms) in network.genesis_pools() {
-        // Genesis pledges lead at once, so they skip the two epochs that a deposit waits.
+        // Genesis pledges count for leader election at once, without the two epochs that a deposit
+        // waits.
         let mut pool = Pool::new(terms);
         pool.convert()?;
         pool.convert()?;
@@ -35,11 +36,16 @@ pub fn genesis_state(network: &Network) -> Result<Changes, LedgerError> {
     let seed = tagged_hash("first-seed", &network.genesis_id());
     state.put_new(Key::Seed(0), &seed);
 
-    let link = BlockIndexEntry::genesis(network);
-    state.put_new(Key::Past(0), &Past::from(&link));
+    let entry = BlockIndexEntry::genesis(network);
+    state.put_new(Key::Past(0), &Past::from(&entry));
     let open_pools = pools.len() as u64;
-    let tip =
-        Tip { link, threshold: link.threshold, next_seed: seed, open_pools, burned: Amount::ZERO };
+    let tip = Tip {
+        link: entry,
+        threshold: entry.threshold,
+        next_seed: seed,
+        open_pools,
+        burned: Amount::ZERO,
+    };
     state.put_new(Key::Tip, &tip);
     Ok(state.finish().changes)
 }

@@ -1,13 +1,13 @@
 //! The rules for a header (sections 3, 5 and 7).
 
 use super::{Ledger, check_rules_known};
-use crate::crypto::vrf::DrawCheck;
+use crate::crypto::vrf::VrfCheck;
 use crate::{
     BlockIndexEntry, Hash, Header, Key, Leader, LeaderElection, LedgerError, Network, StateView,
     Violation, VrfInput,
 };
 
-/// The rules that need only the parent. Returns the block's link.
+/// Checks the rules that need only the parent, and returns the block's index entry.
 pub fn check_succession(
     network: &Network,
     parent: &BlockIndexEntry,
@@ -76,13 +76,13 @@ fn check_leader(
 
 impl Ledger<'_> {
     pub(super) fn apply_header(&mut self, header: &Header) -> Result<BlockIndexEntry, LedgerError> {
-        let link = check_succession(self.network, &self.tip.link, header)?;
+        let entry = check_succession(self.network, &self.tip.link, header)?;
 
         // Section 5: τ follows from the chain.
         Violation::WrongThreshold.unless(header.threshold == self.tip.threshold)?;
 
         let (leader, input) = check_leader(self.network, self.state.view(), header)?;
-        self.proofs.draw = Some(DrawCheck { key: leader.vrf_key, input, proof: header.vrf });
+        self.proofs.vrf = Some(VrfCheck { key: leader.vrf_key, input, proof: header.vrf });
 
         // Section 5: a slashed pool leads no further block.
         let mut pool = self.pool(header.pool)?;
@@ -95,6 +95,6 @@ impl Ledger<'_> {
             self.raise_counter(header.pool, &mut pool, counter);
             self.save_pool(header.pool, &pool)?;
         }
-        Ok(link)
+        Ok(entry)
     }
 }

@@ -1,7 +1,7 @@
 //! The rules: what a block does to the state, and when it may.
 //!
-//! Applying is sequential and cheap. The signatures and VRF proofs met on the way are gathered in
-//! an [`Unverified`](crate::Unverified), which gives up its result only once they hold.
+//! Applying a block is sequential and cheap. The signatures and VRF proofs in it are collected in
+//! an [`Unverified`](crate::Unverified), which returns the result only once they verify.
 
 pub(crate) mod audit;
 pub(crate) mod builder;
@@ -27,7 +27,7 @@ use crate::{
 struct Ledger<'a> {
     network: &'a Network,
     state: StateOverlay<'a>,
-    /// Its link is the parent's until the block is finished.
+    /// Holds the parent's index entry until the block is finished.
     tip: Tip,
     height: u64,
     slot: u64,
@@ -35,7 +35,7 @@ struct Ledger<'a> {
 }
 
 impl<'a> Ledger<'a> {
-    /// With no `slot`, the earliest that the next block can have.
+    /// If `slot` is `None`, the earliest slot that the next block can have is assumed.
     fn open(
         network: &'a Network,
         state: &'a dyn StateView,

@@ -1,4 +1,5 @@
-//! The cool-down (section 4). What one block sets cooling, one later block pays out.
+//! The cool-down (section 4). All stake that starts to leave in one block is paid out by the block
+//! that comes `cool_down` blocks later.
 
 use super::Ledger;
 use crate::{

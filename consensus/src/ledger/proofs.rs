@@ -4,13 +4,13 @@ use rayon::prelude::*;
 
 use crate::crypto::batch::{all_hold, hold_together};
 use crate::crypto::schnorr::SignatureCheck;
-use crate::crypto::vrf::DrawCheck;
+use crate::crypto::vrf::VrfCheck;
 use crate::{SignatureCache, Violation};
 
 #[derive(Debug, Default)]
 pub(crate) struct Proofs {
     pub signatures: Vec<SignatureCheck>,
-    pub draw: Option<DrawCheck>,
+    pub vrf: Option<VrfCheck>,
 }
 
 /// A result that meets every rule but those on signatures and VRF proofs.
@@ -49,11 +49,12 @@ impl<T> Unverified<T> {
         good.for_each(|batch| cache.remember(batch));
     }
 
-    /// The same results as [`Self::verify`] on each, from one batch on one core when all is well.
+    /// Gives the same results as [`Self::verify`] on each item. If all are valid, that takes one
+    /// batch on one core.
     pub fn verify_together(items: Vec<Self>, cache: &SignatureCache) -> Vec<Result<T, Violation>> {
-        let draws: Vec<_> = items.iter().filter_map(|item| item.proofs.draw).collect();
+        let vrf_checks: Vec<_> = items.iter().filter_map(|item| item.proofs.vrf).collect();
         let signatures = cache.unknown(items.iter().flat_map(|item| &item.proofs.signatures));
-        let all_is_well = DrawCheck::all_hold(&draws) && all_hold(&signatures, false);
+        let all_is_well = VrfCheck::all_hold(&vrf_checks) && all_hold(&signatures, false);
         items
             .into_iter()
             .map(|item| if all_is_well { Ok(item.value) } else { item.verify(cache) })
@@ -62,11 +63,11 @@ impl<T> Unverified<T> {
 
     /// The work that is left, in signatures.
     pub fn cost(&self) -> usize {
-        const DRAW: usize = 16;
-        self.proofs.signatures.len().saturating_add(self.proofs.draw.map_or(0, |_| DRAW))
+        const VRF_PROOF: usize = 16;
+        self.proofs.signatures.len().saturating_add(self.proofs.vrf.map_or(0, |_| VRF_PROOF))
     }
 
     fn check_draw(&self) -> Result<(), Violation> {
-        Violation::VrfProof.unless(self.proofs.draw.is_none_or(|draw| draw.holds()))
+        Violation::VrfProof.unless(self.proofs.vrf.is_none_or(|vrf| vrf.holds()))
     }
 }

@@ -135,7 +135,8 @@ fn check_output(network: &Network, output: &Output) -> Result<(), Violation> {
     match &output.lock {
         Lock::Pay(to) | Lock::PayFrom { to, .. } => to.check(),
         Lock::Htlc(htlc) => {
-            // Section 9: an HTLC runs on Bitcoin's clock, read from an earlier block.
+            // Section 9: an HTLC is timed in Bitcoin heights, taken from an earlier block's
+            // reference. So it needs a chain that follows Bitcoin, and a grace of at least 1.
             Violation::HtlcWithoutBitcoin.unless(network.bitcoin_network().is_some())?;
             Violation::ZeroGrace.unless(htlc.grace > 0)
         }

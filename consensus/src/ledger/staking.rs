@@ -78,7 +78,8 @@ impl Ledger<'_> {
         Ok(pool.owner)
     }
 
-    /// Records the slot too, since evidence asks which certificates were good at its slot.
+    /// Raises the pool's certificate counter. The slot is recorded too, because evidence is judged
+    /// by the certificates that were valid at its slot.
     pub(super) fn raise_counter(&mut self, id: PoolId, pool: &mut Pool, counter: u32) {
         self.state.put_new(Key::Raise(id, pool.raises), &(self.slot, counter));
         pool.raises = pool.raises.saturating_add(1);

@@ -106,7 +106,8 @@ fn check_pools(file: &NetworkFile) -> Result<(), NetworkError> {
 }
 
 fn check_outputs(file: &NetworkFile) -> Result<(), NetworkError> {
-    // A key takes a square root to check, and every command reads this file.
+    // Checking a key costs a square root, and every command reads this file, so the outputs are
+    // checked in parallel.
     let is_spendable = |output: &Allocation| {
         output.to.check().is_ok() && output.to.keys().iter().all(PublicKey::is_valid)
     };

@@ -21,7 +21,7 @@ pub struct NetworkFile {
     /// None makes a stand-alone chain.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub bitcoin: Option<Mainchain>,
-    /// The numbers in the rules.
+    /// The consensus parameters.
     #[serde(default)]
     pub parameters: Parameters,
     /// The pools that lead epochs 0 and 1.
@@ -29,7 +29,7 @@ pub struct NetworkFile {
     /// The coins that are not pledged.
     #[serde(default)]
     pub outputs: Vec<Allocation>,
-    /// Blocks that every chain must contain, in ascending order.
+    /// Hard checkpoints: blocks that every chain must contain, in ascending order.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub checkpoints: Vec<Checkpoint>,
     /// Changes of rules, in ascending order.
@@ -43,7 +43,7 @@ pub struct NetworkFile {
 )]
 #[serde(deny_unknown_fields)]
 pub struct Mainchain {
-    /// Which one.
+    /// Bitcoin's main network, or one of its test networks.
     pub network: BitcoinNetwork,
     /// The reference of block 0. It must be buried too deep to be reorganised.
     pub start: BitcoinRef,
@@ -53,9 +53,9 @@ pub struct Mainchain {
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Allocation {
-    /// How many.
+    /// The value of the output.
     pub amount: Amount,
-    /// Whose. Not an address, since addresses depend on the genesis id.
+    /// Its owner. This is not an address, because addresses depend on the genesis id.
     pub to: Destination,
 }
 

@@ -28,7 +28,7 @@ pub enum Key {
     Pool(PoolId),
     /// A [`Delegation`].
     Delegation(DelegationId),
-    /// The ascending list of pools that the end of an epoch must visit.
+    /// The pools that are processed at the end of an epoch, in ascending order.
     Roster,
     /// An epoch's [`Snapshot`].
     Snapshot(u64),
@@ -59,7 +59,7 @@ impl dyn StateView + '_ {
         Ok(self.read(&key)?.map(|bytes| decode(&bytes)).transpose()?)
     }
 
-    /// A record that the rest of the state says is there.
+    /// A record that must exist in a consistent state. If it is missing, the store is damaged.
     pub(crate) fn required<T: BorshDeserialize>(&self, key: Key) -> Result<T, StorageError> {
         self.get(key)?.ok_or_else(|| StorageError(format!("the record {key:?} is missing")))
     }
@@ -150,7 +150,7 @@ impl StateView for Layered<'_> {
     }
 }
 
-/// A change of state, and the way back.
+/// A change of state, with its undo data.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Delta {
     /// The new values.

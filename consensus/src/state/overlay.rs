@@ -1,4 +1,4 @@
-//! Changes in the making, which remember what they replace.
+//! Uncommitted changes on top of a state, with the old values that are needed to undo them.
 
 use std::collections::hash_map::Entry;
 

@@ -12,12 +12,13 @@ use crate::{
     VrfPublicKey,
 };
 
-/// Shares for an atom in an empty pool. The least pledge then holds more shares than there are
-/// atoms, so no reward makes a share worth more than an atom, and no deposit rounds to nothing.
-/// Prices never fall, so shares fit in 128 bits.
+/// The shares that one atom buys in an empty pool. With this many, even the minimum pledge has more
+/// shares than there are atoms in the supply. So no reward can make a share worth more than an
+/// atom, and no deposit is rounded down to zero shares. Prices never fall, so shares fit in 128
+/// bits.
 const INITIAL_SHARES_PER_ATOM: u128 = 1 << 64;
 
-/// Coins and the shares that divide them.
+/// The price of a pool's shares, as the coins that a number of shares is worth.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct Price {
     /// The coins.
@@ -65,7 +66,8 @@ pub(crate) fn mul_div(a: u128, b: u128, divisor: u128) -> Result<u128, OutOfRang
     product.checked_div(U256::from(divisor)).and_then(|q| q.try_into().ok()).ok_or(OutOfRange)
 }
 
-/// The totals of what was asked of a pool in one epoch. They convert at the end of the next.
+/// The deposits and withdrawals that a pool received in one epoch. They are converted to or from
+/// shares at the end of the next epoch.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct Requests {
     /// Coins from the owner.
@@ -74,7 +76,7 @@ pub struct Requests {
     pub delegated: Amount,
     /// Shares to be paid out.
     pub leaving_shares: u128,
-    /// Deposits of the epoch before that leave too, and are not shares yet.
+    /// Withdrawn coins that were deposited in the epoch before, and are not shares yet.
     pub leaving_deposits: Amount,
 }
 
@@ -115,17 +117,17 @@ pub struct Pool {
     pub stake: Price,
     /// The owner's part of `stake`.
     pub owner_shares: u128,
-    /// Asked in the last epoch.
+    /// The requests of the previous epoch.
     pub converting: Requests,
-    /// Asked in this epoch.
+    /// The requests of this epoch.
     pub queued: Requests,
     /// Delegators' coins that wait for their payout.
     pub cooling: Amount,
     /// Subsidy and fees of this epoch.
     pub undistributed: Amount,
-    /// Every reward so far.
+    /// The sum of all its rewards so far.
     pub earned: Amount,
-    /// Every block so far.
+    /// How many blocks it has produced.
     pub blocks: u64,
 }
 
@@ -171,12 +173,13 @@ impl Pool {
     }
 
     pub(crate) fn earn(&mut self, reward: Amount) -> Result<(), OutOfRange> {
-        // Fees can circle through a pool without limit, so the lifetime total saturates.
+        // The same coins can be paid as fees again and again, so the lifetime total saturates.
         self.earned = Amount(self.earned.0.saturating_add(reward.0));
         self.undistributed.credit(reward)
     }
 
-    /// Shares out the reward: the owner's cost, its margin, and the rest into the price.
+    /// Shares out the reward. The owner gets the fixed cost and the margin, and the rest raises the
+    /// price of every share.
     pub(crate) fn distribute(&mut self) -> Result<(), OutOfRange> {
         let reward = std::mem::take(&mut self.undistributed);
         let after_cost = reward.minus(self.fixed_cost.min(reward))?;
@@ -220,9 +223,9 @@ impl Pool {
 /// Coins paid into a delegation in one epoch.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct Deposit {
-    /// When.
+    /// The epoch of the deposit.
     pub epoch: u64,
-    /// How many.
+    /// The amount.
     pub coins: Amount,
 }
 
@@ -237,7 +240,7 @@ pub struct Delegation {
     pub shares: u128,
     /// What those shares cost, so that a wallet can show the rewards.
     pub cost: Amount,
-    /// At most two, in ascending order of epoch.
+    /// Deposits that are not shares yet: at most two, in ascending order of epoch.
     pub deposits: Vec<Deposit>,
 }
 
@@ -287,7 +290,7 @@ pub struct Payout {
 }
 
 impl Payout {
-    /// Its worth. Until its price is fixed, the pool's present price stands in.
+    /// Its value. Until the price for its epoch is fixed, this uses the pool's present price.
     pub fn value(&self, state: &dyn StateView, pool: &Pool) -> Result<Amount, LedgerError> {
         let Leaving::Stake { epoch, shares, passing, returned } = self.leaving else {
             return Ok(pool.pledge()?);

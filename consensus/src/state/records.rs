@@ -22,15 +22,15 @@ pub struct Tip {
 /// What later blocks look up about an earlier one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct Past {
-    /// For the threshold's window.
+    /// Its slot, for adjusting the threshold.
     pub slot: u64,
-    /// For the grace of an HTLC. Zero on a stand-alone chain.
+    /// The height of its Bitcoin reference, for the grace of an HTLC. Zero on a stand-alone chain.
     pub bitcoin_height: u32,
 }
 
 impl From<&BlockIndexEntry> for Past {
-    fn from(link: &BlockIndexEntry) -> Self {
-        Self { slot: link.slot, bitcoin_height: link.bitcoin.map_or(0, |block| block.height) }
+    fn from(entry: &BlockIndexEntry) -> Self {
+        Self { slot: entry.slot, bitcoin_height: entry.bitcoin.map_or(0, |block| block.height) }
     }
 }
 
@@ -44,14 +44,14 @@ pub struct Snapshot {
 /// A pool as it stood when an epoch's snapshot was taken.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct Leader {
-    /// Signs its certificates.
+    /// The key that signs its certificates.
     pub owner: PublicKey,
-    /// Draws its slots in this epoch.
+    /// Its key for leader election in this epoch.
     pub vrf_key: VrfPublicKey,
     /// The owner's stake.
     pub pledge: Amount,
     /// Pledge and delegations.
     pub stake: Amount,
-    /// Its weight in the draw.
+    /// Its weight in leader election.
     pub effective: Amount,
 }

@@ -157,7 +157,7 @@ fn only_the_leader_of_a_slot_makes_its_block() {
     let block = chain.block_at(producer, lost, Body::default());
     assert_eq!(chain.judge_block(block), Err(Violation::NotLeader));
 
-    // A winning draw of another slot, of another key, and with a damaged proof.
+    // A winning VRF proof of another slot, of another key, and with a damaged proof.
     assert_eq!(resigned(&chain, |h| h.slot = lost), Err(Violation::VrfProof));
     let borrower = Producer { vrf: vrf_key(1), ..producer.clone() };
     let block = chain.block_by(&borrower, Body::default());

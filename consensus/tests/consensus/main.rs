@@ -15,6 +15,7 @@ mod network;
 mod operations;
 mod pace;
 mod pin;
+mod plan;
 mod published;
 mod rewards;
 mod selection;

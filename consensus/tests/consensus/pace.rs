@@ -79,14 +79,14 @@ fn assert_fair_and_on_pace(chain: &mut Chain) {
     let (mut led, mut weights) = ([0.0; 3], [0.0; 3]);
     let mut slots = vec![chain.tip.slot];
     for _ in 0..10_000 {
-        let draw = |p: &Producer| {
+        let election = |p: &Producer| {
             LeaderElection::new(&chain.network, &chain.state, p.pool).unwrap().unwrap()
         };
-        let draws: Vec<_> = chain.producers.iter().map(draw).collect();
+        let elections: Vec<_> = chain.producers.iter().map(election).collect();
         let slot = chain.extend(Vec::new()).unwrap().link.slot;
-        for (n, draw) in draws.iter().enumerate() {
-            led[n] += f64::from(u8::from(draw.wins(&chain.producers[n].vrf, slot)));
-            weights[n] += draw.leader.effective.0 as f64;
+        for (n, election) in elections.iter().enumerate() {
+            led[n] += f64::from(u8::from(election.wins(&chain.producers[n].vrf, slot)));
+            weights[n] += election.leader.effective.0 as f64;
         }
         slots.push(slot);
     }

@@ -1,29 +1,20 @@
 //! Values that others published: BIP340's vectors, and those of the paper's own implementation.
 //!
-//! The files are not ours to distribute. Without them these tests say so and check nothing.
-
-use std::io::Write;
-use std::path::Path;
+//! The files are not ours to distribute, so these tests are ignored unless they are asked for.
 
 use pulsar_consensus::*;
 use serde_json::Value;
 
-fn read(name: &str) -> Option<String> {
-    let path = Path::new(env!("CARGO_MANIFEST_DIR")).join("../../shared/vectors").join(name);
-    if !path.exists() {
-        // Not `eprintln!`, which the test runner hides when a test passes.
-        let notice = format!("SKIPPED: there is no {}\n", path.display());
-        std::io::stderr().write_all(notice.as_bytes()).unwrap();
-        return None;
-    }
-    Some(std::fs::read_to_string(path).unwrap())
+fn read(name: &str) -> String {
+    let dir = std::env::var("PULSAR_VECTORS").expect("PULSAR_VECTORS is not set");
+    std::fs::read_to_string(format!("{dir}/{name}")).unwrap()
 }
 
-fn mintlayer(table: &str) -> Option<Vec<Value>> {
-    let file: Value = serde_json::from_str(&read("mintlayer.json")?).unwrap();
+fn mintlayer(table: &str) -> Vec<Value> {
+    let file: Value = serde_json::from_str(&read("mintlayer.json")).unwrap();
     let rows = file[table].as_array().unwrap().clone();
     assert!(!rows.is_empty());
-    Some(rows)
+    rows
 }
 
 fn number(value: &Value) -> u128 {
@@ -31,9 +22,10 @@ fn number(value: &Value) -> u128 {
 }
 
 #[test]
+#[ignore = "needs the published vectors, in the directory PULSAR_VECTORS"]
 fn effective_stake_equals_mintlayers() {
     let p = Parameters::default();
-    for row in mintlayer("effective_stake").unwrap_or_default() {
+    for row in mintlayer("effective_stake") {
         let saturation = number(&row["final_supply"]) / u128::from(p.saturation_pools);
         let (pledge, stake) = (number(&row["pledge"]), number(&row["stake"]));
         let effective = effective_stake(pledge, stake, saturation, p.pledge_influence);
@@ -42,8 +34,9 @@ fn effective_stake_equals_mintlayers() {
 }
 
 #[test]
+#[ignore = "needs the published vectors, in the directory PULSAR_VECTORS"]
 fn trust_is_within_the_tolerance_of_mintlayers() {
-    for row in mintlayer("trust").unwrap_or_default() {
+    for row in mintlayer("trust") {
         let ours = block_trust(Parameters::default().alpha, row["gap"].as_u64().unwrap());
         let theirs = number(&row["trust"]);
         assert!(theirs.abs_diff(ours.into()) <= (theirs / 1_000_000_000).max(1_000), "{row}");
@@ -51,8 +44,9 @@ fn trust_is_within_the_tolerance_of_mintlayers() {
 }
 
 #[test]
+#[ignore = "needs the published vectors, in the directory PULSAR_VECTORS"]
 fn signatures_agree_with_bip340() {
-    let Some(table) = read("bip340.csv") else { return };
+    let table = read("bip340.csv");
     let (mut verified, mut signed) = (0, 0);
     for line in table.lines().skip(1) {
         let row: Vec<_> = line.split(',').collect();

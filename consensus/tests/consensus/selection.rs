@@ -60,7 +60,7 @@ fn figure_3_the_denser_chain_loses_when_it_ignores_a_checkpoint() {
     // What is left of B ends just below the checkpoint, and still has the more trust.
     tree.hard_checkpoint(tree.chain(a)[6]);
     let rest_of_b = tree.chain(b)[5];
-    assert!(tree.links[rest_of_b].outranks(&tree.links[a]));
+    assert!(tree.entries[rest_of_b].outranks(&tree.entries[a]));
     assert_eq!([winner(&tree, a), winner(&tree, rest_of_b)], [a; 2]);
 }
 
@@ -69,7 +69,7 @@ fn a_tie_goes_to_the_lower_vrf_output_and_then_to_the_first_seen() {
     let mut tree = tree();
     let [a, b, c] = [(); 3].map(|()| tree.grow(0, &[120]));
     for (block, byte) in [(a, 2), (b, 1), (c, 1)] {
-        tree.links[block].vrf_output = VrfOutput([byte; 32]);
+        tree.entries[block].vrf_output = VrfOutput([byte; 32]);
     }
     assert_eq!([a, b, c].map(|tip| winner(&tree, tip)), [b, b, c]);
 }
@@ -79,7 +79,7 @@ fn reorg(depth: usize, rival_gaps: &[u64]) -> (Tree, usize, usize) {
     let mut tree = tree();
     let fork = tree.grow(0, &[120; 10]);
     let (active, rival) = (tree.grow(fork, &vec![120; depth]), tree.grow(fork, rival_gaps));
-    assert!(tree.links[rival].outranks(&tree.links[active]));
+    assert!(tree.entries[rival].outranks(&tree.entries[active]));
     (tree, active, rival)
 }
 
@@ -118,28 +118,28 @@ fn a_hard_checkpoint_overrules_firm_history() {
 fn the_first_checkpoint_on_bitcoin_defeats_a_denser_forgery() {
     let (mut tree, honest, forged) = reorg(1_200, &[30; 1_500]);
     assert_eq!(winner(&tree, honest), forged);
-    tree.stamp(honest);
-    tree.stamp(forged);
+    tree.post_checkpoint(honest);
+    tree.post_checkpoint(forged);
     assert_eq!([winner(&tree, honest), winner(&tree, forged)], [honest; 2]);
 }
 
 #[test]
 fn a_checkpoint_decides_nothing_inside_the_window() {
     let (mut tree, active, rival) = reorg(1_000, &[60; 700]);
-    tree.stamp(active);
+    tree.post_checkpoint(active);
     assert_eq!(winner(&tree, active), rival);
 }
 
 #[test]
 fn junk_and_future_dated_checkpoints_do_not_count() {
     let (mut tree, honest, forged) = reorg(1_200, &[30; 1_500]);
-    tree.stamp(forged).checkpoint.height -= 1;
-    tree.stamp(forged).checkpoint.height = u64::MAX;
-    tree.stamp(forged).checkpoint.block = BlockId::ZERO;
-    tree.stamp(forged).bitcoin_time -= 2 * 60 * 60 + 1;
-    tree.stamp(honest);
+    tree.post_checkpoint(forged).checkpoint.height -= 1;
+    tree.post_checkpoint(forged).checkpoint.height = u64::MAX;
+    tree.post_checkpoint(forged).checkpoint.block = BlockId::ZERO;
+    tree.post_checkpoint(forged).bitcoin_time -= 2 * 60 * 60 + 1;
+    tree.post_checkpoint(honest);
     assert_eq!(winner(&tree, forged), honest);
-    tree.stamps[3].bitcoin_time += 1;
+    tree.checkpoints[3].bitcoin_time += 1;
     assert_eq!(winner(&tree, honest), forged);
 }
 
@@ -176,7 +176,7 @@ fn a_proposal_on_the_active_chain_needs_its_side_block_only_if_it_comes_first_in
     assert_eq!(decide(&tree), (active, vec![]));
 
     // Neither a checkpoint on it, nor a long rival that loses in any case, makes it matter.
-    tree.stamp(early);
+    tree.post_checkpoint(early);
     tree.grow(0, &[121; 1_001]);
     assert_eq!(decide(&tree), (active, vec![]));
 

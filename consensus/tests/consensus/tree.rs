@@ -1,4 +1,4 @@
-//! Trees of blocks for chain selection, which sees only their links.
+//! Trees of blocks for chain selection, which sees only their index entries.
 
 use pulsar_consensus::*;
 
@@ -8,11 +8,11 @@ use crate::chain::PLEDGE;
 #[derive(Clone)]
 pub struct Tree {
     pub network: Network,
-    pub links: Vec<BlockIndexEntry>,
+    pub entries: Vec<BlockIndexEntry>,
     parents: Vec<usize>,
     invalid: Vec<usize>,
     /// In Bitcoin's order.
-    pub stamps: Vec<ConfirmedCheckpoint>,
+    pub checkpoints: Vec<ConfirmedCheckpoint>,
 }
 
 /// Where a node stands.
@@ -36,16 +36,16 @@ impl Tree {
     pub fn new(parameters: Parameters) -> Self {
         let parameters = Parameters { saturation_pools: 10, ..parameters };
         let network = Network::new(synthetic::network_file(parameters, &[PLEDGE], None)).unwrap();
-        let links = vec![BlockIndexEntry::genesis(&network)];
-        Self { network, links, parents: vec![0], invalid: Vec::new(), stamps: Vec::new() }
+        let entries = vec![BlockIndexEntry::genesis(&network)];
+        Self { network, entries, parents: vec![0], invalid: Vec::new(), checkpoints: Vec::new() }
     }
 
     /// Adds a chain with these gaps, and returns its tip.
     pub fn grow(&mut self, from: usize, gaps: &[u64]) -> usize {
         gaps.iter().fold(from, |parent, &gap| {
-            let (before, index) = (self.links[parent], self.links.len());
+            let (before, index) = (self.entries[parent], self.entries.len());
             self.parents.push(parent);
-            self.links.push(BlockIndexEntry {
+            self.entries.push(BlockIndexEntry {
                 id: BlockId(tagged_hash("test-id", &index).0),
                 parent: before.id,
                 height: before.height + 1,
@@ -71,14 +71,14 @@ impl Tree {
     }
 
     fn name(&self, block: usize) -> Checkpoint {
-        Checkpoint { height: self.links[block].height, block: self.links[block].id }
+        Checkpoint { height: self.entries[block].height, block: self.entries[block].id }
     }
 
     /// Names a block on Bitcoin, at the time of its slot.
-    pub fn stamp(&mut self, block: usize) -> &mut ConfirmedCheckpoint {
-        let bitcoin_time = self.links[block].slot;
-        self.stamps.push(ConfirmedCheckpoint { checkpoint: self.name(block), bitcoin_time });
-        self.stamps.last_mut().unwrap()
+    pub fn post_checkpoint(&mut self, block: usize) -> &mut ConfirmedCheckpoint {
+        let bitcoin_time = self.entries[block].slot;
+        self.checkpoints.push(ConfirmedCheckpoint { checkpoint: self.name(block), bitcoin_time });
+        self.checkpoints.last_mut().unwrap()
     }
 
     pub fn hard_checkpoint(&mut self, block: usize) {
@@ -88,16 +88,16 @@ impl Tree {
     /// The same tree, where only the chains that end in `tips` are valid.
     pub fn only(&self, tips: Vec<usize>) -> Self {
         let valid: Vec<_> = tips.into_iter().flat_map(|tip| self.chain(tip)).collect();
-        let invalid = (0..self.links.len()).filter(|n| !valid.contains(n)).collect();
+        let invalid = (0..self.entries.len()).filter(|n| !valid.contains(n)).collect();
         Self { invalid, ..self.clone() }
     }
 
     /// The valid blocks whose chains break no hard checkpoint.
     pub fn selectable(&self) -> Vec<usize> {
-        let mut good = vec![true; self.links.len()];
-        for (n, link) in self.links.iter().enumerate() {
-            let demanded = self.network.hard_checkpoint(link.height);
-            good[n] = good[self.parents[n]] && demanded.is_none_or(|id| id == link.id);
+        let mut good = vec![true; self.entries.len()];
+        for (n, entry) in self.entries.iter().enumerate() {
+            let demanded = self.network.hard_checkpoint(entry.height);
+            good[n] = good[self.parents[n]] && demanded.is_none_or(|id| id == entry.id);
         }
         (0..good.len()).filter(|&n| good[n] && !self.invalid.contains(&n)).collect()
     }
@@ -112,7 +112,11 @@ impl Tree {
     /// A node that has just synced to `tip`, so that none of its history is firm.
     pub fn newcomer(&self, tip: usize) -> Node {
         let max_reorg = self.network.parameters().max_reorg;
-        Node { tip, final_height: self.links[tip].height.saturating_sub(max_reorg), firm_height: 0 }
+        Node {
+            tip,
+            final_height: self.entries[tip].height.saturating_sub(max_reorg),
+            firm_height: 0,
+        }
     }
 
     /// A node that watched every block arrive.
@@ -124,14 +128,14 @@ impl Tree {
         let (active, rivals) = (self.chain(node.tip), self.rivals(node.tip));
         let side = |&tip| self.chain(tip).into_iter().filter(|n| !active.contains(n));
         let branches: Vec<Branch<'_>> =
-            rivals.iter().map(|tip| side(tip).map(|n| &self.links[n]).collect()).collect();
+            rivals.iter().map(|tip| side(tip).map(|n| &self.entries[n]).collect()).collect();
         let branches: Vec<&dyn SideBranch> = branches.iter().map(|branch| branch as _).collect();
         let choice = ForkChoice {
             network: &self.network,
-            tip: self.links[node.tip],
-            active: &|height| Ok(self.links[active[height as usize]]),
+            tip: self.entries[node.tip],
+            active: &|height| Ok(self.entries[active[height as usize]]),
             branches: &branches,
-            checkpoints: &|| Box::new(self.stamps.iter().copied()),
+            checkpoints: &|| Box::new(self.checkpoints.iter().copied()),
             final_height: node.final_height,
             firm_height: node.firm_height,
         };
