@@ -11,12 +11,14 @@ use super::cluster::{Cluster, share_state};
 use super::load::Load;
 use crate::harness::wait_for;
 
+/// `PULSAR_KILL_SEED` chooses other moments for the kills.
 #[test]
 fn a_hundred_kills_under_load_lose_no_acknowledged_payment() {
     let cluster = Cluster::new(2);
     let [mut steady, mut victim] = [0, 1].map(|n| cluster.pool(n));
     steady.start(&[]);
-    let (peer, mut rng) = ([steady.address()], Pcg64::seed_from_u64(0));
+    let seed = std::env::var("PULSAR_KILL_SEED").map_or(0, |seed| seed.parse().unwrap());
+    let (peer, mut rng) = ([steady.address()], Pcg64::seed_from_u64(seed));
     let mut load = Load::new(cluster.network());
     for round in 0..100 {
         // Alone, nobody can give back what it loses, and it forks, so that it reorganises later.
