@@ -1,13 +1,43 @@
 //! Arguments that several commands take.
 
+use std::any::TypeId;
 use std::fmt;
+use std::path::{Path, PathBuf};
 use std::str::FromStr;
 
 use anyhow::Context as _;
-use clap::Args;
+use clap::builder::{PathBufValueParser, TypedValueParser};
+use clap::{Arg, Args, Command};
 use pulsar_consensus::{Amount, DecimalError, PublicKey, Ratio};
+use pulsar_operations::input::is_present;
 
-/// Wrong usage that clap cannot see, as it depends on other arguments. It exits with 2 all the same.
+/// Makes [`typed_path`] the value parser of every path argument of a command and its subcommands,
+/// so that no command can forget it.
+pub fn with_typed_paths(command: Command) -> Command {
+    let retype = |argument: Arg| {
+        if argument.get_value_parser().type_id() != TypeId::of::<PathBuf>() {
+            return argument;
+        }
+        argument.value_parser(PathBufValueParser::new().map(typed_path))
+    };
+    command.mut_args(retype).mut_subcommands(with_typed_paths)
+}
+
+/// Expands `~` and trims blanks. No shell does that in a systemd unit or in `--flag=~/x`, and a file
+/// of environment variables can leave a blank at the end. A path that exists is never changed.
+fn typed_path(path: PathBuf) -> PathBuf {
+    if is_present(&path) {
+        return path;
+    }
+    let path = path.to_str().map_or(path.as_path(), |text| Path::new(text.trim()));
+    match (path.strip_prefix("~"), std::env::home_dir()) {
+        (Ok(rest), Some(home)) => home.join(rest),
+        _ => path.into(),
+    }
+}
+
+/// Wrong usage that clap cannot detect, because it depends on other arguments. The process exits
+/// with status 2, as it does for clap's own errors.
 #[derive(Clone, Copy, Debug)]
 pub struct Usage(pub &'static str);
 
@@ -54,6 +84,13 @@ pub fn sats_per_kvb(text: &str) -> anyhow::Result<u64> {
 pub enum Quantity {
     Exactly(Amount),
     All,
+}
+
+impl Quantity {
+    /// `None` for `all`.
+    pub fn exact(self) -> Option<Amount> {
+        if let Self::Exactly(amount) = self { Some(amount) } else { None }
+    }
 }
 
 impl FromStr for Quantity {

@@ -5,16 +5,17 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context as _, Result, ensure};
 use clap::Args;
-use pulsar_consensus::{Destination, Network, PoolId};
+use pulsar_consensus::{BlockId, Destination, Network, PoolId};
 use pulsar_host::{create_private_dir, write_new_private, write_private};
+use pulsar_operations::input;
 use pulsar_wallet::{Seed, SeedFile, WalletError};
-use serde_json::json;
+use serde::Serialize;
 
 use crate::config::Config;
 use crate::context::{CONFIG_FILE, Context, NETWORK_FILE, read_network};
-use crate::network::Contribution;
-use crate::report::Report;
-use crate::{input, pool, prompt};
+use crate::network::own_contribution;
+use crate::report::{Answer, Noted, Report};
+use crate::{pool, prompt};
 
 #[derive(Args)]
 pub struct Command {
@@ -28,6 +29,20 @@ pub struct Command {
     #[arg(long)]
     encrypt: bool,
 }
+
+#[derive(Serialize)]
+struct Participant<'a> {
+    dir: &'a Path,
+    network: Option<&'a str>,
+    genesis_id: Option<BlockId>,
+    address: Option<String>,
+    /// The genesis pools whose keys were made in this directory.
+    pools: Vec<PoolId>,
+    /// Present only if this command has just made the seed.
+    words: Option<String>,
+}
+
+impl Answer for Participant<'_> {}
 
 pub async fn run(command: Command, context: &Context) -> Result<Report> {
     let joined = command.network.as_deref().map(read_network).transpose()?;
@@ -49,11 +64,14 @@ pub async fn run(command: Command, context: &Context) -> Result<Report> {
     }
 
     let network = context.network_if_any()?;
-    let (pools, next_steps) = match &network {
-        Some(network) => certify_contribution(context, network).await?,
-        None => (Vec::new(), vec!["Join a network with `pulsar init --network FILE`, or make one with `pulsar network new`.".into()]),
-    };
-    notes.extend(next_steps);
+    let mut pools = Vec::new();
+    match &network {
+        Some(network) => pools = certify_contribution(context, network, &mut notes).await?,
+        None => notes.push(
+            "Join a network with `pulsar init --network FILE`, or make one with `pulsar network new`."
+                .into(),
+        ),
+    }
     let seed_file = SeedFile::open(&context.wallet_dir())?;
     if context.password_file().is_some() && !seed_file.is_encrypted() {
         notes.push(
@@ -68,15 +86,15 @@ pub async fn run(command: Command, context: &Context) -> Result<Report> {
         );
     }
     let first_key = Destination::Key(seed_file.account().first_key()?);
-    let report = Report::from(json!({
-        "dir": context.dir(),
-        "network": network.as_ref().map(|network| &network.file().name),
-        "genesis_id": network.as_ref().map(Network::genesis_id),
-        "address": network.as_ref().map(|network| network.address(&first_key)),
-        "pools": pools,
-        "words": new_seed.map(|seed| seed.words().to_string()),
-    }));
-    Ok(notes.into_iter().fold(report, Report::note))
+    let participant = Participant {
+        dir: context.dir(),
+        network: network.as_ref().map(|network| network.file().name.as_str()),
+        genesis_id: network.as_ref().map(Network::genesis_id),
+        address: network.as_ref().map(|network| network.address(&first_key)),
+        pools,
+        words: new_seed.map(|seed| seed.words().to_string()),
+    };
+    Report::of(&Noted(participant, notes))
 }
 
 pub fn check_same_network(context: &Context, network: &Network) -> Result<()> {
@@ -93,10 +111,7 @@ pub fn check_same_network(context: &Context, network: &Network) -> Result<()> {
 
 /// What a participant must know when a new edition of the network file replaces its own.
 fn describe_change(present: &Network, new: &Network) -> Option<String> {
-    let (present, new) = (present.file(), new.file());
-    let keeps_all = present.checkpoints.iter().all(|old| new.checkpoints.contains(old))
-        && present.upgrades.iter().all(|old| new.upgrades.contains(old));
-    let loss = if keeps_all {
+    let loss = if new.file().extends(present.file()) {
         ""
     } else {
         " It lacks a checkpoint or an upgrade that the old one had, so make sure that it is the \
@@ -106,7 +121,7 @@ fn describe_change(present: &Network, new: &Network) -> Option<String> {
         .then(|| format!("The new {NETWORK_FILE} takes effect when the services restart.{loss}"))
 }
 
-/// Leaves a file alone that says the same already.
+/// Writes the directory's network file, unless it already describes exactly this network.
 pub fn save_network(context: &Context, network: &Network) -> Result<()> {
     if context.network_if_any()?.as_ref() != Some(network) {
         create_private_dir(context.dir())?;
@@ -124,7 +139,8 @@ fn read_words(file: &Path) -> Result<Seed> {
     Ok(words.parse()?)
 }
 
-/// Returns the seed if nobody has seen it yet.
+/// Creates or restores the wallet, or checks the one that exists. Returns the seed only if it is
+/// newly generated, because the user must then write its words down.
 fn prepare_wallet(
     context: &Context,
     restored: Option<Seed>,
@@ -164,23 +180,24 @@ fn prepare_wallet(
     }
 }
 
-/// Gives each genesis pool that was made here its first KES key. Returns those pools, and notes.
+/// Gives each genesis pool that was made here its first KES key. Returns those pools.
 async fn certify_contribution(
     context: &Context,
     network: &Network,
-) -> Result<(Vec<PoolId>, Vec<String>)> {
-    let (mut pools, mut notes) = (Vec::new(), Vec::new());
-    let Some(contribution) = Contribution::own(context)? else { return Ok((pools, notes)) };
+    notes: &mut Vec<String>,
+) -> Result<Vec<PoolId>> {
+    let Some(contribution) = own_contribution(context)? else { return Ok(Vec::new()) };
     let own_key = SeedFile::open(&context.wallet_dir())?.account().owner_key()?;
     let keys = pool::key_store(context)?;
-    let mut uncertified = Vec::new();
+    let (mut pools, mut uncertified) = (Vec::new(), Vec::new());
     for terms in &contribution.pools {
         let Some((pool, _)) = network.genesis_pools().find(|(_, genesis)| *genesis == terms) else {
             notes.push(format!("Your pool with VRF key {} is not in this network on the terms that you contributed; ask its founder.", terms.vrf_key));
             continue;
         };
         pools.push(pool);
-        // A pool whose key was taken away may sign on another machine now.
+        // If the pool had a key here and it was removed, the pool may now sign on another machine.
+        // A new key here could then get it slashed.
         match keys.has_held(pool) {
             true => {}
             false if terms.owner == own_key => uncertified.push(pool),
@@ -192,8 +209,8 @@ async fn certify_contribution(
     if !uncertified.is_empty() {
         let owner = context.seed()?.signer()?.owner()?;
         for pool in uncertified {
-            pool::certify_with(context, pool, &owner, 0).await?;
+            pool::certify_first(context, pool, &owner).await?;
         }
     }
-    Ok((pools, notes))
+    Ok(pools)
 }

@@ -1,17 +1,14 @@
 //! The `pulsar` command: parse, call, print. Each group of commands has a module.
 
-mod addresses;
 mod anchor;
 mod arguments;
 mod bench;
 mod bridge;
 mod calc;
-mod config;
 mod context;
 mod dashboard;
 mod exit;
 mod init;
-mod input;
 mod logging;
 mod maker;
 mod network;
@@ -22,7 +19,6 @@ mod prompt;
 mod regtest;
 mod report;
 mod service;
-mod signing;
 mod spending;
 mod stake;
 mod swap;
@@ -31,7 +27,8 @@ mod wallet;
 use std::io::{self, Write as _};
 
 use anyhow::{Context as _, Result};
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
+use pulsar_operations::{addresses, config, input};
 
 use crate::context::Context;
 use crate::exit::exit;
@@ -111,8 +108,10 @@ async fn run(command: Command, context: &Context, logging: &Logging) -> Result<R
     }
     match command {
         Command::Init(command) => init::run(command, context).await,
-        Command::Operations(command) => operations::run(command, context, logging).await,
-        Command::Network(command) => network::run(command, context).await,
+        Command::Operations(command) => {
+            operations::run(command, context, logging, Cli::command).await
+        }
+        Command::Network(command) => network::run(command, context),
         Command::Node(command) => node::run(command, context).await,
         Command::Wallet(command) => wallet::run(command, context).await,
         Command::Stake(command) => stake::run(command, context).await,
@@ -130,7 +129,8 @@ async fn run(command: Command, context: &Context, logging: &Logging) -> Result<R
 }
 
 fn main() {
-    let cli = Cli::parse();
+    let matches = arguments::with_typed_paths(Cli::command()).get_matches();
+    let cli = Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
     let (logging, last_words) = (cli.logging.clone(), cli.logging.clone());
     // A process with a dead thread could look healthy, and every store survives a sudden end.
     std::panic::set_hook(Box::new(move |panic| {

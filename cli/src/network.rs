@@ -7,21 +7,20 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context as _, Result, anyhow, ensure};
 use clap::{Args, Subcommand, ValueEnum, value_parser};
 use pulsar_consensus::{
-    Allocation, Amount, BitcoinNetwork, BitcoinRef, Destination, Mainchain, Network, NetworkFile,
-    Parameters, PoolTerms, PublicKey, Ratio,
+    Allocation, AllocationError, Amount, BitcoinNetwork, BitcoinRef, BlockId, Checkpoint,
+    Contribution, Destination, Mainchain, Network, NetworkFile, Parameters, PoolId, PoolTerms,
+    PublicKey, Ratio, Upgrade,
 };
 use pulsar_host::{FileError, system_time};
+use pulsar_operations::{CONTRIBUTION_FILE, addresses, input};
 use pulsar_wallet::SeedFile;
-use serde::{Deserialize, Serialize};
-use serde_json::{Value, json};
+use serde::Serialize;
 
 use crate::arguments::{Charges, public_key};
 use crate::config::Setting;
 use crate::context::{Context, read_network};
-use crate::report::{Report, wide};
-use crate::{addresses, input, pool};
-
-pub const CONTRIBUTION_FILE: &str = "contribution.toml";
+use crate::pool;
+use crate::report::{Answer, Noted, Report, Wide};
 
 /// How far below Bitcoin's tip a network starts, so that no reorg reaches its start block.
 const START_DEPTH: u32 = 100;
@@ -91,80 +90,90 @@ enum Follows {
     None,
 }
 
-/// One operator's part of a genesis. It holds no secret.
-#[derive(Serialize, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct Contribution {
-    format: u32,
-    /// Gets the operator's part of the coins that are not pledged.
-    payee: PublicKey,
-    pub pools: Vec<PoolTerms>,
+#[derive(Serialize)]
+struct Contributed {
+    file: PathBuf,
 }
 
-impl Contribution {
-    /// The one whose keys were made in this directory.
-    pub fn own(context: &Context) -> Result<Option<Self>> {
-        let path = context.dir().join(CONTRIBUTION_FILE);
-        let read = input::is_present(&path).then(|| input::read_versioned(&path)).transpose();
-        read.map_err(|error| {
-            anyhow!(
-                "{error:#}; if the file is damaged, take the founder's copy, or move it away if \
-                 its pools have their keys already"
-            )
-        })
-    }
-
-    /// Makes the keys. Nothing uses them until the contribution is saved.
-    fn new(context: &Context, options: &Contribute) -> Result<Self> {
-        let path = context.dir().join(CONTRIBUTION_FILE);
-        ensure!(
-            !path.exists(),
-            "{} exists already; edit its terms, or remove it to start again",
-            path.display()
-        );
-        let account = SeedFile::open(&context.wallet_dir())?.account();
-        let owner = options.owner.unwrap_or(account.owner_key()?);
-        let (keys, Charges { cost, margin }) = (pool::key_store(context)?, options.charges);
-        let pool = |_| {
-            Ok(PoolTerms {
-                owner,
-                vrf_key: keys.create_vrf_key()?,
-                pledge: options.pledge,
-                fixed_cost: cost,
-                margin,
-            })
-        };
-        Ok(Self {
-            format: input::FORMAT,
-            payee: options.owner.unwrap_or(account.first_key()?),
-            pools: (0..options.pools).map(pool).collect::<Result<_>>()?,
-        })
-    }
-
-    fn save(&self, context: &Context) -> Result<()> {
-        publish(&context.dir().join(CONTRIBUTION_FILE), self)
-    }
+#[derive(Serialize)]
+struct Summary<'a> {
+    name: &'a str,
+    genesis_id: BlockId,
+    genesis_time: u64,
+    bitcoin: Option<Mainchain>,
+    /// The parameters that differ from the defaults.
+    changed_parameters: toml::Table,
+    supply_atoms: Wide,
+    pledged_atoms: Wide,
+    pools: Vec<GenesisPool>,
+    outputs: Vec<GenesisOutput>,
+    boot_nodes: &'a [String],
+    checkpoints: &'a [Checkpoint],
+    upgrades: &'a [Upgrade],
 }
 
-pub async fn run(command: Command, context: &Context) -> Result<Report> {
+#[derive(Serialize)]
+struct GenesisPool {
+    pool: PoolId,
+    pledge_atoms: Wide,
+    fixed_cost_atoms: Wide,
+    margin: Ratio,
+    owner: PublicKey,
+}
+
+#[derive(Serialize)]
+struct GenesisOutput {
+    atoms: Wide,
+    address: String,
+}
+
+impl Answer for Contributed {}
+impl Answer for Summary<'_> {}
+
+pub fn run(command: Command, context: &Context) -> Result<Report> {
     match command {
         Command::Contribute(options) => {
-            Contribution::new(context, &options)?.save(context)?;
-            let report = Report::from(json!({"file": context.dir().join(CONTRIBUTION_FILE)}));
-            Ok(report.note("Send a copy to the founder. It holds no secret. Then run `pulsar init --network FILE`."))
+            let file = context.dir().join(CONTRIBUTION_FILE);
+            publish(&file, &contribute(context, &options)?)?;
+            let note = "Send a copy to the founder. It holds no secret. Then run `pulsar init \
+                --network FILE`.";
+            Report::of(&Noted(Contributed { file }, vec![note.into()]))
         }
         Command::New(options) => new(context, options),
-        Command::Show { file } => {
-            let network = file.map_or_else(|| context.network(), |file| read_network(&file))?;
-            Ok(describe(&network)?.into())
-        }
+        Command::Show { file: Some(file) } => Report::of(&describe(&read_network(&file)?)?),
+        Command::Show { file: None } => Report::of(&describe(&context.network()?)?),
     }
+}
+
+/// The contribution whose keys were made in this directory, if there is one.
+pub fn own_contribution(context: &Context) -> Result<Option<Contribution>> {
+    let path = context.dir().join(CONTRIBUTION_FILE);
+    let read = input::is_present(&path).then(|| input::read_versioned(&path)).transpose();
+    read.map_err(|error| {
+        anyhow!(
+            "{error:#}; if the file is damaged, take the founder's copy, or move it away if \
+                 its pools have their keys already"
+        )
+    })
+}
+
+/// Makes the VRF keys of a new contribution. Nothing uses them until the contribution is saved.
+fn contribute(context: &Context, options: &Contribute) -> Result<Contribution> {
+    let path = context.dir().join(CONTRIBUTION_FILE);
+    let name = path.display();
+    ensure!(!path.exists(), "{name} exists already; edit its terms, or remove it to start again");
+    let Contribute { pledge, pools, charges: Charges { cost, margin }, owner } = *options;
+    let account = SeedFile::open(&context.wallet_dir())?.account();
+    let payee = owner.unwrap_or(account.first_key()?);
+    let (owner, keys) = (owner.unwrap_or(account.owner_key()?), pool::key_store(context)?);
+    let terms = |vrf_key| PoolTerms { owner, vrf_key, pledge, fixed_cost: cost, margin };
+    let pools = (0..pools).map(|_| keys.create_vrf_key().map(terms)).collect::<Result<_, _>>()?;
+    Ok(Contribution { format: input::FORMAT, payee, pools })
 }
 
 fn new(context: &Context, options: New) -> Result<Report> {
-    let path = input::typed_path(&options.out);
-    let out = path.display();
-    ensure!(!path.exists(), "{out} exists already; name another file with --out");
+    let out = options.out.display();
+    ensure!(!options.out.exists(), "{out} exists already; name another file with --out");
     let bitcoin = mainchain(context, options.bitcoin, options.start)?;
     let defaults = if matches!(options.bitcoin, Follows::Regtest) {
         Parameters::regtest()
@@ -181,67 +190,54 @@ fn new(context: &Context, options: New) -> Result<Report> {
     let files = if reuses_own { vec![own_file.clone()] } else { options.contributions };
     let contributions = match files.as_slice() {
         [] => vec![founders_contribution(context, &parameters)?],
-        files => files.iter().map(|file| input::read_versioned(file)).collect::<Result<_>>()?,
+        files => files.iter().map(|file| input::read_versioned(file)).collect::<Result<_, _>>()?,
     };
     let file = NetworkFile {
         name: options.name,
         genesis_time: system_time().as_secs(),
         boot_nodes: options.boot_nodes,
         bitcoin,
-        outputs: share_out(&parameters, &contributions, options.allocations)?,
         parameters,
-        pools: contributions.iter().flat_map(|contribution| contribution.pools.clone()).collect(),
+        pools: Vec::new(),
+        outputs: options.allocations,
         checkpoints: Vec::new(),
         upgrades: Vec::new(),
     };
-    // The genesis id must be that of the file as everyone will read it.
+    let file = file.with_contributions(&contributions).map_err(|error| match error {
+        AllocationError::OverSupply { .. } => {
+            anyhow!("{error}; lower them, or raise --param genesis_supply")
+        }
+        AllocationError::OutOfRange(error) => error.into(),
+    })?;
+    // Reading a file normalises its text, such as accents in the name. The genesis id must be that
+    // of the file as everyone will read it, so it is written out and parsed again first.
     let file = input::parse_toml(&toml::to_string(&file)?)?;
     let network =
         Network::new(file).map_err(|error| anyhow!("no network file was made: {error}"))?;
-    // Saved only now, or a second try with corrected parameters would keep the first one's pledge.
+    // The founder's contribution is saved only once the network is valid. Otherwise a second try
+    // with corrected parameters would reuse the pledge that the first try worked out.
     if let ([], [founders]) = (files.as_slice(), contributions.as_slice()) {
-        founders.save(context)?;
+        publish(&own_file, founders)?;
     }
-    publish(&path, network.file())?;
-    let mut report = Report::from(describe(&network)?);
+    publish(&options.out, network.file())?;
+    let mut notes = Vec::new();
     if reuses_own {
-        report = report
-            .note(format!("The pools and their pledges are those in {}.", own_file.display()));
+        notes.push(format!("The pools and their pledges are those in {}.", own_file.display()));
     }
-    let pledged = Amount::sum(network.file().pools.iter().map(|pool| pool.pledge))?;
-    if network.file().outputs.iter().any(|output| output.amount > pledged) {
-        report = report.note("A single holder has more coins than all the pools, and could take the chain over by staking them.");
+    if network.file().has_dominant_holder() {
+        let note = "A single holder has more coins than all the pools, and could take the chain \
+            over by staking them.";
+        notes.push(note.into());
     }
-    Ok(report.note(format!("Every participant, you too, now runs `pulsar init --network {out}`.")))
+    notes.push(format!("Every participant, you too, now runs `pulsar init --network {out}`."));
+    Report::of(&Noted(describe(&network)?, notes))
 }
 
+/// The default for a founder who starts alone: one saturated pool, of at most half the supply.
 fn founders_contribution(context: &Context, parameters: &Parameters) -> Result<Contribution> {
     let pledge = parameters.saturation().min(Amount(parameters.genesis_supply.0 / 2));
     let charges = Charges { cost: Amount::ZERO, margin: Ratio::ZERO };
-    Contribution::new(context, &Contribute { pledge, pools: 1, charges, owner: None })
-}
-
-/// Adds each contributor's equal part of what is neither pledged nor allocated.
-fn share_out(
-    parameters: &Parameters,
-    contributions: &[Contribution],
-    mut outputs: Vec<Allocation>,
-) -> Result<Vec<Allocation>> {
-    let pledges = contributions.iter().flat_map(|part| &part.pools).map(|pool| pool.pledge);
-    let taken = Amount::sum(pledges.chain(outputs.iter().map(|output| output.amount)))?;
-    let supply = parameters.genesis_supply;
-    let mut rest = supply.minus(taken).map_err(|_| {
-        anyhow!("pledges and allocations come to {taken} coins, more than the supply of {supply}; lower them, or raise --param genesis_supply")
-    })?;
-    for (left, contribution) in (1..=contributions.len() as u64).rev().zip(contributions) {
-        let amount = Amount(rest.0 / left);
-        rest = rest.minus(amount)?;
-        outputs.extend(
-            (amount > Amount::ZERO)
-                .then_some(Allocation { amount, to: Destination::Key(contribution.payee) }),
-        );
-    }
-    Ok(outputs)
+    contribute(context, &Contribute { pledge, pools: 1, charges, owner: None })
 }
 
 fn mainchain(
@@ -279,47 +275,43 @@ fn mainchain(
     Ok(Some(Mainchain { network, start }))
 }
 
-fn describe(network: &Network) -> Result<Value> {
+fn describe(network: &Network) -> Result<Summary<'_>> {
     let file = network.file();
-    let pool = |(id, terms): (_, &PoolTerms)| {
-        json!({
-            "pool": id,
-            "pledge_atoms": wide(terms.pledge.0),
-            "fixed_cost_atoms": wide(terms.fixed_cost.0),
-            "margin": terms.margin,
-            "owner": terms.owner,
-        })
-    };
-    let output = |output: &Allocation| json!({"atoms": wide(output.amount.0), "address": network.address(&output.to)});
-    Ok(json!({
-        "name": file.name,
-        "genesis_id": network.genesis_id(),
-        "genesis_time": file.genesis_time,
-        "bitcoin": file.bitcoin,
-        "changed_parameters": changed_parameters(&file.parameters)?,
-        "supply_atoms": wide(file.parameters.genesis_supply.0),
-        "pledged_atoms": wide(Amount::sum(file.pools.iter().map(|pool| pool.pledge))?.0),
-        "pools": network.genesis_pools().map(pool).collect::<Value>(),
-        "outputs": file.outputs.iter().map(output).collect::<Value>(),
-        "boot_nodes": file.boot_nodes,
-        "checkpoints": file.checkpoints,
-        "upgrades": file.upgrades,
-    }))
-}
-
-/// Those that differ from the defaults.
-fn changed_parameters(parameters: &Parameters) -> Result<toml::Table> {
     let defaults = toml::Table::try_from(Parameters::default())?;
-    let mut changed = toml::Table::try_from(parameters)?;
-    changed.retain(|key, value| defaults.get(key) != Some(value));
-    Ok(changed)
+    let mut changed_parameters = toml::Table::try_from(&file.parameters)?;
+    changed_parameters.retain(|key, value| defaults.get(key) != Some(value));
+    let pools = network.genesis_pools().map(|(pool, terms)| GenesisPool {
+        pool,
+        pledge_atoms: Wide(terms.pledge.0),
+        fixed_cost_atoms: Wide(terms.fixed_cost.0),
+        margin: terms.margin,
+        owner: terms.owner,
+    });
+    let outputs = file.outputs.iter().map(|output| GenesisOutput {
+        atoms: Wide(output.amount.0),
+        address: network.address(&output.to),
+    });
+    Ok(Summary {
+        name: &file.name,
+        genesis_id: network.genesis_id(),
+        genesis_time: file.genesis_time,
+        bitcoin: file.bitcoin,
+        changed_parameters,
+        supply_atoms: Wide(file.parameters.genesis_supply.0),
+        pledged_atoms: Wide(file.pledged()?.0),
+        pools: pools.collect(),
+        outputs: outputs.collect(),
+        boot_nodes: &file.boot_nodes,
+        checkpoints: &file.checkpoints,
+        upgrades: &file.upgrades,
+    })
 }
 
 /// Writes a new file that anyone may read.
 fn publish(path: &Path, contents: &impl Serialize) -> Result<()> {
     let text = toml::to_string(contents)?;
     let write = |mut file: File| {
-        // Half a file would be in the way of the next try.
+        // A partly written file is removed, or it would block the next try.
         let written = file.write_all(text.as_bytes()).and_then(|()| file.sync_all());
         written.inspect_err(|_| drop(fs::remove_file(path)))
     };

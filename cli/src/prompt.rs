@@ -4,9 +4,8 @@ use std::io::{self, IsTerminal, Write};
 use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
+use pulsar_operations::input;
 use zeroize::Zeroizing;
-
-use crate::input;
 
 /// Fails unless `--yes` was given or the user agrees.
 pub fn confirm(question: &str, yes: bool) -> Result<()> {
@@ -36,9 +35,7 @@ pub fn confirm_after(summary: &str, question: &str, yes: bool) -> Result<()> {
 /// The first line of `file`, or else what the user types.
 pub fn password(file: Option<&Path>) -> Result<Zeroizing<String>> {
     match file {
-        Some(file) => {
-            Ok(input::read_text(file)?.lines().next().unwrap_or_default().to_owned().into())
-        }
+        Some(file) => Ok(input::read_password(file)?),
         None => {
             hidden("Password: ").context("the wallet's password is needed; give --password-file")
         }

@@ -21,7 +21,25 @@ pub trait Answer: Serialize {
     }
 }
 
+/// A service that has run to its end has nothing to say: `null` in JSON, and no text.
+impl Answer for () {}
+
 impl<T: Answer> Answer for Vec<T> {}
+
+/// An answer, followed by notes that depend on the circumstances and not on the answer alone.
+#[derive(Serialize)]
+#[serde(transparent)]
+pub struct Noted<T>(pub T, #[serde(skip)] pub Vec<String>);
+
+impl<T: Answer> Answer for Noted<T> {
+    fn text(&self) -> Option<String> {
+        self.0.text()
+    }
+
+    fn notes(&self) -> Vec<String> {
+        [self.0.notes(), self.1.clone()].concat()
+    }
+}
 
 /// A number that can pass 2^53, which JSON carries as a string.
 #[derive(Clone, Copy)]

@@ -1,23 +1,21 @@
-//! The path of every Pulsar transaction: built, signed, and then sent or written for other signers.
+//! The flags and the answer that every command which makes a Pulsar transaction shares.
 
 use std::error::Error;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::str::FromStr;
 
-use anyhow::{Context as _, Result, anyhow, bail};
+use anyhow::{Context as _, Result, bail};
 use clap::Args;
-use pulsar_consensus::{Amount, Operation, PublicKey, TxId};
-use pulsar_proto::v1::PoolStatus;
+use pulsar_consensus::{Amount, DelegationId, PoolId, TxId, VrfPublicKey};
 use pulsar_wallet::{PartlySignedTransaction, Payment, Signer, Wallet, WalletError};
-use serde_json::{Value, json};
+use serde::Serialize;
 
 use crate::arguments::Usage;
 use crate::context::Context;
-use crate::report::{Report, wide};
-use crate::signing::{self, Request};
+use crate::report::{Answer, Noted, Report, Wide};
 
-/// A fee rate as clap reads it. A command that also takes `--btc` keeps it as text, since the
-/// chain decides what it may be.
+/// The type of `--fee-rate`. A command that also takes `--btc` keeps it as text until it knows the
+/// chain, because Bitcoin's rates may be fractions and Pulsar's may not.
 pub trait Rate: FromStr<Err: Error + Send + Sync> + Clone + Send + Sync + 'static {}
 impl Rate for u64 {}
 impl Rate for String {}
@@ -60,16 +58,50 @@ impl Spending<String> {
     }
 }
 
-/// A transaction that has left the wallet.
+/// The answer for a transaction that was sent, or written to a signing file.
+#[derive(Serialize)]
 pub struct Dispatched {
+    #[serde(flatten)]
+    subject: Option<Subject>,
     pub txid: TxId,
-    fee: Amount,
-    file: Option<PathBuf>,
-    strands_stake: bool,
+    fee_atoms: Wide,
+    sent: bool,
+    #[serde(skip)]
+    note: Option<String>,
+}
+
+/// What a transaction acts on, unless it is a plain payment.
+#[derive(Serialize)]
+#[serde(untagged)]
+pub enum Subject {
+    Replacement { replaces: TxId },
+    Pool { pool: PoolId },
+    Revocation { pool: PoolId, counter: u32 },
+    Rekeying { pool: PoolId, vrf_key: VrfPublicKey },
+    Closing { pool: PoolId, to: String },
+    Delegation { delegation: DelegationId },
+    Unstaking { delegation: DelegationId, to: String },
+}
+
+impl Answer for Dispatched {
+    fn notes(&self) -> Vec<String> {
+        Vec::from_iter(self.note.clone())
+    }
+}
+
+impl Dispatched {
+    pub fn report(self, subject: Subject, notes: Vec<String>) -> Result<Report> {
+        Report::of(&Noted(Self { subject: Some(subject), ..self }, notes))
+    }
 }
 
 impl Spending {
-    pub async fn pay(
+    /// Asks for the wallet's password, if it has one.
+    pub async fn pay(&self, context: &Context, payment: Payment) -> Result<Dispatched> {
+        self.pay_with(context, &context.seed()?.signer()?, payment).await
+    }
+
+    pub async fn pay_with(
         &self,
         context: &Context,
         signer: &Signer,
@@ -79,86 +111,50 @@ impl Spending {
         let from = self.from.as_deref().map(|from| network.parse_address(from)).transpose()?;
         let Sending { fee_rate, max_fee, .. } = self.sending;
         let wallet = context.wallet()?;
-        let draft = wallet.prepare(signer, &Payment { from, fee_rate, max_fee, ..payment }).await?;
-        let adds_stake =
-            draft.body.operation.as_ref().is_some_and(|op| op.deposit() > Amount::ZERO);
-        let mut sent = self.sending.dispatch(context, &wallet, draft).await?;
-        sent.strands_stake = self.from.is_none()
-            && sent.file.is_none()
-            && strands_stake(&wallet, sent.fee, adds_stake).await.unwrap_or(false);
-        Ok(sent)
+        let tx = wallet.prepare(signer, &Payment { from, fee_rate, max_fee, ..payment }).await?;
+        let mut answer = self.sending.dispatch(&wallet, &tx).await?;
+        if answer.sent && self.from.is_none() && wallet.strands_stake(&tx).await.unwrap_or(false) {
+            let note =
+                "The wallet has no coins left for a fee. It will need some to take its stake out.";
+            answer.note = Some(note.into());
+        }
+        Ok(answer)
     }
-
-    /// Pays for an operation that `owner` must sign.
-    pub async fn operate(
-        &self,
-        context: &Context,
-        operation: Operation,
-        owner: PublicKey,
-    ) -> Result<Dispatched> {
-        self.pay(context, &context.seed()?.signer()?, carrying(operation, owner)).await
-    }
-}
-
-/// Whether the wallet has stake, and too little left to pay the fee of taking it out.
-async fn strands_stake(wallet: &Wallet, fee: Amount, adds_stake: bool) -> Result<bool> {
-    if wallet.balance(None).await?.spendable() > fee.plus(fee)? {
-        return Ok(false);
-    }
-    let stake = wallet.stake(None).await?;
-    let has_open_pool = stake.pools.iter().any(|pool| pool.status() == PoolStatus::Open);
-    Ok(adds_stake || has_open_pool || !stake.delegations.is_empty())
-}
-
-pub fn carrying(operation: Operation, owner: PublicKey) -> Payment {
-    Payment { operation: Some((operation, owner)), ..Payment::new(Vec::new()) }
 }
 
 impl Sending {
-    /// The draft's inputs stay reserved unless it has surely not left.
+    /// Sends a prepared transaction, or writes it to the file that `--out` names.
     pub async fn dispatch(
         &self,
-        context: &Context,
         wallet: &Wallet,
-        draft: PartlySignedTransaction,
+        tx: &PartlySignedTransaction,
     ) -> Result<Dispatched> {
-        let (txid, fee) = (draft.id(), draft.fee()?);
-        let left = match (&self.out, draft.finish()) {
-            (Some(file), _) => {
-                signing::create(file, &context.network()?, Request::Transaction(draft))
-            }
-            (None, Err(_)) => Err(anyhow!(
+        let (txid, fee_atoms) = (tx.id(), Wide(tx.fee()?.0));
+        let outcome = match &self.out {
+            Some(file) => wallet.export(tx, file).await,
+            None => wallet.send(tx).await,
+        };
+        match outcome {
+            Err(WalletError::Unsigned) => bail!(
                 "this needs the signature of a key that is not in this wallet; add --out FILE, and \
                  take that file to `pulsar wallet sign`"
-            )),
-            (None, Ok(transaction)) => match wallet.submit(&transaction).await {
-                Err(WalletError::Node(status)) => bail!(
-                    "the node did not answer ({}), so transaction {txid} may have been sent; do not \
-                     pay again, but run `pulsar wallet resend {txid}`",
-                    status.message()
-                ),
-                submitted => submitted.map_err(Into::into),
-            },
-        };
-        if left.is_err() {
-            wallet.release(txid).await?;
+            ),
+            Err(WalletError::Node(status)) => bail!(
+                "the node did not answer ({}), so transaction {txid} may have been sent; do not \
+                 pay again, but run `pulsar wallet resend {txid}`",
+                status.message()
+            ),
+            outcome => outcome?,
         }
-        left.map(|()| Dispatched { txid, fee, file: self.out.clone(), strands_stake: false })
+        let note = self.out.as_deref().map(signing_steps);
+        Ok(Dispatched { subject: None, txid, fee_atoms, sent: self.out.is_none(), note })
     }
 }
 
-impl Dispatched {
-    /// `more` is an object of further keys.
-    pub fn report(&self, mut more: Value) -> Report {
-        more["txid"] = json!(self.txid);
-        more["fee_atoms"] = wide(self.fee.0);
-        more["sent"] = json!(self.file.is_none());
-        match &self.file {
-            Some(file) => Report::from(more).note(signing::next_steps(file)),
-            None if self.strands_stake => Report::from(more).note(
-                "The wallet has no coins left for a fee. It will need some to take its stake out.",
-            ),
-            None => more.into(),
-        }
-    }
+/// What to do with a signing file that was just written.
+pub fn signing_steps(path: &Path) -> String {
+    let file = path.display();
+    format!(
+        "Run `pulsar wallet sign {file}` where each missing key is, then `pulsar wallet submit {file}` here."
+    )
 }

@@ -1,19 +1,18 @@
 //! `pulsar stake`: delegating, leaving, and rewards.
 
-use anyhow::{Result, ensure};
+use anyhow::Result;
 use clap::Subcommand;
-use pulsar_consensus::{
-    Amount, DelegationId, Destination, Operation, PoolId, Portion, Price, PublicKey,
-};
+use pulsar_consensus::{Amount, DelegationId, Destination, PoolId, PublicKey};
 use pulsar_proto::{parse_field, v1};
-use serde_json::{Value, json};
+use pulsar_wallet::{StakeDelegation, StakePool};
+use serde::Serialize;
 
 use crate::arguments::{Quantity, public_key};
 use crate::context::Context;
-use crate::pool;
-use crate::report::{Report, wide};
+use crate::pool::{self, Earnings};
+use crate::report::{Answer, Report, Wide};
 use crate::service::Service::Node;
-use crate::spending::Spending;
+use crate::spending::{Spending, Subject};
 use crate::wallet::Watched;
 
 #[derive(Subcommand)]
@@ -53,99 +52,105 @@ pub enum Command {
     },
 }
 
+#[derive(Serialize)]
+struct StakeList {
+    pools: Vec<OwnPool>,
+    delegations: Vec<Delegation>,
+    cooling: Vec<Cooling>,
+}
+
+impl Answer for StakeList {}
+
+#[derive(Serialize)]
+struct OwnPool {
+    pool: String,
+    status: &'static str,
+    pledge_atoms: Wide,
+    #[serde(flatten)]
+    earnings: Earnings,
+}
+
+#[derive(Serialize)]
+struct Delegation {
+    delegation: String,
+    value_atoms: Wide,
+    reward_atoms: Wide,
+    pending_atoms: Wide,
+    pool_status: &'static str,
+    pool: String,
+}
+
+#[derive(Serialize)]
+struct Cooling {
+    atoms: Wide,
+    payout_height: u64,
+    pool: String,
+}
+
 pub async fn run(command: Command, context: &Context) -> Result<Report> {
     match command {
-        Command::List(watched) => list(context, watched.destination(context)?).await,
+        Command::List(watched) => Report::of(&list(context, watched.destination(context)?).await?),
         Command::Delegate { pool, amount, owner, spending } => {
-            let stake = Amount(pool::fetch(context, pool).await?.stake_atoms).plus(amount)?;
+            let pool: StakePool = pool::fetch(context, pool).await?.try_into()?;
+            let mut notes = vec!["It earns from the epoch after the next.".into()];
             let saturation = context.network()?.parameters().saturation();
-            let owner = match owner {
-                Some(owner) => owner,
-                None => context.wallet()?.account().owner_key()?,
-            };
-            let sent = spending
-                .operate(context, Operation::Delegate { pool, owner, amount }, owner)
-                .await?;
-            let report = sent.report(json!({"delegation": DelegationId::created_by(sent.txid)}));
-            let report = report.note("It earns from the epoch after the next.");
-            let crowded = (stake > saturation).then(|| format!("The pool is beyond its saturation, {saturation} coins, so each coin in it earns less."));
-            Ok(crowded.into_iter().fold(report, Report::note))
+            if pool.stake.plus(amount)? > saturation {
+                notes.push(format!(
+                    "The pool is beyond its saturation, {saturation} coins, so each coin in it \
+                     earns less."
+                ));
+            }
+            let owner = owner.unwrap_or(context.wallet()?.account().owner_key()?);
+            let sent = spending.pay(context, pool.delegate(owner, amount)).await?;
+            let delegation = DelegationId::created_by(sent.txid);
+            sent.report(Subject::Delegation { delegation }, notes)
         }
         Command::Add { delegation, amount, spending } => {
-            let owner = parse_field("owner", &fetch(context, delegation).await?.owner)?;
-            let sent = spending
-                .operate(context, Operation::AddToDelegation { delegation, amount }, owner)
-                .await?;
-            Ok(sent.report(json!({"delegation": delegation})))
+            let sent = spending.pay(context, fetch(context, delegation).await?.add(amount)).await?;
+            sent.report(Subject::Delegation { delegation }, Vec::new())
         }
         Command::Unstake { delegation, amount, to, spending } => {
-            let (network, record) = (context.network()?, fetch(context, delegation).await?);
-            let owner = parse_field("owner", &record.owner)?;
-            let to = to.map_or(Ok(Destination::Key(owner)), |to| network.parse_address(&to))?;
-            let address = network.address(&to);
-            let operation =
-                Operation::Unstake { delegation, portion: portion(&record, amount)?, to };
-            let sent = spending.operate(context, operation, owner).await?;
-            let report = sent.report(json!({"delegation": delegation, "to": address}));
-            Ok(report.note(format!(
-                "The coins are paid after {} blocks.",
-                network.parameters().cool_down
-            )))
+            let (network, held) = (context.network()?, fetch(context, delegation).await?);
+            let to =
+                to.map_or(Ok(Destination::Key(held.owner)), |to| network.parse_address(&to))?;
+            let subject = Subject::Unstaking { delegation, to: network.address(&to) };
+            let note =
+                format!("The coins are paid after {} blocks.", network.parameters().cool_down);
+            let sent = spending.pay(context, held.unstake(amount.exact(), to)?).await?;
+            sent.report(subject, vec![note])
         }
     }
 }
 
-async fn fetch(context: &Context, delegation: DelegationId) -> Result<v1::Delegation> {
+async fn fetch(context: &Context, delegation: DelegationId) -> Result<StakeDelegation> {
     let request = v1::GetDelegationRequest { id: delegation.to_string() };
-    Node.ask(context.node()?.get_delegation(request)).await
+    Ok(Node.ask(context.node()?.get_delegation(request)).await?.try_into()?)
 }
 
-fn portion(delegation: &v1::Delegation, quantity: Quantity) -> Result<Portion> {
-    let Quantity::Exactly(amount) = quantity else { return Ok(Portion::All) };
-    let (value, pending) = (Amount(delegation.value_atoms), Amount(delegation.pending_atoms));
-    ensure!(amount > Amount::ZERO, "the amount must be above 0");
-    if amount == value.plus(pending)? {
-        return Ok(Portion::All);
-    }
-    ensure!(
-        amount <= value,
-        "the delegation holds {value} coins in shares and {pending} that are not shares yet; unstake \
-         at most the first, or `all`"
-    );
-    let price = Price { coins: value, shares: parse_field("shares", &delegation.shares)? };
-    // The shares that stay are rounded down, so that those that leave are worth the whole amount.
-    Ok(Portion::Shares(price.shares - price.shares_for(value.minus(amount)?)?))
-}
-
-async fn list(context: &Context, of: Option<Destination>) -> Result<Report> {
+async fn list(context: &Context, of: Option<Destination>) -> Result<StakeList> {
     let stake = context.wallet()?.stake(of.as_ref()).await?;
-    let pool = |pool: &v1::Pool| {
-        json!({
-            "pool": pool.id,
-            "status": pool::status_name(pool),
-            "pledge_atoms": wide(pool.pledge_atoms),
-            "earned_atoms": wide(pool.earned_atoms),
-            "undistributed_atoms": wide(pool.undistributed_atoms),
-            "payout_height": pool.payout_height,
-        })
-    };
+    let pools = stake.pools.into_iter().map(|pool| OwnPool {
+        status: pool::status_name(&pool),
+        pledge_atoms: Wide(pool.pledge_atoms),
+        earnings: Earnings::of(&pool),
+        pool: pool.id,
+    });
     let mut delegations = Vec::new();
-    for delegation in &stake.delegations {
+    for delegation in stake.delegations {
         let pool = pool::fetch(context, parse_field("pool", &delegation.pool)?).await?;
-        delegations.push(json!({
-            "delegation": delegation.id,
-            "value_atoms": wide(delegation.value_atoms),
-            "reward_atoms": wide(delegation.value_atoms.saturating_sub(delegation.cost_atoms)),
-            "pending_atoms": wide(delegation.pending_atoms),
-            "pool_status": pool::status_name(&pool),
-            "pool": delegation.pool,
-        }));
+        delegations.push(Delegation {
+            delegation: delegation.id,
+            value_atoms: Wide(delegation.value_atoms),
+            reward_atoms: Wide(delegation.value_atoms.saturating_sub(delegation.cost_atoms)),
+            pending_atoms: Wide(delegation.pending_atoms),
+            pool_status: pool::status_name(&pool),
+            pool: delegation.pool,
+        });
     }
-    let cooling = |stake: &v1::CoolingStake| json!({"atoms": wide(stake.atoms), "payout_height": stake.payout_height, "pool": stake.pool});
-    Ok(json!({
-        "pools": stake.pools.iter().map(pool).collect::<Value>(),
-        "delegations": delegations,
-        "cooling": stake.cooling.iter().map(cooling).collect::<Value>(),
-    })
-    .into())
+    let cooling = stake.cooling.into_iter().map(|stake| Cooling {
+        atoms: Wide(stake.atoms),
+        payout_height: stake.payout_height,
+        pool: stake.pool,
+    });
+    Ok(StakeList { pools: pools.collect(), delegations, cooling: cooling.collect() })
 }

@@ -1,4 +1,5 @@
-//! How the wallet's pending transactions depend on each other, since nodes limit such chains.
+//! How the wallet's pending transactions depend on each other. A node's mempool limits how many
+//! unconfirmed ancestors a transaction may have, so coin selection must count them.
 
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
@@ -20,7 +21,8 @@ impl Ancestry {
         }
     }
 
-    /// The coins that one transaction may spend in any combination. Larger ones are preferred.
+    /// A subset of `coins` that stays within the ancestor limit even if one transaction spends all
+    /// of it. Larger coins are taken first.
     pub fn usable(&self, coins: &[Coin]) -> Vec<Coin> {
         let mut coins = coins.to_vec();
         coins.sort_by_key(|coin| Reverse(coin.output.value));
@@ -29,7 +31,8 @@ impl Ancestry {
         coins
     }
 
-    /// Adds a transaction and its ancestors, unless that would make too many.
+    /// Adds a transaction and its ancestors to the set, unless the set would then exceed the limit.
+    /// Returns whether it did.
     fn add(&self, ancestors: &mut BTreeSet<TxId>, txid: TxId) -> bool {
         let (mut grown, mut waiting) = (ancestors.clone(), vec![txid]);
         while let Some(txid) = waiting.pop() {

@@ -15,9 +15,9 @@ use crate::{PartlySignedTransaction, WalletError};
 /// What a transaction is to do.
 #[derive(Clone, Debug)]
 pub struct Payment {
-    /// They keep their order, and any change follows them.
+    /// The outputs to pay. They keep their order in the transaction, and any change follows them.
     pub outputs: Vec<Output>,
-    /// A change to stake, and the key that must sign it.
+    /// A staking operation, and the key that must sign it.
     pub operation: Option<(Operation, PublicKey)>,
     /// Spends every free coin, and pays what is left to this lock.
     pub sweep_to: Option<Lock>,
@@ -25,7 +25,7 @@ pub struct Payment {
     pub from: Option<Destination>,
     /// In atoms a byte. Without it, the node's estimate for the next block.
     pub fee_rate: Option<u64>,
-    /// A higher fee is refused.
+    /// The wallet refuses to build a transaction with a higher fee than this.
     pub max_fee: Amount,
 }
 
@@ -37,9 +37,9 @@ impl Payment {
     }
 }
 
-/// What the node asks of a transaction.
+/// The fee rate to pay, and the limits that the node's relay policy sets. Rates are in atoms a byte.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Pricing {
+pub(crate) struct FeePolicy {
     pub rate: u64,
     pub minimum_rate: u64,
     pub dust: Amount,
@@ -49,7 +49,7 @@ pub(crate) struct Pricing {
     pub replaced_fee: Amount,
 }
 
-impl Pricing {
+impl FeePolicy {
     fn fee(&self, size: u64) -> Amount {
         let outbidding = self.replaced_fee.0.saturating_add(size.saturating_mul(self.minimum_rate));
         Amount(size.saturating_mul(self.rate).max(outbidding))
@@ -62,23 +62,22 @@ pub(crate) fn build(
     required: &[Coin],
     mut free: Vec<Coin>,
     change: &Lock,
-    pricing: Pricing,
+    policy: FeePolicy,
 ) -> Result<PartlySignedTransaction, WalletError> {
-    if pricing.rate < pricing.minimum_rate {
-        return Err(WalletError::FeeRateTooLow(pricing.minimum_rate));
+    if policy.rate < policy.minimum_rate {
+        return Err(WalletError::FeeRateTooLow(policy.minimum_rate));
     }
-    if payment.outputs.iter().any(|output| output.value < pricing.dust) {
-        return Err(WalletError::Dust(pricing.dust));
+    if payment.outputs.iter().any(|output| output.value < policy.dust) {
+        return Err(WalletError::Dust(policy.dust));
     }
-    let attempt = |coins: &[Coin]| balance(payment, required.iter().chain(coins), change, pricing);
+    let attempt = |coins: &[Coin]| fund(payment, required.iter().chain(coins), change, policy);
     let suffices = |coins: &[Coin]| attempt(coins).is_ok();
 
-    free.retain(|coin| coin.output.value.0 > input_size(coin).saturating_mul(pricing.rate));
-    // Confirmed coins come first, since a rival of a pending parent would take its child with it.
+    free.retain(|coin| coin.output.value.0 > input_size(coin).saturating_mul(policy.rate));
+    // Confirmed coins are tried first, because replacing a pending parent also evicts its child.
     free.sort_by_key(|coin| Reverse(coin.output.value));
     let confirmed: Vec<_> = free.iter().filter(|coin| coin.height.is_some()).cloned().collect();
-    let fits =
-        |coins: &&[Coin]| attempt(coins).is_ok_and(|draft| draft.signed_size() <= pricing.max_size);
+    let fits = |coins: &&[Coin]| attempt(coins).is_ok_and(|tx| tx.signed_size() <= policy.max_size);
     let chosen = match payment.sweep_to {
         Some(_) => &free,
         None if suffices(&[]) => &[][..],
@@ -88,27 +87,28 @@ pub(crate) fn build(
             .unwrap_or(&free),
     };
 
-    let draft = attempt(chosen)?;
-    if draft.signed_size() > pricing.max_size {
-        return Err(too_large(&draft, chosen, &free, change, pricing));
+    let tx = attempt(chosen)?;
+    if tx.signed_size() > policy.max_size {
+        return Err(too_large(&tx, chosen, &free, change, policy));
     }
-    match draft.fee()? {
+    match tx.fee()? {
         fee if fee > payment.max_fee => {
             Err(WalletError::FeeTooHigh { fee, limit: payment.max_fee })
         }
-        _ => Ok(draft),
+        _ => Ok(tx),
     }
 }
 
-/// Says how much one transaction can pay instead. `free` is in descending order.
+/// The error for a transaction over the size limit, which says how much one transaction can pay.
+/// `free` is in descending order of value.
 fn too_large(
-    draft: &PartlySignedTransaction,
+    tx: &PartlySignedTransaction,
     chosen: &[Coin],
     free: &[Coin],
     change: &Lock,
-    pricing: Pricing,
+    policy: FeePolicy,
 ) -> WalletError {
-    let (size, limit) = (draft.signed_size(), pricing.max_size);
+    let (size, limit) = (tx.signed_size(), policy.max_size);
     let change = encoded_len(&Output { value: Amount::ZERO, lock: change.clone() }) as u64;
     let mut taken = size.saturating_sub(chosen.iter().map(input_size).sum()) + change;
     let fitting = free.iter().take_while(|coin| {
@@ -116,8 +116,8 @@ fn too_large(
         taken <= limit
     });
     let most = Amount::sum(fitting.map(|coin| coin.output.value));
-    let remedy = match most.and_then(|most| most.minus(pricing.fee(limit))) {
-        Ok(most) if most >= pricing.dust && pricing.replaced_fee == Amount::ZERO => format!(
+    let remedy = match most.and_then(|most| most.minus(policy.fee(limit))) {
+        Ok(most) if most >= policy.dust && policy.replaced_fee == Amount::ZERO => format!(
             "pay at most {most} coins at a time, or first merge inputs by paying that much to \
              your own address"
         ),
@@ -125,11 +125,11 @@ fn too_large(
     };
     WalletError::unrelayable(format!(
         "its {} inputs make it {size} bytes, and the limit is {limit}; {remedy}",
-        draft.spent.len()
+        tx.spent.len()
     ))
 }
 
-/// The bytes that spending a coin adds. A coin that cannot pay for them is left alone.
+/// The bytes that spending a coin adds. A coin that is worth less than their fee is never selected.
 fn input_size(coin: &Coin) -> u64 {
     let witness =
         coin.output.lock.destination().and_then(|to| witness(to, |_| Some(Signature::ZERO)));
@@ -143,12 +143,12 @@ fn choose(coins: &[Coin], suffices: impl Fn(&[Coin]) -> bool) -> Option<&[Coin]>
     coins.chunks(1).rev().find(|coin| suffices(coin)).or_else(fewest)
 }
 
-/// The payment from exactly these coins.
-fn balance<'a>(
+/// Builds the payment from exactly these coins. Change below the dust limit is added to the fee.
+fn fund<'a>(
     payment: &Payment,
     coins: impl Iterator<Item = &'a Coin>,
     change: &Lock,
-    pricing: Pricing,
+    policy: FeePolicy,
 ) -> Result<PartlySignedTransaction, WalletError> {
     let (inputs, spent): (_, Vec<_>) =
         coins.map(|coin| (coin.outpoint, coin.output.clone())).unzip();
@@ -157,26 +157,27 @@ fn balance<'a>(
     let paid = Amount::sum(payment.outputs.iter().map(|output| output.value).chain(deposit))?;
     let available = Amount::sum(spent.iter().map(|output| output.value))?;
     let body = TransactionBody::new(inputs, payment.outputs.clone(), operation);
-    let bare = PartlySignedTransaction { body, spent, owner, signatures: BTreeMap::new() };
+    let without_change =
+        PartlySignedTransaction { body, spent, owner, signatures: BTreeMap::new() };
 
-    let mut full = bare.clone();
+    let mut with_change = without_change.clone();
     let lock = payment.sweep_to.as_ref().unwrap_or(change).clone();
-    full.body.outputs.push(Output { value: Amount::ZERO, lock });
-    let cost = paid.plus(pricing.fee(full.signed_size()))?;
-    if let (Ok(rest), Some(output)) = (available.minus(cost), full.body.outputs.last_mut())
-        && rest >= pricing.dust.max(Amount(1))
+    with_change.body.outputs.push(Output { value: Amount::ZERO, lock });
+    let cost = paid.plus(policy.fee(with_change.signed_size()))?;
+    if let (Ok(rest), Some(output)) = (available.minus(cost), with_change.body.outputs.last_mut())
+        && rest >= policy.dust.max(Amount(1))
     {
         output.value = rest;
-        return Ok(full);
+        return Ok(with_change);
     }
     let needed = match payment.sweep_to {
-        Some(_) => cost.plus(pricing.dust.max(Amount(1)))?,
-        None => paid.plus(pricing.fee(bare.signed_size()))?,
+        Some(_) => cost.plus(policy.dust.max(Amount(1)))?,
+        None => paid.plus(policy.fee(without_change.signed_size()))?,
     };
-    if available < needed || bare.spent.is_empty() {
+    if available < needed || without_change.spent.is_empty() {
         return Err(WalletError::InsufficientFunds { needed, available });
     }
-    Ok(bare)
+    Ok(without_change)
 }
 
 #[cfg(test)]
@@ -185,7 +186,7 @@ mod tests {
 
     use super::*;
 
-    const PRICING: Pricing = Pricing {
+    const POLICY: FeePolicy = FeePolicy {
         rate: 2,
         minimum_rate: 1,
         dust: Amount(500),
@@ -210,7 +211,7 @@ mod tests {
 
     fn from_wallet(
         payment: &Payment,
-        pricing: Pricing,
+        policy: FeePolicy,
     ) -> Result<PartlySignedTransaction, WalletError> {
         let coins = vec![
             coin(10_000, Some(1)),
@@ -218,7 +219,7 @@ mod tests {
             coin(40_000, Some(1)),
             coin(20_000, Some(1)),
         ];
-        build(payment, &[], coins, &CHANGE, pricing)
+        build(payment, &[], coins, &CHANGE, policy)
     }
 
     fn values(outputs: &[Output]) -> Vec<u64> {
@@ -234,11 +235,11 @@ mod tests {
             (80_000, &[90_000]),
             (140_000, &[90_000, 40_000, 20_000]),
         ] {
-            let draft = from_wallet(&pay(atoms), PRICING).unwrap();
-            assert_eq!(values(&draft.spent), inputs);
-            assert_eq!(draft.body.outputs[0], pay(atoms).outputs[0]);
-            assert_eq!(draft.body.outputs[1].lock, CHANGE);
-            assert_eq!(draft.fee().unwrap().0, 2 * draft.signed_size());
+            let tx = from_wallet(&pay(atoms), POLICY).unwrap();
+            assert_eq!(values(&tx.spent), inputs);
+            assert_eq!(tx.body.outputs[0], pay(atoms).outputs[0]);
+            assert_eq!(tx.body.outputs[1].lock, CHANGE);
+            assert_eq!(tx.fee().unwrap().0, 2 * tx.signed_size());
         }
     }
 
@@ -246,11 +247,11 @@ mod tests {
     fn every_amount_pays_its_rate_makes_no_dust_and_wastes_little() {
         let mut refused = 0;
         for atoms in (500..12_000).chain(158_000..160_001).step_by(7) {
-            match from_wallet(&pay(atoms), PRICING) {
-                Ok(draft) => {
-                    let least = 2 * draft.signed_size();
-                    assert!((least..least + 600).contains(&draft.fee().unwrap().0), "{atoms}");
-                    assert!(draft.body.outputs.iter().all(|output| output.value >= PRICING.dust));
+            match from_wallet(&pay(atoms), POLICY) {
+                Ok(tx) => {
+                    let least = 2 * tx.signed_size();
+                    assert!((least..least + 600).contains(&tx.fee().unwrap().0), "{atoms}");
+                    assert!(tx.body.outputs.iter().all(|output| output.value >= POLICY.dust));
                 }
                 Err(WalletError::InsufficientFunds { needed, available }) => {
                     assert!(needed > available && available == Amount(160_000));
@@ -266,46 +267,46 @@ mod tests {
     fn a_sweep_leaves_nothing_and_an_operation_pays_its_deposit() {
         let sweep =
             Payment { sweep_to: Some(pay(0).outputs[0].lock.clone()), ..Payment::new(vec![]) };
-        let draft = from_wallet(&sweep, PRICING).unwrap();
-        assert_eq!(values(&draft.body.outputs), [160_000 - 2 * draft.signed_size()]);
+        let tx = from_wallet(&sweep, POLICY).unwrap();
+        assert_eq!(values(&tx.body.outputs), [160_000 - 2 * tx.signed_size()]);
 
         let raise = Operation::RaisePledge { pool: PoolId::ZERO, amount: Amount(30_000) };
         let payment =
             Payment { operation: Some((raise, PublicKey([4; 32]))), ..Payment::new(vec![]) };
-        let draft = from_wallet(&payment, PRICING).unwrap();
-        assert_eq!(values(&draft.body.outputs), [10_000 - 2 * draft.signed_size()]);
+        let tx = from_wallet(&payment, POLICY).unwrap();
+        assert_eq!(values(&tx.body.outputs), [10_000 - 2 * tx.signed_size()]);
     }
 
     #[test]
     fn coins_that_cost_more_than_they_hold_are_left_alone() {
         let coins = (100..200).chain([9_000, 8_000]).map(|atoms| coin(atoms, Some(1))).collect();
-        let draft = build(&pay(15_000), &[], coins, &CHANGE, PRICING).unwrap();
-        assert_eq!(values(&draft.spent), [9_000, 8_000]);
+        let tx = build(&pay(15_000), &[], coins, &CHANGE, POLICY).unwrap();
+        assert_eq!(values(&tx.spent), [9_000, 8_000]);
     }
 
     #[test]
     fn a_replacement_keeps_the_inputs_and_outbids_the_old_fee() {
-        let pricing = Pricing { replaced_fee: Amount(3_000), ..PRICING };
+        let policy = FeePolicy { replaced_fee: Amount(3_000), ..POLICY };
         for (atoms, inputs) in [(5_000, &[10_000][..]), (7_000, &[10_000, 20_000])] {
             let (old, free) = ([coin(10_000, None)], vec![coin(20_000, Some(1))]);
-            let draft = build(&pay(atoms), &old, free, &CHANGE, pricing).unwrap();
-            assert_eq!(values(&draft.spent), inputs);
-            assert_eq!(draft.fee().unwrap().0, 3_000 + draft.signed_size());
+            let tx = build(&pay(atoms), &old, free, &CHANGE, policy).unwrap();
+            assert_eq!(values(&tx.spent), inputs);
+            assert_eq!(tx.fee().unwrap().0, 3_000 + tx.signed_size());
         }
     }
 
     #[test]
     fn what_is_too_large_is_refused_with_an_amount_that_fits() {
         let small: Vec<_> = (1_000..1_200).map(|atoms| coin(atoms, Some(1))).collect();
-        let from = |coins: &[Coin], payment| build(payment, &[], coins.to_vec(), &CHANGE, PRICING);
+        let from = |coins: &[Coin], payment| build(payment, &[], coins.to_vec(), &CHANGE, POLICY);
         let (large, sweep) =
             (pay(100_000), Payment { sweep_to: Some(CHANGE), ..Payment::new(vec![]) });
         for payment in [&large, &sweep] {
             let error = from(&small, payment).unwrap_err().to_string();
             let most = error.split_once("pay at most ").unwrap().1.split(' ').next().unwrap();
             let most = pay(most.parse::<Amount>().unwrap().0);
-            let draft = build(&most, &[], small.clone(), &CHANGE, PRICING).unwrap();
-            assert!((4_700..=5_000).contains(&draft.signed_size()), "{error}");
+            let tx = build(&most, &[], small.clone(), &CHANGE, POLICY).unwrap();
+            assert!((4_700..=5_000).contains(&tx.signed_size()), "{error}");
         }
         let with_change = [small, vec![coin(200_000, None)]].concat();
         assert_eq!(values(&from(&with_change, &large).unwrap().spent), [200_000]);
@@ -315,7 +316,7 @@ mod tests {
     fn dust_and_absurd_fees_are_refused() {
         let refusal = |atoms, rate| {
             let payment = Payment { max_fee: Amount(1_000), ..pay(atoms) };
-            from_wallet(&payment, Pricing { rate, ..PRICING }).unwrap_err()
+            from_wallet(&payment, FeePolicy { rate, ..POLICY }).unwrap_err()
         };
         assert!(matches!(refusal(499, 1), WalletError::Dust(Amount(500))));
         assert!(matches!(refusal(500, 0), WalletError::FeeRateTooLow(1)));

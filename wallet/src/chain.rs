@@ -1,4 +1,4 @@
-//! The wallet's questions to the node.
+//! The wallet's gRPC calls to the node, and the types of their answers.
 
 use pulsar_consensus::{
     DelegationId, Network, OutPoint, Output, PoolId, Transaction, TxId, encode,
@@ -13,18 +13,19 @@ use crate::journal::Record;
 /// The most addresses in a request, and items in an answer.
 const PAGE: u32 = 1_000;
 
-/// What has become of a transaction. A reorg can move it back.
+/// Where a transaction is now. A reorg can change any status, even a confirmed one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum TxStatus {
-    /// The node has neither it nor a rival: it was never submitted, or has been dropped.
+    /// The node has neither it nor a conflicting one: it was never submitted, or has been dropped.
     Unsent,
     /// In the mempool.
     Pending,
     /// In the block at this height.
     Confirmed(u64),
-    /// A rival in the mempool spends one of its inputs, or of an ancestor's. Either can confirm.
+    /// This other transaction in the mempool spends one of its inputs, or an input of one of its
+    /// ancestors. Either can still confirm.
     Contested(TxId),
-    /// Such a rival is in a block.
+    /// This other transaction spends such an input, and is in a block.
     Conflicted(TxId),
 }
 
@@ -39,7 +40,26 @@ pub struct Stake {
     pub cooling: Vec<v1::CoolingStake>,
 }
 
-/// An output and its fate. A height of `None` is the mempool.
+impl Stake {
+    /// The atoms that are pledged to open pools or delegated, rewards included.
+    pub fn staked_atoms(&self) -> u128 {
+        let delegated = self.delegations.iter().flat_map(|d| [d.value_atoms, d.pending_atoms]);
+        self.pledges(v1::PoolStatus::Open).chain(delegated).map(u128::from).sum()
+    }
+
+    /// The atoms that wait out the cool-down: the pledges of closing pools, and what was unstaked.
+    pub fn cooling_atoms(&self) -> u128 {
+        let unstaked = self.cooling.iter().map(|stake| stake.atoms);
+        self.pledges(v1::PoolStatus::Closing).chain(unstaked).map(u128::from).sum()
+    }
+
+    fn pledges(&self, status: v1::PoolStatus) -> impl Iterator<Item = u64> {
+        self.pools.iter().filter(move |pool| pool.status() == status).map(|pool| pool.pledge_atoms)
+    }
+}
+
+/// An output, the height at which it was created, and the transaction and height at which it was
+/// spent. A height of `None` means that the transaction is in the mempool.
 #[derive(Clone, Debug)]
 pub(crate) struct Coin {
     pub outpoint: OutPoint,
@@ -85,7 +105,7 @@ impl Chain {
         Ok(self.0.clone().estimate_fee(v1::EstimateFeeRequest { blocks }).await?.into_inner())
     }
 
-    /// Leaves out HTLCs, which are the bridge's.
+    /// The outputs that pay these addresses, without the HTLCs, which the bridge looks after.
     pub async fn coins(
         &self,
         addresses: &[String],
@@ -157,7 +177,8 @@ impl Chain {
         delegation.map(|delegation| parse_field("pool", &delegation.pool)).transpose()
     }
 
-    /// Only the journal knows the inputs, and so the rivals, of a transaction that the node lacks.
+    /// If the node lacks the transaction, only the journal can name its inputs, which are needed to
+    /// find a conflict.
     pub async fn status(&self, record: &Record, txid: TxId) -> Result<TxStatus, Status> {
         Ok(self.trace(record, txid).await?.0)
     }
@@ -170,28 +191,28 @@ impl Chain {
         txid: TxId,
     ) -> Result<(TxStatus, Vec<TxId>), Status> {
         let mut status = TxStatus::Unsent;
-        let mut lineage = vec![txid];
+        let mut missing = vec![txid];
         let mut next = 0;
         if let Some(known) = self.transaction(txid).await? {
             let height = known.block.map(|block| block.height);
             return Ok((height.map_or(TxStatus::Pending, TxStatus::Confirmed), Vec::new()));
         }
-        while let Some(&ancestor) = lineage.get(next) {
+        while let Some(&ancestor) = missing.get(next) {
             next += 1;
             let Some(entry) = record.entry(ancestor) else { continue };
-            for &input in &entry.draft.body.inputs {
+            for &input in &entry.tx.body.inputs {
                 match self.coin(input).await?.map(|coin| coin.spend) {
                     Some(Some((spender, _))) if spender == ancestor => {}
-                    Some(Some((rival, Some(_)))) => {
-                        return Ok((TxStatus::Conflicted(rival), lineage));
+                    Some(Some((conflict, Some(_)))) => {
+                        return Ok((TxStatus::Conflicted(conflict), missing));
                     }
-                    Some(Some((rival, None))) => status = TxStatus::Contested(rival),
-                    None if !lineage.contains(&input.txid) => lineage.push(input.txid),
+                    Some(Some((conflict, None))) => status = TxStatus::Contested(conflict),
+                    None if !missing.contains(&input.txid) => missing.push(input.txid),
                     Some(None) | None => {}
                 }
             }
         }
-        Ok((status, lineage))
+        Ok((status, missing))
     }
 
     pub async fn submit(&self, transaction: &Transaction) -> Result<(), WalletError> {

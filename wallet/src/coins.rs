@@ -3,14 +3,15 @@
 use std::collections::BTreeMap;
 
 use pulsar_consensus::{Amount, Destination, Lock, OutOfRange, OutPoint, TxId};
+use pulsar_proto::v1::PoolStatus;
 
 use crate::ancestry::Ancestry;
 use crate::chain::Coin;
 use crate::discovery::Discovery;
 use crate::journal::{Entry, Journal};
-use crate::{PartlySignedTransaction, TxStatus, Wallet, WalletError};
+use crate::{PartlySignedTransaction, Stake, TxStatus, Wallet, WalletError};
 
-/// Blocks after which a swap's lock that the node lacks is worth a warning.
+/// The wallet warns of a swap's lock that is still unsent after this many blocks.
 const LOCK_WAIT: u64 = 10;
 
 /// Coins by what can be done with them. Each is in exactly one field.
@@ -35,7 +36,7 @@ impl Balance {
     }
 }
 
-/// A balance, and what about it needs the owner.
+/// A balance, with warnings about anything in it that the owner must act on.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Overview {
@@ -51,14 +52,43 @@ pub(crate) struct Holdings {
     pub spendable: Vec<Coin>,
     pub ancestry: Ancestry,
     pub found: Discovery,
-    /// The transactions that reserve coins and that nobody may be about to send, each with whether
-    /// it is a swap's lock.
+    /// The unsent transactions that reserve coins and may have been forgotten. The value says
+    /// whether the transaction is a swap's lock.
     unsent: BTreeMap<TxId, bool>,
-    /// What is paid to keys that a restore would not reach.
+    /// The coins of keys that lie beyond the gap at which a restore from the words would stop.
     beyond_restore: Amount,
 }
 
 impl Wallet {
+    /// The wallet's coins, or those of one address.
+    pub async fn balance(&self, of: Option<&Destination>) -> Result<Balance, WalletError> {
+        Ok(self.holdings(&mut Journal::lock(&self.dir).await?, of).await?.balance)
+    }
+
+    /// The wallet's pools, delegations and cooling stake, or those of one address.
+    pub async fn stake(&self, of: Option<&Destination>) -> Result<Stake, WalletError> {
+        let addresses = match of {
+            Some(of) => vec![self.network.address(of)],
+            None => {
+                let found = self.discover(&mut Journal::lock(&self.dir).await?).await?;
+                self.addresses(&found.keys, |_| true)
+            }
+        };
+        Ok(self.chain.stake(&addresses).await?)
+    }
+
+    /// Whether the wallet, after sending this transaction, has stake but too few coins to pay a like
+    /// fee for taking that stake out.
+    pub async fn strands_stake(&self, sent: &PartlySignedTransaction) -> Result<bool, WalletError> {
+        if self.balance(None).await?.spendable() > Amount::sum([sent.fee()?; 2])? {
+            return Ok(false);
+        }
+        let Stake { pools, delegations, .. } = self.stake(None).await?;
+        Ok(sent.body.operation.as_ref().is_some_and(|op| op.deposit() > Amount::ZERO)
+            || pools.iter().any(|pool| pool.status() == PoolStatus::Open)
+            || !delegations.is_empty())
+    }
+
     /// The balance of the wallet or of one address, with its warnings.
     pub async fn overview(&self, of: Option<&Destination>) -> Result<Overview, WalletError> {
         let holdings = self.holdings(&mut Journal::lock(&self.dir).await?, of).await?;
@@ -105,10 +135,10 @@ impl Wallet {
         let reserved = self.reserved(record, &coins, found.height).await?;
         // The bridge sends a swap's lock by itself, unless it has lost the swap.
         let is_overdue = |entry: &Entry| entry.checked_at.saturating_add(LOCK_WAIT) < found.height;
-        let is_noteworthy = |entry: &&Entry| !entry.draft.is_swap() || is_overdue(entry);
+        let is_noteworthy = |entry: &&Entry| !entry.tx.is_swap() || is_overdue(entry);
         let unsent = reserved.values().filter(|(_, status)| *status == TxStatus::Unsent);
         let unsent = unsent.filter_map(|&(txid, _)| record.entry(txid)).filter(is_noteworthy);
-        let unsent = unsent.map(|entry| (entry.txid, entry.draft.is_swap())).collect();
+        let unsent = unsent.map(|entry| (entry.txid, entry.tx.is_swap())).collect();
         let is_beyond = |coin: &&Coin| {
             found.keys.path_of(&coin.output).is_some_and(|path| !found.reached.finds(path))
         };
@@ -127,16 +157,16 @@ impl Wallet {
 }
 
 impl Holdings {
-    /// Changes the spendable coins as sending this draft would. `change` is its output, if any.
-    pub fn assume_sent(&mut self, draft: &PartlySignedTransaction, change: Option<usize>) {
-        let txid = draft.id();
-        for coin in self.spendable.extract_if(.., |coin| draft.body.inputs.contains(&coin.outpoint))
-        {
+    /// Updates the spendable coins as if this transaction had been sent. `change` is the index of
+    /// its change output, if it has one.
+    pub fn assume_sent(&mut self, tx: &PartlySignedTransaction, change: Option<usize>) {
+        let txid = tx.id();
+        for coin in self.spendable.extract_if(.., |coin| tx.body.inputs.contains(&coin.outpoint)) {
             self.ancestry.note(txid, &coin);
         }
         self.spendable.extend(change.and_then(|index| {
             let outpoint = OutPoint { txid, index: index.try_into().ok()? };
-            let output = draft.body.outputs.get(index)?.clone();
+            let output = tx.body.outputs.get(index)?.clone();
             Some(Coin { outpoint, output, height: None, spend: None })
         }));
     }

@@ -1,48 +1,31 @@
 //! Which of a wallet's keys have been paid, and which of them a restore would find.
 //!
-//! The journal remembers every key that was ever paid. A restore has only the chain, from which a
-//! reorg can take payments, so new addresses are chosen by what the chain shows today.
+//! The journal remembers every key that was ever paid. A restore from the words sees only the chain,
+//! and a reorg can remove payments from that. The gap limit for new addresses is therefore counted
+//! from the last payment that the chain shows today.
 
-use std::collections::BTreeMap;
-
-use pulsar_consensus::{Destination, Output, PublicKey};
+use pulsar_consensus::{Destination, PublicKey};
 
 use crate::chain::Coin;
-use crate::journal::{Journal, Record, Search, Used};
+use crate::journal::{Journal, KeyCounts, Record, Search};
 use crate::keys::{Branch, GAP_LIMIT, KeyPath};
+use crate::wallet::KeyRing;
 use crate::{Wallet, WalletError};
-
-/// Some of a wallet's public keys.
-#[derive(Default)]
-pub(crate) struct KeyRing(BTreeMap<PublicKey, KeyPath>);
-
-impl KeyRing {
-    pub fn path(&self, key: &PublicKey) -> Option<KeyPath> {
-        self.0.get(key).copied()
-    }
-
-    pub fn path_of(&self, output: &Output) -> Option<KeyPath> {
-        match output.lock.destination()? {
-            Destination::Key(key) => self.path(key),
-            Destination::Multisig { .. } => None,
-        }
-    }
-}
 
 /// The wallet's keys, as the node sees them.
 pub(crate) struct Discovery {
-    /// All that may have been paid.
+    /// Every key that may have been paid.
     pub keys: KeyRing,
-    /// As far as a restore would follow confirmed payments.
-    pub reached: Used,
-    /// Up to the last key with a pending payment.
-    pub pending: Used,
+    /// The keys that a restore from the words would find to be paid, by confirmed payments.
+    pub reached: KeyCounts,
+    /// The keys up to the last one that has a pending payment.
+    pub pending: KeyCounts,
     pub height: u64,
     pub final_height: u64,
 }
 
 impl Discovery {
-    /// An unused key, unless that would put it beyond the gap limit.
+    /// The key for the next change output. It is an unused one, unless the gap limit forces reuse.
     pub fn next_change(&self) -> KeyPath {
         let Self { reached, pending, .. } = self;
         let last = reached.change.saturating_add(GAP_LIMIT - 1);
@@ -51,11 +34,29 @@ impl Discovery {
 }
 
 impl Wallet {
-    pub(crate) fn key_ring(
-        &self,
-        paths: impl Iterator<Item = KeyPath>,
-    ) -> Result<KeyRing, WalletError> {
-        self.account.keys(paths).map(KeyRing)
+    /// The key to be paid at. It stays the same until a payment to it confirms, or `fresh` asks for
+    /// the next. Without a node it goes by what the wallet last saw.
+    pub async fn receive_key(&self, fresh: bool) -> Result<PublicKey, WalletError> {
+        let mut journal = Journal::lock(&self.dir).await?;
+        let unpaid = match self.discover(&mut journal).await {
+            Ok(found) => found.reached.receive,
+            Err(WalletError::Node(_) | WalletError::OtherNetwork(_)) => {
+                self.last_search(&mut journal.record)?.reached.receive
+            }
+            Err(error) => return Err(error),
+        };
+        let mut index = unpaid.max(journal.record.issued.saturating_add(fresh.into()));
+        if index - unpaid >= GAP_LIMIT {
+            if fresh {
+                return Err(WalletError::GapLimit(GAP_LIMIT));
+            }
+            // A reorg has removed the payments before the last address given out, so go back.
+            index = unpaid;
+        }
+        journal.record.issued = journal.record.issued.max(index);
+        // Only a fresh key must be on disk. Any other can be worked out again from the chain.
+        journal.save().or_else(|error| if fresh { Err(error) } else { Ok(()) })?;
+        self.account.key(KeyPath { branch: Branch::Receive, index })
     }
 
     /// The addresses of those keys whose paths are `wanted`.
@@ -68,9 +69,9 @@ impl Wallet {
         keys.map(|(&key, _)| self.network.address(&Destination::Key(key))).collect()
     }
 
-    /// Where the last search ended. One made for another seed or network is dropped, with
-    /// the count of the addresses given out there.
-    pub(crate) fn last_search(&self, record: &mut Record) -> Result<Search, WalletError> {
+    /// Where the last search ended. If that was for another seed or network, it is discarded, and
+    /// so is the count of addresses given out.
+    fn last_search(&self, record: &mut Record) -> Result<Search, WalletError> {
         let wallet = self.network.address(&Destination::Key(self.account.owner_key()?));
         Ok(match &record.search {
             Some(search) if search.wallet == wallet => search.clone(),
@@ -82,18 +83,18 @@ impl Wallet {
         })
     }
 
-    /// Follows each branch until its keys are unused.
+    /// Asks the node about each branch's keys, until it reaches a long enough run of unpaid ones.
     pub(crate) async fn discover(&self, journal: &mut Journal) -> Result<Discovery, WalletError> {
         let (height, final_height) = self.chain.heights(&self.network).await?;
         let mut search = self.last_search(&mut journal.record)?;
-        if search.settled != Used::default()
+        if search.settled != KeyCounts::default()
             && self.chain.block_id(search.settled_at).await? != search.settled_on
         {
             search = Search { wallet: search.wallet, ..Search::default() };
         }
         loop {
             let (known, settled) = (journal.record.used, search.settled);
-            let mut keys = self.key_ring(known.paths_after(settled))?;
+            let mut keys = KeyRing(self.account.keys(known.paths_after(settled))?);
             let coins = self.chain.coins(&self.addresses(&keys, |_| true), false).await?;
             let paid = |counts: &dyn Fn(&Coin) -> bool| -> Vec<KeyPath> {
                 let coins = coins.iter().filter(|coin| counts(coin));
@@ -109,12 +110,12 @@ impl Wallet {
                 search.settled_on = self.chain.block_id(final_height).await?;
             }
             if journal.record.used == known {
-                let pending = Used::default().including(&paid(&|coin| coin.height.is_none()));
+                let pending = KeyCounts::default().including(&paid(&|coin| coin.height.is_none()));
                 let earlier = known.paths().filter(|&path| settled.counts(path));
                 keys.0.extend(self.account.keys(earlier)?);
                 let reached = search.reached;
                 journal.record.search = Some(search);
-                // The chain can tell all of this again, so a full disk need not hide the coins.
+                // This is only a cache of the chain, so a failed write must not fail the search.
                 journal.save().ok();
                 return Ok(Discovery { keys, reached, pending, height, final_height });
             }

@@ -6,9 +6,10 @@ use pulsar_consensus::{Amount, OutOfRange, TxId};
 use pulsar_host::FileError;
 use tonic::{Code, Status};
 
-use crate::journal;
+/// The journal's file name. It is the one wallet file that can be lost without losing coins.
+pub(crate) const JOURNAL_FILE: &str = "journal.json";
 
-/// Each message names the cause and the next step.
+/// Why the wallet could not do something. Each message names the cause and the next step.
 #[derive(Debug, thiserror::Error)]
 pub enum WalletError {
     /// A file could not be read or written.
@@ -29,14 +30,14 @@ pub enum WalletError {
     /// The node gave no usable answer. A transaction being submitted may have arrived.
     #[error("the node failed: {}", .0.message())]
     Node(Status),
-    /// The node's coins are not this wallet's.
+    /// The node has another genesis id than the wallet's network.
     #[error("the node is on another network, `{0}`; check network.toml")]
     OtherNetwork(String),
-    /// The node did not take the transaction. The code says whether it ever could.
-    /// `OUT_OF_RANGE` is the wallet's own finding that the node would not.
+    /// The node did not accept the transaction, and the status code says whether it might later.
+    /// With `OUT_OF_RANGE`, the wallet itself found that the node would refuse, and did not ask.
     #[error("the node {} the transaction: {}", refused(.0), .0.message())]
     Refused(Status),
-    /// Wait for coins to confirm or unlock, or ask for more.
+    /// The spendable coins do not cover the payment. Others may be pending, locked or reserved.
     #[error(
         "{needed} coins are needed, fee included, and {available} can be spent now; add funds, or see in `pulsar wallet balance` which coins are pending, locked or reserved"
     )]
@@ -46,13 +47,13 @@ pub enum WalletError {
         /// What this payment could use.
         available: Amount,
     },
-    /// Nodes would not relay it.
+    /// An output is below this dust limit, so nodes would not relay the transaction.
     #[error("the smallest payment is {0} coins; pay more")]
     Dust(Amount),
-    /// Nodes would not relay it.
+    /// The fee rate is below this minimum, so nodes would not relay the transaction.
     #[error("the fee rate must be at least {0} atoms a byte; raise it")]
     FeeRateTooLow(u64),
-    /// Probably a slip of the finger.
+    /// The fee exceeds the payment's limit, which usually means a mistyped fee rate.
     #[error(
         "the fee would be {fee} coins, above the limit of {limit}; lower the rate or raise the limit"
     )]
@@ -62,7 +63,7 @@ pub enum WalletError {
         /// [`crate::Payment::max_fee`].
         limit: Amount,
     },
-    /// More keys must sign a draft.
+    /// More keys must sign the transaction.
     #[error(
         "the transaction still lacks signatures; have its other signers run `pulsar wallet sign`"
     )]
@@ -85,6 +86,13 @@ pub enum WalletError {
 }
 
 impl WalletError {
+    /// Whether the node refused the transaction for what it is, and not for a full mempool or a
+    /// wrong token.
+    pub fn is_invalid_transaction(&self) -> bool {
+        let is_invalid = |code| matches!(code, Code::InvalidArgument | Code::FailedPrecondition);
+        matches!(self, Self::Refused(status) if is_invalid(status.code()))
+    }
+
     /// A transaction that is past one of the limits of the node's mempool.
     pub(crate) fn unrelayable(reason: String) -> Self {
         Self::Refused(Status::out_of_range(reason))
@@ -96,7 +104,7 @@ fn refused(status: &Status) -> &'static str {
 }
 
 fn remedy(damaged: &Path) -> &'static str {
-    if damaged.ends_with(journal::FILE) {
+    if damaged.ends_with(JOURNAL_FILE) {
         "move it away. The wallet finds its coins again, and forgets only what it built and has \
          not seen confirmed, so look at `pulsar wallet history` before you pay anyone again"
     } else {

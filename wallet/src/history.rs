@@ -10,7 +10,8 @@ use crate::{TxStatus, Wallet, WalletError};
 /// One transaction, as it concerns the wallet.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Transfer {
-    /// For coins from genesis or from stake, the id that their outputs are filed under.
+    /// The transaction's id. Genesis outputs and payouts of stake have no transaction, and use the
+    /// txid in their outpoints.
     pub txid: TxId,
     /// What has become of it.
     pub status: TxStatus,
@@ -53,9 +54,9 @@ impl Wallet {
             |outputs: &[Output]| Amount::sum(outputs.iter().filter(concerns).map(|o| o.value));
         let mut unknown = Vec::new();
         for entry in record.entries.iter().filter(|entry| !transfers.contains_key(&entry.txid)) {
-            let (received, spent) = (ours(&entry.draft.body.outputs)?, ours(&entry.draft.spent)?);
+            let (received, spent) = (ours(&entry.tx.body.outputs)?, ours(&entry.tx.spent)?);
             let status = self.chain.status(&record, entry.txid).await?;
-            // A draft for another address is listed while it can be abandoned.
+            // An unsent spend of another address's coins is listed so that it can be abandoned.
             if spent > Amount::ZERO || (of.is_none() && status == TxStatus::Unsent) {
                 unknown.push(Transfer { txid: entry.txid, status, received, spent });
             }

@@ -1,4 +1,5 @@
-//! What the chain cannot tell the wallet: the transactions that it has built.
+//! The journal: the transactions that the wallet has built, which the chain may not know yet, and
+//! how many of its keys are in use.
 
 use std::io;
 use std::path::{Path, PathBuf};
@@ -7,18 +8,18 @@ use pulsar_consensus::TxId;
 use pulsar_host::{DirectoryLock, FileError, write_private};
 use serde::{Deserialize, Serialize};
 
+use crate::error::JOURNAL_FILE;
 use crate::keys::{Branch, KeyPath, SEARCH_LIMIT};
 use crate::{PartlySignedTransaction, WalletError, stored};
 
-pub(crate) const FILE: &str = "journal.json";
-
-/// A transaction that is not final yet, or never will be. It reserves its inputs while it can
-/// still confirm.
+/// A transaction that the wallet has built and that is not in a final block. It reserves its inputs
+/// for as long as it can still confirm.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Entry {
     pub txid: TxId,
-    pub draft: PartlySignedTransaction,
-    /// The output that returns the rest, if there is one.
+    #[serde(rename = "draft")]
+    pub tx: PartlySignedTransaction,
+    /// The index of the change output, if there is one.
     pub change: Option<usize>,
     /// The chain's height when it was last known not to be final.
     pub checked_at: u64,
@@ -26,12 +27,12 @@ pub(crate) struct Entry {
 
 /// How many keys of each branch there are, up to the last that was paid.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Used {
+pub(crate) struct KeyCounts {
     pub receive: u32,
     pub change: u32,
 }
 
-impl Used {
+impl KeyCounts {
     fn note(&mut self, path: KeyPath) {
         match path.branch {
             Branch::Receive => self.receive = self.receive.max(path.index + 1),
@@ -40,13 +41,13 @@ impl Used {
         }
     }
 
-    /// With these keys paid too.
+    /// The counts, extended to cover all of these paid keys.
     pub fn including(mut self, paid: &[KeyPath]) -> Self {
         paid.iter().for_each(|&path| self.note(path));
         self
     }
 
-    /// With those of these keys that a search from here would find.
+    /// The counts, extended to cover those paid keys that a search would reach before it gave up.
     pub fn following(mut self, mut paid: Vec<KeyPath>) -> Self {
         paid.sort_by_key(|path| path.index);
         for path in paid {
@@ -90,16 +91,16 @@ impl Used {
     }
 }
 
-/// How far a restore from the words would get.
+/// The result of the last search for paid keys. It shows how far a restore from the words would get.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Search {
     /// The owner key's address, which names both the seed and the network.
     pub wallet: String,
-    /// By confirmed payments.
-    pub reached: Used,
-    /// By final payments alone. The next search starts here.
-    pub settled: Used,
-    /// The final height when that last moved.
+    /// The keys reached by following confirmed payments.
+    pub reached: KeyCounts,
+    /// The keys reached by following final payments alone. The next search starts after them.
+    pub settled: KeyCounts,
+    /// The chain's final height when `settled` last changed.
     pub settled_at: u64,
     /// The id of the block at that height. A rewind or a checkpoint can replace even a final one.
     #[serde(default)]
@@ -108,8 +109,8 @@ pub(crate) struct Search {
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Record {
-    /// Counts every payment that was ever seen confirmed, so it never falls.
-    pub used: Used,
+    /// Covers every key that was ever seen with a confirmed payment, so a reorg does not lower it.
+    pub used: KeyCounts,
     /// Absent until the wallet has searched.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub search: Option<Search>,
@@ -125,7 +126,7 @@ impl Record {
     }
 }
 
-/// The record, held against every other process and task until it is dropped.
+/// The journal's contents, under a lock that excludes other processes and tasks until it is dropped.
 pub(crate) struct Journal {
     pub record: Record,
     saved: Record,
@@ -138,7 +139,7 @@ impl Journal {
         let owned = dir.to_owned();
         let lock = tokio::task::spawn_blocking(move || DirectoryLock::acquire(&owned)).await;
         let lock = lock.map_err(io::Error::from).map_err(FileError::at("lock", dir))??;
-        let path = dir.join(FILE);
+        let path = dir.join(JOURNAL_FILE);
         let record: Record = stored::read(&path)?.unwrap_or_default();
         Ok(Self { saved: record.clone(), record, path, _lock: lock })
     }

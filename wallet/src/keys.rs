@@ -12,8 +12,8 @@ use crate::WalletError;
 /// The wallet gives out no more than this many unused keys in a row.
 pub(crate) const GAP_LIMIT: u32 = 50;
 
-/// A search for coins ends after this many. It is more, since a reorg can undo the payments that
-/// once bridged a gap.
+/// A search for coins ends after this many unused keys in a row. It exceeds the gap limit, because a
+/// reorg can undo payments and so join several gaps into one.
 pub(crate) const SEARCH_LIMIT: u32 = 200;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -56,7 +56,7 @@ impl Account {
         Ok(PublicKey(self.0.derive_pub(SECP256K1, &path.steps())?.to_x_only_pub().serialize()))
     }
 
-    /// Many keys, at half the cost of each on its own.
+    /// Derives many keys. Each branch is derived only once, which halves the cost of a key.
     pub(crate) fn keys(
         &self,
         paths: impl Iterator<Item = KeyPath>,
@@ -81,7 +81,7 @@ impl Signer {
         Self(account)
     }
 
-    /// The public half.
+    /// The public keys that belong to these secret ones.
     pub fn account(&self) -> Account {
         Account(Xpub::from_priv(SECP256K1, &self.0))
     }

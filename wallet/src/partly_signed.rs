@@ -1,4 +1,4 @@
-//! A transaction on its way from signer to signer.
+//! A transaction that is still gathering signatures, like Bitcoin's PSBT.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -13,11 +13,12 @@ use crate::{WalletError, stored};
 
 /// All that a signer needs to judge and sign a transaction, without a node.
 ///
-/// Signatures cover `spent`, so a draft that lies about its fee yields only useless ones.
+/// Signatures cover `spent`. If someone misstates those outputs to hide the real fee from a signer,
+/// the signatures are not valid on the chain.
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct PartlySignedTransaction {
-    /// What it does.
+    /// Its inputs, outputs and staking operation.
     #[serde(with = "stored::encoded")]
     pub body: TransactionBody,
     /// The outputs that its inputs name.
@@ -25,7 +26,7 @@ pub struct PartlySignedTransaction {
     pub spent: Vec<Output>,
     /// Who must sign its operation.
     pub owner: Option<PublicKey>,
-    /// Those gathered so far. Every key signs the same message.
+    /// The signatures gathered so far. Every key signs the same message.
     pub signatures: BTreeMap<PublicKey, Signature>,
 }
 

@@ -1,7 +1,7 @@
-//! The coins that the journal's transactions hold while the node does not have them.
+//! Which coins are reserved as inputs of transactions that are in the journal but not on the node.
 //!
 //! Freeing a coin is always safe, since at most one of its spends can confirm. So a transaction
-//! holds its inputs only while it could be sent, and holds them again if a reorg revives it.
+//! reserves its inputs only while it could be sent, and again if a reorg makes it valid once more.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -13,7 +13,8 @@ use crate::journal::Record;
 use crate::{TxStatus, Wallet, WalletError};
 
 impl Wallet {
-    /// Those of these unspent coins that are held, each with what holds it and that one's status.
+    /// The reserved ones among these unspent coins, each with the id and status of the transaction
+    /// that reserves it.
     pub(crate) async fn reserved(
         &self,
         record: &Record,
@@ -23,7 +24,7 @@ impl Wallet {
         let unspent: BTreeSet<_> = coins.iter().map(|coin| coin.outpoint).collect();
         let mut reserved = BTreeMap::new();
         for entry in &record.entries {
-            let mut inputs = entry.draft.body.inputs.clone();
+            let mut inputs = entry.tx.body.inputs.clone();
             inputs.retain(|input| unspent.contains(input));
             if inputs.is_empty() {
                 continue;
@@ -38,7 +39,7 @@ impl Wallet {
         Ok(reserved)
     }
 
-    /// Whether the wallet has all of these transactions, and nothing lasting is in their way.
+    /// Whether the journal has all of these transactions, and none has become permanently invalid.
     async fn can_be_sent(
         &self,
         record: &Record,
@@ -47,10 +48,10 @@ impl Wallet {
     ) -> Result<bool, WalletError> {
         for &txid in txids {
             let Some(entry) = record.entry(txid) else { return Ok(false) };
-            if entry.draft.signed_size() > self.max_size(height) {
+            if entry.tx.signed_size() > self.max_size(height) {
                 return Ok(false);
             }
-            if let Some(operation) = &entry.draft.body.operation
+            if let Some(operation) = &entry.tx.body.operation
                 && !self.still_applies(operation).await?
             {
                 return Ok(false);

@@ -14,7 +14,7 @@ use crate::{Signer, WalletError};
 /// The BIP43 purpose of everything that is not a Bitcoin wallet: "PLSR" in ASCII.
 const PURPOSE: u32 = u32::from_be_bytes(*b"PLSR");
 
-/// The BIP86 accounts. Each has one owning process.
+/// The BIP86 accounts. Only one service spends from each, so they never compete for a coin.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum BitcoinAccount {
     /// The participant's BTC, held by the bridge.
@@ -26,13 +26,13 @@ pub enum BitcoinAccount {
 /// Text that is not a seed. No message repeats a word.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum WordsError {
-    /// BIP39 has five lengths.
+    /// This number of words is not one of BIP39's five lengths.
     #[error("a seed has 12, 15, 18, 21 or 24 words, and these are {0}; check your copy")]
     Count(usize),
-    /// Its place, from 1.
+    /// The word at this position, counted from 1, is not in the word list.
     #[error("word {0} is not in the English BIP39 list; check its spelling")]
     Unknown(usize),
-    /// Every word is in the list.
+    /// Every word is in the list, but the checksum is wrong.
     #[error("the words fail their checksum: one is wrong or out of order; check your copy")]
     Checksum,
 }

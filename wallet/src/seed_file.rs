@@ -109,7 +109,7 @@ impl Contents {
 }
 
 fn cipher(password: &str, salt: &[u8]) -> Option<XChaCha20Poly1305> {
-    // Keyboards differ in how they compose accents.
+    // Systems encode accented letters differently, so the password is normalised (NFKD) first.
     let mut password = password.into();
     bip39::Mnemonic::normalize_utf8_cow(&mut password);
     let params = Params::new(COST.0, COST.1, COST.2, None).ok()?;

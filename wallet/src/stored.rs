@@ -21,7 +21,7 @@ pub(crate) fn read<T: DeserializeOwned>(path: &Path) -> Result<Option<T>, Wallet
     })
 }
 
-/// `publish` is one of the atomic writes of `pulsar_host`.
+/// `publish` is `write_private`, or `write_new_private` if the file must not exist yet.
 pub(crate) fn write(
     path: &Path,
     contents: &impl Serialize,

@@ -2,23 +2,34 @@
 
 use std::path::PathBuf;
 
-use anyhow::{Context as _, Result, anyhow, ensure};
-use pulsar_consensus::{Certificate, Grant, PoolId, PublicKey, SecretKey};
+use anyhow::{Result, anyhow, ensure};
+use pulsar_consensus::{Certificate, Grant, KesPublicKey, PoolId, PublicKey, SecretKey};
 use pulsar_node::{KeyError, KeyStore};
-use pulsar_proto::is_unreachable;
 use pulsar_proto::v1::producer_client::ProducerClient;
-use pulsar_proto::{Target, parse_field, v1};
-use pulsar_wallet::SeedFile;
-use serde_json::json;
+use pulsar_proto::{Target, is_unreachable, v1};
+use pulsar_wallet::{SeedFile, SigningRequest, StakePool, next_counter, revocation_counter};
+use serde::Serialize;
 
 use crate::context::Context;
-use crate::report::Report;
+use crate::report::{Answer, Noted, Report};
 use crate::service::Service::Node;
-use crate::signing::{self, Request};
+use crate::spending::signing_steps;
 
-/// The node knows only the slots that were signed here.
+/// The node guards against signing a slot twice, but it knows only the slots that it signed itself.
 const ONE_MACHINE: &str = "If another machine has signed for this pool, stop it now, and see \
     \"Moving to another machine\" in docs/pools.md: two blocks in one slot are slashed.";
+
+/// A new KES key. It has no expiry time until its certificate is installed.
+#[derive(Serialize)]
+struct NewKey {
+    pool: PoolId,
+    kes_key: KesPublicKey,
+    counter: u32,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    expiry_time: Option<u64>,
+}
+
+impl Answer for NewKey {}
 
 pub fn key_store(context: &Context) -> Result<KeyStore> {
     let is_local = matches!(context.target(Node)?, Target::Local(_));
@@ -26,66 +37,49 @@ pub fn key_store(context: &Context) -> Result<KeyStore> {
     Ok(KeyStore::new(&context.dir_of(Node)))
 }
 
-/// Works without a running node too, since a chain whose keys have all expired has stopped.
+/// It works without a running node too, because a chain stops once all its pools' keys expire.
 pub async fn certify(
     context: &Context,
     pool: PoolId,
     counter: Option<u32>,
     out: Option<PathBuf>,
 ) -> Result<Report> {
-    let (owner, highest) = standing(context, pool).await?;
-    let next =
-        highest.checked_add(1).context("this pool's counter cannot be raised; open a new pool")?;
-    let counter = counter.unwrap_or(next);
-    ensure!(
-        counter >= next,
-        "the pool is at counter {highest}; a new certificate needs a higher one"
-    );
-
+    let (owner, highest) = owner_and_counter(context, pool).await?;
+    let counter = next_counter(highest, counter)?;
     let Some(out) = out else {
         ensure!(
             SeedFile::open(&context.wallet_dir())?.account().owner_key()? == owner,
             "this wallet does not own the pool; add --out FILE, and take that file to `pulsar wallet sign`"
         );
-        return certify_with(context, pool, &context.seed()?.signer()?.owner()?, counter).await;
+        let secret = context.seed()?.signer()?.owner()?;
+        let grant = new_grant(context, owner, counter)?;
+        let signed = pulsar_wallet::certify(&context.network()?, pool, &secret, grant, highest)?;
+        return install(context, pool, &signed).await;
     };
     let grant = new_grant(context, owner, counter)?;
-    signing::create(
-        &out,
-        &context.network()?,
-        Request::Certificate { pool, grant, signature: None },
-    )?;
-    let report = Report::from(json!({"pool": pool, "kes_key": grant.kes_key, "counter": counter}));
-    Ok(report.note(signing::next_steps(&out)).note(ONE_MACHINE))
+    let request = SigningRequest::Certificate { pool, grant, signature: None };
+    request.create_file(&out, &context.network()?)?;
+    let key = NewKey { pool, kes_key: grant.kes_key, counter, expiry_time: None };
+    Report::of(&Noted(key, vec![signing_steps(&out), ONE_MACHINE.into()]))
 }
 
-/// Makes a KES key, and certifies and installs it.
-pub async fn certify_with(
-    context: &Context,
-    pool: PoolId,
-    owner: &SecretKey,
-    counter: u32,
-) -> Result<Report> {
-    let Grant { kes_key, first_period, .. } = new_grant(context, owner.public_key(), counter)?;
-    let certificate =
-        Certificate::issue(&context.network()?, pool, owner, kes_key, first_period, counter);
-    install(context, pool, &certificate).await
+/// Makes the first KES key of a new pool, and certifies and installs it.
+pub async fn certify_first(context: &Context, pool: PoolId, owner: &SecretKey) -> Result<()> {
+    let grant = new_grant(context, owner.public_key(), 0)?;
+    let signed = pulsar_wallet::certify(&context.network()?, pool, owner, grant, 0)?;
+    install(context, pool, &signed).await.map(drop)
 }
 
 pub async fn install(context: &Context, pool: PoolId, certificate: &Certificate) -> Result<Report> {
     let (network, grant) = (context.network()?, certificate.grant);
     key_store(context)?.install(&network, pool, certificate)?;
     reload(context).await?;
-    let report = Report::from(json!({
-        "pool": pool,
-        "kes_key": grant.kes_key,
-        "counter": grant.counter,
-        "expiry_time": grant.slots(&network).end,
-    }));
-    Ok(report.note(ONE_MACHINE))
+    let expiry_time = Some(grant.slots(&network).end);
+    let key = NewKey { pool, kes_key: grant.kes_key, counter: grant.counter, expiry_time };
+    Report::of(&Noted(key, vec![ONE_MACHINE.into()]))
 }
 
-/// A node that is not running reads its keys when it starts.
+/// Has a running node read its keys again. One that is not running reads them when it starts.
 pub async fn reload(context: &Context) -> Result<()> {
     match ProducerClient::new(context.connect(Node)?).reload_keys(v1::ReloadKeysRequest {}).await {
         Err(status) if !is_unreachable(&status) => Err(anyhow!(
@@ -96,41 +90,21 @@ pub async fn reload(context: &Context) -> Result<()> {
     }
 }
 
-/// A counter that voids every key of a pool. A lost machine may have certified keys above the
-/// `highest` counter that is known here, so it leaves a wide margin.
-pub fn voiding_counter(highest: u32) -> u32 {
-    highest.saturating_add(1_000)
+/// The counter for a revocation that spares only this node's certificate.
+pub fn to_revoke(context: &Context, pool: PoolId, on_chain: u32) -> Result<u32> {
+    let installed = installed(context, pool)?.map_or(0, |grant| grant.counter);
+    let is_usable = matches!(key_store(context)?.check_pool(pool), Ok(Some(_)));
+    Ok(revocation_counter(on_chain, installed, is_usable)?)
 }
 
-/// The counter of this node's certificate, if that is ahead of the chain's.
-pub fn local_counter(context: &Context, pool: &v1::Pool) -> Result<u32> {
-    let id = parse_field("id", &pool.id)?;
-    let counter = installed(context, id)?.map_or(0, |grant| grant.counter);
-    // On a restored or a new machine the revocation goes first, or both keys could sign one slot.
-    let highest = counter.max(pool.counter);
-    ensure!(
-        matches!(key_store(context)?.check_pool(id), Ok(Some(_))),
-        "this node has no usable key for the pool; to void its keys wherever they are, even those \
-         that have made no block, give --counter {}",
-        voiding_counter(highest)
-    );
-    ensure!(
-        counter > pool.counter,
-        "the chain is at counter {}, and this node has no later certificate; if no other machine \
-         signs for the pool, run `pulsar pool certify` first; or give --counter",
-        pool.counter
-    );
-    Ok(counter)
-}
-
-/// The pool's owner, and its highest counter on the chain or on this node.
-async fn standing(context: &Context, pool: PoolId) -> Result<(PublicKey, u32)> {
+/// The pool's owner, and its highest counter on the chain or on this node. If the node cannot say,
+/// they come from the installed certificate, or else from the network file.
+async fn owner_and_counter(context: &Context, pool: PoolId) -> Result<(PublicKey, u32)> {
     let local = installed(context, pool)?.map(|grant| (grant.owner, grant.counter));
     match context.node()?.get_pool(v1::GetPoolRequest { id: pool.to_string() }).await {
         Ok(answer) => {
-            let record = answer.into_inner();
-            let highest = local.map_or(record.counter, |(_, counter)| counter.max(record.counter));
-            Ok((parse_field("owner", &record.owner)?, highest))
+            let StakePool { owner, counter, .. } = answer.into_inner().try_into()?;
+            Ok((owner, local.map_or(counter, |(_, local)| local.max(counter))))
         }
         Err(status) => {
             let network = context.network()?;
@@ -149,6 +123,7 @@ fn installed(context: &Context, pool: PoolId) -> Result<Option<Grant>> {
     }
 }
 
+/// Makes a KES key whose life starts in the current period.
 fn new_grant(context: &Context, owner: PublicKey, counter: u32) -> Result<Grant> {
     let first_period = context.network()?.kes_period(context.clock()?.now()?);
     Ok(Grant { owner, kes_key: key_store(context)?.create_kes_key()?, first_period, counter })

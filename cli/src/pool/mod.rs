@@ -5,20 +5,18 @@ mod view;
 
 use std::path::PathBuf;
 
-use anyhow::{Result, ensure};
+use anyhow::Result;
 use clap::{Args, Subcommand, value_parser};
-use pulsar_consensus::{Amount, Destination, Operation, PoolId, PoolTerms, PublicKey};
-use pulsar_proto::{parse_field, v1};
-use serde_json::json;
+use pulsar_consensus::{Amount, Destination, PoolId, PoolTerms, PublicKey};
+use pulsar_wallet::StakePool;
 
-pub use self::keys::{certify_with, install, key_store, voiding_counter};
-pub use self::view::status_name;
+pub use self::keys::{certify_first, install, key_store};
+pub use self::view::{Earnings, fetch, status_name};
 use crate::arguments::{Charges, public_key};
 use crate::context::Context;
 use crate::prompt;
 use crate::report::Report;
-use crate::service::Service::Node;
-use crate::spending::{Spending, carrying};
+use crate::spending::{Spending, Subject};
 
 #[derive(Subcommand)]
 pub enum Command {
@@ -105,101 +103,78 @@ pub struct Create {
 }
 
 pub async fn run(command: Command, context: &Context) -> Result<Report> {
+    let on_chain = async |pool| anyhow::Ok(StakePool::try_from(fetch(context, pool).await?)?);
     match command {
         Command::List { mine } => view::list(context, mine).await,
-        Command::Show { pool } => Ok(view::details(&fetch(context, pool).await?).into()),
+        Command::Show { pool } => view::show(context, pool).await,
         Command::Status => view::status(context).await,
         Command::Slots { hours, limit } => view::slots(context, hours, limit).await,
         Command::Create(options) => create(context, options).await,
         Command::Certify { pool, counter, out } => keys::certify(context, pool, counter, out).await,
         Command::TopUp { pool, amount, spending } => {
-            let operation = Operation::RaisePledge { pool, amount };
-            let sent = spending.operate(context, operation, owner_of(context, pool).await?).await?;
-            Ok(sent.report(json!({"pool": pool})))
+            let sent = spending.pay(context, on_chain(pool).await?.raise_pledge(amount)).await?;
+            sent.report(Subject::Pool { pool }, Vec::new())
         }
         Command::Revoke { pool, counter, spending } => {
-            let record = fetch(context, pool).await?;
-            let counter = counter.map_or_else(|| keys::local_counter(context, &record), Ok)?;
-            let operation = Operation::RevokeCertificates { pool, counter };
-            let sent =
-                spending.operate(context, operation, parse_field("owner", &record.owner)?).await?;
-            Ok(sent.report(json!({"pool": pool, "counter": counter})).note(
-                "Older keys are void for the slots after the block that holds this. For earlier \
-                 slots they still count, so a stolen one can still get the pool slashed.",
-            ))
+            let current = on_chain(pool).await?;
+            let counter =
+                counter.map_or_else(|| keys::to_revoke(context, pool, current.counter), Ok)?;
+            let sent = spending.pay(context, current.revoke_certificates(counter)).await?;
+            let note = "Older keys are void for the slots after the block that holds this. For \
+                earlier slots they still count, so a stolen one can still get the pool slashed.";
+            sent.report(Subject::Revocation { pool, counter }, vec![note.into()])
         }
         Command::Rekey { pool, spending } => {
-            let owner = owner_of(context, pool).await?;
+            let current = on_chain(pool).await?;
             let vrf_key = key_store(context)?.create_vrf_key()?;
             keys::reload(context).await?;
-            let sent = spending
-                .operate(context, Operation::ReplaceVrfKey { pool, vrf_key }, owner)
-                .await?;
-            let report = sent.report(json!({"pool": pool, "vrf_key": vrf_key}));
-            Ok(report
-                .note("The old key draws the slots of this epoch and the next, so keep its file."))
+            let sent = spending.pay(context, current.replace_vrf_key(vrf_key)).await?;
+            let note = "The old key draws the slots of this epoch and the next, so keep its file.";
+            sent.report(Subject::Rekeying { pool, vrf_key }, vec![note.into()])
         }
         Command::Close { pool, to, yes, spending } => {
-            let (network, owner) = (context.network()?, owner_of(context, pool).await?);
-            let to = to.map_or(Ok(Destination::Key(owner)), |to| network.parse_address(&to))?;
-            let address = network.address(&to);
-            let cool_down = network.parameters().cool_down;
-            prompt::confirm(
-                &format!(
-                    "Close this pool for good, and pay its pledge to {address} after {cool_down} blocks?"
-                ),
-                yes,
-            )?;
-            let sent =
-                spending.operate(context, Operation::Decommission { pool, to }, owner).await?;
-            let report = sent.report(json!({"pool": pool, "to": address}));
-            Ok(report.note(
-                "The pool leads and earns in this epoch and the next, so keep its node running.",
-            ))
+            let (network, current) = (context.network()?, on_chain(pool).await?);
+            let to =
+                to.map_or(Ok(Destination::Key(current.owner)), |to| network.parse_address(&to))?;
+            let (address, cool_down) = (network.address(&to), network.parameters().cool_down);
+            let question = format!(
+                "Close this pool for good, and pay its pledge to {address} after {cool_down} blocks?"
+            );
+            prompt::confirm(&question, yes)?;
+            let sent = spending.pay(context, current.close(to)).await?;
+            let note =
+                "The pool leads and earns in this epoch and the next, so keep its node running.";
+            sent.report(Subject::Closing { pool, to: address }, vec![note.into()])
         }
     }
 }
 
-pub async fn fetch(context: &Context, pool: PoolId) -> Result<v1::Pool> {
-    Node.ask(context.node()?.get_pool(v1::GetPoolRequest { id: pool.to_string() })).await
-}
-
-async fn owner_of(context: &Context, pool: PoolId) -> Result<PublicKey> {
-    Ok(parse_field("owner", &fetch(context, pool).await?.owner)?)
-}
-
 async fn create(context: &Context, options: Create) -> Result<Report> {
-    let Create { pledge, charges, owner, spending } = options;
+    let Create { pledge, charges: Charges { cost, margin }, owner, spending } = options;
     let network = context.network()?;
-    let (minimum, saturation) =
-        (network.parameters().minimum_pledge, network.parameters().saturation());
-    ensure!(
-        pledge >= minimum,
-        "a pool must pledge at least {minimum} coins; raise --pledge, or delegate instead"
-    );
+    StakePool::check_pledge(network.parameters(), pledge)?;
     let signer = context.seed()?.signer()?;
     let own_key = signer.owner()?;
     let owner = owner.unwrap_or(own_key.public_key());
     let vrf_key = key_store(context)?.create_vrf_key()?;
-    let terms =
-        PoolTerms { owner, vrf_key, pledge, fixed_cost: charges.cost, margin: charges.margin };
-    let sent =
-        spending.pay(context, &signer, carrying(Operation::CreatePool(terms), owner)).await?;
+    let terms = PoolTerms { owner, vrf_key, pledge, fixed_cost: cost, margin };
+    let sent = spending.pay_with(context, &signer, StakePool::create(terms)).await?;
 
-    // The pledge has left, so nothing may fail from here on.
-    let pool = PoolId::created_by(sent.txid);
-    let mut report = sent.report(json!({"pool": pool}));
-    let certified =
-        owner == own_key.public_key() && certify_with(context, pool, &own_key, 0).await.is_ok();
-    if !certified {
-        let flag = if owner == own_key.public_key() { "" } else { " --out FILE" };
-        report = report.note(format!(
+    // The pledge has been paid. An error from here on could make the user pay it again, so a failure
+    // to certify becomes a note.
+    let (pool, is_own) = (PoolId::created_by(sent.txid), owner == own_key.public_key());
+    let mut notes = Vec::new();
+    if !is_own || certify_first(context, pool, &own_key).await.is_err() {
+        let flag = if is_own { "" } else { " --out FILE" };
+        notes.push(format!(
             "Once it is confirmed, give it a signing key with `pulsar pool certify {pool}{flag}`."
         ));
     }
+    let saturation = network.parameters().saturation();
     if pledge > saturation {
-        report = report
-            .note(format!("Stake beyond the saturation, {saturation} coins, wins no more blocks."));
+        notes
+            .push(format!("Stake beyond the saturation, {saturation} coins, wins no more blocks."));
     }
-    Ok(report.note("The pool leads from the epoch after the next."))
+    notes.push("The pool leads from the epoch after the next.".into());
+    sent.report(Subject::Pool { pool }, notes)
 }

@@ -4,14 +4,35 @@ use anyhow::{Result, bail, ensure};
 use pulsar_consensus::{Amount, TxId};
 use pulsar_mainchain::PaymentRequest;
 use pulsar_proto::v1::bridge_client::BridgeClient;
-use pulsar_proto::v1::pay_bitcoin_request;
+use pulsar_proto::v1::pay_bitcoin_request::Amount::{All, Sats};
 use pulsar_proto::{Connection, v1};
-use serde_json::{Value, json};
+use serde::Serialize;
 
+use super::answers::Address;
 use crate::arguments::{Quantity, Usage, sats_per_kvb};
 use crate::context::Context;
-use crate::report::{Report, wide};
+use crate::report::{Answer, Noted, Report, Wide};
 use crate::service::Service::Bridge;
+
+#[derive(Serialize)]
+struct Sent {
+    txid: String,
+    amount_sats: Wide,
+    fee_sats: Wide,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    replaces: Option<TxId>,
+}
+
+#[derive(Serialize)]
+struct HistoryRow {
+    txid: String,
+    net_sats: Wide<i64>,
+    fee_sats: Wide,
+    height: Option<u32>,
+}
+
+impl Answer for Sent {}
+impl Answer for HistoryRow {}
 
 fn bridge(context: &Context) -> Result<BridgeClient<Connection>> {
     let follows_bitcoin = context.network()?.bitcoin_network().is_some();
@@ -25,14 +46,14 @@ fn bridge(context: &Context) -> Result<BridgeClient<Connection>> {
 pub async fn address(context: &Context) -> Result<Report> {
     let request = v1::GetBitcoinAddressRequest {};
     let address = Bridge.ask(bridge(context)?.get_bitcoin_address(request)).await?.address;
-    Ok(Report::from(json!({"address": address})).text(address))
+    Report::of(&Address { address })
 }
 
 pub async fn balance(context: &Context) -> Result<v1::BitcoinBalance> {
     if context.network()?.bitcoin_network().is_none() {
         return Ok(v1::BitcoinBalance { synced: true, ..Default::default() });
     }
-    Bridge.ask(bridge(context)?.get_bitcoin_balance(v1::GetBitcoinBalanceRequest {})).await
+    Ok(Bridge.ask(bridge(context)?.get_bitcoin_balance(v1::GetBitcoinBalanceRequest {})).await?)
 }
 
 pub async fn send(
@@ -47,39 +68,31 @@ pub async fn send(
     let sats_per_kvb = fee_rate.map(sats_per_kvb).transpose()?;
     let (address, sats) = (payee.address, amount.map(|amount| amount.0));
     let transfer = match sats {
-        // A bridge of the first release can do this much.
+        // Where the older call can express the payment, use it, so that a 0.1.0 bridge works too.
         Some(sats) if sats_per_kvb.is_none_or(|rate| rate.is_multiple_of(1_000)) => {
             let sats_per_vbyte = sats_per_kvb.map(|rate| rate / 1_000);
             let request = v1::SendBitcoinRequest { address, sats, sats_per_vbyte };
             Bridge.ask(bridge(context)?.send_bitcoin(request)).await?
         }
         _ => {
-            let amount =
-                Some(sats.map_or(
-                    pay_bitcoin_request::Amount::All(true),
-                    pay_bitcoin_request::Amount::Sats,
-                ));
-            Bridge
-                .ask(bridge(context)?.pay_bitcoin(v1::PayBitcoinRequest {
-                    address,
-                    amount,
-                    sats_per_kvb,
-                }))
-                .await?
+            let amount = Some(sats.map_or(All(true), Sats));
+            let request = v1::PayBitcoinRequest { address, amount, sats_per_kvb };
+            Bridge.ask(bridge(context)?.pay_bitcoin(request)).await?
         }
     };
-    let report = Report::from(sent(&transfer));
+    let mut notes = Vec::new();
     if amount.is_none()
         && let Ok(left) = balance(context).await
         && left.spendable_sats + left.pending_sats > 0
     {
         let left = Amount(left.spendable_sats + left.pending_sats);
-        return Ok(report.note(format!("Another {left} BTC is yours, and cannot be spent yet.")));
+        notes.push(format!("Another {left} BTC is yours, and cannot be spent yet."));
     }
-    Ok(report)
+    Report::of(&Noted(sent(transfer, None), notes))
 }
 
-/// The amount to pay, by the command line and the URI. `None` is everything.
+/// Reconciles the amount on the command line with the one that a URI asks for. The result is `None`
+/// for a sweep of the whole wallet.
 fn agree(given: Option<Quantity>, asked: Option<Amount>) -> Result<Option<Amount>> {
     match (given, asked) {
         (None, None) => bail!(Usage("name an amount of BTC, or `all`")),
@@ -96,30 +109,23 @@ fn agree(given: Option<Quantity>, asked: Option<Amount>) -> Result<Option<Amount
 pub async fn bump(context: &Context, txid: TxId, fee_rate: Option<&str>) -> Result<Report> {
     let sats_per_kvb = fee_rate.map(sats_per_kvb).transpose()?;
     let request = v1::BumpBitcoinRequest { txid: txid.to_string(), sats_per_kvb };
-    let mut replacement = sent(&Bridge.ask(bridge(context)?.bump_bitcoin(request)).await?);
-    replacement["replaces"] = json!(txid);
-    Ok(replacement.into())
+    Report::of(&sent(Bridge.ask(bridge(context)?.bump_bitcoin(request)).await?, Some(txid)))
 }
 
-fn sent(transfer: &v1::BitcoinTransfer) -> Value {
-    json!({
-        "txid": transfer.txid,
-        "amount_sats": wide(transfer.net_sats.unsigned_abs().saturating_sub(transfer.fee_sats)),
-        "fee_sats": wide(transfer.fee_sats),
-    })
+fn sent(transfer: v1::BitcoinTransfer, replaces: Option<TxId>) -> Sent {
+    let amount_sats = Wide(transfer.net_sats.unsigned_abs().saturating_sub(transfer.fee_sats));
+    Sent { txid: transfer.txid, amount_sats, fee_sats: Wide(transfer.fee_sats), replaces }
 }
 
 pub async fn history(context: &Context) -> Result<Report> {
     let request = v1::ListBitcoinTransfersRequest {};
     let list = Bridge.ask(bridge(context)?.list_bitcoin_transfers(request)).await?;
-    let row = |transfer: &v1::BitcoinTransfer| {
-        json!({
-            "txid": transfer.txid,
-            "net_sats": wide(transfer.net_sats),
-            "fee_sats": wide(transfer.fee_sats),
-            "height": transfer.height,
-        })
-    };
+    let rows = list.transfers.into_iter().map(|transfer| HistoryRow {
+        txid: transfer.txid,
+        net_sats: Wide(transfer.net_sats),
+        fee_sats: Wide(transfer.fee_sats),
+        height: transfer.height,
+    });
     let failures = list.failed.iter().map(|failed| {
         format!(
             "Payment {} was not seen to confirm, and is no longer sent: one of its coins is gone, \
@@ -129,5 +135,5 @@ pub async fn history(context: &Context) -> Result<Report> {
     });
     let incomplete = "Transactions in blocks that the wallet could not read are left out.";
     let notes = failures.chain(list.incomplete.then(|| incomplete.into()));
-    Ok(notes.fold(list.transfers.iter().map(row).collect::<Value>().into(), Report::note))
+    Report::of(&Noted(Vec::from_iter(rows), notes.collect()))
 }

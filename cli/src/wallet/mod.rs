@@ -1,7 +1,9 @@
 //! `pulsar wallet`: coins, keys and signing.
 
+mod answers;
 mod btc;
 mod coins;
+mod signing;
 
 use std::path::PathBuf;
 
@@ -10,13 +12,14 @@ use clap::{Args, Subcommand};
 use pulsar_consensus::{Destination, MAX_MULTISIG_KEYS, PublicKey, TxId};
 use pulsar_mainchain::PaymentRequest;
 use pulsar_wallet::SeedFile;
-use serde_json::json;
+use serde::Serialize;
 
-use crate::arguments::{Quantity, public_key};
+use self::answers::Address;
+use crate::arguments::{Quantity, Usage, public_key};
 use crate::context::Context;
-use crate::report::Report;
+use crate::prompt;
+use crate::report::{Answer, Noted, Report};
 use crate::spending::{Sending, Spending};
-use crate::{prompt, signing};
 
 #[derive(Subcommand)]
 pub enum Command {
@@ -121,20 +124,28 @@ pub struct SendArguments {
     spending: Spending<String>,
 }
 
-/// A payment of coins.
-struct Send {
-    address: String,
-    amount: Quantity,
-    lock_until: Option<u64>,
-    spending: Spending,
+#[derive(Serialize)]
+struct OwnerKey {
+    key: PublicKey,
+    address: Option<String>,
 }
 
-impl SendArguments {
-    fn for_coins(self) -> Result<Send> {
-        let Self { address, amount, lock_until, spending, .. } = self;
-        ensure!(!PaymentRequest::is_uri(&address), "this URI asks for BTC; add --btc to pay it");
-        let amount = amount.context(crate::arguments::Usage("name an amount, or `all`"))?;
-        Ok(Send { address, amount, lock_until, spending: spending.for_coins()? })
+#[derive(Serialize)]
+struct Protection {
+    encrypted: bool,
+}
+
+#[derive(Serialize)]
+struct Words<'a> {
+    words: &'a str,
+}
+
+impl Answer for OwnerKey {}
+impl Answer for Protection {}
+
+impl Answer for Words<'_> {
+    fn text(&self) -> Option<String> {
+        Some(self.words.into())
     }
 }
 
@@ -147,7 +158,12 @@ pub async fn run(command: Command, context: &Context) -> Result<Report> {
             let fee_rate = send.spending.sending.fee_rate.as_deref();
             btc::send(context, &send.address, send.amount, fee_rate).await
         }
-        Command::Send(send) => coins::send(context, send.for_coins()?).await,
+        Command::Send(SendArguments { address, amount, lock_until, spending, .. }) => {
+            let is_uri = PaymentRequest::is_uri(&address);
+            ensure!(!is_uri, "this URI asks for BTC; add --btc to pay it");
+            let amount = amount.context(Usage("name an amount, or `all`"))?;
+            coins::send(context, &address, amount, lock_until, spending.for_coins()?).await
+        }
         Command::History { btc: true, .. } => btc::history(context).await,
         Command::History { watched, .. } => {
             coins::history(context, watched.destination(context)?).await
@@ -165,10 +181,7 @@ pub async fn run(command: Command, context: &Context) -> Result<Report> {
         Command::Inspect { file } => signing::inspect(context, &file).await,
         Command::Sign { file, yes } => signing::sign(context, &file, yes).await,
         Command::Submit { files } => signing::submit(context, &files).await,
-        Command::Words => {
-            let words = context.seed()?.words();
-            Ok(Report::from(json!({"words": *words})).text(&*words))
-        }
+        Command::Words => Report::of(&Words { words: &context.seed()?.words() }),
         Command::Password { new_password_file, remove } => {
             let file = SeedFile::open(&context.wallet_dir())?;
             let old = context.password_of(&file)?;
@@ -179,7 +192,7 @@ pub async fn run(command: Command, context: &Context) -> Result<Report> {
                 old.as_deref().map(String::as_str),
                 new.as_deref().map(String::as_str),
             )?;
-            Ok(json!({"encrypted": !remove}).into())
+            Report::of(&Protection { encrypted: !remove })
         }
     }
 }
@@ -187,7 +200,7 @@ pub async fn run(command: Command, context: &Context) -> Result<Report> {
 fn key(context: &Context) -> Result<Report> {
     let key = SeedFile::open(&context.wallet_dir())?.account().owner_key()?;
     let address = context.network_if_any()?.map(|network| network.address(&Destination::Key(key)));
-    Ok(json!({"key": key, "address": address}).into())
+    Report::of(&OwnerKey { key, address })
 }
 
 fn multisig(context: &Context, required: u8, mut keys: Vec<PublicKey>) -> Result<Report> {
@@ -200,6 +213,6 @@ fn multisig(context: &Context, required: u8, mut keys: Vec<PublicKey>) -> Result
          different, and require from 1 to all of them"
     );
     let address = context.network()?.address(&destination);
-    let report = Report::from(json!({"address": address})).text(address);
-    Ok(report.note("Keep this address with your seed words: they alone do not find its coins."))
+    let note = "Keep this address with your seed words: they alone do not find its coins.";
+    Report::of(&Noted(Address { address }, vec![note.into()]))
 }

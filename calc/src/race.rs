@@ -1,4 +1,5 @@
-//! A private fork races a payment (docs/protocol.md, section 6).
+//! A Monte Carlo model of a double spend, in which a private fork races the chain that holds a
+//! payment (docs/protocol.md, section 6).
 //!
 //! Both chains start from the block before the payment's, with no network delay and a fixed
 //! threshold. The attacker wins if its chain has more trust at any time after the payment has its
@@ -7,14 +8,51 @@
 use pulsar_consensus::{Parameters, Ratio, block_trust};
 use rand::{RngCore, SeedableRng};
 use rand_pcg::Pcg64Mcg;
+use serde::Serialize;
 
 /// A race ends once a comeback is less likely than this.
 const NEGLIGIBLE: f64 = 1e-8;
 
-/// Trust is looked up for shorter gaps than this.
+/// The trust of every gap shorter than this many seconds is computed once, in advance.
 const TABLE: u64 = 8_192;
 
-pub struct Race {
+/// The estimated chance that a private fork overtakes a payment.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize)]
+pub struct Risk {
+    /// The fraction of the races that the attacker won.
+    pub probability: f64,
+    /// The top of its 95% confidence interval, so that seeing no win does not read as no risk.
+    pub upper_bound: f64,
+    /// How many races were run.
+    pub races: u32,
+    /// How many of them the attacker won.
+    pub wins: u32,
+}
+
+impl Risk {
+    /// The risk from an attacker with half of the stake or more, which takes no race to work out.
+    pub const CERTAIN: Self = Self { probability: 1.0, upper_bound: 1.0, races: 0, wins: 0 };
+
+    /// Runs `races` races, and at least one. `attacker` is the attacker's fraction of the effective
+    /// stake online. The payee waits for `depth` blocks, including the one that holds the payment.
+    pub fn estimate(
+        parameters: &Parameters,
+        attacker: Ratio,
+        depth: u64,
+        races: u32,
+        seed: u64,
+    ) -> Self {
+        let (attacker, races) = (attacker.0 as f64 / Ratio::ONE.0 as f64, races.max(1));
+        if attacker >= 0.5 {
+            return Self::CERTAIN;
+        }
+        let wins = Race::new(parameters, attacker, depth).wins(races, seed);
+        let probability = f64::from(wins) / f64::from(races);
+        Self { probability, upper_bound: upper_bound(wins, races), races, wins }
+    }
+}
+
+struct Race {
     depth: u64,
     max_reorg: u64,
     alpha: Ratio,
@@ -22,6 +60,7 @@ pub struct Race {
     /// For each side, the logarithm of the chance that a slot has no block.
     honest_miss: f64,
     attacker_miss: f64,
+    /// The honest lead, in trust, from which a comeback is negligible.
     hopeless_lead: u128,
 }
 
@@ -36,10 +75,10 @@ struct Side {
 
 impl Race {
     /// `attacker` is below one half.
-    pub fn new(parameters: &Parameters, attacker: f64, depth: u64) -> Self {
+    fn new(parameters: &Parameters, attacker: f64, depth: u64) -> Self {
         let miss = |share: f64| (-share / parameters.block_spacing as f64).ln_1p();
-        // Under the longest-chain rule a lead of n blocks is lost with chance odds^n. Counting each
-        // block at the greatest trust keeps that bound, since sparser blocks have less.
+        // Under the longest-chain rule, a lead of n blocks is lost with probability odds^n. That is
+        // still an upper bound here if the lead is n times the most trust that one block can have.
         let odds = attacker / (1.0 - attacker);
         let blocks = (NEGLIGIBLE.ln() / odds.ln()).ceil() as u128;
         Self {
@@ -54,7 +93,7 @@ impl Race {
     }
 
     /// How many of these races the attacker wins.
-    pub fn wins(&self, races: u32, seed: u64) -> u32 {
+    fn wins(&self, races: u32, seed: u64) -> u32 {
         let mut random = Pcg64Mcg::seed_from_u64(seed);
         (0..races).map(|_| u32::from(self.attacker_wins(&mut random))).sum()
     }
@@ -68,7 +107,7 @@ impl Race {
                 if side.next_slot == slot {
                     side.blocks += 1;
                     side.trust += u128::from(self.trust_of(side.gap));
-                    side.draw(random);
+                    side.sample_gap(random);
                 }
             }
             if honest.blocks > self.max_reorg
@@ -90,20 +129,20 @@ impl Race {
 impl Side {
     fn new(miss: f64, random: &mut Pcg64Mcg) -> Self {
         let mut side = Self { miss, blocks: 0, trust: 0, next_slot: 0, gap: 0 };
-        side.draw(random);
+        side.sample_gap(random);
         side
     }
 
-    /// Each slot is won independently, so a gap is geometric.
-    fn draw(&mut self, random: &mut Pcg64Mcg) {
+    /// Each slot is won independently, so the gap to the next block is geometrically distributed.
+    fn sample_gap(&mut self, random: &mut Pcg64Mcg) {
         let uniform = ((random.next_u64() >> 12) as f64 + 0.5) / (1_u64 << 52) as f64;
         self.gap = ((uniform.ln() / self.miss) as u64).saturating_add(1);
         self.next_slot = self.next_slot.saturating_add(self.gap);
     }
 }
 
-/// The top of Wilson's 95% interval, so that no win seen does not read as no risk.
-pub fn upper_bound(wins: u32, races: u32) -> f64 {
+/// The top of the Wilson score interval at 95%, rounded up to nine decimals.
+fn upper_bound(wins: u32, races: u32) -> f64 {
     let (wins, races, z) = (f64::from(wins), f64::from(races), 1.96_f64);
     let spread = z * (wins * (races - wins) / races + z * z / 4.0).sqrt();
     let bound = (wins + z * z / 2.0 + spread) / (races + z * z);
@@ -140,6 +179,13 @@ mod tests {
                 );
             }
         }
+    }
+
+    #[test]
+    fn half_of_the_stake_always_wins() {
+        let risk = |attacker| Risk::estimate(&Parameters::default(), Ratio(attacker), 600, 10, 0);
+        assert_eq!(risk(500_000_000), Risk::CERTAIN);
+        assert_eq!((risk(100_000_000).races, risk(100_000_000).wins), (10, 0));
     }
 
     #[test]

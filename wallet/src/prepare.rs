@@ -1,0 +1,195 @@
+//! Building a transaction from the wallet's coins, and reserving those coins in the journal.
+
+use pulsar_consensus::{Amount, Destination, Lock, TxId};
+use pulsar_proto::relay::MAX_ANCESTORS;
+
+use crate::builder::{FeePolicy, build};
+use crate::chain::Coin;
+use crate::coins::Holdings;
+use crate::discovery::Discovery;
+use crate::journal::{Entry, Journal};
+use crate::sending::BELONGS_TO_A_SWAP;
+use crate::{PartlySignedTransaction, Payment, Signer, TxStatus, Wallet, WalletError};
+
+impl Wallet {
+    /// Builds a payment and signs it with the keys that the wallet has. Its inputs are reserved on
+    /// disk, until it or a conflicting transaction confirms, or until it is
+    /// [released](Self::release). Nothing is sent.
+    pub async fn prepare(
+        &self,
+        signer: &Signer,
+        payment: &Payment,
+    ) -> Result<PartlySignedTransaction, WalletError> {
+        let mut journal = Journal::lock(&self.dir).await?;
+        let holdings = self.holdings(&mut journal, payment.from.as_ref()).await?;
+        self.forget_final(&mut journal, &holdings.found).await?;
+        let tx = self.plan(payment, &holdings).await?;
+        self.sign_and_reserve(&mut journal, signer, payment, tx, holdings.found.height)
+    }
+
+    /// The fee of the transaction that [`Self::prepare`] would build now. Nothing is reserved.
+    pub async fn quote(&self, payment: &Payment) -> Result<Amount, WalletError> {
+        let txs = self.dry_run(std::slice::from_ref(payment)).await?;
+        Ok(txs.first().map_or(Ok(Amount::ZERO), PartlySignedTransaction::fee)?)
+    }
+
+    /// What [`Self::prepare`] would build if each payment were sent before the next, or why it
+    /// would fail. Nothing is signed or reserved. The first payment's `from` applies to all.
+    pub async fn dry_run(
+        &self,
+        payments: &[Payment],
+    ) -> Result<Vec<PartlySignedTransaction>, WalletError> {
+        let from = payments.first().and_then(|payment| payment.from.as_ref());
+        let mut holdings = self.holdings(&mut Journal::lock(&self.dir).await?, from).await?;
+        let mut txs = Vec::new();
+        for payment in payments {
+            let tx = self.plan(payment, &holdings).await?;
+            let change = last_output(payment, &tx).filter(|_| payment.sweep_to.is_none());
+            holdings.assume_sent(&tx, change);
+            txs.push(tx);
+        }
+        Ok(txs)
+    }
+
+    /// Like [`Self::prepare`], for a transaction that replaces an unconfirmed one at a higher fee.
+    /// It spends the same inputs, so only one of the two can confirm.
+    pub async fn prepare_bump(
+        &self,
+        signer: &Signer,
+        txid: TxId,
+        fee_rate: Option<u64>,
+        max_fee: Amount,
+    ) -> Result<PartlySignedTransaction, WalletError> {
+        let too_late = |reason| Err(WalletError::TooLate(txid, reason));
+        let mut journal = Journal::lock(&self.dir).await?;
+        let old =
+            journal.record.entry(txid).cloned().ok_or(WalletError::UnknownTransaction(txid))?;
+        match self.chain.status(&journal.record, txid).await? {
+            TxStatus::Unsent | TxStatus::Pending => {}
+            TxStatus::Confirmed(_) => return too_late("is confirmed already"),
+            _ => return too_late("has been replaced; see `pulsar wallet history`"),
+        }
+        let mut inputs = journal.record.entries.iter().flat_map(|entry| &entry.tx.body.inputs);
+        if inputs.any(|input| input.txid == txid) {
+            return too_late("has a later one built on it, which a replacement would cancel");
+        }
+        if old.tx.is_swap() {
+            return too_late(BELONGS_TO_A_SWAP);
+        }
+
+        let PartlySignedTransaction { body, spent, owner, .. } = old.tx.clone();
+        let keys = self.key_ring(journal.record.used)?;
+        let foreign = spent.iter().find(|output| keys.path_of(output).is_none());
+        let from = foreign.and_then(|output| output.lock.destination().cloned());
+        let holdings = self.holdings(&mut journal, from.as_ref()).await?;
+        let mut outputs = body.outputs;
+        let change = match (old.change.and_then(|_| outputs.pop()), &from) {
+            (Some(change), _) => change.lock,
+            (None, Some(address)) => Lock::Pay(address.clone()),
+            (None, None) => self.change_lock(&holdings.found)?,
+        };
+        let operation = body.operation.zip(owner);
+        let sweep_to = (outputs.is_empty() && operation.is_none()).then(|| change.clone());
+        let mut free = holdings.spendable;
+        free.retain(|coin| coin.height.is_some() && sweep_to.is_none());
+        free.retain(|coin| !body.inputs.contains(&coin.outpoint));
+        let payment = Payment { outputs, operation, sweep_to, from, fee_rate, max_fee };
+        let coin = |(outpoint, output)| Coin { outpoint, output, height: None, spend: None };
+        let required: Vec<_> = body.inputs.into_iter().zip(spent).map(coin).collect();
+        let policy = self.fee_policy(fee_rate, old.tx.fee()?, holdings.found.height).await?;
+        let tx = build(&payment, &required, free, &change, policy)?;
+        self.sign_and_reserve(&mut journal, signer, &payment, tx, holdings.found.height)
+    }
+
+    async fn fee_policy(
+        &self,
+        rate: Option<u64>,
+        replaced_fee: Amount,
+        height: u64,
+    ) -> Result<FeePolicy, WalletError> {
+        let fees = self.chain.fees(1).await?;
+        Ok(FeePolicy {
+            rate: rate.unwrap_or(fees.atoms_per_byte),
+            minimum_rate: fees.minimum_atoms_per_byte,
+            dust: Amount(fees.dust_atoms),
+            max_size: self.max_size(height),
+            replaced_fee,
+        })
+    }
+
+    /// Builds a payment that the node's mempool would take.
+    async fn plan(
+        &self,
+        payment: &Payment,
+        holdings: &Holdings,
+    ) -> Result<PartlySignedTransaction, WalletError> {
+        let change = match &payment.from {
+            Some(address) => Lock::Pay(address.clone()),
+            None => self.change_lock(&holdings.found)?,
+        };
+        let policy = self.fee_policy(payment.fee_rate, Amount::ZERO, holdings.found.height).await?;
+        let build = |coins| build(payment, &[], coins, &change, policy);
+        let usable = holdings.ancestry.usable(&holdings.spendable);
+        let leaves_some = usable.len() < holdings.spendable.len();
+        match build(usable) {
+            built if !leaves_some => built,
+            Ok(tx) if payment.sweep_to.is_none() => Ok(tx),
+            _ => {
+                // If it fails even with every coin, report that, because waiting would not help.
+                build(holdings.spendable.clone())?;
+                Err(WalletError::unrelayable(format!(
+                    "it would depend on over {MAX_ANCESTORS} pending transactions; wait for a block"
+                )))
+            }
+        }
+    }
+
+    fn change_lock(&self, found: &Discovery) -> Result<Lock, WalletError> {
+        Ok(Lock::Pay(Destination::Key(self.account.key(found.next_change())?)))
+    }
+
+    /// Signs a transaction and saves it in the journal, which reserves its inputs.
+    fn sign_and_reserve(
+        &self,
+        journal: &mut Journal,
+        signer: &Signer,
+        payment: &Payment,
+        mut tx: PartlySignedTransaction,
+        height: u64,
+    ) -> Result<PartlySignedTransaction, WalletError> {
+        self.sign_with(journal.record.used, signer, &mut tx)?;
+        let txid = tx.id();
+        let change = last_output(payment, &tx);
+        journal.record.entries.retain(|entry| entry.txid != txid);
+        journal.record.entries.push(Entry { txid, tx: tx.clone(), change, checked_at: height });
+        journal.save()?;
+        Ok(tx)
+    }
+
+    /// Removes the transactions that are in final blocks, to keep the journal small. The node is
+    /// asked about each entry only once in every `max_reorg` blocks.
+    async fn forget_final(
+        &self,
+        journal: &mut Journal,
+        now: &Discovery,
+    ) -> Result<(), WalletError> {
+        let mut kept = Vec::new();
+        for mut entry in journal.record.entries.clone() {
+            if entry.checked_at < now.final_height {
+                entry.checked_at = now.height;
+                let block = self.chain.transaction(entry.txid).await?.and_then(|known| known.block);
+                if block.is_some_and(|block| block.height <= now.final_height) {
+                    continue;
+                }
+            }
+            kept.push(entry);
+        }
+        journal.record.entries = kept;
+        Ok(())
+    }
+}
+
+/// The index of the output after the payment's own, if there is one: the change, or a sweep's payee.
+fn last_output(payment: &Payment, tx: &PartlySignedTransaction) -> Option<usize> {
+    Some(payment.outputs.len()).filter(|&index| index < tx.body.outputs.len())
+}
