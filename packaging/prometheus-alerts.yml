@@ -16,9 +16,9 @@ groups:
         annotations:
           summary: "The {{ $labels.service }} does not answer. Run `pulsar doctor`."
 
-      # Not everyone runs a bridge, but one that is down can miss a claim.
+      # A bridge that is down can miss a claim. One that has never been started raises no alarm.
       - alert: PulsarBridgeDown
-        expr: pulsar_up{service="bridge"} == 0 and max_over_time(pulsar_up[7d]) == 1
+        expr: pulsar_notices{service="bridge",severity="alarm",kind="unreachable"} > 0
         for: 2m
         labels: { severity: critical }
         annotations:
@@ -31,7 +31,7 @@ groups:
           summary: "The {{ $labels.service }} raises {{ $labels.kind }}. See the dashboard's /alarms."
 
       - alert: PulsarWarning
-        expr: pulsar_notices{severity="warning",kind!="unreachable"} > 0
+        expr: pulsar_notices{severity="warning",kind!~"unreachable|no_peers"} > 0
         for: 15m
         labels: { severity: warning }
         annotations:

@@ -1,28 +1,25 @@
-//! A participant's directory, and everything that a command reaches through it.
+//! The global options, and the participant that they name.
 
 use std::ffi::OsString;
+use std::ops::Deref;
 use std::path::{Path, PathBuf};
-use std::sync::Once;
 use std::time::Duration;
 
-use anyhow::{Context as _, Result, anyhow, ensure};
+use anyhow::{Context as _, Result};
 use clap::Args;
-use pulsar_consensus::{Network, NetworkFile};
-use pulsar_host::Clock;
+use pulsar_health::Service;
+use pulsar_operations::Participant;
+use pulsar_operations::config::Setting;
+pub use pulsar_operations::{CONFIG_FILE, NETWORK_FILE, read_network};
+use pulsar_proto::Connection;
 use pulsar_proto::v1::node_client::NodeClient;
-use pulsar_proto::{Connection, Target};
 use pulsar_wallet::{Seed, SeedFile, Wallet};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio_util::sync::CancellationToken;
 use zeroize::Zeroizing;
 
-use crate::config::{Config, Setting};
 use crate::exit::exit;
-use crate::service::Service;
-use crate::{input, prompt};
-
-pub const CONFIG_FILE: &str = "pulsar.toml";
-pub const NETWORK_FILE: &str = "network.toml";
+use crate::prompt;
 
 #[derive(Args)]
 pub struct Options {
@@ -43,29 +40,27 @@ pub struct Options {
     supervisor: Option<u32>,
 }
 
-/// Reads nothing until it is asked, so a command needs only the files that it uses.
+/// What every command is given: the [`Participant`], with the options that concern the terminal
+/// and the process.
 pub struct Context {
-    dir: PathBuf,
+    participant: Participant,
     options: Options,
-    remarked: Once,
+}
+
+impl Deref for Context {
+    type Target = Participant;
+
+    fn deref(&self) -> &Participant {
+        &self.participant
+    }
 }
 
 impl Context {
-    pub fn new(mut options: Options) -> Result<Self> {
-        options.settings = all_settings(std::env::args_os());
-        let dir = options
-            .dir
-            .as_deref()
-            .map(input::typed_path)
-            .or_else(|| Some(std::env::home_dir()?.join(".pulsar")));
+    pub fn new(options: Options) -> Result<Self> {
+        let dir = options.dir.clone().or_else(|| Some(std::env::home_dir()?.join(".pulsar")));
         let dir = dir.context("there is no home directory; name a directory with --dir")?;
         let dir = std::path::absolute(dir).context("--dir is not a usable path")?;
-        Ok(Self { dir, options, remarked: Once::new() })
-    }
-
-    /// An absolute path.
-    pub fn dir(&self) -> &Path {
-        &self.dir
+        Ok(Self { participant: Participant::new(dir, all_settings(std::env::args_os())), options })
     }
 
     /// The directory, unless it is only the default.
@@ -75,80 +70,24 @@ impl Context {
 
     /// The flags that give another `pulsar` process the same directory and settings.
     pub fn flags(&self) -> impl Iterator<Item = OsString> {
-        let settings = self.options.settings.iter().map(|setting| setting.flag().into());
-        ["--dir".into(), self.dir.clone().into()].into_iter().chain(settings)
+        let settings = self.settings().iter().map(|setting| setting.flag().into());
+        ["--dir".into(), self.dir().into()].into_iter().chain(settings)
     }
 
     pub fn json(&self) -> bool {
         self.options.json
     }
 
-    pub fn dir_of(&self, service: Service) -> PathBuf {
-        self.dir.join(service.to_string())
-    }
-
-    pub fn wallet_dir(&self) -> PathBuf {
-        self.dir.join("wallet")
-    }
-
-    /// `pulsar.toml`, with the environment and the flags on top.
-    pub fn config(&self) -> Result<Config> {
-        let config = Config::load(&self.dir, std::env::vars_os(), &self.options.settings)?;
-        self.remarked.call_once(|| config.remarks.iter().for_each(|text| tracing::warn!("{text}")));
-        Ok(config)
-    }
-
-    /// For a command that only asks the running services, which read their settings at start.
+    /// Warns that `--set` is useless to a command that only calls running services, because those
+    /// read their settings when they start.
     pub fn warn_of_idle_settings(&self) {
-        for setting in self.options.settings.iter().filter(|setting| setting.is_for_a_service()) {
+        for setting in self.settings().iter().filter(|setting| setting.is_for_a_service()) {
             tracing::warn!(
                 "--set {} has no effect on this command; set it in {CONFIG_FILE}, and restart the \
                  service",
                 setting.key()
             );
         }
-    }
-
-    pub fn network(&self) -> Result<Network> {
-        self.network_if_any()?.with_context(|| {
-            format!(
-                "{} holds no {NETWORK_FILE}; name a participant's directory with --dir, or make \
-                 one with `pulsar init --network FILE`",
-                self.dir.display()
-            )
-        })
-    }
-
-    pub fn network_if_any(&self) -> Result<Option<Network>> {
-        let path = self.dir.join(NETWORK_FILE);
-        let network = input::is_present(&path).then(|| read_network(&path)).transpose();
-        network.map_err(|error| {
-            anyhow!(
-                "{error:#}; if the file is damaged, move it away, and run `pulsar init --network \
-                 FILE` with a copy from another participant"
-            )
-        })
-    }
-
-    pub fn clock(&self) -> Result<Clock> {
-        let Some(file) = self.config()?.regtest.clock_file else { return Ok(Clock::System) };
-        ensure!(
-            self.network()?.is_regtest(),
-            "only a regtest network can have its clock set; remove regtest.clock_file from \
-             {CONFIG_FILE}"
-        );
-        Ok(Clock::Regtest(file))
-    }
-
-    /// Where a service is: under `[remote]`, or else in this directory.
-    pub fn target(&self, service: Service) -> Result<Target> {
-        let remote = self.config()?.remote;
-        let remote = match service {
-            Service::Node => remote.node,
-            Service::Anchor => remote.anchor,
-            Service::Bridge => remote.bridge,
-        };
-        Ok(remote.map_or_else(|| Target::Local(self.dir_of(service)), Target::Remote))
     }
 
     /// What a generated client takes.
@@ -178,8 +117,8 @@ impl Context {
         self.options.password_file.as_deref()
     }
 
-    /// From here on SIGTERM and Ctrl-C cancel the token instead of ending the process, which the
-    /// third of them still does. So does the death of a supervisor.
+    /// From here on, SIGTERM and Ctrl-C cancel the token instead of ending the process, and so does
+    /// the death of the supervisor. A third signal ends the process at once.
     pub fn shutdown(&self) -> Result<CancellationToken> {
         let mut terminate = signal(SignalKind::terminate())?;
         let mut interrupt = signal(SignalKind::interrupt())?;
@@ -207,7 +146,8 @@ impl Context {
     }
 }
 
-/// Of a repeated global flag, clap keeps only the uses after the last subcommand that has any.
+/// Collects every `--set` from the raw arguments. When a global flag is given both before and after
+/// a subcommand, clap keeps only the later uses.
 fn all_settings(arguments: impl Iterator<Item = OsString>) -> Vec<Setting> {
     let arguments = arguments.map(|argument| argument.to_string_lossy().into_owned());
     let mut flags = arguments.take_while(|argument| argument != "--");
@@ -221,10 +161,4 @@ fn all_settings(arguments: impl Iterator<Item = OsString>) -> Vec<Setting> {
         settings.extend(value.and_then(|value| value.parse::<Setting>().ok()));
     }
     settings
-}
-
-/// Reads and checks a network file.
-pub fn read_network(path: &Path) -> Result<Network> {
-    let file: NetworkFile = input::read_toml(path)?;
-    Network::new(file).map_err(|error| anyhow!("{}: {error}", path.display()))
 }

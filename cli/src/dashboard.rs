@@ -2,7 +2,6 @@
 
 use anyhow::Result;
 use pulsar_dashboard::Setup;
-use serde_json::Value;
 
 use crate::context::Context;
 use crate::report::Report;
@@ -17,5 +16,5 @@ pub async fn run(context: &Context) -> Result<Report> {
         bridge: context.target(Service::Bridge)?,
     };
     pulsar_dashboard::run(setup, context.shutdown()?).await?;
-    Ok(Value::Null.into())
+    Report::of(&())
 }

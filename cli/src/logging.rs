@@ -1,12 +1,13 @@
 //! The log on standard error, as text or as one JSON object a line.
 
+use std::collections::BTreeMap;
 use std::ffi::OsString;
 use std::io::{self, IsTerminal, Write};
 
 use anyhow::{Context, Result};
 use clap::{Args, ValueEnum};
 use pulsar_host::system_time;
-use serde_json::json;
+use serde::Serialize;
 use tracing_subscriber::EnvFilter;
 
 use crate::report::{date, printable};
@@ -33,13 +34,23 @@ enum LogFormat {
     Json,
 }
 
+/// A line of the JSON log, in the form that `tracing_subscriber` gives the others.
+#[derive(Serialize)]
+struct Entry<'a> {
+    timestamp: String,
+    level: &'a str,
+    fields: BTreeMap<&'a str, &'a str>,
+    target: &'a str,
+}
+
 impl Logging {
     pub fn start(&self) -> Result<()> {
         let text = Some(self.log.trim()).filter(|text| !text.is_empty()).unwrap_or("info");
         let meant = mistyped_level(text);
         let filter = EnvFilter::try_new(meant.unwrap_or(text))
             .context("--log is not a level or a filter")?;
-        // That crate logs whole calls, and a claim holds the swap's secret even if it is refused.
+        // `bitcoincore_rpc` logs whole requests. A claim holds its swap's secret, which must stay
+        // private if Bitcoin Core refuses the claim.
         let filter = filter.add_directive("bitcoincore_rpc=off".parse()?);
         let logs = tracing_subscriber::fmt().with_env_filter(filter).with_writer(io::stderr);
         // Reporting a failed write would be another write to the same closed stream.
@@ -68,21 +79,19 @@ impl Logging {
         let line = match self.log_format {
             LogFormat::Text => format!("error: {}\n", printable(message)),
             LogFormat::Json => {
-                let entry = json!({
-                    "timestamp": date(system_time().as_secs()),
-                    "level": "ERROR",
-                    "fields": {"message": message},
-                    "target": "pulsar",
-                });
-                format!("{entry}\n")
+                let (timestamp, fields) =
+                    (date(system_time().as_secs()), [("message", message)].into());
+                let entry = Entry { timestamp, level: "ERROR", fields, target: "pulsar" };
+                serde_json::to_string(&entry).unwrap_or_default() + "\n"
             }
         };
-        // In one write, since supervised services share the stream.
+        // Write the line in one call, because supervised services share the stream.
         io::stderr().write_all(line.as_bytes()).ok();
     }
 }
 
-/// A filter takes any word that is not a level for the name of a module, and then logs nothing.
+/// The level that a mistyped word was probably meant for. `EnvFilter` would take the word for the
+/// name of a module, and log nothing.
 fn mistyped_level(filter: &str) -> Option<&'static str> {
     let word = filter.to_lowercase();
     let is_near = |level: &&str| word != *level && strsim::jaro_winkler(&word, level) > 0.9;

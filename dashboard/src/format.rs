@@ -1,6 +1,7 @@
-//! Numbers, amounts, times and ids as people read them.
+//! Numbers, amounts, times, ids and kinds of transaction as people read them.
 
-use pulsar_consensus::Amount;
+use pulsar_consensus::{Amount, Transaction, Witness, decode};
+use pulsar_proto::v1;
 
 /// With commas between the thousands.
 pub fn number(value: impl Into<u64>) -> String {
@@ -17,14 +18,14 @@ pub fn count(value: impl Into<u64>, noun: &str) -> String {
     format!("{} {noun}{}", number(value), if value == 1 { "" } else { "s" })
 }
 
-/// Exact.
+/// An amount in coins, to the atom.
 pub fn coins(atoms: u64) -> String {
     let exact = Amount(atoms).to_string();
     let fraction = exact.find('.').map_or("", |point| &exact[point..]);
     whole_coins(atoms) + fraction
 }
 
-/// Rounded down.
+/// An amount in coins, rounded down.
 pub fn whole_coins(atoms: u64) -> String {
     number(atoms / Amount::coins(1).0)
 }
@@ -34,7 +35,7 @@ pub fn btc(sats: u64) -> String {
     format!("{} BTC", coins(sats))
 }
 
-/// In percent, and 0 of nothing.
+/// `part` as a percentage of `whole`, or 0 if `whole` is 0.
 pub fn share(part: u64, whole: u64) -> f64 {
     if whole == 0 { 0.0 } else { 100.0 * part as f64 / whole as f64 }
 }
@@ -59,14 +60,32 @@ pub fn ago(time: u64, now: u64) -> String {
 }
 
 pub fn date(time: u64) -> String {
-    let stamp = i64::try_from(time).ok().and_then(|time| jiff::Timestamp::from_second(time).ok());
-    stamp.map_or_else(|| time.to_string(), |stamp| stamp.strftime("%F %T UTC").to_string())
+    let timestamp =
+        i64::try_from(time).ok().and_then(|time| jiff::Timestamp::from_second(time).ok());
+    timestamp
+        .map_or_else(|| time.to_string(), |timestamp| timestamp.strftime("%F %T UTC").to_string())
 }
 
 /// The two ends of an id, since a Bitcoin hash starts with zeros and an address with its network.
 pub fn short(id: &str) -> String {
     let (start, end) = (id.get(..6), id.get(id.len().saturating_sub(6)..));
     start.zip(end).filter(|_| id.len() > 16).map_or(id.into(), |(a, b)| format!("{a}…{b}"))
+}
+
+/// What a transaction does, in a word or two.
+pub fn transaction_kind(tx: &v1::Transaction) -> String {
+    let witnesses = decode::<Transaction>(&tx.raw).map(|tx| tx.witnesses).unwrap_or_default();
+    if !tx.operation.is_empty() {
+        tx.operation.replace('_', " ")
+    } else if witnesses.iter().any(|witness| matches!(witness, Witness::Claim { .. })) {
+        "swap claim".into()
+    } else if witnesses.iter().any(|witness| matches!(witness, Witness::Refund(_))) {
+        "swap refund".into()
+    } else if tx.outputs.iter().any(|output| output.htlc.is_some()) {
+        "swap lock".into()
+    } else {
+        "payment".into()
+    }
 }
 
 #[cfg(test)]

@@ -5,7 +5,7 @@ use pulsar_consensus::Network;
 
 use crate::widgets::sentence;
 
-/// Each with its path, and whether it needs Bitcoin.
+/// The navigation bar: each title, its path, and whether it is shown only on a chain with Bitcoin.
 const SECTIONS: [(&str, &str, bool); 8] = [
     ("Overview", "/", false),
     ("Blocks", "/blocks", false),
@@ -20,18 +20,18 @@ const SECTIONS: [(&str, &str, bool); 8] = [
 const SEARCH_HINT: &str = "Search by height, id or address";
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Motion {
-    Still,
+pub enum Refresh {
+    Never,
     /// The page loads itself again and again. That would wipe what is being typed, so its search
     /// box is a link to the paused page.
     Live,
-    /// The same page at rest, with the cursor in the search box.
+    /// The same page without reloading, with the cursor in the search box.
     Paused,
 }
 
 pub struct Page {
     pub title: String,
-    pub motion: Motion,
+    pub refresh: Refresh,
     pub body: Markup,
 }
 
@@ -39,7 +39,7 @@ impl Page {
     /// `body` under the title.
     pub fn new(title: impl Into<String>, body: Markup) -> Self {
         let title = title.into();
-        Self { body: html! { h1 { (title) } (body) }, title, motion: Motion::Still }
+        Self { body: html! { h1 { (title) } (body) }, title, refresh: Refresh::Never }
     }
 
     pub fn message(title: &str, message: &str) -> Self {
@@ -56,7 +56,7 @@ impl Page {
                     meta charset="utf-8";
                     meta name="viewport" content="width=device-width, initial-scale=1";
                     meta name="color-scheme" content="light dark";
-                    @if self.motion == Motion::Live {
+                    @if self.refresh == Refresh::Live {
                         meta http-equiv="refresh" content=(refresh_seconds);
                     }
                     title { (self.title) " · Pulsar " (name) }
@@ -89,13 +89,13 @@ impl Page {
 
     fn search_box(&self) -> Markup {
         html! {
-            @if self.motion == Motion::Live {
+            @if self.refresh == Refresh::Live {
                 a.search href="/?paused" { (SEARCH_HINT) }
             } @else {
                 form action="/search" role="search" {
                     input.search type="search" name="q" placeholder=(SEARCH_HINT) required
                         aria-label="Search" autocomplete="off" autocapitalize="off"
-                        spellcheck="false" autofocus[self.motion == Motion::Paused];
+                        spellcheck="false" autofocus[self.refresh == Refresh::Paused];
                 }
             }
         }
@@ -104,8 +104,16 @@ impl Page {
 
 #[cfg(test)]
 pub mod tests {
+    use pulsar_consensus::{Amount, Parameters, synthetic};
+
     use super::*;
-    use crate::health::tests::network;
+
+    pub fn network(name: &str) -> Network {
+        let mut file =
+            synthetic::network_file(Parameters::default(), &[Amount::coins(50_000)], None);
+        file.name = name.into();
+        Network::new(file).unwrap()
+    }
 
     /// Text that would end an attribute and open an element, if it were not escaped.
     pub const MARKUP: &str = "\"><marquee>&";
@@ -127,10 +135,10 @@ pub mod tests {
 
     #[test]
     fn no_page_both_reloads_and_takes_typing() {
-        for motion in [Motion::Still, Motion::Live, Motion::Paused] {
-            let html = Page { motion, ..Page::message("", "") }.render(&network("one"));
-            assert_eq!(html.contains("http-equiv=\"refresh\""), motion == Motion::Live);
-            assert_eq!(html.contains("<input"), motion != Motion::Live);
+        for refresh in [Refresh::Never, Refresh::Live, Refresh::Paused] {
+            let html = Page { refresh, ..Page::message("", "") }.render(&network("one"));
+            assert_eq!(html.contains("http-equiv=\"refresh\""), refresh == Refresh::Live);
+            assert_eq!(html.contains("<input"), refresh != Refresh::Live);
         }
     }
 }

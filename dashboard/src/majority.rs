@@ -4,7 +4,7 @@ use pulsar_consensus::{Amount, Parameters};
 use pulsar_proto::v1;
 
 /// The coins that new pools must pledge to outweigh `effective`. A saturated pledge counts in full
-/// and a smaller one for less, so they are saturated pools and one more.
+/// and a smaller one for less, so the cheapest way is saturated pools plus one smaller pool.
 pub fn cost(parameters: &Parameters, effective: Amount) -> Amount {
     let saturation = parameters.saturation().0;
     let rest = effective.0.checked_rem(saturation).unwrap_or(0);
@@ -21,7 +21,7 @@ pub fn cost(parameters: &Parameters, effective: Amount) -> Amount {
 }
 
 /// The fewest of `pools`, which come heaviest first, that are a majority together.
-pub fn ruling_pools(pools: &[v1::Pool]) -> &[v1::Pool] {
+pub fn smallest_majority(pools: &[v1::Pool]) -> &[v1::Pool] {
     let weight = |pool: &v1::Pool| u128::from(pool.effective_atoms);
     let (total, mut sum) = (pools.iter().map(weight).sum::<u128>(), 0);
     let last = pools.iter().position(|pool| {
@@ -53,7 +53,7 @@ mod tests {
     fn half_is_no_majority() {
         let count = |weights: &[u64]| {
             let pool = |&effective_atoms| v1::Pool { effective_atoms, ..Default::default() };
-            ruling_pools(&weights.iter().map(pool).collect::<Vec<_>>()).len()
+            smallest_majority(&weights.iter().map(pool).collect::<Vec<_>>()).len()
         };
         assert_eq!([count(&[6, 3, 2]), count(&[5, 3, 2]), count(&[0]), count(&[])], [1, 2, 0, 0]);
     }

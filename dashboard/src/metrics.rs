@@ -4,37 +4,36 @@ use std::collections::BTreeMap;
 use std::fmt::Display;
 
 use pulsar_consensus::{Amount, Network};
+use pulsar_health::{Survey, Trading, notices};
 use pulsar_proto::v1;
-
-use crate::health::{Health, Trading};
 
 pub const CONTENT_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
 
-/// A service that does not answer has nothing but its `pulsar_up` and a notice.
-pub fn render(network: &Network, health: &Health) -> String {
+/// A service that does not answer has no metrics except `pulsar_up` and a notice.
+pub fn render(network: &Network, survey: &Survey) -> String {
     let mut out = Gauges::default();
-    for (service, failure) in health.services() {
+    for (service, failure) in survey.services() {
         let labels = [("service", service.name())];
         out.labelled("up", "Whether the service answers.", &labels, u8::from(failure.is_none()));
     }
-    let notices = health.notices(network);
+    let notices = notices(survey);
     let mut counts = BTreeMap::new();
     for notice in &notices {
-        let key = (notice.service.name(), notice.severity.name(), notice.kind.as_str());
+        let key = (notice.service.name(), notice.kind.severity().name(), notice.name.as_str());
         *counts.entry(key).or_insert(0) += 1;
     }
     for ((service, severity, kind), count) in counts {
         let labels = [("service", service), ("severity", severity), ("kind", kind)];
         out.labelled("notices", "Alarms and warnings that stand now.", &labels, count);
     }
-    if let Ok(status) = &health.node {
+    if let Some(status) = survey.node_reply() {
         node(&mut out, network, status);
-        health.pools.iter().for_each(|local| pool(&mut out, local, status.time));
+        survey.pools.iter().for_each(|local| pool(&mut out, local, status.time));
     }
-    if let Some(status) = health.anchoring() {
+    if let Ok(status) = &survey.anchor {
         anchor(&mut out, status);
     }
-    if let Some(trading) = health.trading() {
+    if let Ok(trading) = &survey.bridge {
         bridge(&mut out, trading);
     }
     out.0.into_values().collect()
@@ -144,18 +143,20 @@ impl Gauges {
 
 #[cfg(test)]
 mod tests {
+    use pulsar_health::ServiceError;
+
     use super::*;
-    use crate::health::tests::{healthy, network};
-    use crate::services::{Failure, Service};
+    use crate::layout::tests::network;
+    use crate::pages::alarms::tests::healthy;
 
     #[test]
     fn a_label_cannot_break_out_and_no_series_is_repeated() {
         let network = network("one");
-        let mut health = healthy(&network);
-        let status = health.node.as_mut().unwrap();
+        let mut survey = healthy();
+        let status = survey.node.as_mut().unwrap();
         status.network = "a\"} 1\nforged\\".into();
         status.warnings = vec![v1::Notice { kind: "key_expiring".into(), message: "".into() }; 2];
-        let text = render(&network, &health);
+        let text = render(&network, &survey);
         assert!(
             text.contains(r#"pulsar_node_info{network="a\"} 1\nforged\\",genesis_id="#),
             "{text}"
@@ -168,9 +169,10 @@ mod tests {
 
     #[test]
     fn a_service_that_is_down_has_no_figures_and_an_absent_one_no_gauge() {
-        let node = Err(Failure::Unavailable(Service::Node, "gone".into()));
-        let health = Health { node, pools: Vec::new(), anchor: None, bridge: None };
-        let text = render(&network("one"), &health);
+        let node = Err(ServiceError::Failing(tonic::Status::unavailable("gone")));
+        let (anchor, bridge) = (Err(ServiceError::Absent), Err(ServiceError::Absent));
+        let survey = Survey { node, anchor, bridge, ..healthy() };
+        let text = render(&network("one"), &survey);
         let samples: Vec<_> = text.lines().filter(|line| !line.starts_with('#')).collect();
         let notice = r#"pulsar_notices{service="node",severity="alarm",kind="unreachable"} 1"#;
         assert_eq!(samples, [notice, r#"pulsar_up{service="node"} 0"#]);

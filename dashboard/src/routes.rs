@@ -5,13 +5,12 @@ use std::str::FromStr;
 use hyper::header::{CACHE_CONTROL, CONTENT_TYPE, HeaderValue, LOCATION};
 use hyper::{Response, StatusCode, Uri};
 
-use crate::health::Health;
 use crate::layout::Page;
 use crate::metrics;
 use crate::pages::{
     address, alarms, anchoring, blocks, mempool, overview, peers, pools, search, swaps, transaction,
 };
-use crate::services::{Failure, Services};
+use crate::services::{PageError, Services};
 
 pub const PLAIN_TEXT: &str = "text/plain; charset=utf-8";
 const HTML: &str = "text/html; charset=utf-8";
@@ -19,15 +18,15 @@ const HTML: &str = "text/html; charset=utf-8";
 pub async fn answer(services: &Services, uri: &Uri) -> Response<String> {
     route(services, uri).await.unwrap_or_else(|failure| {
         let (status, title) = match failure {
-            Failure::NotFound(_) => (StatusCode::NOT_FOUND, "Not found"),
-            Failure::BadRequest(_) => (StatusCode::BAD_REQUEST, "Not understood"),
-            Failure::Unavailable(..) => (StatusCode::SERVICE_UNAVAILABLE, "No answer"),
+            PageError::NotFound(_) => (StatusCode::NOT_FOUND, "Not found"),
+            PageError::BadRequest(_) => (StatusCode::BAD_REQUEST, "Not understood"),
+            PageError::Unavailable(..) => (StatusCode::SERVICE_UNAVAILABLE, "No answer"),
         };
         reply(status, HTML, Page::message(title, &failure.to_string()).render(&services.network))
     })
 }
 
-async fn route(services: &Services, uri: &Uri) -> Result<Response<String>, Failure> {
+async fn route(services: &Services, uri: &Uri) -> Result<Response<String>, PageError> {
     let query = Query(uri.query().unwrap_or_default());
     let path: Vec<&str> = uri.path().split('/').filter(|part| !part.is_empty()).collect();
     let at = || query.number("at").map(Option::unwrap_or_default);
@@ -49,12 +48,12 @@ async fn route(services: &Services, uri: &Uri) -> Result<Response<String>, Failu
             return redirect(search::find(services, &query.text("q").unwrap_or_default()).await?);
         }
         ["metrics"] => {
-            let text = metrics::render(&services.network, &Health::read(services).await);
+            let text = metrics::render(&services.network, &services.survey().await);
             return Ok(reply(StatusCode::OK, metrics::CONTENT_TYPE, text));
         }
         ["style.css"] => return Ok(asset("text/css; charset=utf-8", include_str!("style.css"))),
         ["icon.svg"] => return Ok(asset("image/svg+xml", include_str!("icon.svg"))),
-        _ => return Err(Failure::NotFound("there is no such page".into())),
+        _ => return Err(PageError::NotFound("there is no such page".into())),
     };
     Ok(reply(StatusCode::OK, HTML, page.render(&services.network)))
 }
@@ -77,8 +76,8 @@ fn asset(content_type: &'static str, body: &str) -> Response<String> {
     response
 }
 
-fn redirect(path: String) -> Result<Response<String>, Failure> {
-    let location = path.try_into().map_err(|_| Failure::NotFound("that leads nowhere".into()))?;
+fn redirect(path: String) -> Result<Response<String>, PageError> {
+    let location = path.try_into().map_err(|_| PageError::NotFound("that leads nowhere".into()))?;
     let mut response = reply(StatusCode::SEE_OTHER, PLAIN_TEXT, "");
     response.headers_mut().insert(LOCATION, location);
     Ok(response)
@@ -92,14 +91,15 @@ impl Query<'_> {
         pairs.find(|(key, _)| key == name).map(|(_, value)| value.into_owned())
     }
 
-    fn number<T: FromStr>(&self, name: &str) -> Result<Option<T>, Failure> {
+    fn number<T: FromStr>(&self, name: &str) -> Result<Option<T>, PageError> {
         let number = self.text(name).map(|text| text.parse()).transpose();
-        number.map_err(|_| Failure::BadRequest(format!("`{name}` must be a whole number in range")))
+        number
+            .map_err(|_| PageError::BadRequest(format!("`{name}` must be a whole number in range")))
     }
 
     /// The node's token for a page of a list.
-    fn token(&self) -> Result<Vec<u8>, Failure> {
+    fn token(&self) -> Result<Vec<u8>, PageError> {
         hex::decode(self.text("page").unwrap_or_default())
-            .map_err(|_| Failure::BadRequest("`page` is damaged; start at the first page".into()))
+            .map_err(|_| PageError::BadRequest("`page` is damaged; start at the first page".into()))
     }
 }

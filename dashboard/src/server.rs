@@ -1,4 +1,4 @@
-//! HTTP: who is answered, for how long, and under which policy.
+//! The HTTP server: its connection limits, its check of the `Host` header, and its security headers.
 
 use std::convert::Infallible;
 use std::net::IpAddr;
@@ -20,10 +20,10 @@ use tokio::time::timeout;
 use crate::routes::{self, PLAIN_TEXT, reply};
 use crate::services::Services;
 
-/// Further connections wait their turn.
+/// Further connections are not accepted until one of these has closed.
 const MAX_CONNECTIONS: usize = 64;
-/// For a connection's one request and its answer.
-const CONNECTION_LIFE: Duration = Duration::from_secs(60);
+/// A connection serves one request, and is closed after this long in any case.
+const CONNECTION_TIMEOUT: Duration = Duration::from_secs(60);
 
 const POLICY: [(HeaderName, &str); 4] = [
     (
@@ -36,22 +36,24 @@ const POLICY: [(HeaderName, &str); 4] = [
     (header::ALLOW, "GET, HEAD"),
 ];
 
-/// Never returns.
+/// Serves connections until the future is dropped.
 pub async fn serve(listener: TcpListener, on_loopback: bool, services: Services) {
-    let (services, room) = (Arc::new(services), Arc::new(Semaphore::new(MAX_CONNECTIONS)));
+    let (services, permits) = (Arc::new(services), Arc::new(Semaphore::new(MAX_CONNECTIONS)));
     let mut incoming = pulsar_proto::accept(listener);
-    while let Ok(place) = Arc::clone(&room).acquire_owned().await
+    while let Ok(permit) = Arc::clone(&permits).acquire_owned().await
         && let Some(stream) = incoming.next().await
     {
         let services = Arc::clone(&services);
         tokio::spawn(async move {
-            timeout(CONNECTION_LIFE, converse(stream, on_loopback, &services)).await.ok();
-            drop(place);
+            timeout(CONNECTION_TIMEOUT, serve_connection(stream, on_loopback, &services))
+                .await
+                .ok();
+            drop(permit);
         });
     }
 }
 
-async fn converse(stream: TcpStream, on_loopback: bool, services: &Services) {
+async fn serve_connection(stream: TcpStream, on_loopback: bool, services: &Services) {
     let service = service_fn(|request: Request<_>| {
         let (request, _body) = request.into_parts();
         async move { Ok::<_, Infallible>(respond(&request, on_loopback, services).await) }
@@ -78,8 +80,8 @@ async fn respond(request: &Parts, on_loopback: bool, services: &Services) -> Res
     response
 }
 
-/// A web site can point its own name at 127.0.0.1 and then read what is served there, so no name
-/// but `localhost` is trusted. Any port is, for the sake of tunnels.
+/// Guards against DNS rebinding: a web site can point its own name at 127.0.0.1 and then read what
+/// is served there, so `localhost` is the only name accepted. Any port is, so that tunnels work.
 fn is_local(host: &HeaderValue) -> bool {
     Authority::try_from(host.as_bytes()).is_ok_and(|authority| {
         let name = authority.host().trim_matches(['[', ']']);

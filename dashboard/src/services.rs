@@ -1,77 +1,49 @@
-//! Asking the node, the anchor and the bridge.
-
-use std::time::Duration;
+//! The calls that pages make to the node, the anchor and the bridge.
 
 use pulsar_consensus::Network;
+use pulsar_health::Service::{self, Anchor, Bridge, Node};
+use pulsar_health::{Endpoint, Survey, with_timeout};
 use pulsar_host::FileError;
 use pulsar_proto::v1::anchor_client::AnchorClient;
 use pulsar_proto::v1::bridge_client::BridgeClient;
 use pulsar_proto::v1::node_client::NodeClient;
 use pulsar_proto::v1::producer_client::ProducerClient;
-use pulsar_proto::{Connection, MAX_MESSAGE_SIZE, v1};
+use pulsar_proto::{Connection, MAX_MESSAGE_SIZE, Target, v1};
 use tonic::{Code, Response, Status};
-
-use self::Service::{Anchor, Bridge, Node};
-use crate::Setup;
 
 /// The most items that a service lists at once.
 pub const MAX_LIST: u32 = 1_000;
 
-/// Below the 10 seconds that Prometheus gives a scrape, so that one hung service hides no other.
-const PATIENCE: Duration = Duration::from_secs(8);
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Service {
-    Node,
-    Anchor,
-    Bridge,
-}
-
-/// Why there is nothing to show.
+/// Why a page cannot be shown.
 #[derive(Clone, Debug, thiserror::Error)]
-pub enum Failure {
+pub enum PageError {
     #[error("{0}")]
     NotFound(String),
     #[error("{0}")]
     BadRequest(String),
-    #[error(
-        "the {name} does not answer ({1}); start it with `pulsar {name} run`, or read its log",
-        name = .0.name()
-    )]
+    #[error("the {0} does not answer ({1}); start it with `pulsar {0} run`, or read its log")]
     Unavailable(Service, String),
 }
 
-impl Service {
-    pub fn name(self) -> &'static str {
-        match self {
-            Node => "node",
-            Anchor => "anchor",
-            Bridge => "bridge",
+/// Awaits a call to a service, for as long as a health survey would.
+pub async fn ask<T>(
+    service: Service,
+    call: impl Future<Output = Result<Response<T>, Status>>,
+) -> Result<T, PageError> {
+    with_timeout(call).await.map_err(|status| {
+        let message = status.message().to_owned();
+        match status.code() {
+            Code::NotFound => PageError::NotFound(message),
+            Code::InvalidArgument => PageError::BadRequest(message),
+            _ => PageError::Unavailable(service, message),
         }
-    }
-
-    /// Awaits a call to this service.
-    pub async fn ask<T>(
-        self,
-        call: impl Future<Output = Result<Response<T>, Status>>,
-    ) -> Result<T, Failure> {
-        let silence = |_| Status::deadline_exceeded(format!("silent for {} s", PATIENCE.as_secs()));
-        let answer = tokio::time::timeout(PATIENCE, call).await.map_err(silence).flatten();
-        answer.map(Response::into_inner).map_err(|status| {
-            let message = status.message().to_owned();
-            match status.code() {
-                Code::NotFound => Failure::NotFound(message),
-                Code::InvalidArgument => Failure::BadRequest(message),
-                _ => Failure::Unavailable(self, message),
-            }
-        })
-    }
+    })
 }
 
-/// For what may well not exist.
-pub fn if_found<T>(answer: Result<T, Failure>) -> Result<Option<T>, Failure> {
+/// Turns "not found" into `None`, for a look-up of something that need not exist.
+pub fn if_found<T>(answer: Result<T, PageError>) -> Result<Option<T>, PageError> {
     match answer {
-        Err(Failure::NotFound(_)) => Ok(None),
+        Err(PageError::NotFound(_)) => Ok(None),
         answer => answer.map(Some),
     }
 }
@@ -81,59 +53,72 @@ pub struct Services {
     node: Connection,
     anchor: Connection,
     bridge: Connection,
+    endpoints: [Endpoint; 3],
 }
 
 impl Services {
-    pub fn connect(setup: Setup) -> Result<Self, FileError> {
-        Ok(Self {
-            network: setup.network,
-            node: setup.node.connect_read_only()?,
-            anchor: setup.anchor.connect_read_only()?,
-            bridge: setup.bridge.connect_read_only()?,
-        })
+    /// The targets are those of the node, the anchor and the bridge.
+    pub fn connect(network: Network, targets: [Target; 3]) -> Result<Self, FileError> {
+        let [node, anchor, bridge] = targets.each_ref().map(Target::connect_read_only);
+        let (node, anchor, bridge) = (node?, anchor?, bridge?);
+        let endpoints = [
+            (Node, &targets[0], &node),
+            (Anchor, &targets[1], &anchor),
+            (Bridge, &targets[2], &bridge),
+        ]
+        .map(|(service, target, to)| Endpoint::new(service, target, Ok(to.clone())));
+        Ok(Self { network, node, anchor, bridge, endpoints })
+    }
+
+    pub async fn survey(&self) -> Survey {
+        Survey::take(&self.network, &self.endpoints).await
     }
 
     pub fn node(&self) -> NodeClient<Connection> {
         NodeClient::new(self.node.clone()).max_decoding_message_size(MAX_MESSAGE_SIZE)
     }
 
-    pub fn bridge(&self) -> Result<BridgeClient<Connection>, Failure> {
+    pub fn bridge(&self) -> Result<BridgeClient<Connection>, PageError> {
         self.require_bitcoin().map(|()| BridgeClient::new(self.bridge.clone()))
     }
 
-    pub fn require_bitcoin(&self) -> Result<(), Failure> {
+    pub fn require_bitcoin(&self) -> Result<(), PageError> {
         let reason = "this chain stands alone, without Bitcoin, so it has no checkpoints or swaps";
-        self.network.bitcoin_network().map(drop).ok_or_else(|| Failure::NotFound(reason.into()))
+        self.network.bitcoin_network().map(drop).ok_or_else(|| PageError::NotFound(reason.into()))
     }
 
-    pub async fn status(&self) -> Result<v1::NodeStatus, Failure> {
-        Node.ask(self.node().get_status(v1::GetNodeStatusRequest {})).await
+    pub async fn status(&self) -> Result<v1::NodeStatus, PageError> {
+        ask(Node, self.node().get_status(v1::GetNodeStatusRequest {})).await
     }
 
-    pub async fn producer(&self) -> Result<v1::ProducerStatus, Failure> {
+    pub async fn producer(&self) -> Result<v1::ProducerStatus, PageError> {
         let mut producer = ProducerClient::new(self.node.clone());
-        Node.ask(producer.get_status(v1::GetProducerStatusRequest {})).await
+        ask(Node, producer.get_status(v1::GetProducerStatusRequest {})).await
     }
 
     /// The best chain's headers from `from_height` on.
-    pub async fn headers(&self, from_height: u64, limit: u32) -> Result<Vec<v1::Header>, Failure> {
+    pub async fn headers(
+        &self,
+        from_height: u64,
+        limit: u32,
+    ) -> Result<Vec<v1::Header>, PageError> {
         let request = v1::ListHeadersRequest { from_height, limit };
-        Ok(Node.ask(self.node().list_headers(request)).await?.headers)
+        Ok(ask(Node, self.node().list_headers(request)).await?.headers)
     }
 
     pub async fn output(
         &self,
         outpoint: v1::OutPoint,
-    ) -> Result<Option<v1::OutputRecord>, Failure> {
-        if_found(Node.ask(self.node().get_output(outpoint)).await)
+    ) -> Result<Option<v1::OutputRecord>, PageError> {
+        if_found(ask(Node, self.node().get_output(outpoint)).await)
     }
 
     /// Every pool, the heaviest first.
-    pub async fn pools(&self) -> Result<Vec<v1::Pool>, Failure> {
+    pub async fn pools(&self) -> Result<Vec<v1::Pool>, PageError> {
         let (mut pools, mut page) = (Vec::new(), Vec::new());
         loop {
             let request = v1::ListPoolsRequest { limit: MAX_LIST, page };
-            let answer = Node.ask(self.node().list_pools(request)).await?;
+            let answer = ask(Node, self.node().list_pools(request)).await?;
             pools.extend(answer.pools);
             page = answer.next_page;
             if page.is_empty() {
@@ -145,22 +130,22 @@ impl Services {
         }
     }
 
-    pub async fn anchor_status(&self) -> Result<v1::AnchorStatus, Failure> {
+    pub async fn anchor_status(&self) -> Result<v1::AnchorStatus, PageError> {
         self.require_bitcoin()?;
         let mut anchor = AnchorClient::new(self.anchor.clone());
-        Anchor.ask(anchor.get_status(v1::GetAnchorStatusRequest {})).await
+        ask(Anchor, anchor.get_status(v1::GetAnchorStatusRequest {})).await
     }
 
-    pub async fn bridge_status(&self) -> Result<v1::BridgeStatus, Failure> {
-        Bridge.ask(self.bridge()?.get_status(v1::GetBridgeStatusRequest {})).await
+    pub async fn bridge_status(&self) -> Result<v1::BridgeStatus, PageError> {
+        ask(Bridge, self.bridge()?.get_status(v1::GetBridgeStatusRequest {})).await
     }
 
-    pub async fn market(&self) -> Result<v1::MarketStatus, Failure> {
-        Bridge.ask(self.bridge()?.get_market(v1::GetMarketRequest {})).await
+    pub async fn market(&self) -> Result<v1::MarketStatus, PageError> {
+        ask(Bridge, self.bridge()?.get_market(v1::GetMarketRequest {})).await
     }
 
-    pub async fn swaps(&self, request: v1::ListSwapsRequest) -> Result<Vec<v1::Swap>, Failure> {
-        Ok(Bridge.ask(self.bridge()?.list_swaps(request)).await?.swaps)
+    pub async fn swaps(&self, request: v1::ListSwapsRequest) -> Result<Vec<v1::Swap>, PageError> {
+        Ok(ask(Bridge, self.bridge()?.list_swaps(request)).await?.swaps)
     }
 }
 

@@ -162,7 +162,7 @@ pub fn payee(output: &v1::Output) -> Markup {
 }
 
 /// What has become of an output.
-pub fn fate(spend: Option<&v1::Spend>) -> Markup {
+pub fn spend_status(spend: Option<&v1::Spend>) -> Markup {
     html! {
         @if let Some(spend) = spend {
             a href={ "/tx/" (spend.txid) } {

@@ -1,5 +1,6 @@
 //! The dashboard of a real network, over HTTP and in a browser.
 
+mod agreement;
 mod browser;
 mod chromium;
 mod faults;

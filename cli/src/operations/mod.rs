@@ -3,29 +3,27 @@
 mod backup;
 mod doctor;
 mod status;
-mod supervisor;
-mod survey;
-mod warnings;
 
 use std::path::PathBuf;
 
-use anyhow::Result;
-use clap::{CommandFactory, Subcommand};
+use anyhow::{Context as _, Result};
+use clap::Subcommand;
+use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap_complete::Shell;
-use serde_json::json;
+use pulsar_operations::supervisor::{Launcher, Process, Supervisor};
+use serde::Serialize;
 
 use crate::context::Context;
-use crate::input::typed_path;
 use crate::logging::Logging;
-use crate::report::Report;
+use crate::report::{Answer, Report};
 
 #[derive(Subcommand)]
 pub enum Command {
     /// Run a participant's services, and restart any that ends
     Run {
         /// Only these [default: all that belong on this machine]
-        #[arg(value_name = "SERVICE")]
-        parts: Vec<supervisor::Part>,
+        #[arg(value_name = "SERVICE", value_parser = process_parser())]
+        parts: Vec<Process>,
     },
     /// Show the chain, the pools, the funds and every problem, on one screen
     Status,
@@ -45,21 +43,55 @@ pub enum Command {
     Completions { shell: Shell },
 }
 
-pub async fn run(command: Command, context: &Context, logging: &Logging) -> Result<Report> {
+fn process_parser() -> impl TypedValueParser<Value = Process> {
+    PossibleValuesParser::new(Process::all().map(Process::name))
+        .try_map(|name| Process::all().find(|it| it.name() == name).ok_or("no such service"))
+}
+
+/// `grammar` gives the whole command line, for the completion scripts.
+pub async fn run(
+    command: Command,
+    context: &Context,
+    logging: &Logging,
+    grammar: fn() -> clap::Command,
+) -> Result<Report> {
     match command {
-        Command::Run { parts } => supervisor::run(parts, context, logging).await,
+        Command::Run { parts } => supervise(&parts, context, logging).await,
         Command::Status => status::run(context).await,
         Command::Doctor => doctor::run(context).await,
-        Command::Backup { to } => backup::create(context, &typed_path(&to)).await,
-        Command::Restore { from } => backup::restore(context, &typed_path(&from)),
-        Command::Completions { shell } => completions(shell),
+        Command::Backup { to } => backup::create(context, &to).await,
+        Command::Restore { from } => backup::restore(context, &from),
+        Command::Completions { shell } => completions(shell, grammar()),
     }
 }
 
-fn completions(shell: Shell) -> Result<Report> {
+async fn supervise(named: &[Process], context: &Context, logging: &Logging) -> Result<Report> {
+    let supervisor = Supervisor::new(context, named)?;
+    let mut password = None;
+    if let Some(seed) = &supervisor.seed {
+        password = context.password_of(seed)?;
+        seed.unlock(password.as_deref().map(String::as_str))?;
+    }
+    let program = std::env::current_exe().context("cannot find this program's own file")?;
+    let flags = context.flags().chain(logging.flags()).collect();
+    supervisor.run(&Launcher { program, flags, password }, &context.shutdown()?).await?;
+    Report::of(&())
+}
+
+#[derive(Serialize)]
+struct Completions {
+    script: String,
+}
+
+impl Answer for Completions {
+    fn text(&self) -> Option<String> {
+        Some(self.script.clone())
+    }
+}
+
+fn completions(shell: Shell, mut grammar: clap::Command) -> Result<Report> {
     let mut script = Vec::new();
-    clap_complete::generate(shell, &mut crate::Cli::command(), "pulsar", &mut script);
-    // A report shows no control character, and the scripts use tabs only as white space.
-    let script = String::from_utf8(script)?.replace('\t', " ");
-    Ok(Report::from(json!({"script": script})).text(script))
+    clap_complete::generate(shell, &mut grammar, "pulsar", &mut script);
+    // A report prints no control characters, and the scripts use tabs only as white space.
+    Report::of(&Completions { script: String::from_utf8(script)?.replace('\t', " ") })
 }

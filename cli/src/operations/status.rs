@@ -2,85 +2,135 @@
 
 use anyhow::Result;
 use pulsar_consensus::Amount;
+use pulsar_health::{Service, ServiceError, Severity, Survey, problems};
+use pulsar_operations::Summary;
 use pulsar_proto::v1;
-use serde_json::{Value, json};
+use serde::Serialize;
 
-use super::survey::{Silence, Survey};
-use super::warnings;
 use crate::context::Context;
-use crate::report::{Report, date, wide};
-use crate::service::Service::{self, Anchor, Bridge, Node};
+use crate::report::{Answer, Report, Wide, date, layout};
 
 /// The text shows this many pools, alarms and warnings each. JSON has them all.
 const MAX_LINES: usize = 4;
 
-pub async fn run(context: &Context) -> Result<Report> {
-    context.config()?;
-    let network = context.network()?;
-    let (name, survey) = (&network.file().name, Survey::take(context, &network).await);
-    Ok(Report::from(value(name, &survey)).text(Report::from(screen(name, &survey)).to_text()))
+#[derive(Serialize)]
+struct Status<'a> {
+    network: &'a str,
+    services: States,
+    height: Option<u64>,
+    final_height: Option<u64>,
+    peers: Option<u32>,
+    bitcoin_height: Option<u32>,
+    checkpoint_height: Option<u64>,
+    pools: Vec<Pool<'a>>,
+    atoms: Option<Wide>,
+    sats: Option<Wide>,
+    anchor_sats: Option<Wide>,
+    open_swaps: Option<u32>,
+    alarms: Vec<String>,
+    warnings: Vec<String>,
+    /// The text also shows figures that the JSON leaves to `pulsar node status` and its like.
+    #[serde(skip)]
+    survey: &'a Survey,
 }
 
-fn state(survey: &Survey, service: Service) -> Option<&'static str> {
-    match survey.silence(service) {
-        None => Some("running"),
-        Some(Silence::Stopped) => Some("stopped"),
-        Some(Silence::Failing(_)) => Some("failing"),
-        Some(Silence::Unneeded) => None,
+#[derive(Serialize)]
+struct States {
+    node: Option<&'static str>,
+    anchor: Option<&'static str>,
+    bridge: Option<&'static str>,
+}
+
+#[derive(Serialize)]
+struct Pool<'a> {
+    pool: &'a str,
+    problem: Option<&'a str>,
+}
+
+/// The lines of the text. One that is `None` is left out.
+#[derive(Serialize)]
+struct Screen<'a> {
+    network: &'a str,
+    services: String,
+    chain: Option<String>,
+    peers: Option<u32>,
+    mempool: Option<String>,
+    bitcoin: Option<String>,
+    pools: Option<Vec<String>>,
+    wallet: Option<String>,
+    anchor: Option<String>,
+    swaps: Option<String>,
+    alarms: Vec<String>,
+    warnings: Vec<String>,
+}
+
+/// Succeeds whatever it finds, so that a script can poll it while the services start.
+pub async fn run(context: &Context) -> Result<Report> {
+    let Summary { network, survey, coins, sats } = Summary::take(context).await?;
+    Report::of(&Status::new(&network.file().name, &survey, coins, sats))
+}
+
+impl<'a> Status<'a> {
+    fn new(network: &'a str, survey: &'a Survey, coins: Option<Amount>, sats: Option<u64>) -> Self {
+        let [node, anchor, bridge] = Service::ALL.map(|service| state(survey, service));
+        let (services, node) = (States { node, anchor, bridge }, survey.node.as_ref().ok());
+        let funds = survey.anchor.as_ref().ok().and_then(|anchor| anchor.funds.as_ref());
+        let pools =
+            survey.pools.iter().map(|it| Pool { pool: &it.pool, problem: it.problem.as_deref() });
+        let (alarms, warnings): (Vec<_>, Vec<_>) =
+            problems(survey).into_iter().partition(|problem| problem.severity == Severity::Alarm);
+        Self {
+            network,
+            services,
+            height: node.and_then(|node| Some(node.tip.as_ref()?.height)),
+            final_height: node.map(|node| node.final_height),
+            peers: node.map(|node| node.peers),
+            bitcoin_height: node.and_then(|node| Some(node.bitcoin.as_ref()?.height)),
+            checkpoint_height: node.and_then(|node| Some(node.last_checkpoint.as_ref()?.height)),
+            pools: pools.collect(),
+            atoms: coins.map(|coins| Wide(coins.0)),
+            sats: sats.map(Wide),
+            anchor_sats: funds.map(|funds| Wide(funds.balance_sats)),
+            open_swaps: survey.bridge.as_ref().ok().map(|bridge| bridge.status.open_swaps),
+            alarms: alarms.iter().map(ToString::to_string).collect(),
+            warnings: warnings.iter().map(ToString::to_string).collect(),
+            survey,
+        }
     }
 }
 
-fn value(network: &str, survey: &Survey) -> Value {
-    let node = survey.node.as_ref().ok();
-    let funds = survey.anchor.as_ref().ok().and_then(|anchor| anchor.funds.as_ref());
-    let pool = |pool: &v1::LocalPool| json!({"pool": pool.pool, "problem": pool.problem});
-    json!({
-        "network": network,
-        "services": {
-            "node": state(survey, Node),
-            "anchor": state(survey, Anchor),
-            "bridge": state(survey, Bridge),
-        },
-        "height": node.and_then(|node| Some(node.tip.as_ref()?.height)),
-        "final_height": node.map(|node| node.final_height),
-        "peers": node.map(|node| node.peers),
-        "bitcoin_height": node.and_then(|node| Some(node.bitcoin.as_ref()?.height)),
-        "checkpoint_height": node.and_then(|node| Some(node.last_checkpoint.as_ref()?.height)),
-        "pools": survey.pools.iter().map(pool).collect::<Value>(),
-        "atoms": survey.coins.map(|coins| wide(coins.0)),
-        "sats": survey.sats.map(wide),
-        "anchor_sats": funds.map(|funds| wide(funds.balance_sats)),
-        "open_swaps": survey.bridge.as_ref().ok().map(|bridge| bridge.open_swaps),
-        "alarms": survey.alarms(),
-        "warnings": warning_lines(survey),
-    })
+impl Answer for Status<'_> {
+    fn text(&self) -> Option<String> {
+        let (survey, node) = (self.survey, self.survey.node.as_ref().ok());
+        let services = Service::ALL
+            .into_iter()
+            .filter_map(|service| Some(format!("{service} {}", state(survey, service)?)));
+        let coins = self.atoms.map(|Wide(atoms)| format!("{} coins", Amount(atoms)));
+        let wallet = Vec::from_iter(coins.into_iter().chain(self.sats.map(|Wide(sats)| btc(sats))));
+        Some(layout(&Screen {
+            network: self.network,
+            services: Vec::from_iter(services).join(", "),
+            chain: node.and_then(chain),
+            peers: self.peers,
+            mempool: node.map(|node| format!("{} transactions", node.mempool_transactions)),
+            bitcoin: node.and_then(bitcoin),
+            pools: node.map(|_| shortened(survey.pools.iter().map(pool).collect(), "pool status")),
+            wallet: (!wallet.is_empty()).then(|| wallet.join(", ")),
+            anchor: survey.anchor.as_ref().ok().map(anchor),
+            swaps: self.open_swaps.map(|open| format!("{open} open")),
+            alarms: shortened(self.alarms.clone(), "doctor"),
+            warnings: shortened(self.warnings.clone(), "doctor"),
+        }))
+    }
 }
 
-fn screen(network: &str, survey: &Survey) -> Value {
-    let node = survey.node.as_ref().ok();
-    let services = [Node, Anchor, Bridge]
-        .into_iter()
-        .filter_map(|service| Some(format!("{service} {}", state(survey, service)?)));
-    let coins = survey.coins.map(|coins| format!("{coins} coins"));
-    let wallet = Vec::from_iter(coins.into_iter().chain(survey.sats.map(btc)));
-    json!({
-        "network": network,
-        "services": Vec::from_iter(services).join(", "),
-        "chain": node.and_then(chain),
-        "peers": node.map(|node| node.peers),
-        "mempool": node.map(|node| format!("{} transactions", node.mempool_transactions)),
-        "bitcoin": node.and_then(bitcoin),
-        "pools": node.map(|_| shortened(survey.pools.iter().map(pool).collect(), "pool status")),
-        "wallet": (!wallet.is_empty()).then(|| wallet.join(", ")),
-        "anchor": survey.anchor.as_ref().ok().map(anchor),
-        "swaps": survey.bridge.as_ref().ok().map(|bridge| format!("{} open", bridge.open_swaps)),
-        "alarms": shortened(survey.alarms(), "doctor"),
-        "warnings": shortened(warning_lines(survey), "doctor"),
-    })
-}
-
-fn warning_lines(survey: &Survey) -> Vec<String> {
-    warnings::gather(survey).iter().map(ToString::to_string).collect()
+fn state(survey: &Survey, service: Service) -> Option<&'static str> {
+    match survey.error(service) {
+        None => Some("running"),
+        Some(ServiceError::Stopped { .. }) => Some("stopped"),
+        Some(ServiceError::Failing(_) | ServiceError::OtherNetwork(_)) => Some("failing"),
+        Some(ServiceError::Absent) => None,
+    }
 }
 
 fn shortened(mut lines: Vec<String>, command: &str) -> Vec<String> {
@@ -109,13 +159,13 @@ fn bitcoin(node: &v1::NodeStatus) -> Option<String> {
 }
 
 fn pool(pool: &v1::LocalPool) -> String {
-    let standing = if pool.problem.is_some() {
+    let state = if pool.problem.is_some() {
         "cannot sign".into()
     } else {
         let (won, expected) = (pool.blocks_won, pool.blocks_expected);
         format!("{won} blocks, {expected:.1} expected; key until {:.10}", date(pool.key_expires))
     };
-    format!("{:.8}: {standing}", pool.pool)
+    format!("{:.8}: {state}", pool.pool)
 }
 
 fn anchor(anchor: &v1::AnchorStatus) -> String {
@@ -156,17 +206,13 @@ mod tests {
             ..Default::default()
         };
         let survey = Survey {
-            open_swaps: Vec::new(),
-            recent_swaps: Vec::new(),
             node: Ok(node),
             anchor: Ok(Default::default()),
             bridge: Ok(Default::default()),
             pools: vec![Default::default(); 30],
-            coins: Some(Amount(1)),
-            sats: Some(1),
             wallet: Ok(Vec::new()),
         };
-        let text = Report::from(screen("net", &survey)).to_text();
+        let text = Status::new("net", &survey, Some(Amount(1)), Some(1)).text().unwrap();
         assert!(text.lines().count() < 24 && text.contains("and 27 more"), "{text}");
     }
 }

@@ -5,10 +5,10 @@ use std::collections::HashMap;
 use pulsar_proto::v1::{self, SideState};
 
 pub struct Branch {
-    /// That of its tip.
+    /// The state of its tip.
     pub state: SideState,
     tip: v1::Header,
-    /// The rest, highest first.
+    /// The blocks below the tip, highest first.
     below: Vec<v1::Header>,
 }
 
@@ -50,7 +50,8 @@ impl Branch {
         self.root().height.saturating_sub(1)
     }
 
-    /// Counts the row of the fork too, through which the line to the best chain runs.
+    /// Whether the two would share a row of the diagram. The row of the fork counts too, because the
+    /// line to the best chain runs through it.
     pub fn overlaps(&self, other: &Self) -> bool {
         self.fork_height() <= other.tip.height && other.fork_height() <= self.tip.height
     }

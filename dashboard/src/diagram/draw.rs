@@ -8,7 +8,7 @@ use pulsar_proto::v1;
 
 use super::{Branch, Chains};
 use crate::format::{ago, number, short};
-use crate::pages::pools::Palette;
+use crate::palette::Palette;
 
 const TOP: u32 = 28;
 const BOX: u32 = 40;
@@ -80,7 +80,7 @@ impl<'a> Drawing<'a> {
         let holders = chains.checkpoints.iter().map(|checkpoint| &checkpoint.bitcoin);
         let wanted = references.chain(holders).chain([&chains.bitcoin_tip]).flatten();
         let bitcoin: BTreeMap<_, _> = wanted.map(|it| (u64::from(it.height), it)).collect();
-        // Each stands beside the first block that references it, if there is room.
+        // Each Bitcoin block goes beside the first Pulsar block that references it, if there is room.
         let (mut bitcoin_rows, mut top) = (Rows::new(), TOP);
         for (&height, &block) in bitcoin.iter().rev() {
             let first = chains.best.values().find(|header| header.bitcoin.as_ref() == Some(block));
@@ -133,7 +133,7 @@ impl<'a> Drawing<'a> {
         Some(format!("M{left} {from}C{middle} {from} {middle} {to} {right} {to}"))
     }
 
-    /// Absent if the branch grows from another side branch.
+    /// The line from a branch to the best chain, or `None` if it forks from another side branch.
     fn fork(&self, branch: &Branch) -> Option<String> {
         let parent = self.chains.best.get(&branch.fork_height());
         let parent = parent.filter(|parent| parent.id == branch.root().parent)?;

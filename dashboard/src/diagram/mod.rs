@@ -6,11 +6,11 @@ mod draw;
 use std::collections::{BTreeMap, BTreeSet};
 
 use futures::future::try_join_all;
+use pulsar_health::Service::Node;
 use pulsar_proto::v1;
 
 pub use self::branches::Branch;
-use crate::services::Service::Node;
-use crate::services::{Failure, MAX_LIST, Services, tip_height};
+use crate::services::{MAX_LIST, PageError, Services, ask, tip_height};
 
 const RECENT_BLOCKS: u64 = 7;
 const CHECKPOINTS: usize = 2;
@@ -30,9 +30,9 @@ pub struct Chains {
 }
 
 impl Chains {
-    pub async fn read(services: &Services, status: &v1::NodeStatus) -> Result<Self, Failure> {
+    pub async fn read(services: &Services, status: &v1::NodeStatus) -> Result<Self, PageError> {
         let request = v1::ListCheckpointsRequest { limit: 20, page: Vec::new() };
-        let newest = Node.ask(services.node().list_checkpoints(request)).await?.checkpoints;
+        let newest = ask(Node, services.node().list_checkpoints(request)).await?.checkpoints;
         let mut chains = Self::new(status, read_branches(services).await?, newest);
         let heights = chains.heights(tip_height(status));
         let headers = try_join_all(heights.into_iter().map(|height| services.headers(height, 1)));
@@ -41,7 +41,8 @@ impl Chains {
     }
 
     fn new(status: &v1::NodeStatus, branches: Vec<Branch>, newest: Vec<v1::Checkpoint>) -> Self {
-        // The status names the last real checkpoint, however much junk was posted after it.
+        // Start from the checkpoint that the status names, since anyone can push it out of the list
+        // of the newest by posting checkpoints of blocks that do not exist.
         let last = status.last_checkpoint.clone();
         let is_earlier = |it: &v1::Checkpoint| last.as_ref().is_some_and(|l| it.height < l.height);
         let others = newest.into_iter().filter(|it| it.active && is_earlier(it));
@@ -67,7 +68,7 @@ impl Chains {
         heights
     }
 
-    /// The branches share one lane, so none that is drawn has a block at another's height.
+    /// All branches are drawn in one lane, so a branch that would overlap another is left out.
     fn drawn_branches(&self) -> Vec<&Branch> {
         let mut drawn: Vec<&Branch> = Vec::new();
         for branch in &self.branches {
@@ -79,7 +80,7 @@ impl Chains {
     }
 }
 
-pub async fn read_branches(services: &Services) -> Result<Vec<Branch>, Failure> {
+pub async fn read_branches(services: &Services) -> Result<Vec<Branch>, PageError> {
     let request = v1::ListSideBlocksRequest { limit: MAX_LIST };
-    Ok(Branch::group(Node.ask(services.node().list_side_blocks(request)).await?.blocks))
+    Ok(Branch::group(ask(Node, services.node().list_side_blocks(request)).await?.blocks))
 }

@@ -1,24 +1,24 @@
 //! What an address holds, stakes and has received.
 
 use maud::{Markup, html};
+use pulsar_health::Service::Node;
 use pulsar_proto::v1;
 
 use crate::format::{coins, count, number};
 use crate::layout::Page;
-use crate::services::Service::Node;
-use crate::services::{Failure, MAX_LIST, Services};
+use crate::services::{MAX_LIST, PageError, Services, ask};
 use crate::widgets::{
-    ROWS, Tone, abridged, badge, card, code, fate, height_link, link, next_page, outpoint_link,
-    sum, table, tile,
+    ROWS, Tone, abridged, badge, card, code, height_link, link, next_page, outpoint_link,
+    spend_status, sum, table, tile,
 };
 
-/// Bounds the work for one balance. A sum that is cut short says so.
+/// Bounds the work for one balance. The page says so if the sum was cut short.
 const MAX_BALANCE_PAGES: usize = 20;
 
-pub async fn page(services: &Services, text: &str, page: Vec<u8>) -> Result<Page, Failure> {
+pub async fn page(services: &Services, text: &str, page: Vec<u8>) -> Result<Page, PageError> {
     let network = &services.network;
     let destination =
-        network.parse_address(text).map_err(|error| Failure::BadRequest(error.to_string()))?;
+        network.parse_address(text).map_err(|error| PageError::BadRequest(error.to_string()))?;
     let address = network.address(&destination);
     let addresses = || vec![address.clone()];
     let request = v1::ListOutputsRequest {
@@ -28,10 +28,10 @@ pub async fn page(services: &Services, text: &str, page: Vec<u8>) -> Result<Page
         page,
         raw_htlc: Vec::new(),
     };
-    let history = Node.ask(services.node().list_outputs(request)).await?;
+    let history = ask(Node, services.node().list_outputs(request)).await?;
     let request =
         v1::ListStakeRequest { addresses: addresses(), limit: MAX_LIST, page: Vec::new() };
-    let stake = Node.ask(services.node().list_stake(request)).await?;
+    let stake = ask(Node, services.node().list_stake(request)).await?;
     let (unspent, complete) = unspent(services, &address).await?;
 
     let holdings = holdings(&stake);
@@ -70,11 +70,11 @@ pub async fn page(services: &Services, text: &str, page: Vec<u8>) -> Result<Page
     Ok(Page::new("Address", body))
 }
 
-/// Also tells whether those are all.
+/// The flag in the result says whether every output was read.
 async fn unspent(
     services: &Services,
     address: &str,
-) -> Result<(Vec<v1::OutputRecord>, bool), Failure> {
+) -> Result<(Vec<v1::OutputRecord>, bool), PageError> {
     let (mut outputs, mut page) = (Vec::new(), Vec::new());
     for _ in 0..MAX_BALANCE_PAGES {
         let addresses = vec![address.into()];
@@ -85,7 +85,7 @@ async fn unspent(
             page,
             raw_htlc: Vec::new(),
         };
-        let answer = Node.ask(services.node().list_outputs(request)).await?;
+        let answer = ask(Node, services.node().list_outputs(request)).await?;
         outputs.extend(answer.outputs);
         page = answer.next_page;
         if page.is_empty() {
@@ -149,7 +149,7 @@ fn history_table(records: &[v1::OutputRecord]) -> Markup {
                     small { "locked until block " (number(height)) }
                 }
             }
-            td.number { (coins(output.atoms)) small { (fate(record.spend.as_ref())) } }
+            td.number { (coins(output.atoms)) small { (spend_status(record.spend.as_ref())) } }
         }
     })
 }

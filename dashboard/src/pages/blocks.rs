@@ -1,19 +1,19 @@
 //! The list of blocks, and one block.
 
 use maud::{Markup, html};
+use pulsar_health::Service::Node;
 use pulsar_proto::v1::{self, get_block_request::Block};
 
 use crate::diagram::{Branch, read_branches};
-use crate::format::{ago, coins, count, date, number};
+use crate::format::{ago, coins, count, date, number, transaction_kind};
 use crate::layout::Page;
-use crate::services::Service::Node;
-use crate::services::{Failure, Services, tip_height};
+use crate::services::{PageError, Services, ask, tip_height};
 use crate::widgets::{
     ROWS, Tone, badge, card, code, depth, fact, height_link, link, page_of, pager, payee, sum,
     table, time,
 };
 
-pub async fn list(services: &Services, to: Option<u64>) -> Result<Page, Failure> {
+pub async fn list(services: &Services, to: Option<u64>) -> Result<Page, PageError> {
     let (status, side) = tokio::try_join!(services.status(), read_branches(services))?;
     let tip = tip_height(&status);
     let last = to.map_or(tip, |to| to.min(tip));
@@ -42,7 +42,7 @@ pub async fn list(services: &Services, to: Option<u64>) -> Result<Page, Failure>
     Ok(Page::new("Blocks", html! { (card("The best chain", best)) (branches(&side)) }))
 }
 
-/// Nothing if there are none.
+/// The card of side branches, or nothing if there are none.
 pub fn branches(branches: &[Branch]) -> Markup {
     let heading =
         html! { th { "Tip" } th.number { "Blocks" } th.number { "Forks at" } th { "State" } };
@@ -53,24 +53,24 @@ pub fn branches(branches: &[Branch]) -> Markup {
             td.number {
                 a href={ "/block/" (branch.root().parent) } { (number(branch.fork_height())) }
             }
-            td.prose { (standing(branch)) }
+            td.prose { (branch_state(branch)) }
         }
     };
     html! { @if !branches.is_empty() { (card("Side branches", table(heading, branches, row))) } }
 }
 
-fn standing(branch: &Branch) -> Markup {
+fn branch_state(branch: &Branch) -> Markup {
     let tone = if branch.state == v1::SideState::Suspended { Tone::Alarm } else { Tone::Plain };
     html! { (badge(tone, branch.label())) small { (branch.cause()) } }
 }
 
 /// `name` is a height or an id.
-pub async fn page(services: &Services, name: &str, at: u32) -> Result<Page, Failure> {
+pub async fn page(services: &Services, name: &str, at: u32) -> Result<Page, PageError> {
     let height = name.parse().ok().filter(|_| name.len() < 64);
     let name = height.map_or_else(|| Block::Id(name.into()), Block::Height);
     let request =
         v1::GetBlockRequest { block: Some(name), with_raw: false, with_transactions: true };
-    let mut block = Node.ask(services.node().get_block(request)).await?;
+    let mut block = ask(Node, services.node().get_block(request)).await?;
     let (status, header) = (services.status().await?, block.header.take().unwrap_or_default());
     let side = if block.active { Vec::new() } else { read_branches(services).await? };
     let branch = side.iter().find(|branch| branch.blocks().any(|it| it.id == header.id));
@@ -82,7 +82,7 @@ pub async fn page(services: &Services, name: &str, at: u32) -> Result<Page, Fail
                 @if block.active {
                     (depth(header.height, &status))
                 } @else if let Some(branch) = branch {
-                    (standing(branch))
+                    (branch_state(branch))
                 } @else {
                     (badge(Tone::Plain, "off the best chain"))
                 }
@@ -126,7 +126,7 @@ fn transactions(block: &v1::Block, at: u32) -> Markup {
     table(heading, page_of(&block.transactions, at), |(_, tx)| {
         html! {
             td { (link("tx", &tx.txid)) }
-            td { (super::transaction::kind(tx)) }
+            td { (transaction_kind(tx)) }
             td.number.wide { (tx.inputs.len()) }
             td.number.wide { (tx.outputs.len()) }
             td.number { (coins(sum(tx.outputs.iter().map(|output| output.atoms)))) }

@@ -1,18 +1,18 @@
 //! The transactions that wait for a block.
 
 use maud::html;
+use pulsar_health::Service::Node;
 use pulsar_proto::v1;
 
 use crate::format::{coins, count, number};
 use crate::layout::Page;
-use crate::services::Service::Node;
-use crate::services::{Failure, Services};
+use crate::services::{PageError, Services, ask};
 use crate::widgets::{ROWS, card, link, next_page, table, tile};
 
-pub async fn page(services: &Services, page: Vec<u8>) -> Result<Page, Failure> {
+pub async fn page(services: &Services, page: Vec<u8>) -> Result<Page, PageError> {
     let (status, mut node) = (services.status().await?, services.node());
-    let fees = Node.ask(node.estimate_fee(v1::EstimateFeeRequest { blocks: 1 })).await?;
-    let listed = Node.ask(node.list_mempool(v1::ListMempoolRequest { limit: ROWS, page })).await?;
+    let fees = ask(Node, node.estimate_fee(v1::EstimateFeeRequest { blocks: 1 })).await?;
+    let listed = ask(Node, node.list_mempool(v1::ListMempoolRequest { limit: ROWS, page })).await?;
     let heading = html! { th { "Id" } th.number { "Bytes" } th.number { "Fee" } };
     let transactions = table(heading, &listed.transactions, |entry| {
         html! {

@@ -1,26 +1,26 @@
 //! The front page. It shows whatever the services that answer can tell.
 
 use maud::{Markup, html};
+use pulsar_health::{Survey, notices};
 use pulsar_proto::v1;
 
-use super::pools::{self, Palette};
-use super::{alarms, blocks, swaps};
+use super::{alarms, blocks, pools, swaps};
 use crate::diagram::Chains;
 use crate::format::{ago, count, duration, number};
-use crate::health::Health;
-use crate::layout::{Motion, Page};
-use crate::services::{Failure, Services, tip_height};
+use crate::layout::{Page, Refresh};
+use crate::palette::Palette;
+use crate::services::{PageError, Services, tip_height};
 use crate::widgets::{card, sentence, tile};
 
-/// Items of a list that has a page of its own.
+/// How many items are shown of a list that has a page of its own.
 const EXCERPT: usize = 4;
 
 pub async fn page(services: &Services, live: bool) -> Page {
-    let health = Health::read(services).await;
-    let notices = health.notices(&services.network);
-    let chain = match &health.node {
-        Ok(status) => chain(services, &health, status).await,
-        Err(_) => Ok(html! { div.stack { (operations(&health)) } }),
+    let survey = services.survey().await;
+    let notices = notices(&survey);
+    let chain = match survey.node_reply() {
+        Some(status) => chain(services, &survey, status).await,
+        None => Ok(html! { div.stack { (operations(&survey)) } }),
     };
     let body = html! {
         div.heading {
@@ -31,7 +31,7 @@ pub async fn page(services: &Services, live: bool) -> Page {
                 a.badge.plain href="/" { "paused · resume" }
             }
         }
-        (alarms::banners(notices.get(..EXCERPT).unwrap_or(&notices)))
+        (alarms::banners(&survey, notices.get(..EXCERPT).unwrap_or(&notices)))
         @if notices.len() > EXCERPT {
             p { a href="/alarms" { "All " (notices.len()) " alarms and warnings" } }
         }
@@ -42,18 +42,18 @@ pub async fn page(services: &Services, live: bool) -> Page {
     };
     Page {
         title: "Overview".into(),
-        motion: if live { Motion::Live } else { Motion::Paused },
+        refresh: if live { Refresh::Live } else { Refresh::Paused },
         body,
     }
 }
 
 async fn chain(
     services: &Services,
-    health: &Health,
+    survey: &Survey,
     status: &v1::NodeStatus,
-) -> Result<Markup, Failure> {
+) -> Result<Markup, PageError> {
     let (chains, pools) = tokio::try_join!(Chains::read(services, status), services.pools())?;
-    let market = health.trading().map(|trading| &trading.market);
+    let market = survey.bridge.as_ref().ok().map(|trading| &trading.market);
     let on_bitcoin = status.bitcoin.is_some();
     Ok(html! {
         (tiles(status))
@@ -78,18 +78,18 @@ async fn chain(
                     "The cost of a majority",
                     pools::majority(&services.network, &pools, status, market),
                 ))
-                (operations(health))
+                (operations(survey))
             }
         }
     })
 }
 
-fn operations(health: &Health) -> Markup {
+fn operations(survey: &Survey) -> Markup {
     html! {
-        @if let Some(trading) = health.trading() {
+        @if let Ok(trading) = &survey.bridge {
             (card("Latest swaps", swaps::excerpt(trading.recent.iter().take(EXCERPT))))
         }
-        (alarms::services(health))
+        (alarms::services(survey))
     }
 }
 

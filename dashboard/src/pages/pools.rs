@@ -2,35 +2,19 @@
 
 use maud::{Markup, html};
 use pulsar_consensus::{Amount, Destination, Network, Ratio};
+use pulsar_health::Service::Node;
 use pulsar_proto::v1;
 
 use crate::format::{btc, coins, count, number, percent, share, whole_coins};
 use crate::layout::Page;
 use crate::majority;
-use crate::services::Service::Node;
-use crate::services::{Failure, Services, tip_height};
+use crate::palette::{COLOURS, Palette};
+use crate::services::{PageError, Services, ask, tip_height};
 use crate::widgets::{
     Tone, badge, card, code, fact, link, page_of, pager, sentence, sum, table, tile, time,
 };
 
-/// How many pools have a colour of their own in the style sheet.
-const COLOURS: usize = 6;
-
-/// The heaviest pools' ids.
-#[derive(Default)]
-pub struct Palette(Vec<String>);
-
-impl Palette {
-    pub fn new(pools: &[v1::Pool]) -> Self {
-        Self(pools.iter().take(COLOURS).map(|pool| pool.id.clone()).collect())
-    }
-
-    pub fn class(&self, pool: &str) -> String {
-        format!("pool-{}", self.0.iter().position(|id| id == pool).unwrap_or(COLOURS))
-    }
-}
-
-pub async fn list(services: &Services, at: u32) -> Result<Page, Failure> {
+pub async fn list(services: &Services, at: u32) -> Result<Page, PageError> {
     let (status, pools) = tokio::try_join!(services.status(), services.pools())?;
     let (palette, market) = (Palette::new(&pools), services.market().await.ok());
     let heading = html! {
@@ -105,7 +89,7 @@ pub fn majority(
     let supply = network.parameters().supply_at(tip_height(status)).unwrap_or_default().0;
     let price = market.and_then(|market| market.settings.as_ref()?.price().parse::<Ratio>().ok());
     let sats = price.and_then(|price| Amount(cost / Amount::coins(1).0).times(price).ok());
-    let ruling = majority::ruling_pools(pools);
+    let ruling = majority::smallest_majority(pools);
     html! {
         p.figure { (whole_coins(cost)) " coins" }
         p {
@@ -125,13 +109,13 @@ pub fn majority(
     }
 }
 
-/// To four digits, as a price is no more exact than that.
+/// Rounds to four significant digits, because a price is no more exact than that.
 fn rounded(sats: u64) -> u64 {
     sats - sats % 10u64.pow(sats.max(1).ilog10().saturating_sub(3))
 }
 
-pub async fn page(services: &Services, id: &str) -> Result<Page, Failure> {
-    let pool = Node.ask(services.node().get_pool(v1::GetPoolRequest { id: id.into() })).await?;
+pub async fn page(services: &Services, id: &str) -> Result<Page, PageError> {
+    let pool = ask(Node, services.node().get_pool(v1::GetPoolRequest { id: id.into() })).await?;
     let (status, producer) = tokio::try_join!(services.status(), services.producer())?;
     let network = &services.network;
     let owner = pool.owner.parse().map(|key| network.address(&Destination::Key(key)));

@@ -1,17 +1,17 @@
 //! This participant's swaps. The bridge's read-only methods give out no secret and no key.
 
 use maud::{Markup, html};
+use pulsar_health::Service::Bridge;
 use pulsar_proto::v1::{self, SwapState};
 
 use crate::format::{btc, coins, count, date, number};
 use crate::layout::Page;
-use crate::services::Service::Bridge;
-use crate::services::{Failure, Services};
+use crate::services::{PageError, Services, ask};
 use crate::widgets::{ROWS, Tone, badge, card, code, fact, link, pager, sentence, table, tile};
 
-pub async fn list(services: &Services, at: u32) -> Result<Page, Failure> {
+pub async fn list(services: &Services, at: u32) -> Result<Page, PageError> {
     let skip = at - at % ROWS;
-    // One more than fits tells whether there is a next page.
+    // Ask for one more than fits on the page, to learn whether there is a next page.
     let request = v1::ListSwapsRequest { open_only: false, limit: ROWS + 1, skip };
     let (status, market, swaps) =
         tokio::try_join!(services.bridge_status(), services.market(), services.swaps(request))?;
@@ -62,8 +62,8 @@ pub fn excerpt<'a>(swaps: impl Iterator<Item = &'a v1::Swap>) -> Markup {
     })
 }
 
-pub async fn page(services: &Services, id: &str) -> Result<Page, Failure> {
-    let swap = Bridge.ask(services.bridge()?.get_swap(v1::SwapRequest { id: id.into() })).await?;
+pub async fn page(services: &Services, id: &str) -> Result<Page, PageError> {
+    let swap = ask(Bridge, services.bridge()?.get_swap(v1::SwapRequest { id: id.into() })).await?;
     Ok(Page::new("Swap", describe(&swap)))
 }
 

@@ -1,25 +1,25 @@
-//! One transaction. Its witnesses are never shown, since a claim's holds the secret of a swap.
+//! One transaction. Its witnesses are never shown, because a claim's witness holds a swap's secret.
 
 use futures::future::try_join_all;
 use maud::{Markup, html};
-use pulsar_consensus::{DelegationId, Operation, PoolId, Transaction, TxId, Witness, decode};
+use pulsar_consensus::{DelegationId, Operation, PoolId, Transaction, TxId, decode};
+use pulsar_health::Service::Node;
 use pulsar_proto::v1;
 
-use crate::format::{coins, count};
+use crate::format::{coins, count, transaction_kind};
 use crate::layout::Page;
-use crate::services::Service::Node;
-use crate::services::{Failure, Services};
+use crate::services::{PageError, Services, ask};
 use crate::widgets::{
-    Tone, badge, card, code, depth, fact, fate, height_link, link, outpoint_link, page_of, pager,
-    payee, sum, table, time,
+    Tone, badge, card, code, depth, fact, height_link, link, outpoint_link, page_of, pager, payee,
+    spend_status, sum, table, time,
 };
 
 /// Shows the inputs and outputs around number `at`.
-pub async fn page(services: &Services, txid: &str, at: u32) -> Result<Page, Failure> {
+pub async fn page(services: &Services, txid: &str, at: u32) -> Result<Page, PageError> {
     let request = v1::GetTransactionRequest { txid: txid.into() };
-    let record = match Node.ask(services.node().get_transaction(request)).await {
+    let record = match ask(Node, services.node().get_transaction(request)).await {
         // The outputs of genesis, and of stake that has cooled down, come from a block itself.
-        Err(unknown @ Failure::NotFound(_)) => {
+        Err(unknown @ PageError::NotFound(_)) => {
             let payout = services.output(v1::OutPoint { txid: txid.into(), index: at }).await?;
             let height = payout.and_then(|payout| payout.height).ok_or(unknown)?;
             return super::blocks::page(services, &height.to_string(), at).await;
@@ -55,24 +55,9 @@ pub async fn page(services: &Services, txid: &str, at: u32) -> Result<Page, Fail
 async fn records(
     services: &Services,
     outpoints: Vec<v1::OutPoint>,
-) -> Result<Vec<v1::OutputRecord>, Failure> {
+) -> Result<Vec<v1::OutputRecord>, PageError> {
     let records = try_join_all(outpoints.into_iter().map(|outpoint| services.output(outpoint)));
     Ok(records.await?.into_iter().flatten().collect())
-}
-
-pub fn kind(tx: &v1::Transaction) -> String {
-    let witnesses = decode::<Transaction>(&tx.raw).map(|tx| tx.witnesses).unwrap_or_default();
-    if !tx.operation.is_empty() {
-        tx.operation.replace('_', " ")
-    } else if witnesses.iter().any(|witness| matches!(witness, Witness::Claim { .. })) {
-        "swap claim".into()
-    } else if witnesses.iter().any(|witness| matches!(witness, Witness::Refund(_))) {
-        "swap refund".into()
-    } else if tx.outputs.iter().any(|output| output.htlc.is_some()) {
-        "swap lock".into()
-    } else {
-        "payment".into()
-    }
 }
 
 /// The fee is known only if `spent` has every input.
@@ -84,7 +69,7 @@ fn details(tx: &v1::Transaction, spent: &[v1::OutputRecord]) -> Markup {
     let given = sum(tx.outputs.iter().map(|output| output.atoms).chain([deposit]));
     let fee = taken.checked_sub(given).filter(|_| spent.len() == tx.inputs.len());
     html! {
-        (fact("Kind", kind(tx)))
+        (fact("Kind", transaction_kind(tx)))
         @if let Some((txid, operation)) = operation { (subject(txid, operation)) }
         @if deposit > 0 { (fact("Staked", format!("{} coins", coins(deposit)))) }
         @if let Some(fee) = fee { (fact("Fee", format!("{} coins", coins(fee)))) }
@@ -135,17 +120,19 @@ fn output_table(made: &[v1::OutputRecord]) -> Markup {
     table(html! { th { "To" } th.number { "Coins" } }, outputs, |(output, spend)| {
         html! {
             td { (payee(output)) }
-            td.number { (coins(output.atoms)) small { (fate(spend)) } }
+            td.number { (coins(output.atoms)) small { (spend_status(spend)) } }
         }
     })
 }
 
 #[cfg(test)]
 mod tests {
-    use pulsar_consensus::{Amount, OutPoint, Output, Signature, TransactionBody, synthetic};
+    use pulsar_consensus::{
+        Amount, OutPoint, Output, Signature, TransactionBody, Witness, synthetic,
+    };
 
     use super::*;
-    use crate::health::tests::network;
+    use crate::layout::tests::network;
 
     #[test]
     fn a_claim_shows_its_fee_and_not_its_secret() {

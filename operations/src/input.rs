@@ -1,11 +1,11 @@
 //! The one place that reads files written by people, however their editor saved them.
 
+use std::fmt::Display;
 use std::fs::File;
 use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, anyhow, ensure};
-use pulsar_host::{FileError, decode_text};
+use pulsar_host::{FileError, TextError, decode_text};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use toml::de::{DeTable, DeValue, Deserializer};
@@ -19,6 +19,26 @@ const MAX_BYTES: u64 = 64 << 20;
 
 /// The version of the files that participants hand to each other.
 pub const FORMAT: u32 = 1;
+
+/// Why a file, a variable or a flag cannot be used.
+#[derive(Debug, thiserror::Error)]
+pub enum InputError {
+    /// The file is missing or cannot be read.
+    #[error(transparent)]
+    File(#[from] FileError),
+    /// Its contents are wrong. The message says where, and what to write instead.
+    #[error("{0}")]
+    Invalid(String),
+}
+
+impl InputError {
+    /// An adapter for `map_err`, which names the file, variable or flag that has the mistake.
+    pub fn at<E: Display>(place: impl Display) -> impl FnOnce(E) -> Self {
+        move |mistake| Self::Invalid(format!("{place}: {mistake}"))
+    }
+}
+
+type Result<T, E = InputError> = std::result::Result<T, E>;
 
 /// A path as its writer meant it. A unit file or `--flag=~/x` leaves `~` as it is, and a file of
 /// variables can leave a blank at the end. What exists under the very name is taken as it is.
@@ -43,20 +63,24 @@ pub fn read_text(path: &Path) -> Result<Zeroizing<String>> {
     let mut bytes = Zeroizing::new(Vec::new());
     let read = match path.to_str() {
         Some("-") => io::stdin().take(MAX_BYTES + 1).read_to_end(&mut bytes),
-        _ => File::open(typed_path(path))
-            .and_then(|file| file.take(MAX_BYTES + 1).read_to_end(&mut bytes)),
+        _ => File::open(path).and_then(|file| file.take(MAX_BYTES + 1).read_to_end(&mut bytes)),
     };
     let length = read.map_err(FileError::at("read", path))?;
-    ensure!(length as u64 <= MAX_BYTES, "{} is too large to be the right file", path.display());
-    decode(&bytes).map(Zeroizing::new).with_context(|| path.display().to_string())
+    if length as u64 > MAX_BYTES {
+        let path = path.display();
+        return Err(InputError::Invalid(format!("{path} is too large to be the right file")));
+    }
+    decode(&bytes).map(Zeroizing::new).map_err(InputError::at(path.display()))
+}
+
+/// The password in a file, which is its first line.
+pub fn read_password(path: &Path) -> Result<Zeroizing<String>> {
+    Ok(read_text(path)?.lines().next().unwrap_or_default().to_owned().into())
 }
 
 /// A TOML file. An error names the line, and for an unknown key the nearest right one.
 pub fn read_toml<T: DeserializeOwned>(path: &Path) -> Result<T> {
-    let text = read_text(path)?;
-    parse_toml(&text)
-        .map_err(|error| unless_empty(&text, error))
-        .with_context(|| path.display().to_string())
+    parse_file(path, &read_text(path)?)
 }
 
 /// Like [`read_toml`], for a file with a `format` key.
@@ -66,19 +90,22 @@ pub fn read_versioned<T: DeserializeOwned>(path: &Path) -> Result<T> {
         format: u32,
     }
     let text = read_text(path)?;
-    let parse = || {
-        let is_known = parse_toml::<Version>(&text)?.format <= FORMAT;
-        ensure!(is_known, "this file is from a newer version of pulsar; upgrade");
-        parse_toml(&text)
-    };
-    parse().map_err(|error| unless_empty(&text, error)).with_context(|| path.display().to_string())
+    if parse_file::<Version>(path, &text)?.format > FORMAT {
+        let advice = "this file is from a newer version of pulsar; upgrade";
+        return Err(InputError::at(path.display())(advice));
+    }
+    parse_file(path, &text)
 }
 
-/// An empty file lacks its first key, but adding that would not mend it.
-fn unless_empty(text: &str, error: anyhow::Error) -> anyhow::Error {
-    if text.trim().is_empty() { anyhow!("the file is empty") } else { error }
+fn parse_file<T: DeserializeOwned>(path: &Path, text: &str) -> Result<T> {
+    // The parser says that an empty file lacks its first key, but adding that would not mend it.
+    let is_empty = text.trim().is_empty();
+    parse_toml(text)
+        .map_err(|error| if is_empty { "the file is empty".into() } else { error.to_string() })
+        .map_err(InputError::at(path.display()))
 }
 
+/// TOML text, with stray spaces trimmed and every address in the form that its service reads.
 pub fn parse_toml<T: DeserializeOwned>(text: &str) -> Result<T> {
     // Text pasted from a web page or a chat carries spaces that TOML does not know.
     let text = text.replace(['\u{200b}', '\u{feff}'], "").replace(['\u{a0}', '\u{202f}'], " ");
@@ -90,7 +117,7 @@ pub fn parse_toml<T: DeserializeOwned>(text: &str) -> Result<T> {
     parse().map_err(|error| {
         let before =
             error.span().filter(|span| span.end > 0).and_then(|span| text.get(..span.start));
-        let Some(before) = before else { return anyhow!(advise(error.message())) };
+        let Some(before) = before else { return InputError::Invalid(advise(error.message())) };
         let number = before.matches('\n').count() + 1;
         let line = text.lines().nth(number - 1).unwrap_or_default();
         let place = match line.split_once('=') {
@@ -98,20 +125,22 @@ pub fn parse_toml<T: DeserializeOwned>(text: &str) -> Result<T> {
             None => format!("line {number}"),
         };
         if line.contains(['\u{201c}', '\u{201d}', '\u{2018}', '\u{2019}']) && !line.contains('"') {
-            return anyhow!("{place}: these quotes are curly; write straight ones, as in \"text\"");
+            return InputError::at(place)(
+                "these quotes are curly; write straight ones, as in \"text\"",
+            );
         }
-        anyhow!("{place}: {}", advise(error.message()))
+        InputError::at(place)(advise(error.message()))
     })
 }
 
 /// Adds the next step to one of serde's messages.
-pub fn advise(message: &str) -> String {
+pub(crate) fn advise(message: &str) -> String {
     let mut quoted = message.split('`').skip(1).step_by(2);
     let kind = [("unknown field", "key"), ("unknown variant", "value")];
     let kind = kind.iter().find(|(start, _)| message.starts_with(start));
     match (kind, quoted.next()) {
         (Some((_, kind)), Some(given)) => {
-            // One measure sees slips of the finger, and the other a name with a word missing.
+            // Edit distance finds a typing mistake, and shared letter pairs find a missing word.
             let typed = given.to_lowercase();
             let likeness = |known: &str| {
                 strsim::normalized_damerau_levenshtein(&typed, known)
@@ -145,7 +174,7 @@ fn tidy_table(prefix: &str, table: &mut DeTable<'_>) {
     }
 }
 
-/// `key` is dotted.
+/// Normalises one value. `key` is its whole dotted name, such as `node.tls.listen`.
 fn tidy(key: &str, value: &mut DeValue<'_>) {
     match value {
         DeValue::String(_) if key.ends_with("password") => {}
@@ -162,7 +191,7 @@ fn tidy(key: &str, value: &mut DeValue<'_>) {
     }
 }
 
-fn decode(bytes: &[u8]) -> Result<String> {
+fn decode(bytes: &[u8]) -> Result<String, TextError> {
     Ok(decode_text(bytes)?.replace("\r\r\n", "\n").replace("\r\n", "\n").replace('\r', "\n"))
 }
 
@@ -182,8 +211,8 @@ mod tests {
 
     const CLEAN: &str = "name = \"Z\u{fc}rich\"\nnetwork = \"signet\"\npledge = \"1.5\"\n";
 
-    fn read(bytes: &[u8]) -> Result<Sample> {
-        parse_toml(&decode(bytes)?)
+    fn read(bytes: &[u8]) -> Result<Sample, Box<dyn std::error::Error>> {
+        Ok(parse_toml(&decode(bytes)?)?)
     }
 
     #[test]

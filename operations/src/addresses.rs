@@ -1,11 +1,9 @@
-//! Network addresses as people write them. The keys take the same forms, which are turned here
-//! into the one that its service reads.
+//! Network addresses as people write them. Every key that holds an address takes the same forms,
+//! and each is turned here into the one form that its service reads.
 
 use std::convert::Infallible;
 use std::fmt;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
-
-use anyhow::{Result, ensure};
 
 /// `text` as the service reads this dotted key. `None` if the key holds no address, or the text is
 /// in no form known here; the service then judges it as it stands.
@@ -35,10 +33,8 @@ pub fn maker(text: &str) -> Result<String, Infallible> {
 }
 
 /// The value of `--boot-node`. A wrong one would stop every node of the network.
-pub fn boot_node(text: &str) -> Result<String> {
-    let address = multiaddress(text.trim()).unwrap_or_default();
-    ensure!(!address.is_empty(), "write it as HOST:PORT, or like /ip4/192.0.2.1/tcp/9641");
-    Ok(address)
+pub fn boot_node(text: &str) -> Result<String, &'static str> {
+    multiaddress(text.trim()).ok_or("write it as HOST:PORT, or like /ip4/192.0.2.1/tcp/9641")
 }
 
 fn multiaddress(text: &str) -> Option<String> {
@@ -101,7 +97,7 @@ impl HostPort {
     }
 }
 
-/// An IPv4 address passes too.
+/// Whether this can be a host name. An IPv4 address passes too.
 fn is_name(host: &str) -> bool {
     !host.is_empty() && host.chars().all(|c| c.is_ascii_alphanumeric() || "-._".contains(c))
 }

@@ -1,9 +1,10 @@
-//! The clock, against the only witnesses that need no connection of their own: both chains, and
-//! Bitcoin Core's peers.
+//! Checks the clock without asking a time server: against the tips of both chains, and against the
+//! clocks of Bitcoin Core's peers.
 
-use super::bitcoin::Core;
-use super::{Finding, Patient};
-use crate::report::date;
+use super::bitcoin::BitcoinCore;
+use super::finding::Finding;
+use super::subject::Subject;
+use crate::text::date;
 
 const REMEDY: &str = "keep the clock set with NTP, as by `timedatectl set-ntp true`";
 
@@ -13,13 +14,15 @@ const BITCOIN_LEAD: u64 = 2 * 60 * 60;
 /// Without a block for this many spacings, either the chain has stopped or the clock is fast.
 const STALL_SPACINGS: u64 = 20;
 
-pub fn check(patient: &Patient<'_>, core: Option<&Core>) -> Finding {
-    let Patient { network, now, .. } = patient;
-    let node = patient.survey.node.as_ref().ok();
+pub fn check(subject: &Subject<'_>, core: Option<&BitcoinCore>) -> Finding {
+    let Subject { network, now, .. } = subject;
+    let node = subject.survey.node.as_ref().ok();
     let tip = node.and_then(|node| node.tip.as_ref());
     let newest = tip.map_or(network.file().genesis_time, |tip| tip.slot);
-    let peers = core.and_then(|core| core.about.as_ref()).filter(|about| about.connections_out > 0);
-    let offset = peers.map(|about| about.timeoffset.unsigned_abs());
+    let peers = core
+        .and_then(|core| core.network_info.as_ref())
+        .filter(|network_info| network_info.connections_out > 0);
+    let offset = peers.map(|network_info| network_info.timeoffset.unsigned_abs());
     let stall = STALL_SPACINGS.saturating_mul(network.parameters().block_spacing);
     let is_synced = node.is_some_and(|node| node.sync.is_none());
 

@@ -3,24 +3,23 @@
 use std::net::{SocketAddr, TcpListener};
 use std::path::Path;
 
-use anyhow::Result;
+use pulsar_health::Service::{self, Anchor, Bridge, Node};
 use pulsar_host::FileError;
 use pulsar_proto::TlsListener;
 
-use super::{Finding, Patient, or_else};
-use crate::operations::survey::Silence;
-use crate::service::Service::{self, Anchor, Bridge, Node};
+use super::finding::{Finding, or_else};
+use super::subject::Subject;
 
-/// Less than the database's log and one flush can take.
+/// With less free space than this, the database's write-ahead log and one flush may not fit.
 const FULL_MEGABYTES: u64 = 256;
 const LOW_MEGABYTES: u64 = 5_000;
 
-/// A running service has its ports. Those of a stopped one are bound for a moment.
-pub fn ports(patient: &Patient<'_>) -> Vec<Finding> {
-    // Held together, so that two keys with one port collide.
+/// Binds each port of a stopped service for a moment. A running service holds its own.
+pub fn ports(subject: &Subject<'_>) -> Vec<Finding> {
+    // The listeners stay open until the end, so that two settings with the same port collide.
     let (mut held, mut findings) = (Vec::new(), Vec::new());
-    for (service, key, address) in listeners(patient) {
-        if let Some(Silence::Stopped) = patient.survey.silence(service) {
+    for (service, key, address) in listeners(subject) {
+        if subject.survey.is_stopped(service) {
             match TcpListener::bind(address) {
                 Ok(listener) => held.push(listener),
                 Err(error) => findings.push(Finding::Failed(format!(
@@ -30,8 +29,8 @@ pub fn ports(patient: &Patient<'_>) -> Vec<Finding> {
             }
         }
     }
-    let dashboard = patient.config.dashboard.listen;
-    if let Some(Silence::Stopped) = patient.survey.silence(Node)
+    let dashboard = subject.config.dashboard.listen;
+    if subject.survey.is_stopped(Node)
         && let Err(error) = TcpListener::bind(dashboard)
     {
         findings.push(Finding::Warning(format!(
@@ -42,7 +41,7 @@ pub fn ports(patient: &Patient<'_>) -> Vec<Finding> {
     or_else(findings, Finding::Fine("each is free, or held by its own service".into()))
 }
 
-fn listeners(Patient { config, .. }: &Patient<'_>) -> Vec<(Service, &'static str, SocketAddr)> {
+fn listeners(Subject { config, .. }: &Subject<'_>) -> Vec<(Service, &'static str, SocketAddr)> {
     let tls = |listener: &Option<TlsListener>| listener.as_ref().map(|tls| tls.listen);
     let single = [
         (Node, "rpc", Some(config.node.rpc)),
@@ -65,7 +64,7 @@ fn socket(multiaddress: &str) -> Option<SocketAddr> {
     }
 }
 
-pub fn disk(dir: &Path) -> Result<Vec<Finding>> {
+pub fn disk(dir: &Path) -> Result<Vec<Finding>, FileError> {
     let disk = rustix::fs::statvfs(dir).map_err(|e| FileError::at("measure", dir)(e.into()))?;
     tempfile::tempfile_in(dir).map_err(FileError::at("write in", dir))?;
     Ok(vec![judge_space(disk.f_bavail.saturating_mul(disk.f_frsize) / 1_000_000)])

@@ -4,29 +4,39 @@ use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
 
-use anyhow::{Context, Result, anyhow, ensure};
 use pulsar_proto::Remote;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use toml::Value;
 
-use crate::context::CONFIG_FILE;
-use crate::{addresses, input};
+use crate::addresses;
+use crate::input::{self, InputError};
+
+/// The file of a participant's settings.
+pub const CONFIG_FILE: &str = "pulsar.toml";
 
 const SECTIONS: [&str; 7] =
     ["node", "bitcoin", "anchor", "bridge", "dashboard", "remote", "regtest"];
 
+/// Every section of `pulsar.toml`. `docs/configuration.md` describes the keys.
 #[derive(Debug, Default, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Config {
+    /// The `[node]` section.
     pub node: pulsar_node::Config,
+    /// The `[bitcoin]` section.
     pub bitcoin: pulsar_mainchain::Config,
+    /// The `[anchor]` section.
     pub anchor: pulsar_anchor::Config,
+    /// The `[bridge]` section.
     pub bridge: pulsar_bridge::Config,
+    /// The `[dashboard]` section.
     pub dashboard: pulsar_dashboard::Config,
+    /// The `[remote]` section.
     pub remote: Remotes,
+    /// The `[regtest]` section.
     pub regtest: Regtest,
-    /// What the environment does that its owner may not expect.
+    /// Warnings about variables that override a key of the file, or that look mistyped.
     #[serde(skip)]
     pub remarks: Vec<String>,
 }
@@ -35,24 +45,29 @@ pub struct Config {
 #[derive(Debug, Default, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Remotes {
+    /// The node, unless it is on this machine.
     pub node: Option<Remote>,
+    /// The anchor, unless it is on this machine.
     pub anchor: Option<Remote>,
+    /// The bridge, unless it is on this machine.
     pub bridge: Option<Remote>,
 }
 
+/// The settings that only a regtest network accepts.
 #[derive(Debug, Default, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Regtest {
+    /// The file of the clock that the network's processes share.
     pub clock_file: Option<PathBuf>,
 }
 
 impl Config {
-    /// Without a file, every key has its default.
+    /// Reads the file in `dir`. Without a file, every key has its default.
     pub fn load(
         dir: &Path,
         environment: impl IntoIterator<Item = (OsString, OsString)>,
         flags: &[Setting],
-    ) -> Result<Self> {
+    ) -> Result<Self, InputError> {
         let path = dir.join(CONFIG_FILE);
         let (mut config, in_file): (Self, toml::Table) = if input::is_present(&path) {
             (input::read_toml(&path)?, input::read_toml(&path)?)
@@ -64,8 +79,8 @@ impl Config {
         for (name, value) in environment {
             let (name, value) = (name.to_string_lossy(), value.to_string_lossy());
             if let Some(setting) = Setting::from_variable(&name, &value) {
-                config = setting.apply(&config).with_context(|| name.to_string())?;
-                let (written, now) = (setting.value_in(&in_file), Value::try_from(&config)?);
+                config = setting.apply(&config).map_err(InputError::at(&name))?;
+                let (written, now) = (setting.value_in(&in_file), to_toml(&config)?);
                 if written.is_some() && written != setting.value_in(&now) {
                     remarks.push(format!("{name} overrides {} in {CONFIG_FILE}", setting.key));
                 }
@@ -74,15 +89,16 @@ impl Config {
             }
         }
         for setting in flags {
-            config = setting.apply(&config).with_context(|| format!("--set {}", setting.key))?;
+            config =
+                setting.apply(&config).map_err(InputError::at(format!("--set {}", setting.key)))?;
         }
         config.check_private_apis()?;
         config.resolve_paths(dir);
         Ok(Self { remarks, ..config })
     }
 
-    /// A file that shows each default as a comment, and so follows later versions' defaults.
-    pub fn template() -> Result<String> {
+    /// The text of a new file. Each default is only a comment, so that a later version's applies.
+    pub fn template() -> Result<String, toml::ser::Error> {
         let mut defaults = toml::Table::try_from(Self::default())?;
         defaults.retain(|_, section| section.as_table().is_some_and(|keys| !keys.is_empty()));
         let line = |line: &str| {
@@ -94,15 +110,16 @@ impl Config {
     }
 
     /// A token must never cross a network in the clear.
-    fn check_private_apis(&self) -> Result<()> {
+    fn check_private_apis(&self) -> Result<(), InputError> {
         for (section, rpc) in
             [("node", self.node.rpc), ("anchor", self.anchor.rpc), ("bridge", self.bridge.rpc)]
         {
-            ensure!(
-                rpc.ip().is_loopback(),
-                "{section}.rpc is {rpc}, but without TLS only a loopback address is allowed; for \
-                 other machines add [{section}.tls] to {CONFIG_FILE}"
-            );
+            if !rpc.ip().is_loopback() {
+                return Err(InputError::Invalid(format!(
+                    "{section}.rpc is {rpc}, but without TLS only a loopback address is allowed; \
+                     for other machines add [{section}.tls] to {CONFIG_FILE}"
+                )));
+            }
         }
         Ok(())
     }
@@ -127,7 +144,12 @@ impl Config {
     }
 }
 
-/// Other variables may start with `PULSAR_`, so only a slip of one letter counts.
+fn to_toml(value: &impl Serialize) -> Result<Value, InputError> {
+    Value::try_from(value).map_err(|error| InputError::Invalid(error.to_string()))
+}
+
+/// The section that a variable was probably meant for. Other variables also start with `PULSAR_`,
+/// so only a name that is one letter away from a section's counts as mistyped.
 fn mistyped_section(variable: &str) -> Option<&'static str> {
     let name = variable.strip_prefix("PULSAR_")?.to_lowercase();
     let (given, _) = name.split_once('_')?;
@@ -143,21 +165,22 @@ pub struct Setting {
 
 impl Setting {
     /// `file` with this key set. The value is tried as TOML, as text, and as a list of one text.
-    pub fn apply<T: Serialize + DeserializeOwned>(&self, file: &T) -> Result<T> {
-        let current = Value::try_from(file)?;
+    pub fn apply<T: Serialize + DeserializeOwned>(&self, file: &T) -> Result<T, InputError> {
+        let current = to_toml(file)?;
         let attempt = |mut value| {
             tidy_addresses(&self.key, &mut value);
             let mut file = current.clone();
             let place = self.key.split('.').try_fold(&mut file, |table, key| {
                 Some(table.as_table_mut()?.entry(key).or_insert(toml::Table::new().into()))
             });
-            *place.context("there is no such section")? = value;
-            file.try_into().map_err(|error| anyhow!(input::advise(error.message())))
+            *place.ok_or("there is no such section")? = value;
+            file.try_into().map_err(|error| input::advise(error.message()))
         };
         let text = Value::from(self.value.as_str());
         let first = self.value.parse().unwrap_or_else(|_| text.clone());
         attempt(first).or_else(|error| {
-            attempt(text.clone()).or_else(|_| attempt(vec![text].into())).map_err(|_| error)
+            let others = attempt(text.clone()).or_else(|_| attempt(vec![text].into()));
+            others.map_err(|_| InputError::Invalid(error))
         })
     }
 
@@ -166,6 +189,7 @@ impl Setting {
         !matches!(self.key.split('.').next(), Some("remote" | "regtest"))
     }
 
+    /// The dotted name of the key.
     pub fn key(&self) -> &str {
         &self.key
     }
@@ -174,6 +198,7 @@ impl Setting {
         self.key.split('.').try_fold(file, Value::get)
     }
 
+    /// The flag that gives another `pulsar` process this setting.
     pub fn flag(&self) -> String {
         format!("--set={}={}", self.key, self.value)
     }
@@ -215,7 +240,11 @@ impl FromStr for Setting {
 mod tests {
     use super::*;
 
-    fn load(file: &str, environment: &[(&str, &str)], flags: &[&str]) -> Result<Config> {
+    fn load(
+        file: &str,
+        environment: &[(&str, &str)],
+        flags: &[&str],
+    ) -> Result<Config, InputError> {
         let dir = tempfile::tempdir().unwrap();
         std::fs::write(dir.path().join(CONFIG_FILE), file).unwrap();
         let environment = environment.iter().map(|&(name, value)| (name.into(), value.into()));

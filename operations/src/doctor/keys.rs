@@ -1,31 +1,36 @@
 //! The seed, the pools' keys, and who can read them.
 
+use std::error::Error;
 use std::fs;
 use std::io::ErrorKind;
 use std::os::unix::fs::PermissionsExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
-use anyhow::Result;
-use pulsar_node::KeyStore;
+use pulsar_health::Service::{self, Node};
+use pulsar_node::{KeyError, KeyStore};
 use pulsar_proto::{ADMIN_COOKIE, READ_ONLY_COOKIE};
 use pulsar_wallet::{SeedFile, WalletError};
 
-use super::{Finding, Patient};
-use crate::context::CONFIG_FILE;
-use crate::report::date;
-use crate::service::Service::{Anchor, Bridge, Node};
-use crate::service::explain;
+use super::finding::Finding;
+use super::subject::Subject;
+use crate::config::CONFIG_FILE;
+use crate::input::read_password;
+use crate::text::{date, explain};
 
-pub fn check(patient: &Patient<'_>) -> Result<Vec<Finding>> {
-    let mut findings = vec![seed(patient).unwrap_or_else(|e| Finding::Failed(explain(&e)))];
-    findings.extend(pools(patient)?);
-    for path in secret_files(patient) {
+pub fn check(
+    subject: &Subject<'_>,
+    password_file: Option<&Path>,
+) -> Result<Vec<Finding>, KeyError> {
+    let mut findings =
+        vec![seed(subject, password_file).unwrap_or_else(|e| Finding::Failed(explain(&*e)))];
+    findings.extend(pools(subject)?);
+    for path in secret_files(subject) {
         if fs::metadata(&path).is_ok_and(|file| file.permissions().mode() & 0o077 != 0) {
             let path = path.display();
             findings.push(Finding::Failed(format!("a secret is exposed; run `chmod 600 {path}`")));
         }
     }
-    let config = &patient.config;
+    let config = &subject.config;
     for tls in [&config.node.tls, &config.anchor.tls, &config.bridge.tls].into_iter().flatten() {
         findings.extend(tls.check().err().map(|error| {
             let is_missing = error.cause.kind() == ErrorKind::NotFound;
@@ -36,18 +41,19 @@ pub fn check(patient: &Patient<'_>) -> Result<Vec<Finding>> {
     Ok(findings)
 }
 
-fn seed(patient: &Patient<'_>) -> Result<Finding> {
-    let file = match SeedFile::open(&patient.context.wallet_dir()) {
+fn seed(subject: &Subject<'_>, password_file: Option<&Path>) -> Result<Finding, Box<dyn Error>> {
+    let file = match SeedFile::open(&subject.participant.wallet_dir()) {
         Err(WalletError::NoSeed(_)) => return Ok(Finding::Fine("there is no wallet".into())),
         opened => opened?,
     };
-    if file.is_encrypted() && patient.context.password_file().is_none() {
+    if file.is_encrypted() && password_file.is_none() {
         return Ok(Finding::Fine(
             "the seed has a password, which --password-file would try".into(),
         ));
     }
-    patient.context.seed()?;
-    Ok(if file.is_encrypted() || patient.network.is_regtest() {
+    let password = password_file.filter(|_| file.is_encrypted()).map(read_password).transpose()?;
+    file.unlock(password.as_deref().map(String::as_str))?;
+    Ok(if file.is_encrypted() || subject.network.is_regtest() {
         Finding::Fine("the seed opens".into())
     } else {
         Finding::Warning("the seed has no password; set one with `pulsar wallet password`".into())
@@ -55,32 +61,33 @@ fn seed(patient: &Patient<'_>) -> Result<Finding> {
 }
 
 /// One finding for each pool, and one for each damaged VRF key that no pool is known to need.
-fn pools(patient: &Patient<'_>) -> Result<Vec<Finding>> {
-    let keys = KeyStore::new(&patient.context.dir_of(Node));
+fn pools(subject: &Subject<'_>) -> Result<Vec<Finding>, KeyError> {
+    let keys = KeyStore::new(&subject.participant.dir_of(Node));
     let mut vrf_faults = Vec::from_iter(keys.vrf_faults()?.iter().map(ToString::to_string));
     let mut findings = Vec::new();
     for pool in keys.pools()? {
         let id = pool.to_string();
-        let running = patient.survey.pools.iter().find(|local| local.pool == id);
+        let running = subject.survey.pools.iter().find(|local| local.pool == id);
         let reported = running.and_then(|local| local.problem.clone());
         let file_failed = running.is_some_and(|local| local.key_file_failed);
         let cannot_sign = |problem: &str| format!("pool {pool} cannot sign: {problem}");
         let expiry = keys.check_pool(pool).map(|certificate| {
-            certificate.map_or(0, |certificate| certificate.grant.slots(&patient.network).end)
+            certificate.map_or(0, |certificate| certificate.grant.slots(&subject.network).end)
         });
-        // The node's word comes first, since it knows when a new key would be dangerous.
+        // Prefer the running node's own report, because only the node knows when making a new key
+        // would risk signing a slot twice.
         findings.push(match (reported, expiry) {
             (Some(problem), expiry) => {
                 vrf_faults.retain(|fault| !problem.contains(fault));
                 match expiry {
-                    Ok(expiry) if expiry > patient.now && !file_failed => {
+                    Ok(expiry) if expiry > subject.now && !file_failed => {
                         Finding::Warning(cannot_sign(&problem))
                     }
                     _ => Finding::Failed(cannot_sign(&problem)),
                 }
             }
             (None, Err(error)) => Finding::Failed(cannot_sign(&error.to_string())),
-            (None, Ok(expiry)) if expiry <= patient.now => Finding::Failed(format!(
+            (None, Ok(expiry)) if expiry <= subject.now => Finding::Failed(format!(
                 "a KES key expired on {:.10}; check the clock, and then, if no other machine signs \
                  for the pool, run `pulsar pool certify {pool}`",
                 date(expiry)
@@ -94,19 +101,22 @@ fn pools(patient: &Patient<'_>) -> Result<Vec<Finding>> {
     Ok(findings)
 }
 
-fn secret_files(Patient { context, config, .. }: &Patient<'_>) -> Vec<PathBuf> {
-    let keys = fs::read_dir(context.dir_of(Node).join("keys")).into_iter().flatten().flatten();
+fn secret_files(Subject { participant, config, .. }: &Subject<'_>) -> Vec<PathBuf> {
+    let keys = fs::read_dir(participant.dir_of(Node).join("keys")).into_iter().flatten().flatten();
     let mut files = Vec::from_iter(keys.map(|entry| entry.path()));
-    files.extend([context.wallet_dir().join("seed.json"), context.dir_of(Node).join("identity")]);
+    files.extend([
+        participant.wallet_dir().join("seed.json"),
+        participant.dir_of(Node).join("identity"),
+    ]);
     let tls = [&config.node.tls, &config.anchor.tls, &config.bridge.tls];
     files.extend(tls.into_iter().flatten().map(|tls| tls.key_file.clone()));
-    for service in [Node, Anchor, Bridge] {
+    for service in Service::ALL {
         files.extend(
-            [ADMIN_COOKIE, READ_ONLY_COOKIE].map(|name| context.dir_of(service).join(name)),
+            [ADMIN_COOKIE, READ_ONLY_COOKIE].map(|name| participant.dir_of(service).join(name)),
         );
     }
     let remotes = [&config.remote.node, &config.remote.anchor, &config.remote.bridge];
     files.extend(remotes.into_iter().flatten().map(|remote| remote.cookie_file.clone()));
-    files.extend(config.bitcoin.rpc_password.as_ref().map(|_| context.dir().join(CONFIG_FILE)));
+    files.extend(config.bitcoin.rpc_password.as_ref().map(|_| participant.dir().join(CONFIG_FILE)));
     files
 }

@@ -1,45 +1,47 @@
 //! Whether Bitcoin Core can serve the anchor and the bridge.
 
-use anyhow::{Result, bail};
+use pulsar_health::Service::{Anchor, Bridge};
+use pulsar_health::{Kind, Problem, Severity};
 use pulsar_mainchain::{BlockRef, ChainStatus, Client, Error};
 use pulsar_proto::bitcoin_network;
-use pulsar_proto::v1::AnchorStatus;
 use serde::Deserialize;
 
-use super::{Finding, Patient};
-use crate::operations::warnings::Warning;
-use crate::service::Service::{Anchor, Bridge};
+use super::finding::Finding;
+use super::subject::Subject;
 
 const OLDEST_VERSION: u32 = 28;
 const METHOD_NOT_FOUND: i32 = -32601;
-/// Only these checks use it.
-const ABOUT: &str = "getnetworkinfo";
+/// Only these checks make this call, so the services work even if Bitcoin Core forbids it.
+const GET_NETWORK_INFO: &str = "getnetworkinfo";
 
-pub struct Core {
+/// What Bitcoin Core said, or `None` if nothing on this machine needs it.
+pub type Examination = Result<Option<BitcoinCore>, Box<dyn std::error::Error>>;
+
+pub struct BitcoinCore {
     chain: ChainStatus,
     /// The time in its tip's header.
     pub tip_time: u64,
     /// Absent on the embedded engine, and if Core forbids the call.
-    pub about: Option<About>,
+    pub network_info: Option<NetworkInfo>,
     /// The calls that it forbids, and that Pulsar can do without.
     forbidden: Vec<&'static str>,
 }
 
 #[derive(Deserialize)]
-pub struct About {
+pub struct NetworkInfo {
     version: u32,
     pub connections_out: u32,
     /// How far its peers' clocks are ahead of its own, in seconds.
     pub timeoffset: i64,
 }
 
-/// `None` if nothing on this machine needs Bitcoin Core.
-pub fn examine(patient: &Patient<'_>) -> Result<Option<Core>> {
-    let is_needed = patient.is_local(Anchor) || patient.is_local(Bridge);
-    let Some(mainchain) = patient.network.file().bitcoin.filter(|_| is_needed) else {
+/// Asks Bitcoin Core everything that the checks need. Fails if the services could not use it.
+pub fn examine(subject: &Subject<'_>) -> Examination {
+    let is_needed = subject.is_local(Anchor) || subject.is_local(Bridge);
+    let Some(mainchain) = subject.network.file().bitcoin.filter(|_| is_needed) else {
         return Ok(None);
     };
-    let client = Client::new(&patient.config.bitcoin, bitcoin_network(mainchain.network))?;
+    let client = Client::new(&subject.config.bitcoin, bitcoin_network(mainchain.network))?;
     let chain = client.chain_status()?;
     client.check_calls()?;
     let mut forbidden = client.forbidden_optional_calls()?;
@@ -47,25 +49,25 @@ pub fn examine(patient: &Patient<'_>) -> Result<Option<Core>> {
     let (height, hash) = (mainchain.start.height, mainchain.start.hash.to_string().parse()?);
     let is_complete = !chain.info.syncing && !chain.info.expects_blocks;
     if client.block_hash(height)?.map_or(is_complete, |found| found != hash) {
-        bail!(pulsar_anchor::Error::OtherChain(BlockRef { height, hash }));
+        return Err(pulsar_anchor::Error::OtherChain(BlockRef { height, hash }).into());
     }
     // A pruned Core must still hold the next block that the node will ask for.
-    if let Some(view) = patient.survey.node.as_ref().ok().and_then(|node| node.bitcoin.as_ref()) {
+    if let Some(view) = subject.survey.node.as_ref().ok().and_then(|node| node.bitcoin.as_ref()) {
         client.block_at(view.height.saturating_add(1))?;
     }
-    let about = match client.call(ABOUT, &[]) {
+    let network_info = match client.call(GET_NETWORK_INFO, &[]) {
         Err(Error::Rpc { code: METHOD_NOT_FOUND, .. }) => None,
         Err(error) if error.forbidden_call().is_some() => {
-            forbidden.push(ABOUT);
+            forbidden.push(GET_NETWORK_INFO);
             None
         }
         answer => Some(answer?),
     };
     let tip_time = client.block_time(chain.info.tip.hash)?;
-    Ok(Some(Core { chain, tip_time, about, forbidden }))
+    Ok(Some(BitcoinCore { chain, tip_time, network_info, forbidden }))
 }
 
-pub fn check(core: &Result<Option<Core>>) -> Vec<Finding> {
+pub fn check(core: &Examination) -> Vec<Finding> {
     let core = match core {
         Ok(Some(core)) => core,
         Ok(None) => {
@@ -82,7 +84,7 @@ pub fn check(core: &Result<Option<Core>>) -> Vec<Finding> {
             return vec![Finding::Failed(format!("{error}{remedy}"))];
         }
     };
-    let mut findings = vec![core.standing()];
+    let mut findings = vec![core.finding()];
     if !core.forbidden.is_empty() {
         findings.push(Finding::Warning(format!(
             "Bitcoin Core forbids `{}`, so some fee estimates, wallet restores or checks are \
@@ -93,25 +95,25 @@ pub fn check(core: &Result<Option<Core>>) -> Vec<Finding> {
     findings
 }
 
-/// Whether [`check`] reports the cause of a service's warning, and at least as gravely.
-pub fn explains(core: &Result<Option<Core>>, warning: &Warning) -> bool {
+/// Whether [`check`] reports the cause of a service's problem, and at least as gravely.
+pub fn explains(core: &Examination, problem: &Problem) -> bool {
     match core {
-        Err(error) => warning.cause.contains(&error.to_string()),
-        Ok(Some(core)) if !warning.lasts => {
+        Err(error) => problem.cause.contains(&error.to_string()),
+        Ok(Some(core)) if problem.severity == Severity::Warning => {
             let is_behind = core.chain.info.syncing || core.chain.lags();
-            (is_behind && warning.cause.starts_with(AnchorStatus::CORE_CATCHING_UP))
-                || core.forbidden.iter().any(|call| warning.cause.contains(&format!("`{call}`")))
+            (is_behind && problem.kind == Kind::CoreCatchingUp)
+                || core.forbidden.iter().any(|call| problem.cause.contains(&format!("`{call}`")))
         }
         Ok(_) => false,
     }
 }
 
-impl Core {
-    fn standing(&self) -> Finding {
-        let version = self.about.as_ref().map(|about| about.version / 10_000);
+impl BitcoinCore {
+    fn finding(&self) -> Finding {
+        let version = self.network_info.as_ref().map(|network_info| network_info.version / 10_000);
         let name = match version {
             Some(version) => format!("Bitcoin Core {version}"),
-            None if self.forbidden.contains(&ABOUT) => "Bitcoin Core".into(),
+            None if self.forbidden.contains(&GET_NETWORK_INFO) => "Bitcoin Core".into(),
             None => "the embedded engine".into(),
         };
         let ChainStatus { info, headers, prune_height, .. } = self.chain;

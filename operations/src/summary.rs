@@ -1,0 +1,79 @@
+//! The services' health together with the participant's funds.
+
+use std::time::Duration;
+
+use pulsar_consensus::{Amount, Network};
+use pulsar_health::{Endpoint, Service, Survey};
+use pulsar_proto::Target;
+use pulsar_proto::v1::{self, bridge_client::BridgeClient};
+use pulsar_wallet::{Overview, Wallet, WalletError};
+use tokio::time::timeout;
+
+use crate::error::Error;
+use crate::participant::Participant;
+use crate::text::explain;
+
+/// A large wallet takes many calls to add up, so a balance gets longer than a service's status.
+const BALANCE_TIMEOUT: Duration = Duration::from_secs(30);
+/// Without a usable node the wallet has no balance, and is read only to find damaged files.
+const FILES_TIMEOUT: Duration = Duration::from_secs(1);
+
+/// What `pulsar status` shows, and what `pulsar doctor` starts from.
+pub struct Summary {
+    /// The network that the participant has joined.
+    pub network: Network,
+    /// What the services and the wallet said.
+    pub survey: Survey,
+    /// The coins that are confirmed and free to spend, if the wallet could add them up.
+    pub coins: Option<Amount>,
+    /// The BTC that is confirmed and free to spend, if the bridge could add it up.
+    pub sats: Option<u64>,
+}
+
+impl Summary {
+    /// Fails only if the participant's settings cannot be used. Any service may be down.
+    pub async fn take(participant: &Participant) -> Result<Self, Error> {
+        let [node, anchor, bridge] = Service::ALL.map(|service| {
+            participant.target(service).map(|it| Endpoint::new(service, &it, it.connect()))
+        });
+        let (endpoints, network) = ([node?, anchor?, bridge?], participant.network()?);
+        let mut survey = Survey::take(&network, &endpoints).await;
+
+        let node = participant.target(Service::Node)?;
+        let limit = if survey.node.is_ok() { BALANCE_TIMEOUT } else { FILES_TIMEOUT };
+        let [.., bridge] = &endpoints;
+        let (wallet, sats) = tokio::join!(
+            timeout(limit, read_wallet(participant, &network, &node)),
+            spendable_sats(survey.bridge.is_ok().then_some(bridge)),
+        );
+        let mut coins = None;
+        match wallet {
+            Ok(Ok(overview)) => {
+                (coins, survey.wallet) = (Some(overview.balance.confirmed), Ok(overview.warnings));
+            }
+            Ok(Err(
+                error @ (WalletError::Damaged(_) | WalletError::File(_) | WalletError::Newer(_)),
+            )) => {
+                survey.wallet = Err(explain(&error));
+            }
+            // Having no wallet is not a fault, and the node's trouble is in the survey already.
+            _ => {}
+        }
+        Ok(Self { network, survey, coins, sats })
+    }
+}
+
+async fn read_wallet(
+    participant: &Participant,
+    network: &Network,
+    node: &Target,
+) -> Result<Overview, WalletError> {
+    Wallet::open(&participant.wallet_dir(), network.clone(), node)?.overview(None).await
+}
+
+async fn spendable_sats(bridge: Option<&Endpoint>) -> Option<u64> {
+    let mut client = BridgeClient::new(bridge?.connection().ok()?);
+    let reply =
+        timeout(BALANCE_TIMEOUT, client.get_bitcoin_balance(v1::GetBitcoinBalanceRequest {}));
+    Some(reply.await.ok()?.ok()?.into_inner().spendable_sats)
+}
