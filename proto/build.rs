@@ -23,8 +23,9 @@ fn main() -> Result<(), Box<dyn Error>> {
     Ok(())
 }
 
-/// Gives a server trait's methods a default answer of `UNIMPLEMENTED`, so that a new method breaks
-/// no one's implementation. That would change the types of streams, so those services go without.
+/// Gives each method of a server trait a default that answers `UNIMPLEMENTED`, so that adding a
+/// method breaks no existing implementation. Services with a streaming reply get no defaults,
+/// because defaults would change the types of their streams.
 struct Services;
 
 impl ServiceGenerator for Services {

@@ -1,4 +1,4 @@
-//! The two tokens of a service, and the check in front of every method.
+//! A service's two tokens, and the check that runs before every method.
 
 use std::collections::HashSet;
 use std::io;
@@ -26,14 +26,14 @@ pub const READ_ONLY_COOKIE: &str = "read-only.cookie";
 
 const SAFE_TOKEN_LENGTH: usize = 32;
 
-pub(crate) struct Gate {
+pub(crate) struct Authenticator {
     admin: Cookie,
     read_only: Cookie,
     read_only_methods: HashSet<String>,
 }
 
-impl Gate {
-    /// Admits nobody until [`Self::refresh`].
+impl Authenticator {
+    /// Refuses every call until the first [`Self::refresh`].
     pub(crate) fn new(dir: &Path) -> Self {
         let cookie = |name| Cookie { path: dir.join(name), token: RwLock::default() };
         Self {
@@ -43,16 +43,16 @@ impl Gate {
         }
     }
 
-    /// Makes each token and its file agree.
+    /// Reads each token from its file, and writes a new one if the file is missing or damaged.
     pub(crate) fn refresh(&self) -> [Result<(), FileError>; 2] {
         [self.admin.refresh(), self.read_only.refresh()]
     }
 
-    fn admit(&self, method: &str, authorization: &[u8]) -> Result<Access, Status> {
-        let shown = authorization.strip_prefix(b"Bearer ").unwrap_or_default();
-        if self.admin.is(shown) {
+    fn authorize(&self, method: &str, authorization: &[u8]) -> Result<Access, Status> {
+        let presented = authorization.strip_prefix(b"Bearer ").unwrap_or_default();
+        if self.admin.matches(presented) {
             Ok(Access::Admin)
-        } else if !self.read_only.is(shown) {
+        } else if !self.read_only.matches(presented) {
             Err(Status::unauthenticated(
                 "the token is missing or wrong; send `authorization: Bearer` and the service's cookie",
             ))
@@ -64,9 +64,13 @@ impl Gate {
     }
 }
 
-pub(crate) async fn guard(State(gate): State<Arc<Gate>>, request: Request, next: Next) -> Response {
+pub(crate) async fn require_token(
+    State(authenticator): State<Arc<Authenticator>>,
+    request: Request,
+    next: Next,
+) -> Response {
     let authorization = request.headers().get("authorization").map(|value| value.as_bytes());
-    match gate.admit(request.uri().path(), authorization.unwrap_or_default()) {
+    match authenticator.authorize(request.uri().path(), authorization.unwrap_or_default()) {
         Ok(access) => {
             if let Some(caller) = request.extensions().get::<Caller>() {
                 caller.note_call(access);
@@ -77,7 +81,8 @@ pub(crate) async fn guard(State(gate): State<Arc<Gate>>, request: Request, next:
     }
 }
 
-/// A token and its file. It lasts across restarts, so that a copy on another machine stays good.
+/// A token and its file. The token is kept across restarts, so that a copy on another machine stays
+/// valid.
 struct Cookie {
     path: PathBuf,
     token: RwLock<Option<String>>,
@@ -88,19 +93,19 @@ impl Cookie {
         self.token.read().unwrap_or_else(PoisonError::into_inner).clone()
     }
 
-    fn is(&self, shown: &[u8]) -> bool {
-        self.token().is_some_and(|token| shown.ct_eq(token.as_bytes()).into())
+    fn matches(&self, presented: &[u8]) -> bool {
+        self.token().is_some_and(|token| presented.ct_eq(token.as_bytes()).into())
     }
 
-    /// Takes the token that the file holds. A deleted, emptied or damaged file gets a new one and
-    /// never the old, which the operator may be trying to revoke.
+    /// Loads the token from the file. A deleted, emptied or damaged file gets a new token and never
+    /// the old one, because the operator may be trying to revoke it.
     fn refresh(&self) -> Result<(), FileError> {
-        let held = self.token();
-        let is_cut = |found: &str| {
-            held.as_ref().is_some_and(|held| held != found && held.starts_with(found))
+        let current = self.token();
+        let is_truncated = |found: &str| {
+            current.as_ref().is_some_and(|current| current != found && current.starts_with(found))
         };
         let token = match read_token(&self.path) {
-            Ok(found) if !is_cut(&found) => found,
+            Ok(found) if !is_truncated(&found) => found,
             Err(error) if error.kind() == io::ErrorKind::NotFound => self.renew()?,
             Err(error) if error.kind() != io::ErrorKind::InvalidData => {
                 return Err(FileError::at("read", &self.path)(error));
@@ -112,7 +117,7 @@ impl Cookie {
                 token
             }
         };
-        if token.len() < SAFE_TOKEN_LENGTH && held.as_ref() != Some(&token) {
+        if token.len() < SAFE_TOKEN_LENGTH && current.as_ref() != Some(&token) {
             let path = self.path.display();
             tracing::warn!("the token in {path} is short enough to guess; delete it for a new one");
         }

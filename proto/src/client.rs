@@ -1,4 +1,4 @@
-//! Reaching a service. A connection is made on first use, and again after any break.
+//! The client side. A connection is made on first use, and made again whenever it has broken.
 
 use std::io;
 use std::path::{Path, PathBuf};
@@ -40,18 +40,19 @@ pub struct Remote {
 pub enum Target {
     /// On this machine, with this as its own directory. It need not have started yet.
     Local(PathBuf),
-    /// On another.
+    /// On another machine.
     Remote(Remote),
 }
 
 impl Target {
-    /// Dials nothing yet. While the service is down, calls fail with `UNAVAILABLE`.
-    /// Call it inside a tokio runtime.
+    /// Returns a lazy connection that uses the admin token. While the service is down, calls fail
+    /// with `UNAVAILABLE`. Call it inside a tokio runtime.
     pub fn connect(&self) -> Result<Connection, FileError> {
         self.connect_with(ADMIN_COOKIE)
     }
 
-    /// The same, but with a local service's read-only token. A remote one has only its `cookie_file`.
+    /// Like [`Self::connect`], but with the read-only token of a local service. A remote service is
+    /// always called with the token in its `cookie_file`.
     pub fn connect_read_only(&self) -> Result<Connection, FileError> {
         self.connect_with(READ_ONLY_COOKIE)
     }
@@ -80,7 +81,7 @@ fn local_channel(dir: &Path) -> Channel {
             io::Result::Ok(TokioIo::new(stream))
         }
     });
-    watchful(Endpoint::from_static("http://localhost")).connect_with_connector_lazy(dial)
+    with_timeouts(Endpoint::from_static("http://localhost")).connect_with_connector_lazy(dial)
 }
 
 fn remote_channel(remote: &Remote) -> Result<Channel, FileError> {
@@ -93,11 +94,12 @@ fn remote_channel(remote: &Remote) -> Result<Channel, FileError> {
     let endpoint = endpoint
         .tls_config(tls)
         .map_err(|error| failed(format!("for `{address}`: {}", pem::cause(&error))))?;
-    Ok(watchful(endpoint).connect_lazy())
+    Ok(with_timeouts(endpoint).connect_lazy())
 }
 
-/// Notices a service that has gone without closing its socket.
-fn watchful(endpoint: Endpoint) -> Endpoint {
+/// Sets a connect timeout, and keep-alive pings that detect a service which has vanished without
+/// closing its socket.
+fn with_timeouts(endpoint: Endpoint) -> Endpoint {
     endpoint
         .connect_timeout(Duration::from_secs(10))
         .http2_keep_alive_interval(Duration::from_secs(30))
@@ -108,7 +110,7 @@ fn watchful(endpoint: Endpoint) -> Endpoint {
 #[derive(Clone, Debug)]
 pub struct Token {
     file: PathBuf,
-    /// Stands in for a file that has since been damaged.
+    /// The last token that was read. It is used while the file is damaged or unreadable.
     last: Arc<Mutex<Option<AsciiMetadataValue>>>,
 }
 

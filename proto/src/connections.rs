@@ -1,30 +1,29 @@
-//! The connections to a private API, bounded so that idle ones never keep out a new caller.
+//! The connection limit of a private API. Idle connections are evicted, so they never keep out a
+//! new caller.
 //!
-//! Those that have shown a token are counted apart, so that strangers push out only each other.
+//! Authenticated connections have a limit of their own, so a flood of unauthenticated ones evicts
+//! only other unauthenticated ones.
 
 use std::io;
-use std::pin::Pin;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
-use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
 
-use futures::{Stream, StreamExt, stream};
+use futures::{FutureExt, Stream, StreamExt, stream};
 use pulsar_host::descriptor_limit;
-use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::{TcpListener, TcpStream};
-use tokio_util::sync::{CancellationToken, DropGuard, WaitForCancellationFutureOwned};
-use tonic::transport::server::Connected;
+use tokio_util::sync::CancellationToken;
 
-use crate::accept::{Trouble, accept_sparing};
+use crate::accept::{LogLimiter, accept_with_reserve};
+use crate::interruptible::Interruptible;
 
-/// The most connections without a token, and with one, where descriptors are plenty.
+/// The most connections without a token, and with one. A low limit on open files lowers both.
 const MAX_ANONYMOUS: u64 = 512;
 const MAX_AUTHENTICATED: u64 = 4_096;
 
 /// How long to wait for an evicted connection to give up its descriptor.
-const CLOSING: Duration = Duration::from_secs(1);
+const CLOSE_TIMEOUT: Duration = Duration::from_secs(1);
 
-/// The token that a connection has shown.
+/// Which of the two tokens a connection has presented.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Access {
     ReadOnly,
@@ -34,149 +33,81 @@ pub(crate) enum Access {
 /// What the listener knows of a connection. Each of its requests carries one as an extension.
 #[derive(Clone, Default)]
 pub(crate) struct Caller {
-    /// Its token, and when it was last heard from. The lowest of these is closed first, so a
-    /// monitor that leaks connections does not cut off the anchor's feed.
-    standing: Arc<Mutex<Option<(Access, Instant)>>>,
+    /// The token that it last presented, and when it was last active. Connections are evicted in
+    /// this order, read-only ones first, so that a monitor that leaks connections does not cut off
+    /// the anchor's feed.
+    activity: Arc<Mutex<Option<(Access, Instant)>>>,
     evicted: CancellationToken,
     closed: CancellationToken,
 }
 
 impl Caller {
     pub fn note_call(&self, access: Access) {
-        *self.standing() = Some((access, Instant::now()));
+        *self.activity() = Some((access, Instant::now()));
     }
 
-    /// A stream is one call, however long it stays busy.
+    /// Records a read. Without this, a busy stream would look idle, since it is only one call.
     fn note_traffic(&self) {
-        if let Some((_, heard)) = &mut *self.standing() {
-            *heard = Instant::now();
+        if let Some((_, last_active)) = &mut *self.activity() {
+            *last_active = Instant::now();
         }
     }
 
-    fn standing(&self) -> MutexGuard<'_, Option<(Access, Instant)>> {
-        self.standing.lock().unwrap_or_else(PoisonError::into_inner)
+    fn activity(&self) -> MutexGuard<'_, Option<(Access, Instant)>> {
+        self.activity.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 
-/// A connection whose reads and writes fail once it is evicted.
-pub(crate) struct Evictable {
-    stream: TcpStream,
-    caller: Caller,
-    evicted: Pin<Box<WaitForCancellationFutureOwned>>,
-    _closed: DropGuard,
-}
-
-/// Never ends, and never yields an error.
-pub(crate) fn bounded(listener: TcpListener) -> impl Stream<Item = io::Result<Evictable>> {
-    // Public listeners spare a quarter, so the operator still gets in while those are full.
-    let state = (accept_sparing(listener, 8), Table::default());
-    stream::unfold(state, |(mut incoming, mut table)| async move {
+/// Accepts connections, evicting others to stay within the limits. The stream never ends, and never
+/// yields an error.
+pub(crate) fn bounded(
+    listener: TcpListener,
+) -> impl Stream<Item = io::Result<Interruptible<Caller>>> {
+    // Public listeners leave a quarter of the descriptors free and this one only an eighth, so the
+    // operator can still connect while the public ones are full.
+    let state = (accept_with_reserve(listener, 8), Connections::default());
+    stream::unfold(state, |(mut incoming, mut connections)| async move {
         let stream = incoming.next().await?;
         let limit = descriptor_limit();
-        table.make_room(false, (limit / 8).clamp(1, MAX_ANONYMOUS)).await;
-        table.make_room(true, (limit / 4).clamp(1, MAX_AUTHENTICATED)).await;
-        Some((Ok(table.add(stream)), (incoming, table)))
+        connections.make_room(false, (limit / 8).clamp(1, MAX_ANONYMOUS)).await;
+        connections.make_room(true, (limit / 4).clamp(1, MAX_AUTHENTICATED)).await;
+        Some((Ok(connections.add(stream)), (incoming, connections)))
     })
 }
 
 #[derive(Default)]
-struct Table {
+struct Connections {
     /// Oldest first.
     open: Vec<Caller>,
-    crowding: Trouble,
+    eviction_log: LogLimiter,
 }
 
-impl Table {
-    /// Closes the longest idle connections of one kind, until there are fewer than `most`.
+impl Connections {
+    /// Evicts authenticated or unauthenticated connections until fewer than `most` are left. Those
+    /// without a token go oldest first.
     async fn make_room(&mut self, authenticated: bool, most: u64) {
         self.open.retain(|caller| !caller.closed.is_cancelled());
-        let mut kind = Vec::from_iter(self.open.iter().map(|caller| (*caller.standing(), caller)));
-        kind.retain(|(standing, _)| standing.is_some() == authenticated);
-        kind.sort_by_key(|&(standing, _)| standing);
+        let mut kind = Vec::from_iter(self.open.iter().map(|caller| (*caller.activity(), caller)));
+        kind.retain(|(activity, _)| activity.is_some() == authenticated);
+        kind.sort_by_key(|&(activity, _)| activity);
         for (_, caller) in kind.iter().take((kind.len() + 1).saturating_sub(most as usize)) {
-            if self.crowding.is_new() {
+            if self.eviction_log.should_log() {
                 tracing::warn!("the API has too many connections, so the idlest are closed");
             }
             caller.evicted.cancel();
-            tokio::time::timeout(CLOSING, caller.closed.cancelled()).await.ok();
+            tokio::time::timeout(CLOSE_TIMEOUT, caller.closed.cancelled()).await.ok();
         }
     }
 
-    fn add(&mut self, stream: TcpStream) -> Evictable {
+    fn add(&mut self, stream: TcpStream) -> Interruptible<Caller> {
         let caller = Caller::default();
-        self.open.push(caller.clone());
-        Evictable {
-            stream,
-            evicted: Box::pin(caller.evicted.clone().cancelled_owned()),
-            _closed: caller.closed.clone().drop_guard(),
-            caller,
-        }
-    }
-}
-
-impl Evictable {
-    fn unless_evicted<T>(
-        &mut self,
-        cx: &mut Context<'_>,
-        io: impl FnOnce(Pin<&mut TcpStream>, &mut Context<'_>) -> Poll<io::Result<T>>,
-    ) -> Poll<io::Result<T>> {
-        match self.evicted.as_mut().poll(cx) {
-            Poll::Ready(()) => Poll::Ready(Err(io::ErrorKind::ConnectionAborted.into())),
-            Poll::Pending => io(Pin::new(&mut self.stream), cx),
-        }
-    }
-}
-
-impl AsyncRead for Evictable {
-    fn poll_read(
-        self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-        buf: &mut ReadBuf<'_>,
-    ) -> Poll<io::Result<()>> {
-        let this = self.get_mut();
-        let read = this.unless_evicted(cx, |stream, cx| stream.poll_read(cx, buf));
-        if read.is_ready() {
-            this.caller.note_traffic();
-        }
-        read
-    }
-}
-
-impl AsyncWrite for Evictable {
-    fn poll_write(
-        self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-        buf: &[u8],
-    ) -> Poll<io::Result<usize>> {
-        self.get_mut().unless_evicted(cx, |stream, cx| stream.poll_write(cx, buf))
-    }
-
-    fn poll_write_vectored(
-        self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-        bufs: &[io::IoSlice<'_>],
-    ) -> Poll<io::Result<usize>> {
-        self.get_mut().unless_evicted(cx, |stream, cx| stream.poll_write_vectored(cx, bufs))
-    }
-
-    fn is_write_vectored(&self) -> bool {
-        self.stream.is_write_vectored()
-    }
-
-    fn poll_flush(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        self.get_mut().unless_evicted(cx, AsyncWrite::poll_flush)
-    }
-
-    fn poll_shutdown(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        self.get_mut().unless_evicted(cx, AsyncWrite::poll_shutdown)
-    }
-}
-
-impl Connected for Evictable {
-    type ConnectInfo = Caller;
-
-    fn connect_info(&self) -> Caller {
-        self.caller.clone()
+        let evicted = caller.evicted.clone().cancelled_owned();
+        let interrupt = evicted.map(|()| io::ErrorKind::ConnectionAborted);
+        let mut connection = Interruptible::new(stream, caller.clone(), interrupt);
+        connection.on_read = Caller::note_traffic;
+        connection.closed = Some(caller.closed.clone().drop_guard());
+        self.open.push(caller);
+        connection
     }
 }
 
@@ -185,7 +116,7 @@ mod tests {
     use super::*;
 
     #[tokio::test]
-    async fn readers_and_then_the_longest_silent_are_closed_first() {
+    async fn readers_and_then_the_longest_idle_are_closed_first() {
         let [feed, command, monitor] =
             [Access::Admin, Access::Admin, Access::ReadOnly].map(|access| {
                 let caller = Caller::default();
@@ -194,9 +125,9 @@ mod tests {
             });
         feed.note_traffic();
         let callers = [feed, command, monitor];
-        let mut table = Table { open: callers.to_vec(), ..Table::default() };
+        let mut connections = Connections { open: callers.to_vec(), ..Connections::default() };
         for (most, expected) in [(3, [false, false, true]), (2, [false, true, true])] {
-            table.make_room(true, most).await;
+            connections.make_room(true, most).await;
             assert_eq!(callers.each_ref().map(|caller| caller.evicted.is_cancelled()), expected);
         }
     }

@@ -1,4 +1,4 @@
-//! Between API messages and consensus types.
+//! Conversions between API messages and consensus types.
 
 use std::fmt::Display;
 use std::str::FromStr;
@@ -67,15 +67,15 @@ impl TryFrom<&v1::OutPoint> for OutPoint {
 
 /// Leaves `raw` empty.
 impl From<&BlockIndexEntry> for v1::Header {
-    fn from(link: &BlockIndexEntry) -> Self {
+    fn from(entry: &BlockIndexEntry) -> Self {
         Self {
-            id: link.id.to_string(),
-            parent: if link.height == 0 { String::new() } else { link.parent.to_string() },
-            height: link.height,
-            slot: link.slot,
-            pool: link.pool.map(|pool| pool.to_string()).unwrap_or_default(),
-            bitcoin: link.bitcoin.map(Into::into),
-            trust: link.trust.to_string(),
+            id: entry.id.to_string(),
+            parent: if entry.height == 0 { String::new() } else { entry.parent.to_string() },
+            height: entry.height,
+            slot: entry.slot,
+            pool: entry.pool.map(|pool| pool.to_string()).unwrap_or_default(),
+            bitcoin: entry.bitcoin.map(Into::into),
+            trust: entry.trust.to_string(),
             raw: Vec::new(),
         }
     }

@@ -31,7 +31,8 @@ impl EndpointFile {
             return Ok(());
         }
         write_private(&self.0, address.as_bytes()).inspect_err(|_| {
-            // A symbolic link takes no block, so even on a full disk commands find the service.
+            // A symbolic link needs no disk block, so commands can find the service even on a full
+            // disk.
             if self.link_target().as_ref() != Some(&address) {
                 self.remove();
                 std::os::unix::fs::symlink(&address, &self.0).ok();
@@ -39,7 +40,7 @@ impl EndpointFile {
         })
     }
 
-    /// A file left behind only makes clients find the port closed.
+    /// Removes the file. A failure is harmless: clients then merely find the port closed.
     pub fn remove(&self) {
         fs::remove_file(&self.0).ok();
     }

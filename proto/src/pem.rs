@@ -5,7 +5,7 @@ use std::path::Path;
 
 use pulsar_host::{FileError, read_trimmed};
 
-/// The text of a PEM file, however an editor saved it.
+/// Reads a PEM file, tolerating the encodings and whitespace that editors add.
 pub(crate) fn read(path: &Path) -> Result<String, FileError> {
     let whole = |text: String| {
         let blocks = text.matches("-----BEGIN ").count();
@@ -18,7 +18,7 @@ pub(crate) fn read(path: &Path) -> Result<String, FileError> {
     read_trimmed(path).and_then(whole).map_err(FileError::at("read", path))
 }
 
-/// Why TLS refused a file. Only the innermost error says it.
+/// Why TLS refused a file. Only the innermost error has the reason.
 pub(crate) fn cause(error: &tonic::transport::Error) -> String {
     let error: &dyn std::error::Error = error;
     std::iter::successors(Some(error), |&error| error.source()).last().unwrap_or(error).to_string()

@@ -1,6 +1,6 @@
-//! The limits of a node's mempool that a wallet must keep to. `docs/network.md` lists them all.
+//! The mempool limits that both nodes and wallets use. `docs/network.md` lists all the limits.
 
-/// The most pending transactions that one may depend on.
+/// The most unconfirmed ancestors that a transaction may have.
 pub const MAX_ANCESTORS: usize = 100;
 
 /// The largest transaction that nodes relay, in bytes, where a block holds `block_size`.

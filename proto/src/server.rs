@@ -14,15 +14,15 @@ use tokio_util::sync::CancellationToken;
 use tonic::service::Routes;
 use tonic::transport::{self, Identity, ServerTlsConfig};
 
-use crate::auth::{Gate, guard};
+use crate::auth::{Authenticator, require_token};
 use crate::endpoint::EndpointFile;
 use crate::{DESCRIPTORS, connections, pem};
 
-/// How often a service sees that the files with its address and tokens are whole.
-const UPKEEP: Duration = Duration::from_secs(2);
+/// How often a service checks that the files with its address and tokens are intact.
+const FILE_CHECK_INTERVAL: Duration = Duration::from_secs(2);
 
-/// How long calls under way may take to finish at shutdown. Streams never do.
-const GRACE: Duration = Duration::from_secs(1);
+/// How long running calls get to finish at shutdown. Streams never finish, so they are cut off.
+const SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// A second address, for clients on other machines.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -62,10 +62,10 @@ pub enum ServeError {
     /// The token would cross a network in the clear.
     #[error("{0} is not a loopback address; other machines need the service's `tls` section")]
     NeedsTls(SocketAddr),
-    /// The address is taken, or not ours.
+    /// The address is in use, or does not belong to this machine.
     #[error("cannot listen on {0}: {1}; choose another address in pulsar.toml")]
     Listen(SocketAddr, io::Error),
-    /// A cookie, certificate or endpoint file.
+    /// A cookie, certificate or endpoint file cannot be used.
     #[error(transparent)]
     File(#[from] FileError),
     /// TLS was refused, or the listener broke.
@@ -88,7 +88,8 @@ impl Server {
     /// Binds the addresses and reads or makes the tokens in `dir`, the service's own directory,
     /// which the caller has locked. Port 0 takes any free port. Call it inside a tokio runtime.
     ///
-    /// A token or an address that cannot be written is only one of the [warnings](Self::warnings).
+    /// Failing to write a token or the address is not an error, but one of the
+    /// [warnings](Self::warnings).
     pub fn bind(
         dir: &Path,
         listen: SocketAddr,
@@ -101,7 +102,7 @@ impl Server {
         let (plain, address) = bind(listen)?;
         let tls = tls.map(bind_tls).transpose()?;
         let files = Files {
-            gate: Arc::new(Gate::new(dir)),
+            authenticator: Arc::new(Authenticator::new(dir)),
             endpoint: EndpointFile::of(dir),
             bind_faults: Vec::new(),
             warnings: watch::Sender::default(),
@@ -154,7 +155,8 @@ impl Server {
         self.address
     }
 
-    /// What keeps clients from the service at present. Each is logged when it appears.
+    /// The problems that may keep clients from reaching the service at present. Each is logged when
+    /// it first appears.
     pub fn warnings(&self) -> watch::Receiver<Vec<String>> {
         self.files.warnings.subscribe()
     }
@@ -176,7 +178,10 @@ impl Server {
             .add_service(reflection().build_v1()?)
             .add_service(reflection().build_v1alpha()?)
             .into_axum_router()
-            .layer(axum::middleware::from_fn_with_state(Arc::clone(&self.files.gate), guard));
+            .layer(axum::middleware::from_fn_with_state(
+                Arc::clone(&self.files.authenticator),
+                require_token,
+            ));
 
         let listeners = [(transport::Server::builder(), self.plain)].into_iter().chain(self.tls);
         let serving = futures::future::try_join_all(listeners.map(|(mut server, listener)| {
@@ -186,34 +191,39 @@ impl Server {
         }));
 
         self.files.refresh(Some(self.address));
-        let upkeep = async {
-            while shutdown.run_until_cancelled(tokio::time::sleep(UPKEEP)).await.is_some() {
+        let check_files = async {
+            while shutdown
+                .run_until_cancelled(tokio::time::sleep(FILE_CHECK_INTERVAL))
+                .await
+                .is_some()
+            {
                 self.files.refresh(Some(self.address));
             }
-            tokio::time::sleep(GRACE).await;
+            tokio::time::sleep(SHUTDOWN_TIMEOUT).await;
         };
         let result = tokio::select! {
             result = serving => result.map(drop),
-            () = upkeep => Ok(()),
+            () = check_files => Ok(()),
         };
         self.files.endpoint.remove();
         Ok(result?)
     }
 }
 
-/// The files through which clients reach a service. The bridge reaches the node through them, so
-/// a damaged one is written again at once.
+/// The files through which clients reach a service. The bridge needs the node's to claim and
+/// refund, so a damaged one is rewritten at the next check.
 struct Files {
-    gate: Arc<Gate>,
+    authenticator: Arc<Authenticator>,
     endpoint: EndpointFile,
     bind_faults: Vec<String>,
     warnings: watch::Sender<Vec<String>>,
 }
 
 impl Files {
-    /// The address is published only once the service answers there.
+    /// Repairs the files and updates the warnings. `address` is `None` until the service answers,
+    /// so that it is not published too early.
     fn refresh(&self, address: Option<SocketAddr>) {
-        let tokens = self.gate.refresh();
+        let tokens = self.authenticator.refresh();
         let endpoint = address.map(|address| self.endpoint.publish(address));
         let faults = tokens.into_iter().chain(endpoint).filter_map(Result::err);
         let faults = faults.map(|fault| format!("clients may not reach the service: {fault}"));
@@ -225,7 +235,7 @@ impl Files {
     }
 }
 
-/// Also returns the address, with the port that was taken.
+/// Binds a listener. Also returns its address, which has the actual port if port 0 was asked for.
 fn bind(address: SocketAddr) -> Result<(TcpListener, SocketAddr), ServeError> {
     let bind = || {
         let listener = std::net::TcpListener::bind(address)?;
