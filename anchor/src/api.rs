@@ -12,22 +12,22 @@ use pulsar_proto::v1::{
 use tokio::sync::{mpsc, oneshot, watch};
 use tonic::{Code, Request, Response, Status};
 
-use crate::follower::Following;
-use crate::poster::PostError;
+use crate::error::PostError;
+use crate::follower::FollowerStatus;
 use crate::posting;
 use crate::prover::Prover;
 
-/// After this, as when Core hangs, the status is that of the last round.
-const REFRESH_PATIENCE: Duration = Duration::from_secs(3);
+/// If a refresh takes longer, as when Core hangs, the status of the last round is returned.
+const REFRESH_TIMEOUT: Duration = Duration::from_secs(3);
 
 /// How long a command waits for a wallet that is catching up, as after a restore.
-const WALLET_WAIT: Duration = Duration::from_secs(30);
+const WALLET_TIMEOUT: Duration = Duration::from_secs(30);
 const WALLET_POLL: Duration = Duration::from_millis(250);
 
 pub struct Api {
-    pub following: watch::Receiver<Following>,
+    pub following: watch::Receiver<FollowerStatus>,
     pub posting: watch::Receiver<AnchorStatus>,
-    /// Closed when the anchor has no key.
+    /// Requests to the posting task. The channel is closed if the anchor has no key.
     pub requests: mpsc::Sender<posting::Request>,
     pub prover: Prover,
     pub server_warnings: watch::Receiver<Vec<String>>,
@@ -50,7 +50,9 @@ impl Api {
         let started = Instant::now();
         let outcome = loop {
             match self.ask(&request).await {
-                Some(Err(error)) if error.is_catching_up() && started.elapsed() < WALLET_WAIT => {
+                Some(Err(error))
+                    if error.is_catching_up() && started.elapsed() < WALLET_TIMEOUT =>
+                {
                     tokio::time::sleep(WALLET_POLL).await;
                 }
                 outcome => break outcome,
@@ -79,8 +81,8 @@ impl Anchor for Api {
         _: Request<GetAnchorStatusRequest>,
     ) -> Result<Response<AnchorStatus>, Status> {
         let refresh = self.ask(posting::Request::Refresh);
-        let stale = tokio::time::timeout(REFRESH_PATIENCE, refresh).await.is_err();
-        let Following { view, obstacle } = self.following.borrow().clone();
+        let stale = tokio::time::timeout(REFRESH_TIMEOUT, refresh).await.is_err();
+        let FollowerStatus { view, obstacle } = self.following.borrow().clone();
         let mut posting = self.posting.borrow().clone();
         posting.warnings.extend_from_slice(&self.server_warnings.borrow());
         Ok(Response::new(AnchorStatus {
@@ -113,13 +115,12 @@ impl Anchor for Api {
         request: Request<ProveTransactionRequest>,
     ) -> Result<Response<TransactionProof>, Status> {
         let txid = parse_field("txid", &request.get_ref().txid)?;
-        let proof =
-            self.prover.clone().prove(txid).await.map_err(
-                |status| match std::error::Error::source(&status) {
-                    Some(_) => Status::unavailable(PostError::Node(status).to_string()),
-                    None => status,
-                },
-            )?;
+        // A status with a source is a failure to reach the node, and not an answer from it.
+        let explain = |status: Status| match std::error::Error::source(&status) {
+            Some(_) => Status::unavailable(PostError::Node(status).to_string()),
+            None => status,
+        };
+        let proof = self.prover.clone().prove(txid).await.map_err(explain)?;
         let file =
             serde_json::to_vec_pretty(&proof).map_err(|e| Status::internal(e.to_string()))?;
         Ok(Response::new(TransactionProof { file }))

@@ -1,4 +1,5 @@
-//! Checkpoints as Bitcoin transactions carry them (section 8), and Bitcoin's types as the protocol's.
+//! How a Bitcoin transaction carries a checkpoint (section 8), and conversion of Bitcoin's hashes
+//! to the byte order that the protocol uses.
 
 use bitcoin::hashes::{Hash, sha256d};
 use bitcoin::opcodes::all::{OP_PUSHBYTES_49, OP_RETURN};
@@ -13,7 +14,8 @@ pub fn checkpoint_output(checkpoint: Checkpoint, genesis: BlockId) -> TxOut {
     TxOut { value: Amount::ZERO, script_pubkey: ScriptBuf::from_bytes(script) }
 }
 
-/// A transaction's checkpoint for this network: the first output that is exactly one.
+/// The checkpoint in the first output of a transaction that is exactly a checkpoint of this
+/// network.
 pub fn checkpoint_in(transaction: &Transaction, genesis: BlockId) -> Option<Checkpoint> {
     transaction.output.iter().find_map(|output| {
         let payload = output.script_pubkey.as_bytes().strip_prefix(&SCRIPT_START)?;
@@ -21,15 +23,15 @@ pub fn checkpoint_in(transaction: &Transaction, genesis: BlockId) -> Option<Chec
     })
 }
 
-/// A block hash or txid with its bytes in the printed order.
-pub fn printed(hash: impl Into<sha256d::Hash>) -> BitcoinHash {
+/// A block hash or txid with its bytes in the order in which Bitcoin Core displays them.
+pub fn to_display_order(hash: impl Into<sha256d::Hash>) -> BitcoinHash {
     let mut bytes = hash.into().to_byte_array();
     bytes.reverse();
     BitcoinHash(bytes)
 }
 
-/// The inverse of [`printed`].
-pub fn native<T: From<sha256d::Hash>>(BitcoinHash(mut bytes): BitcoinHash) -> T {
+/// The inverse of [`to_display_order`].
+pub fn from_display_order<T: From<sha256d::Hash>>(BitcoinHash(mut bytes): BitcoinHash) -> T {
     bytes.reverse();
     sha256d::Hash::from_byte_array(bytes).into()
 }
@@ -78,7 +80,7 @@ pub(crate) mod tests {
     #[test]
     fn a_hash_prints_the_same_in_both_types() {
         let hash = BlockHash::hash(b"a block");
-        assert_eq!(printed(hash).to_string(), hash.to_string());
-        assert_eq!(native::<BlockHash>(printed(hash)), hash);
+        assert_eq!(to_display_order(hash).to_string(), hash.to_string());
+        assert_eq!(from_display_order::<BlockHash>(to_display_order(hash)), hash);
     }
 }

@@ -1,7 +1,7 @@
 //! Keeping the node's view of Bitcoin equal to Bitcoin Core's best chain (section 7).
 //!
-//! The view lives in the node alone. Each step compares it with Core afresh, so a restart of any of
-//! the three, or a reorg while one was down, is no special case.
+//! Only the node stores the view. Each step compares it with Core afresh, so neither a restart of
+//! the node, the anchor or Core nor a reorg while one was down is a special case.
 
 use std::convert::Infallible;
 use std::time::{Duration, Instant};
@@ -17,15 +17,16 @@ use tokio_stream::wrappers::ReceiverStream;
 use tonic::Status;
 use tracing::{info, warn};
 
+use crate::blocking::blocking;
+use crate::error::Error;
 use crate::reader::read_after;
-use crate::{Error, blocking};
 
 const POLL: Duration = Duration::from_millis(250);
 const HEARTBEAT: Duration = Duration::from_secs(5);
 
-/// How the following goes.
+/// The tip of the node's view, and what keeps it from following Bitcoin, if anything.
 #[derive(Clone, Debug, Default, PartialEq)]
-pub struct Following {
+pub struct FollowerStatus {
     pub view: Option<BlockRef>,
     pub obstacle: Option<String>,
 }
@@ -39,7 +40,7 @@ enum Obstacle {
     Core(#[from] pulsar_mainchain::Error),
     #[error("{}", AnchorStatus::CORE_CATCHING_UP)]
     CoreBehind,
-    /// The blocks that it has are still followed.
+    /// Core is well behind its own headers. The blocks that it does have are still followed.
     #[error(
         "{}: it is behind its own headers; if that lasts, check its peers and its disk",
         AnchorStatus::CORE_CATCHING_UP
@@ -49,7 +50,7 @@ enum Obstacle {
     OtherChain(BlockRef),
 }
 
-/// What one look at Bitcoin Core comes to.
+/// The result of comparing the view with Bitcoin Core once.
 struct Step {
     update: BitcoinUpdate,
     /// Set if the update takes blocks out of the view.
@@ -70,11 +71,11 @@ pub struct Follower {
     pub feed: BitcoinFeedClient<Connection>,
     pub genesis: BlockId,
     pub start: BlockRef,
-    pub report: watch::Sender<Following>,
+    pub report: watch::Sender<FollowerStatus>,
 }
 
 impl Follower {
-    /// Ends only if the first Bitcoin Core to answer is on the wrong chain.
+    /// Follows Bitcoin. It returns only if Core turns out to be on the wrong chain at start-up.
     pub async fn run(mut self) -> Result<Infallible, Error> {
         self.check_chain().await?;
         loop {
@@ -86,11 +87,10 @@ impl Follower {
 
     async fn check_chain(&self) -> Result<(), Error> {
         let start = self.start;
+        let start_hash =
+            move |core: &Client| core.chain_info().and_then(|_| core.block_hash(start.height));
         loop {
-            match self
-                .ask(move |core| core.chain_info().and_then(|_| core.block_hash(start.height)))
-                .await
-            {
+            match self.with_core(start_hash).await {
                 Ok(Some(hash)) if hash != start.hash => return Err(Error::OtherChain(start)),
                 Ok(_) => return Ok(()),
                 Err(error @ pulsar_mainchain::Error::WrongNetwork { .. }) => {
@@ -127,7 +127,8 @@ impl Follower {
                 self.report
                     .send_if_modified(|report| std::mem::replace(&mut report.view, view) != view);
             }
-            // Only now, since an update that the node refuses is made again at every poll.
+            // Log only after the node has accepted the update. A refused one is repeated at every
+            // poll.
             if let Some(fork_height) = fork_height {
                 info!(fork_height, "Bitcoin has reorganised");
             }
@@ -135,14 +136,14 @@ impl Follower {
             if !moves {
                 tokio::select! {
                     () = sleep(POLL) => {}
-                    unasked = answers.message() => return Err(unasked.err().unwrap_or_else(ended)),
+                    unexpected = answers.message() => return Err(unexpected.err().unwrap_or_else(ended)),
                 }
             }
         }
     }
 
     async fn next_step(&mut self, view: Option<BlockRef>) -> Result<Step, Obstacle> {
-        let status = self.ask(Client::chain_status).await?;
+        let status = self.with_core(Client::chain_status).await?;
         let mut step = self.step_to_tip(status.info, view).await?;
         if status.lags() {
             step.update.set_core(CoreState::CatchingUp);
@@ -163,10 +164,12 @@ impl Follower {
         }
         let (base, dropped) = self.find_fork(info).await?;
         let genesis = self.genesis;
-        let batch = self.ask(move |core| read_after(core, base, genesis)).await?;
-        // A Core that has lost blocks, or not fetched them yet, says nothing against them.
+        let batch = self.with_core(move |core| read_after(core, base, genesis)).await?;
+        // Core has nothing to put in place of the view's next block. That is a reorg only if Core
+        // knows that block to be off its best chain, and not if it has lost it or is still
+        // fetching.
         if let Some(dropped) = dropped.filter(|_| batch.blocks.is_empty()) {
-            let known = self.ask(move |core| core.placement(dropped.hash)).await?;
+            let known = self.with_core(move |core| core.placement(dropped.hash)).await?;
             if info.expects_blocks || known.is_none_or(|place| place.confirmations > 0) {
                 return Err(Obstacle::CoreBehind);
             }
@@ -190,7 +193,9 @@ impl Follower {
             let page = self.feed.list_view(request).await?.into_inner().blocks;
             for block in &page {
                 let block = block_ref(block)?;
-                if self.ask(move |core| core.block_hash(block.height)).await? == Some(block.hash) {
+                if self.with_core(move |core| core.block_hash(block.height)).await?
+                    == Some(block.hash)
+                {
                     // Core may have grown since `info`, and the view may go higher than we asked.
                     if block.height > info.tip.height {
                         return Err(Obstacle::CoreBehind);
@@ -206,12 +211,12 @@ impl Follower {
         }
     }
 
-    async fn ask<T: Send + 'static>(
+    async fn with_core<T: Send + 'static>(
         &self,
-        question: impl FnOnce(&Client) -> T + Send + 'static,
+        work: impl FnOnce(&Client) -> T + Send + 'static,
     ) -> T {
         let core = self.core.clone();
-        blocking(move || question(&core)).await
+        blocking(move || work(&core)).await
     }
 
     fn set_obstacle(&self, obstacle: Option<Obstacle>) {

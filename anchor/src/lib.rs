@@ -1,17 +1,45 @@
-//! The anchor service: it streams Bitcoin's blocks, reorgs and checkpoints to a node, and posts
-//! checkpoints if it has funds. Section numbers refer to `docs/protocol.md`.
+//! The anchor service, which connects a Pulsar node to Bitcoin. Section numbers refer to
+//! `docs/protocol.md`.
+//!
+//! [`run`] does three jobs:
+//!
+//! - It streams Bitcoin's blocks, reorgs and checkpoints from Bitcoin Core to the node.
+//! - If it has a funded wallet, it posts a checkpoint of the node's tip whenever one is due.
+//! - It builds a [`Proof`] that a Pulsar transaction existed by the time of a Bitcoin block. Anyone
+//!   can check that with [`Proof::verify`] and a Bitcoin node.
+//!
+//! # Example
+//!
+//! A checkpoint is an `OP_RETURN` output, so any Bitcoin wallet can post one:
+//!
+//! ```
+//! use pulsar_anchor::checkpoint_output;
+//! use pulsar_consensus::{BlockId, Checkpoint};
+//!
+//! let genesis = BlockId([0xab; 32]);
+//! let checkpoint = Checkpoint { height: 7, block: BlockId([0xcd; 32]) };
+//! let output = checkpoint_output(checkpoint, genesis);
+//! assert!(output.script_pubkey.is_op_return());
+//!
+//! // The payload follows `OP_RETURN` and its length. Only nodes of the same network accept it.
+//! let payload = &output.script_pubkey.as_bytes()[2..];
+//! assert_eq!(Checkpoint::from_payload(payload, genesis), Some(checkpoint));
+//! assert_eq!(Checkpoint::from_payload(payload, BlockId([0xef; 32])), None);
+//! ```
 
 mod api;
+mod blocking;
 mod config;
 mod encoding;
+mod error;
 mod follower;
+mod payments;
 mod poster;
 mod posting;
 mod proof;
 mod prover;
 mod reader;
 mod schedule;
-mod sweep;
 
 use std::future::pending;
 use std::path::PathBuf;
@@ -19,17 +47,18 @@ use std::sync::Arc;
 
 use bitcoin::bip32::Xpriv;
 use pulsar_consensus::Network;
-use pulsar_host::{Clock, DirectoryLock, FileError, LockError};
-use pulsar_mainchain::{BlockRef, Client, Wallet, WalletError};
+use pulsar_host::{Clock, DirectoryLock};
+use pulsar_mainchain::{BlockRef, Client, Wallet};
 use pulsar_proto::v1::anchor_server::AnchorServer;
 use pulsar_proto::v1::bitcoin_feed_client::BitcoinFeedClient;
-use pulsar_proto::{ServeError, Server, Target};
+use pulsar_proto::{Server, Target};
 use tokio::sync::{mpsc, watch};
 use tokio_util::sync::CancellationToken;
 use tonic::service::Routes;
 
 pub use self::config::{Config, ConfigError};
 pub use self::encoding::checkpoint_output;
+pub use self::error::Error;
 pub use self::proof::{Proof, ProofError, Proven};
 
 /// What an anchor runs on.
@@ -42,7 +71,7 @@ pub struct Setup {
     pub bitcoin: pulsar_mainchain::Config,
     /// The Pulsar network.
     pub network: Network,
-    /// Times the schedule and the budget.
+    /// The clock for the schedule and the daily budget.
     pub clock: Clock,
     /// The BIP86 account that pays for checkpoints. Without one the anchor only watches.
     pub account: Option<Xpriv>,
@@ -50,42 +79,16 @@ pub struct Setup {
     pub node: Target,
 }
 
-/// Why an anchor does not run. The operator must act; anything that can pass is waited out.
-#[derive(Debug, thiserror::Error)]
-#[expect(missing_docs, reason = "the messages say it")]
-pub enum Error {
-    #[error("this network stands alone, without Bitcoin, so it needs no anchor")]
-    StandAlone,
-    #[error(transparent)]
-    WrongNetwork(pulsar_mainchain::Error),
-    #[error(
-        "Bitcoin Core's chain does not hold this network's start block, {} at height {}; set \
-         rpc_url in the [bitcoin] section of pulsar.toml to a node on the right chain",
-        .0.hash, .0.height
-    )]
-    OtherChain(BlockRef),
-    #[error(transparent)]
-    Config(#[from] ConfigError),
-    #[error(transparent)]
-    BitcoinConfig(#[from] pulsar_mainchain::ConfigError),
-    #[error(transparent)]
-    Lock(#[from] LockError),
-    #[error(transparent)]
-    File(#[from] FileError),
-    #[error(transparent)]
-    Wallet(#[from] WalletError),
-    #[error(transparent)]
-    Serve(#[from] ServeError),
-}
-
-/// Runs until `shutdown`. The node and Bitcoin Core may come and go.
+/// Runs the anchor until `shutdown`. It keeps running while the node or Bitcoin Core is down.
 pub async fn run(setup: Setup, shutdown: CancellationToken) -> Result<(), Error> {
     let Setup { dir, config, bitcoin, network, clock, account, node } = setup;
     config.check()?;
     let mainchain = network.file().bitcoin.ok_or(Error::StandAlone)?;
     let chain = pulsar_proto::bitcoin_network(mainchain.network);
-    let start =
-        BlockRef { height: mainchain.start.height, hash: encoding::native(mainchain.start.hash) };
+    let start = BlockRef {
+        height: mainchain.start.height,
+        hash: encoding::from_display_order(mainchain.start.hash),
+    };
     let genesis = network.genesis_id();
     let core = Client::new(&bitcoin, chain)?;
 
@@ -107,7 +110,7 @@ pub async fn run(setup: Setup, shutdown: CancellationToken) -> Result<(), Error>
     let posting = wallet.map(|wallet| {
         let poster = poster::Poster::new(core.clone(), wallet, chain, config.clone(), genesis);
         let (poster, node) = (Arc::new(poster.into()), node.clone());
-        posting::Posting { poster, node, network, config, clock, report }
+        posting::PostingTask { poster, node, network, config, clock, report }
             .run(inbox, following.clone())
     });
     let posting = async {
@@ -124,17 +127,5 @@ pub async fn run(setup: Setup, shutdown: CancellationToken) -> Result<(), Error>
         served = server.serve(Routes::new(AnchorServer::new(api)), shutdown) => Ok(served?),
         Err(error) = follower.run() => Err(error),
         never = posting => match never {},
-    }
-}
-
-/// Runs a call to Bitcoin Core or the disk off the async threads.
-async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
-    match tokio::task::spawn_blocking(work).await {
-        Ok(done) => done,
-        Err(error) => match error.try_into_panic() {
-            Ok(panic) => std::panic::resume_unwind(panic),
-            // The runtime is shutting down.
-            Err(_) => pending().await,
-        },
     }
 }

@@ -1,104 +1,41 @@
-//! Paying for checkpoints.
+//! Signing and sending checkpoints, and sweeping the funds that pay for them.
 //!
-//! The wallet holds one payment, our last checkpoint. While that is pending, every newer checkpoint
-//! replaces it and so spends the same coin: whatever is killed or evicted, only one is paid for.
+//! The wallet holds only our latest checkpoint. While that is pending, each newer checkpoint
+//! replaces it by spending the same coin. So at most one of them is paid for, even after a crash or
+//! an eviction from the mempool.
 
 use std::time::{Duration, Instant};
 
-use bitcoin::{Amount, FeeRate, Transaction};
+use bitcoin::{Amount, FeeRate};
 use pulsar_consensus::{BitcoinRef, BlockId, Checkpoint};
 use pulsar_mainchain::{
-    Broadcast, Client, HistoryEntry, Payment, PaymentState, SendError, UriError, Wallet,
-    WalletError,
+    Client, HistoryEntry, Payment, PaymentRequest, PaymentState, Wallet, WalletError,
 };
-use pulsar_proto::v1::{AnchorFunds, AnchorStatus, PostedCheckpoint};
+use pulsar_proto::v1::{AnchorFunds, PostedCheckpoint, SweptFunds};
 use tracing::info;
 
-use crate::Config;
-use crate::encoding::{checkpoint_in, checkpoint_output, printed};
-use crate::schedule::Outlook;
+use crate::config::Config;
+use crate::encoding::{checkpoint_in, checkpoint_output, to_display_order};
+use crate::error::PostError;
+use crate::payments::{CHECKPOINT, SWEEP, pending, rebroadcast, rebroadcast_sweep, review_sweep};
+use crate::schedule::NodeSnapshot;
 
-/// The label of that payment.
-pub const CHECKPOINT: &str = "checkpoint";
-/// One taproot input, the `OP_RETURN` and change.
+/// The size of a checkpoint transaction: one taproot input, the `OP_RETURN` and change.
 const CHECKPOINT_VSIZE: u64 = 171;
 /// How long one round may spend on reading blocks.
 const SYNC_TIME: Duration = Duration::from_secs(10);
 const DAY: u64 = 24 * 60 * 60;
-
-/// Why a checkpoint or a sweep was not sent. Each passes once its cause does.
-#[derive(Debug, thiserror::Error)]
-pub enum PostError {
-    #[error("the anchor has no coin that can pay for a checkpoint; send bitcoin to {0}")]
-    NoFunds(bitcoin::Address),
-    #[error(
-        "the daily budget has {0} sats left, too few for this checkpoint; wait, or raise \
-         daily_budget_sats in the [anchor] section of pulsar.toml"
-    )]
-    OverBudget(u64),
-    #[error(
-        "the checkpoint needs more than {0} sat/vB; wait for fees to fall, or raise max_fee_rate in \
-         the [anchor] section of pulsar.toml"
-    )]
-    OverCap(u32),
-    #[error(
-        "the anchor's wallet is still reading Bitcoin's blocks, or searching for its coins; try \
-         again shortly"
-    )]
-    Behind,
-    #[error("a new Bitcoin block has spent the checkpoint's coin; try again")]
-    CoinSpent,
-    #[error("Bitcoin Core refuses the checkpoint ({0}); it is saved and will be sent again")]
-    Refused(String),
-    #[error("{0}; the checkpoint is saved, may have been sent, and will be sent again")]
-    PossiblySent(pulsar_mainchain::Error),
-    #[error("{}: {}", AnchorStatus::NODE_SILENT, .0.message())]
-    Node(#[from] tonic::Status),
-    #[error(transparent)]
-    Clock(#[from] pulsar_host::FileError),
-    #[error(transparent)]
-    Core(#[from] pulsar_mainchain::Error),
-    #[error(transparent)]
-    Wallet(#[from] WalletError),
-    #[error(transparent)]
-    Payee(#[from] UriError),
-    #[error("a sweep pays everything, and this URI names an amount; give the address alone")]
-    AmountInSweep,
-    #[error(
-        "the fee rate is above {0} sat/vB, the max_fee_rate in the [anchor] section of pulsar.toml"
-    )]
-    SweepOverCap(u32),
-    #[error(transparent)]
-    Sweep(#[from] SendError),
-}
-
-impl PostError {
-    /// Whether the wallet only needs more time. Nothing was signed.
-    pub fn is_catching_up(&self) -> bool {
-        match self {
-            Self::Wallet(WalletError::Core(error)) => error.is_scan_in_progress(),
-            other => matches!(other, Self::Behind),
-        }
-    }
-
-    /// Whether it is a fault that needs the operator, and not a wait or a limit.
-    pub fn lasts(&self) -> bool {
-        match self {
-            _ if self.is_catching_up() => false,
-            Self::Refused(_) | Self::PossiblySent(_) => true,
-            other => matches!(other, Self::Clock(_) | Self::Core(_) | Self::Wallet(_)),
-        }
-    }
-}
+/// The highest fee of a sweep, whatever the rate and however many coins it takes.
+const MAX_SWEEP_FEE: Amount = Amount::from_sat(1_000_000);
 
 pub struct Poster {
     pub core: Client,
-    pub wallet: Wallet,
-    pub network: bitcoin::Network,
-    pub config: Config,
+    wallet: Wallet,
+    network: bitcoin::Network,
+    config: Config,
     genesis: BlockId,
     /// The last estimate, between the floor and the cap.
-    pub rate: FeeRate,
+    rate: FeeRate,
     sweep_warning: Option<String>,
 }
 
@@ -115,7 +52,8 @@ impl Poster {
         Self { core, wallet, network, config, genesis, rate, sweep_warning: None }
     }
 
-    /// Reads Bitcoin, and returns the block that our last checkpoint names.
+    /// Syncs the wallet and updates the fee estimate. Returns the block that our last checkpoint
+    /// names.
     pub fn sync(&mut self) -> Result<Option<Checkpoint>, PostError> {
         let (started, mut read) = (Instant::now(), self.wallet.tip());
         while !self.wallet.sync(&self.core)? {
@@ -125,8 +63,8 @@ impl Poster {
             read = self.wallet.tip();
         }
         self.core.check_calls()?;
-        self.review_sweep()?;
-        self.sweep_warning = self.resend_sweep();
+        review_sweep(&mut self.wallet)?;
+        self.sweep_warning = rebroadcast_sweep(&self.core, &self.wallet);
         let (floor, cap) =
             (per_vbyte(self.config.min_fee_rate), per_vbyte(self.config.max_fee_rate));
         self.rate = self.core.fee_rate(self.config.target_blocks, floor, cap)?;
@@ -140,32 +78,60 @@ impl Poster {
         }
     }
 
-    /// Posts what is due, bumps what pays too little, and sends again what the mempool has lost.
-    pub fn tend(&mut self, outlook: &Outlook) -> Result<(), PostError> {
-        // Until the node has read the same blocks, it may not know of a checkpoint in them.
+    /// One round of the schedule: posts a checkpoint if one is due, bumps one that pays too little,
+    /// and sends again one that the mempool has lost.
+    pub fn run_schedule(&mut self, snapshot: &NodeSnapshot) -> Result<(), PostError> {
+        // Sign only while the node and the wallet are at the same Bitcoin block. Otherwise the node
+        // may not know of a checkpoint that has already confirmed.
         let read = self.wallet.tip();
-        let agreed = Some(BitcoinRef { height: read.height, hash: printed(read.hash) });
-        let due = self.config.schedule && outlook.is_due(self.config.interval_seconds);
-        let underpaid = self.pending(CHECKPOINT).is_some_and(|ours| ours.fee < fee_at(self.rate));
-        let wanted = due || (underpaid && outlook.ours_is_needed() && !outlook.unsettled);
-        let signed = if wanted && outlook.bitcoin == agreed { self.sign(outlook) } else { Ok(()) };
+        let agreed = Some(BitcoinRef { height: read.height, hash: to_display_order(read.hash) });
+        let due = self.config.schedule && snapshot.is_due(self.config.interval_seconds);
+        let underpaid =
+            pending(&self.wallet, CHECKPOINT).is_some_and(|ours| ours.fee < fee_at(self.rate));
+        let wanted =
+            due || (underpaid && snapshot.ours_is_needed() && !snapshot.syncing_or_in_alarm);
+        let signed =
+            if wanted && snapshot.bitcoin == agreed { self.sign(snapshot) } else { Ok(()) };
         self.send().and(signed)
     }
 
     /// Checkpoints the tip, due or not.
-    pub fn post(&mut self, outlook: &Outlook) -> Result<PostedCheckpoint, PostError> {
-        let named = self
-            .pending(CHECKPOINT)
+    pub fn post(&mut self, snapshot: &NodeSnapshot) -> Result<PostedCheckpoint, PostError> {
+        let named = pending(&self.wallet, CHECKPOINT)
             .and_then(|ours| checkpoint_in(&ours.transaction, self.genesis));
-        if named != Some(outlook.tip) {
-            self.sign(outlook)?;
+        if named != Some(snapshot.tip) {
+            self.sign(snapshot)?;
         }
         self.send()?;
         self.pending_checkpoint().ok_or(PostError::Behind)
     }
 
+    /// Pays every confirmed coin to `payee`, in place of any pending checkpoint or sweep.
+    pub fn sweep(&mut self, payee: &str, rate: Option<FeeRate>) -> Result<SweptFunds, PostError> {
+        let payee = PaymentRequest::parse(payee)?;
+        let script = payee.address_on(self.network)?.script_pubkey();
+        if payee.amount.is_some() {
+            return Err(PostError::AmountInSweep);
+        } else if rate.is_some_and(|rate| rate > per_vbyte(self.config.max_fee_rate)) {
+            return Err(PostError::SweepOverCap(self.config.max_fee_rate));
+        }
+        self.sync()?;
+        let earlier = self.wallet.payment(SWEEP);
+        if earlier.is_some_and(|earlier| earlier.state != PaymentState::Pending) {
+            self.wallet.forget(SWEEP)?;
+        }
+        let rate = rate.unwrap_or(self.rate);
+        let sweep = self.wallet.sweep(&self.core, SWEEP, &script, rate, MAX_SWEEP_FEE)?;
+        self.wallet.send(&self.core, &sweep)?;
+        Ok(SweptFunds {
+            txid: sweep.transaction.compute_txid().to_string(),
+            amount_sats: sweep.transaction.output.iter().map(|output| output.value.to_sat()).sum(),
+            fee_sats: sweep.fee.to_sat(),
+        })
+    }
+
     pub fn pending_checkpoint(&self) -> Option<PostedCheckpoint> {
-        let Payment { transaction, fee, .. } = self.pending(CHECKPOINT)?;
+        let Payment { transaction, fee, .. } = pending(&self.wallet, CHECKPOINT)?;
         let Checkpoint { height, block } = checkpoint_in(&transaction, self.genesis)?;
         Some(PostedCheckpoint {
             txid: transaction.compute_txid().to_string(),
@@ -194,24 +160,21 @@ impl Poster {
         }
     }
 
-    /// What needs the operator, besides an obstacle.
+    /// The problems that need the operator, apart from the posting obstacle.
     pub fn warnings(&self) -> Vec<String> {
         self.wallet.warnings().into_iter().chain(self.sweep_warning.clone()).collect()
     }
 
-    pub fn pending(&self, label: &str) -> Option<Payment> {
-        self.wallet.payment(label).filter(|ours| ours.state == PaymentState::Pending)
-    }
-
     /// Saves a checkpoint of the tip, at the estimated rate or as near it as the limits allow.
-    fn sign(&mut self, outlook: &Outlook) -> Result<(), PostError> {
-        let pending = self.pending(CHECKPOINT);
-        // No more than one coin holds, so that the transaction never grows by a second input.
+    fn sign(&mut self, snapshot: &NodeSnapshot) -> Result<(), PostError> {
+        let pending = pending(&self.wallet, CHECKPOINT);
+        // The fee is limited to the value of one coin, so that the transaction never needs a second
+        // input.
         let coin = match &pending {
             Some(ours) => ours.transaction.output.iter().fold(ours.fee, |sum, out| sum + out.value),
             None => self.wallet.largest_coin(),
         };
-        let budget = self.budget_left(outlook.now);
+        let budget = self.budget_left(snapshot.now);
         let limit = fee_at(per_vbyte(self.config.max_fee_rate)).min(budget).min(coin);
         let affordable = FeeRate::from_sat_per_kwu(limit.to_sat() * 250 / CHECKPOINT_VSIZE);
         let rate = self.rate.min(affordable).max(per_vbyte(self.config.min_fee_rate));
@@ -219,10 +182,10 @@ impl Poster {
         if pending.is_none() && self.wallet.payment(CHECKPOINT).is_some() {
             self.wallet.forget(CHECKPOINT)?;
         }
-        let outputs = [checkpoint_output(outlook.tip, self.genesis)];
+        let outputs = [checkpoint_output(snapshot.tip, self.genesis)];
         match self.wallet.pay(&self.core, CHECKPOINT, &outputs, rate, limit) {
             Ok(Payment { transaction, fee, .. }) => {
-                let (txid, height) = (transaction.compute_txid(), outlook.tip.height);
+                let (txid, height) = (transaction.compute_txid(), snapshot.tip.height);
                 info!(%txid, height, fee = fee.to_sat(), replaces = pending.is_some(), "checkpoint signed");
                 Ok(())
             }
@@ -235,7 +198,7 @@ impl Poster {
                 if is_too_small && pending.is_some() && self.wallet.largest_coin() > coin {
                     info!("the pending checkpoint has outgrown its coin and is given up");
                     self.wallet.forget(CHECKPOINT)?;
-                    return self.sign(outlook);
+                    return self.sign(snapshot);
                 }
                 Err(if is_too_small {
                     PostError::NoFunds(self.wallet.address())
@@ -258,31 +221,10 @@ impl Poster {
         Amount::from_sat(self.config.daily_budget_sats.saturating_sub(spent))
     }
 
-    /// Sees that a pending checkpoint is in Core's mempool.
+    /// Makes sure that a pending checkpoint is in Core's mempool.
     pub fn send(&self) -> Result<(), PostError> {
-        self.pending(CHECKPOINT).map_or(Ok(()), |ours| self.resend(&ours.transaction))
-    }
-
-    pub fn resend(&self, transaction: &Transaction) -> Result<(), PostError> {
-        // Core announces a transaction to its peers anew each time that it is sent.
-        let coin = transaction.input.first().map(|input| input.previous_output);
-        let known = coin.and_then(|coin| self.core.mempool_spender(coin).ok()).flatten();
-        if known.is_some_and(|known| known.compute_txid() == transaction.compute_txid()) {
-            return Ok(());
-        }
-        let answer =
-            self.core.broadcast(transaction).map_err(|error| match error.forbidden_call() {
-                Some(_) => PostError::Core(error),
-                None => PostError::PossiblySent(error),
-            });
-        let reason = match answer? {
-            Broadcast::Accepted => return Ok(()),
-            Broadcast::FeeTooLow => "its fee is too low for the mempool".to_owned(),
-            Broadcast::InputsMissing => return Err(PostError::CoinSpent),
-            Broadcast::NotFinal => "it is not final".to_owned(),
-            Broadcast::Refused(reason) => reason,
-        };
-        Err(PostError::Refused(reason))
+        pending(&self.wallet, CHECKPOINT)
+            .map_or(Ok(()), |ours| rebroadcast(&self.core, &ours.transaction))
     }
 }
 
@@ -290,7 +232,7 @@ fn fees_since(history: &[HistoryEntry], time: u64) -> u64 {
     history.iter().filter(|entry| entry.time > time).map(|entry| entry.fee.to_sat()).sum()
 }
 
-pub fn per_vbyte(sats: u32) -> FeeRate {
+fn per_vbyte(sats: u32) -> FeeRate {
     FeeRate::from_sat_per_vb_u32(sats)
 }
 

@@ -17,15 +17,17 @@ use tokio::sync::{mpsc, oneshot, watch};
 use tonic::Status;
 use tracing::{info, warn};
 
-use crate::follower::Following;
-use crate::poster::{PostError, Poster};
-use crate::schedule::{Dated, Outlook};
-use crate::{Config, blocking};
+use crate::blocking::blocking;
+use crate::config::Config;
+use crate::error::PostError;
+use crate::follower::FollowerStatus;
+use crate::poster::Poster;
+use crate::schedule::{DatedBlock, NodeSnapshot};
 
-const ROUND: Duration = Duration::from_secs(2);
+const ROUND_INTERVAL: Duration = Duration::from_secs(2);
 
 pub enum Request {
-    /// Answered once the report is fresh.
+    /// Runs a round now. It is answered once the report has been updated.
     Refresh(oneshot::Sender<()>),
     Post(oneshot::Sender<Result<PostedCheckpoint, PostError>>),
     Sweep {
@@ -35,36 +37,36 @@ pub enum Request {
     },
 }
 
-pub struct Posting {
+pub struct PostingTask {
     pub poster: Arc<Mutex<Poster>>,
     pub node: NodeClient<Connection>,
     pub network: Network,
     pub config: Config,
     pub clock: Clock,
-    /// All but the follower's fields.
+    /// The anchor's status, without the fields that the follower supplies.
     pub report: watch::Sender<AnchorStatus>,
 }
 
-impl Posting {
+impl PostingTask {
     pub async fn run(
         mut self,
         mut requests: mpsc::Receiver<Request>,
-        mut following: watch::Receiver<Following>,
+        mut following: watch::Receiver<FollowerStatus>,
     ) -> Infallible {
         self.publish(None, None).await;
         let mut request = None;
         loop {
-            let outlook = self.look().await;
-            let seen = outlook.as_ref().ok().copied();
-            let mut pause = ROUND;
+            let snapshot = self.refresh().await;
+            let seen = snapshot.as_ref().ok().copied();
+            let mut pause = ROUND_INTERVAL;
             match request {
-                // Whoever gave up waiting must not be charged later.
+                // A caller that has stopped waiting must not have its payment made later.
                 Some(Request::Post(answer)) if !answer.is_closed() => {
-                    let mut posted = self.act(outlook, Poster::post).await;
+                    let mut posted = self.act(snapshot, Poster::post).await;
                     // The checkpoint that it was to replace has just confirmed.
                     if matches!(posted, Err(PostError::CoinSpent)) {
-                        let outlook = self.look().await;
-                        posted = self.act(outlook, Poster::post).await;
+                        let snapshot = self.refresh().await;
+                        posted = self.act(snapshot, Poster::post).await;
                     }
                     self.publish(seen, posted.as_ref().err()).await;
                     answer.send(posted).ok();
@@ -74,9 +76,9 @@ impl Posting {
                     pause = Duration::ZERO;
                 }
                 request => {
-                    let obstacle = self.act(outlook, Poster::tend).await.err();
+                    let obstacle = self.act(snapshot, Poster::run_schedule).await.err();
                     if matches!(obstacle, Some(PostError::Behind)) {
-                        pause = ROUND / 10;
+                        pause = ROUND_INTERVAL / 10;
                     }
                     self.publish(seen, obstacle.as_ref()).await;
                     if let Some(Request::Refresh(answer)) = request {
@@ -92,32 +94,34 @@ impl Posting {
         }
     }
 
-    async fn look(&mut self) -> Result<Outlook, PostError> {
+    async fn refresh(&mut self) -> Result<NodeSnapshot, PostError> {
         let ours = self.with_poster(Poster::sync).await?;
         match self.ask_node(ours).await {
-            Ok(outlook) => Ok(outlook),
+            Ok(snapshot) => Ok(snapshot),
             Err(error) => {
-                // What is signed stays in the mempool without the node.
+                // A checkpoint that is already signed is kept in the mempool even while the node is
+                // down.
                 self.with_poster(|poster| poster.send()).await?;
                 Err(error)
             }
         }
     }
 
-    async fn ask_node(&mut self, ours: Option<Checkpoint>) -> Result<Outlook, PostError> {
+    async fn ask_node(&mut self, ours: Option<Checkpoint>) -> Result<NodeSnapshot, PostError> {
         let status = self.node.get_status(GetNodeStatusRequest {}).await?.into_inner();
         if status.genesis_id != self.network.genesis_id().to_string() {
             return Err(Status::failed_precondition("it is on another network").into());
         }
         let tip = required_field("tip", status.tip)?;
-        let genesis = Dated { height: 0, slot: self.network.file().genesis_time };
+        let genesis = DatedBlock { height: 0, slot: self.network.file().genesis_time };
         let last = status.last_checkpoint;
-        let anchored = last.and_then(|last| Some(Dated { height: last.height, slot: last.slot? }));
-        Ok(Outlook {
+        let anchored =
+            last.and_then(|last| Some(DatedBlock { height: last.height, slot: last.slot? }));
+        Ok(NodeSnapshot {
             now: self.clock.now()?,
             tip: Checkpoint { height: tip.height, block: parse_field("id", &tip.id)? },
             bitcoin: status.bitcoin.as_ref().map(TryInto::try_into).transpose()?,
-            unsettled: status.sync.is_some() || !status.alarms.is_empty(),
+            syncing_or_in_alarm: status.sync.is_some() || !status.alarms.is_empty(),
             anchored: anchored.unwrap_or(genesis),
             ours: match ours {
                 Some(ours) => self.on_best_chain(ours).await?,
@@ -126,30 +130,30 @@ impl Posting {
         })
     }
 
-    async fn on_best_chain(&mut self, named: Checkpoint) -> Result<Option<Dated>, Status> {
+    async fn on_best_chain(&mut self, named: Checkpoint) -> Result<Option<DatedBlock>, Status> {
         let request = ListHeadersRequest { from_height: named.height, limit: 1 };
         let header = self.node.list_headers(request).await?.into_inner().headers.pop();
         let header = header.filter(|header| header.id == named.block.to_string());
-        Ok(header.map(|header| Dated { height: header.height, slot: header.slot }))
+        Ok(header.map(|header| DatedBlock { height: header.height, slot: header.slot }))
     }
 
     async fn act<T: Send + 'static>(
         &self,
-        outlook: Result<Outlook, PostError>,
-        action: fn(&mut Poster, &Outlook) -> Result<T, PostError>,
+        snapshot: Result<NodeSnapshot, PostError>,
+        action: fn(&mut Poster, &NodeSnapshot) -> Result<T, PostError>,
     ) -> Result<T, PostError> {
-        let outlook = outlook?;
-        self.with_poster(move |poster| action(poster, &outlook)).await
+        let snapshot = snapshot?;
+        self.with_poster(move |poster| action(poster, &snapshot)).await
     }
 
-    async fn publish(&self, outlook: Option<Outlook>, obstacle: Option<&PostError>) {
+    async fn publish(&self, snapshot: Option<NodeSnapshot>, obstacle: Option<&PostError>) {
         let now = self.clock.now().unwrap_or_default();
         let report = move |poster: &mut Poster| {
             let warnings = (poster.warnings(), poster.core.warnings());
             (poster.funds(now), poster.pending_checkpoint(), warnings)
         };
         let (funds, pending, (mut warnings, logged_by_client)) = self.with_poster(report).await;
-        let scheduled = outlook.filter(|_| self.config.schedule);
+        let scheduled = snapshot.filter(|_| self.config.schedule);
         let posting_obstacle = obstacle.map(PostError::to_string);
         if posting_obstacle != self.report.borrow().posting_obstacle {
             match obstacle {
@@ -166,9 +170,9 @@ impl Posting {
         self.report.send_replace(AnchorStatus {
             funds: Some(funds),
             pending,
-            next_due: scheduled.map(|outlook| outlook.next_due(self.config.interval_seconds)),
+            next_due: scheduled.map(|snapshot| snapshot.next_due(self.config.interval_seconds)),
             posting_obstacle,
-            posting_obstacle_lasts: obstacle.is_some_and(PostError::lasts),
+            posting_obstacle_lasts: obstacle.is_some_and(PostError::needs_operator),
             warnings,
             ..AnchorStatus::default()
         });

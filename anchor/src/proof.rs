@@ -1,6 +1,7 @@
 //! Proofs that a Pulsar transaction existed by the time of a Bitcoin block.
 //!
-//! A proof is a chain of hashes, so it leaves out every signature: none is under those hashes.
+//! A proof is a chain of hashes. None of those hashes covers a signature, so signatures are
+//! blanked.
 
 use bitcoin::consensus::{deserialize, serialize};
 use bitcoin::{BlockHash, MerkleBlock, Transaction, Txid, Witness};
@@ -63,42 +64,45 @@ pub struct Proven {
 /// Why a proof was not accepted.
 #[derive(Debug, thiserror::Error)]
 pub enum ProofError {
-    /// Not a proof file at all.
+    /// It is not a proof file at all.
     #[error("this is not a proof file ({0}); make one with `pulsar anchor prove`")]
     Malformed(String),
-    /// From a later version.
+    /// The file was written by a later version.
     #[error("the proof has format {0} and this version reads {FORMAT}; upgrade pulsar")]
     Format(u32),
     /// A link in the chain of hashes does not hold.
     #[error("the proof is false: {0}")]
     False(&'static str),
-    /// It may hold once Core has downloaded the block, or be made anew after a reorg.
+    /// The Bitcoin block is not available on Core's best chain. The proof may verify once Core has
+    /// downloaded it. After a reorg, a new proof is needed.
     #[error(
         "cannot tell yet: this Bitcoin node does not have block {0} on its best chain; let it \
          catch up, in the background too if it began from a UTXO snapshot, or after a reorg ask \
          for a new proof"
     )]
     NotOnBestChain(BlockHash),
-    /// Nothing is known of the proof.
+    /// Core gave no usable answer, so the proof was neither accepted nor refuted.
     #[error(transparent)]
     Core(#[from] pulsar_mainchain::Error),
 }
 
 impl Proof {
-    /// `descendants` lead from `block` to the block that `stamp` names in `bitcoin_block`. Gives
-    /// nothing if they do not, as when a chain was reorganised while they were gathered.
+    /// Builds a proof. `descendants` must lead from `block` to the block that the transaction
+    /// `checkpoint_txid` in `bitcoin_block` names. Returns `None` if they do not, as when a chain
+    /// was reorganised while they were gathered.
     pub(crate) fn assemble(
         transaction: TxId,
         (block, descendants): (Block, Vec<Header>),
-        (stamp, bitcoin_block): (Txid, &bitcoin::Block),
+        (checkpoint_txid, bitcoin_block): (Txid, &bitcoin::Block),
         genesis: BlockId,
     ) -> Option<Self> {
         let items = block.body.item_ids();
         let index = items.iter().position(|item| item.0 == transaction.0)?;
-        let mut carrier =
-            bitcoin_block.txdata.iter().find(|tx| tx.compute_txid() == stamp)?.clone();
-        carrier.input.iter_mut().for_each(|input| input.witness = Witness::new());
-        let merkle_block = MerkleBlock::from_block_with_predicate(bitcoin_block, |id| *id == stamp);
+        let mut checkpoint_tx =
+            bitcoin_block.txdata.iter().find(|tx| tx.compute_txid() == checkpoint_txid)?.clone();
+        checkpoint_tx.input.iter_mut().for_each(|input| input.witness = Witness::new());
+        let merkle_block =
+            MerkleBlock::from_block_with_predicate(bitcoin_block, |id| *id == checkpoint_txid);
         let headers = [block.header].into_iter().chain(descendants);
         let proof = Self {
             format: FORMAT,
@@ -106,10 +110,10 @@ impl Proof {
             merkle_path: MerklePath::new(&items, index)?,
             headers: headers.map(|header| Bytes(encode(&unsigned(header)))).collect(),
             network_tag: *genesis.0.first_chunk()?,
-            bitcoin_transaction: Bytes(serialize(&carrier)),
+            bitcoin_transaction: Bytes(serialize(&checkpoint_tx)),
             bitcoin_merkle_block: Bytes(serialize(&merkle_block)),
         };
-        proof.follow_hashes().is_ok().then_some(proof)
+        proof.verify_hashes().is_ok().then_some(proof)
     }
 
     /// Reads a proof file.
@@ -126,16 +130,19 @@ impl Proof {
 
     /// Checks the proof against Bitcoin's best chain. No Pulsar node is needed.
     pub fn verify(&self, core: &Client) -> Result<Proven, ProofError> {
-        let Linked { block, checkpoint, bitcoin_txid, merkle_block } = self.follow_hashes()?;
+        let VerifiedHashes { block, checkpoint, bitcoin_txid, merkle_block } =
+            self.verify_hashes()?;
         let bitcoin_block = merkle_block.header.block_hash();
         core.chain_info()?;
         // Below a UTXO snapshot, Core has only the header for a while, and counts no transactions.
-        let place = core.placement(bitcoin_block)?;
-        let place = place.filter(|place| place.confirmations > 0 && place.transactions > 0);
-        let place = place.ok_or(ProofError::NotOnBestChain(bitcoin_block))?;
-        // Bitcoin's tree does not tell leaves from inner nodes, so its true size must fix the depth.
+        let placement = core.placement(bitcoin_block)?;
+        let placement =
+            placement.filter(|placement| placement.confirmations > 0 && placement.transactions > 0);
+        let placement = placement.ok_or(ProofError::NotOnBestChain(bitcoin_block))?;
+        // Bitcoin's Merkle tree does not distinguish leaves from inner nodes, so the depth of the
+        // path must be checked against the block's true number of transactions.
         require(
-            place.transactions == merkle_block.txn.num_transactions(),
+            placement.transactions == merkle_block.txn.num_transactions(),
             "its Bitcoin Merkle path is for a tree of another size",
         )?;
         Ok(Proven {
@@ -145,14 +152,14 @@ impl Proof {
             network_tag: self.network_tag,
             bitcoin_txid,
             bitcoin_block,
-            bitcoin_height: place.height,
+            bitcoin_height: placement.height,
             bitcoin_time: merkle_block.header.time,
-            confirmations: place.confirmations,
+            confirmations: placement.confirmations,
         })
     }
 
     /// Checks each link from the transaction's id to a Bitcoin header.
-    fn follow_hashes(&self) -> Result<Linked, ProofError> {
+    fn verify_hashes(&self) -> Result<VerifiedHashes, ProofError> {
         let mut headers = self.headers.iter().map(|Bytes(bytes)| {
             let header: Header = decode(bytes).map_err(malformed)?;
             require(header == unsigned(header.clone()), "a header's signatures are not blank")?;
@@ -170,31 +177,32 @@ impl Proof {
             Ok::<_, ProofError>(Checkpoint { height: header.height, block: header.id() })
         })?;
 
-        let carrier: Transaction = deserialize(&self.bitcoin_transaction.0).map_err(malformed)?;
+        let checkpoint_tx: Transaction =
+            deserialize(&self.bitcoin_transaction.0).map_err(malformed)?;
         require(
-            carrier.input.iter().all(|input| input.witness.is_empty()),
+            checkpoint_tx.input.iter().all(|input| input.witness.is_empty()),
             "the Bitcoin transaction's witnesses are not blank",
         )?;
         let mut genesis = BlockId::ZERO;
         genesis.0[..4].copy_from_slice(&self.network_tag);
         require(
-            checkpoint_in(&carrier, genesis) == Some(checkpoint),
+            checkpoint_in(&checkpoint_tx, genesis) == Some(checkpoint),
             "the Bitcoin transaction does not name the last header",
         )?;
 
         let merkle_block: MerkleBlock =
             deserialize(&self.bitcoin_merkle_block.0).map_err(malformed)?;
-        let (bitcoin_txid, mut matched) = (carrier.compute_txid(), Vec::new());
+        let (bitcoin_txid, mut matched) = (checkpoint_tx.compute_txid(), Vec::new());
         let leads_to_root = merkle_block.extract_matches(&mut matched, &mut Vec::new()).is_ok();
         require(
             leads_to_root && matched == [bitcoin_txid],
             "the Bitcoin transaction is not in the Bitcoin block",
         )?;
-        Ok(Linked { block, checkpoint, bitcoin_txid, merkle_block })
+        Ok(VerifiedHashes { block, checkpoint, bitcoin_txid, merkle_block })
     }
 }
 
-struct Linked {
+struct VerifiedHashes {
     block: Checkpoint,
     checkpoint: Checkpoint,
     bitcoin_txid: Txid,

@@ -10,10 +10,12 @@ use pulsar_proto::v1::{
 use pulsar_proto::{Connection, decode_field, parse_field, required_field};
 use tonic::Status;
 
-use crate::{Proof, blocking};
+use crate::blocking::blocking;
+use crate::proof::Proof;
 
 const PAGE: u32 = 1_000;
-/// Keeps a proof inside one gRPC message. At the default spacing it is a month without checkpoints.
+/// Keeps a proof within one gRPC message. At the default block spacing, this many blocks are a
+/// month without checkpoints.
 const MAX_HEADERS: u64 = 25_000;
 
 #[derive(Clone)]
@@ -31,43 +33,48 @@ impl Prover {
                 "the transaction is not in a block yet; wait for one",
             ));
         };
-        let Some(stamp) = self.first_stamp(&header).await? else {
+        let Some(checkpoint) = self.first_checkpoint(&header).await? else {
             return Err(Status::failed_precondition(format!(
                 "no checkpoint on Bitcoin covers block {} yet; wait for the next one to confirm, \
                  or post one with `pulsar anchor post`",
                 header.height
             )));
         };
-        if stamp.height - header.height > MAX_HEADERS {
+        if checkpoint.height - header.height > MAX_HEADERS {
             return Err(Status::out_of_range(format!(
                 "the first checkpoint is over {MAX_HEADERS} blocks after the transaction"
             )));
         }
-        let descendants = self.headers(header.height + 1, stamp.height).await?;
+        let descendants = self.headers(header.height + 1, checkpoint.height).await?;
         let block = Some(Block::Id(header.id));
         let request = GetBlockRequest { block, with_raw: true, with_transactions: false };
         let block = decode_field("raw", &self.node.get_block(request).await?.into_inner().raw)?;
 
-        let hash = parse_field("hash", &required_field("bitcoin", stamp.bitcoin)?.hash)?;
-        let carrier =
+        let hash = parse_field("hash", &required_field("bitcoin", checkpoint.bitcoin)?.hash)?;
+        let bitcoin_block =
             blocking(move || self.core.block(hash)).await.map_err(|error| match error {
                 Error::Unavailable { .. } => Status::unavailable(error.to_string()),
                 _ => Status::failed_precondition(error.to_string()),
             })?;
-        let stamp = (parse_field("txid", &stamp.txid)?, &carrier);
-        Proof::assemble(txid, (block, descendants), stamp, self.genesis)
+        let on_bitcoin = (parse_field("txid", &checkpoint.txid)?, &bitcoin_block);
+        Proof::assemble(txid, (block, descendants), on_bitcoin, self.genesis)
             .ok_or_else(|| Status::aborted("the chain changed meanwhile; try again"))
     }
 
     /// The earliest checkpoint on Bitcoin that names this block or a descendant on the best chain.
-    async fn first_stamp(&mut self, header: &v1::Header) -> Result<Option<v1::Checkpoint>, Status> {
+    async fn first_checkpoint(
+        &mut self,
+        header: &v1::Header,
+    ) -> Result<Option<v1::Checkpoint>, Status> {
         let bitcoin_height = |block: &Option<v1::BitcoinRef>| block.as_ref().map(|at| at.height);
         let (mut first, mut page) = (None, Vec::new());
         loop {
             let request = ListCheckpointsRequest { limit: PAGE, page };
             let answer = self.node.list_checkpoints(request).await?.into_inner();
             for checkpoint in answer.checkpoints {
-                // A block cannot be named before the Bitcoin block that it references.
+                // Checkpoints come newest first. One that names this block must be in a later
+                // Bitcoin block than the one that this block references, so the search can stop
+                // here.
                 if bitcoin_height(&checkpoint.bitcoin) <= bitcoin_height(&header.bitcoin) {
                     return Ok(first);
                 } else if checkpoint.active && checkpoint.height >= header.height {

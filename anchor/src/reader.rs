@@ -21,7 +21,8 @@ pub struct Batch {
     pub reaches_tip: bool,
 }
 
-/// Reads on from `base`. A reorg or a failure on the way only ends the batch early.
+/// Reads the blocks after `base`. A reorg, or a failure after the first block, only ends the batch
+/// early.
 pub fn read_after(core: &Client, base: BlockRef, genesis: BlockId) -> Result<Batch, Error> {
     let started = Instant::now();
     let (mut batch, mut last, mut checkpoints) = (Batch::default(), base, 0);

@@ -1,22 +1,18 @@
-//! Reading Bitcoin's best chain. Blocks come raw, so what Core adds to its JSON cannot matter.
+//! Reading Bitcoin's best chain. Blocks are fetched raw, so changes to Core's JSON for them do not
+//! affect us.
 
 use bitcoin::consensus::encode::deserialize_hex;
 use bitcoin::{Amount, Block, BlockHash, Network, OutPoint, ScriptBuf, TxOut};
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
-use crate::{Client, Error};
+use crate::client::Client;
+use crate::error::{Error, INVALID_PARAMETER, MISC_ERROR, NOT_FOUND};
 
-const MISC_ERROR: i32 = -1;
-pub(crate) const NOT_FOUND: i32 = -5;
-const INVALID_PARAMETER: i32 = -8;
-
-/// A header arrives before its block, blocks can come in quick succession, and the block of a stray
-/// header may never come. So Core lags only when more headers than this are ahead of its tip.
+/// Core counts as lagging only when more headers than this are ahead of its tip. A small lead is
+/// normal: a header arrives before its block, blocks can come in quick succession, and the block of
+/// a stray header may never come.
 const MAX_HEADERS_AHEAD: u32 = 2;
-
-/// How Core 29 and Core 28 say that they have a block's header but not its body.
-const NOT_DOWNLOADED: [&str; 2] = ["not fully downloaded", "not found on disk"];
 
 /// A Bitcoin block by height and hash.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -27,7 +23,7 @@ pub struct BlockRef {
     pub hash: BlockHash,
 }
 
-/// Where Bitcoin Core stands.
+/// Bitcoin Core's tip and sync state.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct ChainInfo {
     /// Its best block.
@@ -38,11 +34,11 @@ pub struct ChainInfo {
     pub expects_blocks: bool,
 }
 
-/// Where Bitcoin Core stands, and which blocks it has.
+/// Bitcoin Core's tip and sync state, with its best header and how far it has pruned.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct ChainStatus {
-    /// Its tip.
+    /// Its tip and sync state.
     pub info: ChainInfo,
     /// The height of its best header.
     pub headers: u32,
@@ -51,15 +47,15 @@ pub struct ChainStatus {
 }
 
 impl ChainStatus {
-    /// Whether the tip is well short of the headers, as after an outage too brief to count as an
-    /// initial download. Commit nothing new on such a view, but go on reading, claiming and
-    /// refunding: the missing blocks may never come.
+    /// Whether the tip is well behind the headers, as after an outage too brief to count as an
+    /// initial download. A caller should then start nothing new, but go on reading, claiming and
+    /// refunding, because the missing blocks may never come.
     pub fn lags(&self) -> bool {
         self.headers.saturating_sub(self.info.tip.height) > MAX_HEADERS_AHEAD
     }
 }
 
-/// Where a block stands. A pruned Core knows this too.
+/// A block's position in the chain. A pruned Core knows this too.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Placement {
     /// Its height.
@@ -79,27 +75,14 @@ pub struct Unspent {
     pub confirmations: u32,
 }
 
-impl Error {
-    /// Whether Core knows a block but cannot give it: it has pruned it, or started from a UTXO
-    /// snapshot and has yet to download it.
-    pub fn lacks_block(&self) -> bool {
-        match self {
-            Self::Pruned(_) => true,
-            Self::Rpc { code: MISC_ERROR, message } => {
-                NOT_DOWNLOADED.iter().any(|words| message.contains(words))
-            }
-            _ => false,
-        }
-    }
-}
-
 impl Client {
-    /// The tip. Refuses a Core on another network, so call it first in every round of polling.
+    /// Returns the tip. It fails if Core is on another network, so call it first in every round of
+    /// polling.
     pub fn chain_info(&self) -> Result<ChainInfo, Error> {
         Ok(self.chain_status()?.info)
     }
 
-    /// The same, with what lies ahead of the tip and what is pruned.
+    /// Like [`Self::chain_info`], with the best header and the prune height.
     pub fn chain_status(&self) -> Result<ChainStatus, Error> {
         #[derive(Deserialize)]
         struct Answer {
@@ -138,7 +121,7 @@ impl Client {
         self.look_up("getblockhash", &[json!(height)], INVALID_PARAMETER)
     }
 
-    /// Where a block stands, if Core has its header.
+    /// A block's position in the chain, if Core has its header.
     pub fn placement(&self, hash: BlockHash) -> Result<Option<Placement>, Error> {
         #[derive(Deserialize)]
         struct Answer {

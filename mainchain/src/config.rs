@@ -99,8 +99,8 @@ impl Config {
     }
 }
 
-/// Whether this starts with a host and at most a port. The HTTP client would dial port 80 for a
-/// port that it cannot read, and send the credentials there.
+/// Whether the text starts with a host, and with a valid port if it has one. Given a port that it
+/// cannot parse, the HTTP client would dial port 80 and send the credentials there.
 fn names_a_host(text: &str) -> bool {
     let authority = text.split(['/', '?']).next().unwrap_or_default();
     let host_end = if authority.starts_with('[') {

@@ -7,7 +7,7 @@ use bitcoin::{Amount, BlockHash, OutPoint, Transaction, Txid};
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use crate::chain::NOT_FOUND;
+use crate::error::NOT_FOUND;
 use crate::{Client, Error};
 
 const VERIFY_ERROR: i32 = -25;
@@ -19,7 +19,7 @@ const ALREADY_IN_CHAIN: i32 = -27;
 pub enum Broadcast {
     /// It is in the mempool, or already in a block.
     Accepted,
-    /// It must pay more, to enter the mempool or to replace a rival.
+    /// It must pay more, to enter the mempool or to replace a conflicting transaction.
     FeeTooLow,
     /// An input is spent or does not exist. A confirmed transaction whose outputs are all spent
     /// gets this answer too, so only the chain can tell whether it failed.
@@ -36,8 +36,9 @@ impl Client {
         self.send(&[json!(serialize_hex(transaction))])
     }
 
-    /// The same, without Core's guard against fee rates above 10,000 sat/vB. For a caller that has
-    /// its own limit, and would lose more than the fee if the transaction stayed unconfirmed.
+    /// Like [`Self::broadcast`], without Core's guard against fee rates above 10,000 sat/vB. It is
+    /// for a caller that has its own limit, and would lose more than the fee if the transaction
+    /// stayed unconfirmed.
     pub fn broadcast_at_any_rate(&self, transaction: &Transaction) -> Result<Broadcast, Error> {
         self.send(&[json!(serialize_hex(transaction)), json!(0)])
     }
@@ -60,8 +61,8 @@ impl Client {
         self.attempt(METHOD, look_up).flatten()
     }
 
-    /// The transaction in the mempool that spends `outpoint`. `None` too if Core will not tell,
-    /// which [`Self::warnings`] then says.
+    /// The transaction in the mempool that spends `outpoint`. It is also `None` if the calls for
+    /// that fail, which [`Self::warnings`] then reports.
     pub fn mempool_spender(&self, outpoint: OutPoint) -> Result<Option<Transaction>, Error> {
         Ok(self.mempool_spenders(&[outpoint]).first().and_then(|&txid| self.raw_transaction(txid)))
     }
@@ -87,7 +88,8 @@ impl Client {
         unconfirmed.filter_map(|answer| answer.spendingtxid).collect()
     }
 
-    /// What `transaction` would evict from the mempool, rivals and their descendants, with fees.
+    /// The transactions that `transaction` would evict from the mempool, each with its fee: those
+    /// that it conflicts with, and their descendants.
     pub(crate) fn evictions(&self, transaction: &Transaction) -> Vec<(Transaction, Amount)> {
         /// Core refuses a replacement that evicts much more than this.
         const MAX_EVICTIONS: usize = 100;
@@ -100,17 +102,18 @@ impl Client {
             if !visited.insert(txid) {
                 continue;
             }
-            let Some(rival) = self.raw_transaction(txid) else { continue };
+            let Some(conflict) = self.raw_transaction(txid) else { continue };
             let outputs: Vec<_> =
-                (0..).zip(&rival.output).map(|(vout, _)| OutPoint { txid, vout }).collect();
+                (0..).zip(&conflict.output).map(|(vout, _)| OutPoint { txid, vout }).collect();
             unvisited.extend(self.mempool_spenders(&outputs));
-            let fee = self.mempool_fee(&rival);
-            evicted.push((rival, fee));
+            let fee = self.mempool_fee(&conflict);
+            evicted.push((conflict, fee));
         }
         evicted
     }
 
-    /// Too low if an input cannot be looked up, as when the transaction leaves the mempool meanwhile.
+    /// The fee of a transaction in the mempool. The result is too low if an input cannot be looked
+    /// up, as when the transaction leaves the mempool meanwhile.
     fn mempool_fee(&self, transaction: &Transaction) -> Amount {
         let mut fee = 0u64;
         for spent in transaction.input.iter().map(|input| input.previous_output) {

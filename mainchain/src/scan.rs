@@ -1,4 +1,5 @@
-//! Searching Bitcoin Core's UTXO set, which a pruned Core has whole. It takes minutes on mainnet.
+//! Scanning Bitcoin Core's UTXO set, which is complete even on a pruned node. A scan takes minutes
+//! on mainnet.
 
 use std::thread;
 use std::time::Duration;
@@ -7,11 +8,10 @@ use bitcoin::{Amount, BlockHash, OutPoint, ScriptBuf, Txid};
 use serde::Deserialize;
 use serde_json::{Value, json};
 
+use crate::error::MISC_ERROR;
 use crate::{BlockRef, Client, Error, WatchedOutput};
 
 const METHOD: &str = "scantxoutset";
-const MISC_ERROR: i32 = -1;
-const INVALID_PARAMETER: i32 = -8;
 
 /// Enough for a slow disk.
 const TIMEOUT: Duration = Duration::from_secs(2 * 60 * 60);
@@ -41,19 +41,6 @@ impl ScannedOutput {
     }
 }
 
-impl Error {
-    /// Core runs one scan at a time, for all of its clients.
-    pub(crate) fn scan_in_progress() -> Self {
-        let message = "another `scantxoutset` is in progress; ours starts by itself after it";
-        Self::Rpc { code: INVALID_PARAMETER, message: message.to_owned() }
-    }
-
-    /// Whether a search only waits for another to end, which needs no one.
-    pub fn is_scan_in_progress(&self) -> bool {
-        matches!(self, Self::Rpc { code: INVALID_PARAMETER, message } if message.contains("in progress"))
-    }
-}
-
 impl Client {
     /// The confirmed, unspent outputs to any of `scripts`. This blocks for minutes, and waits for
     /// any other scan to end first, so call it on a thread of its own.
@@ -74,7 +61,7 @@ impl Client {
         Ok(scan.outputs.into_iter().map(watched).collect())
     }
 
-    /// Takes Core's scan objects: descriptors, alone or with a range.
+    /// Runs one scan. `descriptors` are Core's scan objects: descriptors, alone or with a range.
     pub(crate) fn scan(&self, descriptors: &[Value]) -> Result<Scan, Error> {
         #[derive(Deserialize)]
         struct Answer {
@@ -83,15 +70,13 @@ impl Client {
             bestblock: BlockHash,
             unspents: Vec<ScannedOutput>,
         }
-        let mut patient = self.clone();
-        patient.timeout = self.timeout.max(TIMEOUT);
-        let answer: Answer = patient.call(METHOD, &[json!("start"), json!(descriptors)])?;
+        let mut client = self.clone();
+        client.timeout = self.timeout.max(TIMEOUT);
+        let answer: Answer = client.call(METHOD, &[json!("start"), json!(descriptors)])?;
         // An aborted scan returns what it had found so far.
         if !answer.success {
-            return Err(Error::Rpc {
-                code: MISC_ERROR,
-                message: format!("`{METHOD}` was aborted"),
-            });
+            let message = format!("`{METHOD}` was aborted");
+            return Err(Error::Rpc { code: MISC_ERROR, message });
         }
         let tip = BlockRef { height: answer.height, hash: answer.bestblock };
         Ok(Scan { tip, outputs: answer.unspents })

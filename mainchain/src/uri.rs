@@ -8,7 +8,7 @@ const SCHEME: &str = "bitcoin:";
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct PaymentRequest {
-    /// As written. [`Self::address_on`] checks it.
+    /// The address as it was written, and not yet checked. [`Self::address_on`] checks it.
     pub address: String,
     /// The amount that a URI names.
     pub amount: Option<Amount>,

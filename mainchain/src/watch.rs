@@ -16,7 +16,8 @@ const REMEMBERED_BLOCKS: usize = 12;
 const BLOCKS_PER_CALL: u32 = 400;
 const BYTES_PER_CALL: usize = 20_000_000;
 
-/// What the best chain shows of one script. It can be saved, so that no block is read twice.
+/// The outputs to one script on the best chain, and their spends. It can be saved, so that no block
+/// is read twice.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct ScriptWatch {
     script: ScriptBuf,
@@ -24,7 +25,7 @@ pub struct ScriptWatch {
     recent: Vec<BlockRef>,
     outputs: Vec<WatchedOutput>,
     skips_missing_blocks: bool,
-    /// From the first block that was skipped to the last.
+    /// The heights from the first block that was skipped to the last.
     gap: Option<Range<u32>>,
 }
 
@@ -48,7 +49,7 @@ impl ScriptWatch {
         Self { script, first_height, recent, outputs, skips_missing_blocks: false, gap: None }
     }
 
-    /// Passes over the blocks that Core lacks, where [`Self::sync`] would otherwise fail.
+    /// Makes the watch skip the blocks that Core lacks, where [`Self::sync`] would otherwise fail.
     pub fn skipping_missing_blocks(self) -> Self {
         Self { skips_missing_blocks: true, ..self }
     }
@@ -58,7 +59,8 @@ impl ScriptWatch {
         &self.script
     }
 
-    /// The heights among which blocks were passed over. An output or a spend there may be missing.
+    /// The range of heights in which blocks were skipped. An output or a spend there may be
+    /// missing.
     pub fn gap(&self) -> Option<Range<u32>> {
         self.gap.clone()
     }
@@ -90,13 +92,13 @@ impl ScriptWatch {
         self.recent.last().copied()
     }
 
-    /// Reads on towards Core's tip, undoing what was reorganised away, and tells whether it got
-    /// there. An error keeps what was read.
+    /// Undoes any reorg, reads a bounded number of blocks, and returns whether it has reached
+    /// Core's tip. After an error, the blocks that were read are kept.
     pub fn sync(&mut self, core: &Client) -> Result<bool, Error> {
         Self::sync_all(&mut [self], core)
     }
 
-    /// The same for several watches, fetching each block once.
+    /// Like [`Self::sync`] for several watches, fetching each block once.
     pub fn sync_all(watches: &mut [&mut Self], core: &Client) -> Result<bool, Error> {
         for watch in watches.iter_mut() {
             let fork = core.fork_point(watch.recent.iter().rev().copied())?;
@@ -156,13 +158,13 @@ impl ScriptWatch {
     }
 
     fn read(&mut self, block: &Block, height: u32) {
-        // Anyone can pay the script thousands of times, so the work stays linear in the outputs.
-        let mut places: HashMap<_, _> = self.outputs.iter().map(|o| o.outpoint).zip(0..).collect();
+        // Anyone can pay the script thousands of times, so an index keeps the work linear.
+        let mut indexes: HashMap<_, _> = self.outputs.iter().map(|o| o.outpoint).zip(0..).collect();
         for transaction in &block.txdata {
             let (mut shared, mut txid) = (None, None);
             for input in &transaction.input {
-                let place: Option<&usize> = places.get(&input.previous_output);
-                if let Some(output) = place.and_then(|&place| self.outputs.get_mut(place)) {
+                let index: Option<&usize> = indexes.get(&input.previous_output);
+                if let Some(output) = index.and_then(|&index| self.outputs.get_mut(index)) {
                     let spend = shared.get_or_insert_with(|| Arc::new(transaction.clone()));
                     output.spend = Some((spend.clone(), height));
                 }
@@ -171,7 +173,7 @@ impl ScriptWatch {
                 if output.script_pubkey == self.script {
                     let txid = *txid.get_or_insert_with(|| transaction.compute_txid());
                     let outpoint = OutPoint { txid, vout };
-                    places.insert(outpoint, self.outputs.len());
+                    indexes.insert(outpoint, self.outputs.len());
                     let value = output.value;
                     self.outputs.push(WatchedOutput { outpoint, value, height, spend: None });
                 }

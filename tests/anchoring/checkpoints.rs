@@ -4,7 +4,7 @@ use bitcoin::{Amount, ScriptBuf, TxOut};
 use pulsar_consensus::{BlockId, tagged_hash};
 use serde_json::{Value, json};
 
-use super::stranger::{Coin, block_id, mine, stamp, stamp_tip};
+use super::stranger::{Coin, block_id, checkpoint_of, checkpoint_of_tip, mine};
 use super::{listed, lone_participant, wait_for_bitcoin_tip};
 use crate::harness::{Network, Pulsar, Service, number, wait_until};
 
@@ -21,9 +21,9 @@ fn ten_thousand_junk_checkpoints_neither_count_nor_hide_a_real_one() {
     net.generate(3);
     let (genesis, real) = (block_id(&a, 0), block_id(&a, 3));
     let output = |script: Vec<u8>| TxOut { value: Amount::ZERO, script_pubkey: script.into() };
-    let script = stamp_tip(&a).script_pubkey.into_bytes();
+    let script = checkpoint_of_tip(&a).script_pubkey.into_bytes();
     let lookalikes = vec![
-        stamp(BlockId([!genesis.0[0]; 32]), 3, real),
+        checkpoint_of(BlockId([!genesis.0[0]; 32]), 3, real),
         output([&script[..], &[0]].concat()),
         output(script[..50].to_vec()),
         // An output type that Bitcoin has yet to define.
@@ -36,14 +36,14 @@ fn ten_thousand_junk_checkpoints_neither_count_nor_hide_a_real_one() {
     let junk = (0..JUNK).map(|n| {
         let (unknown, height) = (BlockId(tagged_hash("junk", &n).0), u64::from(n));
         let output = match n % 3 {
-            0 => stamp(genesis, height % 5, unknown),
-            1 => stamp(genesis, u64::MAX - height + 1, unknown),
-            _ => stamp(genesis, height + 4, real),
+            0 => checkpoint_of(genesis, height % 5, unknown),
+            1 => checkpoint_of(genesis, u64::MAX - height + 1, unknown),
+            _ => checkpoint_of(genesis, height + 4, real),
         };
         Coin::of(&fan_out, n).spend(vec![output])
     });
     let mut junk: Vec<_> = junk.collect();
-    junk.insert(2_500, coin.pay(vec![stamp_tip(&a)]));
+    junk.insert(2_500, coin.pay(vec![checkpoint_of_tip(&a)]));
     for block in junk.chunks(5_001) {
         mine(net.bitcoin_client(), block);
     }
@@ -59,7 +59,7 @@ fn ten_thousand_junk_checkpoints_neither_count_nor_hide_a_real_one() {
     assert_eq!(a.json("node status")["alarms"], json!([]));
 }
 
-/// Participant 1 builds a rival history alone and has it stamped first, but dated three hours
+/// Participant 1 builds a rival history alone and has it checkpointed first, but dated three hours
 /// ahead. Until participant 1 comes back, its checkpoint is also one of a withheld block.
 #[test]
 fn a_withheld_or_future_dated_history_gains_nothing_from_an_earlier_checkpoint() {
@@ -69,7 +69,7 @@ fn a_withheld_or_future_dated_history_gains_nothing_from_an_earlier_checkpoint()
     net.stop(Service::Node(1));
     net.generate(8);
     let tip = honest.json("node status")["tip"].clone();
-    let (stamp, true_time) = (stamp_tip(&honest), net.advance_clock(0));
+    let (honest_checkpoint, true_time) = (checkpoint_of_tip(&honest), net.advance_clock(0));
 
     net.stop(Service::Node(0));
     net.advance_clock(3 * 3_600);
@@ -77,8 +77,8 @@ fn a_withheld_or_future_dated_history_gains_nothing_from_an_earlier_checkpoint()
     assert_eq!(net.generate(20), 20);
     let forged = forger.json("node status")["tip"].clone();
     net.bitcoin("setmocktime", json!([true_time]));
-    mine(net.bitcoin_client(), &[coin.pay(vec![stamp_tip(&forger)])]);
-    mine(net.bitcoin_client(), &[coin.pay(vec![stamp])]);
+    mine(net.bitcoin_client(), &[coin.pay(vec![checkpoint_of_tip(&forger)])]);
+    mine(net.bitcoin_client(), &[coin.pay(vec![honest_checkpoint])]);
     wait_for_bitcoin_tip(&net, &forger);
     assert_eq!((listed(&forger).len(), counting(&forger).len()), (2, 0));
     assert_eq!(forger.json("node status")["last_checkpoint"], json!(null));

@@ -111,7 +111,7 @@ fn a_lost_final_reference_raises_an_alarm_until_bitcoin_returns_or_the_operator_
     assert_eq!(a.json("node audit")["supply_ok"], true);
 }
 
-/// A Core that has not got beyond `height`.
+/// Answers as a Core whose tip is at `height`.
 fn behind(call: &Call, height: u64, initial_download: bool) -> Answer {
     match call.method.as_str() {
         "getblockhash" if number(&call.params[0]) > height => Answer::Error(-8, "range".into()),

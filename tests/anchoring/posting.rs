@@ -5,7 +5,7 @@ use std::sync::mpsc;
 use bitcoin::{Address, Amount, TxOut};
 use serde_json::{Value, json};
 
-use super::stranger::{Coin, mine, stamp_tip};
+use super::stranger::{Coin, checkpoint_of_tip, mine};
 use super::{listed, lone_participant, mempool, wait_for_bitcoin_tip, wait_for_obstacle};
 use crate::harness::proxy::{Answer, Call, Proxy};
 use crate::harness::{Network, Pulsar, Service, number, text, wait_for, wait_until};
@@ -60,14 +60,14 @@ fn the_schedule_follows_the_clock_and_skips_what_others_have_covered() {
     net.restart(Service::Anchor(0));
     net.generate(2);
 
-    // A day's worth of Bitcoin blocks is no time at all.
+    // The schedule follows the clock, so a day's worth of Bitcoin blocks makes nothing due.
     net.mine(144);
     assert_eq!(settled(&net, &a)["pending"], Value::Null);
 
     net.advance_clock(HOUR);
     let first = wait_for_pending(&net, &a, |pending| pending["height"] == 2);
 
-    // An hour on it is still waiting, and moves to a newer block.
+    // An hour later the checkpoint is still pending, and is replaced by one of a newer block.
     net.generate(1);
     net.advance_clock(HOUR);
     let moved = wait_for_pending(&net, &a, |pending| pending["height"] == 3);
@@ -81,7 +81,7 @@ fn the_schedule_follows_the_clock_and_skips_what_others_have_covered() {
     // One is overdue, but a stranger's has confirmed by the time the anchor looks.
     net.stop(Service::Anchor(0));
     net.generate(1);
-    mine(net.bitcoin_client(), &[coin.pay(vec![stamp_tip(&a)])]);
+    mine(net.bitcoin_client(), &[coin.pay(vec![checkpoint_of_tip(&a)])]);
     net.restart(Service::Anchor(0));
     net.generate(1);
     let status = settled(&net, &a);
@@ -245,7 +245,7 @@ fn a_kill_or_time_out_at_any_step_pays_for_one_checkpoint() {
         net.restart(Service::Anchor(0));
         wait_for_pending(&net, &a, |pending| pending["height"] == round);
 
-        // Confirmed while the anchor is down, so that it wakes to a node that does not know.
+        // It confirms while the anchor is down, so at the restart the node does not know of it yet.
         net.kill(Service::Anchor(0));
         net.bitcoin("generateblock", json!([bitcoin_payee(), mempool(&net)]));
         net.restart(Service::Anchor(0));

@@ -23,7 +23,7 @@ pub fn mine(core: &Client, transactions: &[Transaction]) -> Value {
 }
 
 /// The output that names a block of the participant's network.
-pub fn stamp(genesis: BlockId, height: u64, block: BlockId) -> TxOut {
+pub fn checkpoint_of(genesis: BlockId, height: u64, block: BlockId) -> TxOut {
     pulsar_anchor::checkpoint_output(Checkpoint { height, block }, genesis)
 }
 
@@ -32,9 +32,9 @@ pub fn block_id(participant: &Pulsar, height: u64) -> BlockId {
 }
 
 /// The output that names the participant's tip.
-pub fn stamp_tip(participant: &Pulsar) -> TxOut {
+pub fn checkpoint_of_tip(participant: &Pulsar) -> TxOut {
     let height = number(&participant.json("node status")["height"]);
-    stamp(block_id(participant, 0), height, block_id(participant, height))
+    checkpoint_of(block_id(participant, 0), height, block_id(participant, height))
 }
 
 /// A coin that needs no signature.
@@ -42,7 +42,7 @@ pub fn stamp_tip(participant: &Pulsar) -> TxOut {
 pub struct Coin(OutPoint, Amount);
 
 impl Coin {
-    /// Mines one and lets it mature.
+    /// Mines such a coin, and enough blocks for it to mature.
     pub fn mined(net: &Network) -> Self {
         let payee = Address::p2wsh(&anyone(), bitcoin::Network::Regtest);
         let hash = &net.bitcoin("generatetoaddress", json!([1, payee]))[0];
@@ -56,12 +56,12 @@ impl Coin {
         Self(OutPoint { txid: transaction.compute_txid(), vout }, value)
     }
 
-    /// An output that [`Self::of`] can take up.
+    /// An output that [`Self::of`] can turn into a coin.
     pub fn output(value: Amount) -> TxOut {
         TxOut { value, script_pubkey: anyone().to_p2wsh() }
     }
 
-    /// Pays `outputs`, and becomes the change.
+    /// Pays `outputs` from this coin, which then stands for the change.
     pub fn pay(&mut self, mut outputs: Vec<TxOut>) -> Transaction {
         let (paid, change) = (outputs.iter().map(|output| output.value).sum(), outputs.len());
         outputs.push(Self::output(self.1 - paid - FEE));
@@ -70,7 +70,7 @@ impl Coin {
         transaction
     }
 
-    /// Leaves the rest to the miner.
+    /// Like [`Self::pay`] without change, so that the rest goes to the miner.
     pub fn spend(self, output: Vec<TxOut>) -> Transaction {
         let witness = Witness::from_slice(&[anyone()]);
         Transaction {

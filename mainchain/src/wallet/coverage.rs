@@ -7,7 +7,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::BlockRef;
 
-/// The default is for a file of the first release, which kept no such record.
+/// How much of the chain the wallet has seen. The default is for a file of the first release, which
+/// kept no such record.
 #[derive(Default, Serialize, Deserialize)]
 pub(super) struct Coverage {
     /// Every block from this height to the wallet's tip is read, or about to be. 0 if unknown.
@@ -16,27 +17,28 @@ pub(super) struct Coverage {
     pub rereading: Option<u32>,
     pub search: Search,
     /// Up to this height, a transaction may spend coins of ours that the wallet never saw.
-    pub blind_until: u32,
-    /// The coins that only a search has shown. BDK holds their outputs.
+    #[serde(rename = "blind_until")]
+    pub unseen_coins_until: u32,
+    /// The coins that were found by a search and not in a block. BDK holds their outputs.
     pub found: BTreeMap<OutPoint, Found>,
     /// Coins that may have been spent in an unread block. Core is asked about each.
     pub unchecked: BTreeSet<OutPoint>,
-    /// Those that were, with the height at which Core said so.
+    /// The coins that were spent in an unread block, with the height at which Core confirmed it.
     pub spent_unseen: BTreeMap<OutPoint, u32>,
 }
 
-/// Where the search of the UTXO set stands.
+/// The state of the search of the UTXO set.
 #[derive(Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub(super) enum Search {
     /// Coins are likely to be missing, so the wallet waits for it.
     Required,
-    /// None is known to be missing, so the wallet works meanwhile.
+    /// No coin is known to be missing, so the wallet works while the search runs.
     #[default]
     Advised,
-    /// It holds for as long as this block is on the best chain.
+    /// It was done at this block, and is valid for as long as the block is on the best chain.
     Done(BlockRef),
-    /// Every block since the account was made has been read.
+    /// No search is needed, because every block since the account was made has been read.
     Needless,
 }
 

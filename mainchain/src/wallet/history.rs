@@ -45,11 +45,12 @@ impl Wallet {
         entries
     }
 
-    /// False if Core had pruned blocks above the birthday before they were read, or if the account
-    /// turns out to have been used below it. The balance is right all the same.
+    /// Whether the history is complete. It is not if Core pruned blocks above the birthday before
+    /// they were read, or if the account was used below the birthday. The balance is right either
+    /// way.
     pub fn has_whole_history(&self) -> bool {
         let (coverage, graph) = (self.store.coverage(), self.bdk.tx_graph());
-        coverage.blind_until == 0
+        coverage.unseen_coins_until == 0
             || coverage.first_read <= self.birthday
                 && coverage.found.keys().all(|coin| self.confirmed_at(coin.txid).is_some())
                 && coverage.spent_unseen.keys().all(|&coin| !graph.outspends(coin).is_empty())
@@ -65,29 +66,22 @@ impl Wallet {
 
     fn confirmed(&self) -> impl Iterator<Item = Confirmed> {
         let transactions = self.bdk.tx_graph().full_txs();
-        transactions.filter(|node| self.bdk.spk_index().is_tx_relevant(&node.tx)).filter_map(
-            |node| {
-                Some(Confirmed {
-                    txid: node.txid,
-                    block: *node.anchors.first()?,
-                    transaction: node.tx,
-                })
-            },
-        )
+        let ours = transactions.filter(|node| self.bdk.spk_index().is_tx_relevant(&node.tx));
+        ours.filter_map(|node| {
+            Some(Confirmed { txid: node.txid, block: *node.anchors.first()?, transaction: node.tx })
+        })
     }
 
-    /// Whether it is a payment of ours from a coin in an unread block. Its change would otherwise
-    /// pass for income.
+    /// Whether a transaction is a payment of ours that spends a coin from an unread block. If it
+    /// were listed, its change would look like income.
     fn spends_unseen_coins(&self, Confirmed { transaction, block, .. }: &Confirmed) -> bool {
         let index = self.bdk.spk_index();
         let is_known = |input: &TxIn| index.txout(input.previous_output).is_some();
         let is_change = |output: &TxOut| {
-            matches!(
-                index.index_of_spk(output.script_pubkey.clone()),
-                Some((KeychainKind::Internal, _))
-            )
+            let path = index.index_of_spk(output.script_pubkey.clone());
+            matches!(path, Some((KeychainKind::Internal, _)))
         };
-        block.block_id.height <= self.store.coverage().blind_until
+        block.block_id.height <= self.store.coverage().unseen_coins_until
             && !transaction.input.iter().all(is_known)
             && (transaction.input.iter().any(is_known) || transaction.output.iter().any(is_change))
     }

@@ -1,19 +1,24 @@
 //! The wallet of one BIP86 account.
 //!
-//! BDK is told of confirmed transactions only. What we have signed is kept beside it, as payments
-//! whose state is always read from the chain. So no eviction or reorg can leave a coin stuck behind
-//! a transaction that will never confirm.
+//! BDK is given confirmed transactions only. The transactions that we have signed are stored beside
+//! it as payments, whose state is always derived from the chain. An eviction or a reorg therefore
+//! cannot leave a coin stuck behind a transaction that will never confirm.
 //!
-//! Coins are found by reading blocks (`sync`). Those in blocks that cannot be read, below the
-//! birthday or pruned, are found in Core's UTXO set (`search`), and come without their history.
+//! Coins are found by reading blocks (`sync`). Coins in blocks that are not read, because they are
+//! pruned or below the birthday, are found in Core's UTXO set (`search`) without their history.
 
+mod balance;
 mod coins;
 mod coverage;
-mod draft;
+mod cursor;
+mod error;
+mod funding;
 mod history;
 mod payment;
 mod search;
+mod searcher;
 mod sending;
+mod signing;
 mod state;
 mod store;
 mod sync;
@@ -23,53 +28,15 @@ use std::path::Path;
 
 use bdk_wallet::KeychainKind;
 use bitcoin::bip32::Xpriv;
-use bitcoin::{Address, Amount, FeeRate, Network, Txid};
-use pulsar_host::FileError;
+use bitcoin::{Address, FeeRate, Network, Txid};
 
-pub use self::coins::Balance;
+pub use self::balance::Balance;
+pub use self::error::{SendError, WalletError};
 pub use self::history::HistoryEntry;
-use self::search::Searcher;
-pub use self::sending::{Refusal, SendError};
-pub use self::state::{Payment, PaymentState};
+pub use self::payment::{Payment, PaymentState, Refusal};
+use self::searcher::Searcher;
 use self::store::Store;
 use crate::BlockRef;
-
-/// Why the wallet could not do something. In each case nothing new was released.
-#[derive(Debug, thiserror::Error)]
-pub enum WalletError {
-    /// Bitcoin Core gave no usable answer.
-    #[error(transparent)]
-    Core(#[from] crate::Error),
-    /// The wallet's file cannot be read or written.
-    #[error(transparent)]
-    File(#[from] FileError),
-    /// Wait for change to confirm, or ask for funds.
-    #[error(
-        "{} sats are needed, and {} are confirmed and free to spend; add funds, or wait for \
-         pending payments to confirm",
-        needed.to_sat(), available.to_sat()
-    )]
-    InsufficientFunds {
-        /// The outputs and the fee.
-        needed: Amount,
-        /// The coins that this payment could use.
-        available: Amount,
-    },
-    /// Wait for fees to fall, or raise the limit.
-    #[error("the fee would be {} sats, above the limit of {}", fee.to_sat(), limit.to_sat())]
-    FeeAboveLimit {
-        /// What it would take.
-        fee: Amount,
-        /// What was allowed.
-        limit: Amount,
-    },
-    /// The payment is confirmed or has lost its coins: look at its state.
-    #[error("payment {0} is no longer pending, so it cannot be replaced")]
-    NotPending(String),
-    /// The request can never work, such as an output below the dust limit.
-    #[error("cannot make this Bitcoin transaction: {0}")]
-    Invalid(String),
-}
 
 /// A wallet in one file. The caller holds the lock on that file's directory.
 pub struct Wallet {
@@ -82,7 +49,7 @@ pub struct Wallet {
     store: Store,
     searcher: Searcher,
     /// Whether this run has asked Core for the unread blocks above the birthday.
-    looked_back: bool,
+    checked_old_blocks: bool,
     /// By label, the payments that Core turned down when they were last sent.
     refusals: BTreeMap<String, Refusal>,
     /// The transaction that was signed last, unless it had been signed before.
@@ -116,8 +83,9 @@ impl Wallet {
         Ok(Self::with(opened, account, birthday))
     }
 
-    /// Writes the file of an account that was never paid below the height `birthday`, as for a new
-    /// seed. This spares it the search of a restore. An existing file is an error.
+    /// Creates the file for an account that was never paid below the height `birthday`, such as
+    /// that of a new seed. The wallet then skips the UTXO search of a restore. An existing file is
+    /// an error.
     pub fn create(
         file: &Path,
         account: &Xpriv,
@@ -139,7 +107,7 @@ impl Wallet {
             max_rate: FeeRate::MAX,
             store,
             searcher: Searcher::default(),
-            looked_back: false,
+            checked_old_blocks: false,
             refusals: BTreeMap::new(),
             unsent: None,
         }
@@ -151,10 +119,10 @@ impl Wallet {
         Self { depth, ..self }
     }
 
-    /// For an owner whose payments form one public chain, each of which supersedes any that is still
-    /// pending. A new payment then replaces whatever spends its coin in the mempool, and a sweep
-    /// takes the reserved coins too. All change goes to one address, so a restore finds it after
-    /// any number of payments.
+    /// Configures the wallet for an owner such as the anchor, whose payments are publicly linked
+    /// and each supersede any that is still pending. A new payment then replaces whatever spends
+    /// its coin in the mempool, and a sweep takes the reserved coins too. All change goes to one
+    /// address, so a restore finds it after any number of payments.
     pub fn chaining_payments(self) -> Self {
         Self { chains_payments: true, ..self }
     }
@@ -172,9 +140,8 @@ impl Wallet {
 
     /// The receiving address after the last one that a confirmed transaction has paid.
     pub fn address(&mut self) -> Address {
-        self.bdk
-            .peek_address(KeychainKind::External, self.next_index(KeychainKind::External))
-            .address
+        let index = self.next_index(KeychainKind::External);
+        self.bdk.peek_address(KeychainKind::External, index).address
     }
 
     /// The last block read.
@@ -188,17 +155,9 @@ impl Wallet {
         self.bdk.is_mine(script.to_owned())
     }
 
-    /// What needs the operator, each with its remedy. The words stay the same while the cause does.
-    pub fn warnings(&self) -> Vec<String> {
-        self.store.warning().into_iter().chain(self.search_warning()).collect()
-    }
-
-    /// Lower indexes may look unused only because their history is unread, so none is given again.
+    /// The index after the last used one. A lower index may look unused only because its history is
+    /// unread, so none is given out again.
     fn next_index(&self, keychain: KeychainKind) -> u32 {
         self.bdk.spk_index().last_used_index(keychain).map_or(0, |last| last + 1)
     }
-}
-
-fn invalid(cause: impl ToString) -> WalletError {
-    WalletError::Invalid(cause.to_string())
 }

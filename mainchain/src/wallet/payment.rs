@@ -1,283 +1,97 @@
-//! Payments: quoted, signed, saved, and replaced until one of their transactions confirms.
+//! A payment, the signed attempts at it, and the states that it can be in.
 
-use std::collections::HashSet;
+use bitcoin::policy::MAX_STANDARD_TX_WEIGHT;
+use bitcoin::{Amount, FeeRate, OutPoint, Transaction, Weight};
+use serde::{Deserialize, Serialize};
 
-use bdk_wallet::KeychainKind;
-use bitcoin::{Amount, FeeRate, OutPoint, Script, ScriptBuf, Transaction, TxOut};
+use crate::Broadcast;
+use crate::fees::replacement_fee;
 
-use super::coins::Coin;
-use super::draft::{self, Draft, Terms, fee_at};
-use super::state::Attempt;
-use super::{Payment, PaymentState, Wallet, WalletError, invalid};
-use crate::Client;
+/// The weight of the largest transaction that Bitcoin Core relays.
+pub(super) const MAX_WEIGHT: Weight = Weight::from_wu(MAX_STANDARD_TX_WEIGHT as u64);
 
-/// What a payment is to do.
-#[derive(Clone, Copy)]
-enum Order<'a> {
-    Pay(&'a [TxOut]),
-    Sweep(&'a Script),
+/// The state of a payment on the best chain. A reorg can move it from any state to any other,
+/// except that a payment which was given up never becomes pending again.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum PaymentState {
+    /// Not in a block, and its coins are ours to spend.
+    Pending,
+    /// In the block at this height.
+    Confirmed(u32),
+    /// One of its coins was spent by something else or is no longer confirmed, or Bitcoin will not
+    /// relay it. Once that cannot be expected to change, the payment is given up: its coins are
+    /// freed, and it is not sent again.
+    Unfunded,
 }
 
-impl Wallet {
-    /// Signs a payment from confirmed coins, reserves them and saves it, without sending it.
-    ///
-    /// If `label` is known, the new transaction replaces the earlier ones: it spends all their
-    /// coins, so at most one can confirm, and pays what Core asks of a replacement. A replacement
-    /// with no `outputs` cancels the payment, and is made even if it cannot be saved.
-    pub fn pay(
-        &mut self,
-        core: &Client,
-        label: &str,
-        outputs: &[TxOut],
-        rate: FeeRate,
-        max_fee: Amount,
-    ) -> Result<Payment, WalletError> {
-        self.issue(core, label, Order::Pay(outputs), rate, max_fee)
-    }
+/// A payment, shown as its confirmed transaction, or else as the newest one that can confirm.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Payment {
+    /// The caller's name for it.
+    pub label: String,
+    /// The outputs asked for, in order, and then any change.
+    pub transaction: Transaction,
+    /// That transaction's fee.
+    pub fee: Amount,
+    /// Its state as of [`Wallet::tip`](crate::Wallet::tip).
+    pub state: PaymentState,
+}
 
-    /// Like [`Self::pay`], for every spendable coin less the fee. A replacement takes no further
-    /// coin, so its higher fee comes out of what `to` gets. A sweep to this wallet itself also
-    /// takes the free coins that something spends in the mempool, and so replaces that.
-    pub fn sweep(
-        &mut self,
-        core: &Client,
-        label: &str,
-        to: &Script,
-        rate: FeeRate,
-        max_fee: Amount,
-    ) -> Result<Payment, WalletError> {
-        self.issue(core, label, Order::Sweep(to), rate, max_fee)
-    }
-
-    /// Replaces a pending payment or sweep by the same at `rate`, without sending it.
-    pub fn bump(
-        &mut self,
-        core: &Client,
-        label: &str,
-        rate: FeeRate,
-        max_fee: Amount,
-    ) -> Result<Payment, WalletError> {
-        let Attempt { transaction, outputs, sweep, .. } = self.pending_attempt(label)?.clone();
-        let outputs = Vec::from_iter(transaction.output.into_iter().take(outputs));
-        let order = match outputs.first() {
-            Some(payee) if sweep => Order::Sweep(&payee.script_pubkey),
-            _ => Order::Pay(&outputs),
-        };
-        self.issue(core, label, order, rate, max_fee)
-    }
-
-    /// The least rate at which a pending payment can be replaced, wherever it has been relayed.
-    pub fn least_bump_rate(&self, core: &Client, label: &str) -> Result<FeeRate, WalletError> {
-        let attempt = self.pending_attempt(label)?;
-        let same = &attempt.transaction;
-        let fee = core.required_fee(same, FeeRate::ZERO)?.max(fee_to_replace(attempt, same));
-        Ok(FeeRate::from_sat_per_kwu(
-            fee.to_sat().saturating_mul(250).div_ceil(same.vsize() as u64),
-        ))
-    }
-
-    /// The fee of the transaction that [`Self::pay`] would sign now under a new label. It fails
-    /// wherever that would, and saves and reserves nothing.
-    pub fn quote(
-        &mut self,
-        core: &Client,
-        outputs: &[TxOut],
-        rate: FeeRate,
-        max_fee: Amount,
-    ) -> Result<Amount, WalletError> {
-        self.quote_after(core, &[], outputs, rate, max_fee)
-    }
-
-    /// The same from the coins that are left, change aside, once each of `earlier` has been paid by
-    /// a payment of its own. Their fee limits are in the same proportion to their values.
-    pub fn quote_after(
-        &mut self,
-        core: &Client,
-        earlier: &[TxOut],
-        outputs: &[TxOut],
-        rate: FeeRate,
-        max_fee: Amount,
-    ) -> Result<Amount, WalletError> {
-        self.store.check()?;
-        let change = self.bdk.peek_address(KeychainKind::Internal, 0).script_pubkey();
-        let terms = Terms { outputs, drain: &change, rate, max_fee, max_rate: self.max_rate };
-        let total = u128::from(terms.total()?.to_sat()).max(1);
-        let mut coins = self.spendable_coins();
-        let busy = self.spent_in_mempool(core, &coins);
-        for output in earlier {
-            let limit = u128::from(max_fee.to_sat()) * u128::from(output.value.to_sat()) / total;
-            let max_fee = Amount::from_sat(limit.try_into().unwrap_or(u64::MAX));
-            let terms = Terms { outputs: std::slice::from_ref(output), max_fee, ..terms };
-            let paid = avoiding(&busy, &coins, |mut spare| {
-                let single = terms.take_single_coin(&mut spare)?;
-                let unlimited = Terms { max_fee: Amount::MAX_MONEY, ..terms };
-                unlimited.fund(Vec::from_iter(single), &spare, Amount::ZERO)
-            })?;
-            let taken: HashSet<_> = paid.coins.iter().map(|coin| coin.outpoint).collect();
-            coins.retain(|coin| !taken.contains(&coin.outpoint));
-        }
-        Ok(avoiding(&busy, &coins, |coins| draft_payment(core, terms, coins))?.fee)
-    }
-
-    fn issue(
-        &mut self,
-        core: &Client,
-        label: &str,
-        order: Order,
-        rate: FeeRate,
-        max_fee: Amount,
-    ) -> Result<Payment, WalletError> {
-        self.store.check()?;
-        let (change_index, change) = self.change_script(label);
-        let (outputs, drain, sweep) = match order {
-            Order::Pay(outputs) => (outputs, change.as_script(), false),
-            Order::Sweep(drain) => (&[][..], drain, true),
-        };
-        let is_new = self.payment(label).is_none();
-        let max_rate = if is_new || sweep { self.max_rate } else { FeeRate::MAX };
-        let terms = Terms { outputs, drain, rate, max_fee, max_rate };
-        let coins = if sweep && self.chains_payments {
-            self.mature_coins()
-        } else {
-            self.spendable_coins()
-        };
-        let draft = if is_new {
-            let busy = match order {
-                // This is the way to take back a payment that the wallet has lost.
-                Order::Sweep(to) if self.bdk.is_mine(to.into()) => HashSet::new(),
-                _ => self.spent_in_mempool(core, &coins),
-            };
-            avoiding(&busy, &coins, |coins| match order {
-                Order::Pay(_) => draft_payment(core, terms, coins),
-                Order::Sweep(_) => draft(core, terms, coins, &[], None),
-            })?
-        } else {
-            let last = self.pending_attempt(label)?;
-            let inputs = last.inputs().filter_map(|input| self.coin(input)).collect();
-            let spare = if sweep { &[][..] } else { &coins };
-            draft(core, terms, inputs, spare, hidden_in_mempool(core, last)?.then_some(last))?
-        };
-        let transaction = draft.sign(&self.account, self.bdk.secp_ctx())?;
-        let outputs = if sweep { 1 } else { terms.outputs.len() };
-        let attempt = Attempt { transaction, fee: draft.fee, outputs, sweep };
-        let payment = attempt.report(label, PaymentState::Pending);
-
-        let mut attempts = self.store.payments().get(label).cloned().unwrap_or_default();
-        let txid = attempt.transaction.compute_txid();
-        let is_repeat =
-            attempts.extract_if(.., |old| old.transaction.compute_txid() == txid).count() > 0;
-        self.unsent = (!is_repeat).then_some(txid);
-        attempts.push(attempt);
-        self.bdk.reveal_addresses_to(KeychainKind::Internal, change_index).for_each(drop);
-        self.store.stage(&mut self.bdk);
-        if outputs == 0 && !is_new {
-            // A cancellation pays only us and conflicts with what is saved, so forgetting it is safe.
-            self.store.keep_payment(label, attempts);
-        } else {
-            self.store.save_payment(label, attempts)?;
-        }
-        Ok(payment)
-    }
-
-    fn pending_attempt(&self, label: &str) -> Result<&Attempt, WalletError> {
-        match self.standing(label) {
-            Some((attempt, PaymentState::Pending)) => Ok(attempt),
-            Some(_) => Err(WalletError::NotPending(label.to_owned())),
-            None => Err(invalid(format!("there is no payment {label}"))),
-        }
-    }
-
-    /// Free coins are spent in the mempool by a payment that was forgotten or lost with the file,
-    /// or by another wallet on the same seed.
-    fn spent_in_mempool(&self, core: &Client, coins: &[Coin]) -> HashSet<OutPoint> {
-        if self.chains_payments || coins.is_empty() {
-            return HashSet::new();
-        }
-        let rivals = core.evictions(&draft::spending(coins, Vec::new()));
-        rivals
-            .iter()
-            .flat_map(|(rival, _)| &rival.input)
-            .map(|input| input.previous_output)
-            .collect()
-    }
-
-    /// The first unpaid change script that no other payment has taken, and its index.
-    fn change_script(&self, label: &str) -> (u32, ScriptBuf) {
-        let script = |index| self.bdk.peek_address(KeychainKind::Internal, index).script_pubkey();
-        if self.chains_payments {
-            return (0, script(0));
-        }
-        let taken: HashSet<_> = (self.holding_coins().filter(|&(other, _)| other != label))
-            .flat_map(|(_, attempts)| attempts)
-            .flat_map(|attempt| &attempt.transaction.output)
-            .filter_map(|output| self.bdk.derivation_of_spk(output.script_pubkey.clone()))
-            .collect();
-        let mut index = self.next_index(KeychainKind::Internal);
-        while taken.contains(&(KeychainKind::Internal, index)) {
-            index += 1;
-        }
-        (index, script(index))
+impl Payment {
+    /// Whether its transaction is small enough for Bitcoin Core to relay.
+    pub fn is_relayable(&self) -> bool {
+        self.transaction.weight() <= MAX_WEIGHT
     }
 }
 
-/// Drafts without the `busy` coins, so as to replace nothing, unless the others do not suffice.
-fn avoiding(
-    busy: &HashSet<OutPoint>,
-    coins: &[Coin],
-    draft: impl Fn(Vec<Coin>) -> Result<Draft, WalletError>,
-) -> Result<Draft, WalletError> {
-    match draft(coins.iter().filter(|coin| !busy.contains(&coin.outpoint)).cloned().collect()) {
-        Err(WalletError::InsufficientFunds { .. }) if !busy.is_empty() => draft(coins.to_vec()),
-        drafted => drafted,
+/// Core's last answer to a payment that it refuses.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Refusal {
+    /// The answer.
+    pub answer: Broadcast,
+    /// The height since which Core has given that kind of answer.
+    pub since: u32,
+}
+
+/// One signed attempt at a payment. It spends every input of the first attempt.
+#[derive(Clone, Serialize, Deserialize)]
+pub(super) struct Attempt {
+    pub transaction: Transaction,
+    pub fee: Amount,
+    /// How many outputs were asked for. They come first, and any further one is the change.
+    pub outputs: usize,
+    /// Whether it is a sweep, whose only output takes all that is left after the fee.
+    #[serde(default)]
+    pub sweep: bool,
+}
+
+/// What is remembered of an unfunded payment.
+#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(super) enum Failure {
+    /// It has been seen to be unfunded since this height.
+    Since(u32),
+    GivenUp,
+}
+
+impl Attempt {
+    pub fn report(&self, label: &str, state: PaymentState) -> Payment {
+        let (label, transaction) = (label.to_owned(), self.transaction.clone());
+        Payment { label, transaction, fee: self.fee, state }
     }
-}
 
-fn draft_payment(core: &Client, terms: Terms, mut spare: Vec<Coin>) -> Result<Draft, WalletError> {
-    let single = terms.take_single_coin(&mut spare)?;
-    draft(core, terms, Vec::from_iter(single), &spare, None)
-}
-
-/// Outbids `rival`, and whatever Core shows as spending the same coins. The fee decides the coins
-/// and the coins decide the fee, so it is raised until it suffices.
-fn draft(
-    core: &Client,
-    terms: Terms,
-    coins: Vec<Coin>,
-    spare: &[Coin],
-    rival: Option<&Attempt>,
-) -> Result<Draft, WalletError> {
-    let mut required = Amount::ZERO;
-    loop {
-        let draft = terms.fund(coins.clone(), spare, required)?;
-        let transaction = draft.transaction();
-        let to_replace = rival.map_or(Amount::ZERO, |rival| fee_to_replace(rival, &transaction));
-        required = core.required_fee(&transaction, terms.rate)?.max(to_replace);
-        terms.check_fee(required)?;
-        if required > fee_at(terms.max_rate.max(terms.rate), transaction.weight()) {
-            return Err(invalid(format!(
-                "to replace what is pending it must pay {} sats, more than the highest fee rate \
-                 allows; wait for a block, or raise that rate in pulsar.toml",
-                required.to_sat()
-            )));
-        }
-        if draft.fee >= required {
-            return Ok(draft);
-        }
+    /// The least fee with which `replacement` can replace this attempt alone.
+    pub fn fee_to_replace(&self, replacement: &Transaction) -> Amount {
+        replacement_fee(replacement, &[(self.transaction.clone(), self.fee)], FeeRate::ZERO)
     }
-}
 
-/// Whether something spends the attempt's coins in the mempool, and Core will not say what.
-fn hidden_in_mempool(core: &Client, attempt: &Attempt) -> Result<bool, crate::Error> {
-    let Some(coin) = attempt.inputs().next() else { return Ok(false) };
-    Ok(core.evictions(&attempt.transaction).is_empty()
-        && core.unspent(coin, true)?.is_none()
-        && core.unspent(coin, false)?.is_some())
-}
+    pub fn inputs(&self) -> impl Iterator<Item = OutPoint> {
+        self.transaction.input.iter().map(|input| input.previous_output)
+    }
 
-/// The rival's fee and its rate, and the relay of the replacement on top.
-fn fee_to_replace(rival: &Attempt, replacement: &Transaction) -> Amount {
-    let (fee, size) = (rival.fee.to_sat(), replacement.vsize() as u64);
-    let to_beat = fee.saturating_mul(size).div_ceil(rival.transaction.vsize() as u64).max(fee);
-    let relay = fee_at(FeeRate::BROADCAST_MIN, replacement.weight());
-    Amount::from_sat(to_beat.saturating_add(relay.to_sat()))
+    /// Whether it is small enough to be relayed. The first release saved transactions of any size.
+    pub fn is_relayable(&self) -> bool {
+        self.transaction.weight() <= MAX_WEIGHT
+    }
 }

@@ -1,45 +1,17 @@
-//! Handing payments to Bitcoin Core, and what becomes of those that it refuses.
+//! Broadcasting payments, and what happens to those that Bitcoin Core refuses.
 
 use std::mem::discriminant;
 
-use bitcoin::{Amount, FeeRate, Txid};
+use bitcoin::{Amount, FeeRate};
 
-use super::draft::fee_at;
-use super::{Payment, PaymentState, Wallet, WalletError, invalid};
+use super::error::{SendError, WalletError, invalid};
+use super::{Payment, PaymentState, Refusal, Wallet};
+use crate::fees::fee_at;
 use crate::{Broadcast, Client, Error};
 
-/// For this many blocks a refused payment may still confirm, if it was relayed before.
+/// A refused payment is kept for this many blocks, since it may still confirm if it was relayed
+/// before.
 const REFUSED_BLOCKS: u32 = 6;
-
-/// Why a new transaction is not known to be in Core's mempool.
-#[derive(Debug, thiserror::Error)]
-#[non_exhaustive]
-pub enum SendError {
-    /// It has not left this machine, and the wallet has dropped it.
-    #[error("nothing was sent: {0}")]
-    NotSent(String),
-    /// The wallet keeps it, and [`Wallet::push`] sends it again.
-    #[error(
-        "transaction {txid} is saved, may have been sent, and will be sent again, so do not pay a \
-         second time: {cause}"
-    )]
-    Uncertain {
-        /// Its id.
-        txid: Txid,
-        /// What happened.
-        cause: String,
-    },
-}
-
-/// Core's last answer to a payment that it does not take.
-#[derive(Clone, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Refusal {
-    /// The answer.
-    pub answer: Broadcast,
-    /// The height since which it has been of that kind.
-    pub since: u32,
-}
 
 impl Wallet {
     /// Sends what [`Self::pay`], [`Self::sweep`] or [`Self::bump`] has just returned. If Core surely
@@ -105,21 +77,21 @@ impl Wallet {
         Ok(answer)
     }
 
-    /// What Core said when [`Self::push`] last sent this payment, unless it took it.
+    /// Core's answer when [`Self::push`] last sent this payment, unless Core accepted it.
     pub fn refusal(&self, label: &str) -> Option<&Refusal> {
         self.refusals.get(label)
     }
 
-    /// Gives up a pending payment that Core's relay policy has kept out for six blocks, so that its
-    /// coins come back. Call it after [`Self::push`].
+    /// Gives up a pending payment that Core's relay policy has refused for six blocks, which frees
+    /// its coins. Call it after [`Self::push`].
     pub fn give_up_if_refused(&mut self, core: &Client, label: &str) -> Result<(), WalletError> {
         let (Some(Refusal { answer: Broadcast::Refused(_), since }), Some((attempt, state))) =
-            (self.refusal(label), self.standing(label))
+            (self.refusal(label), self.current_attempt(label))
         else {
             return Ok(());
         };
         let Some(coin) = attempt.inputs().next() else { return Ok(()) };
-        // An earlier attempt may be in the mempool.
+        // The coin must be unspent in the mempool too, because an earlier attempt may be there.
         if state == PaymentState::Pending
             && self.is_deep(since + 1, REFUSED_BLOCKS)
             && core.unspent(coin, true)?.is_some()

@@ -1,68 +1,21 @@
-//! Where each payment stands, and when one that cannot confirm lets go of its coins.
+//! The state of each payment, and when one that cannot confirm releases its coins.
 
 use std::collections::HashSet;
 
 use bitcoin::{Amount, OutPoint, Transaction, Txid};
-use serde::{Deserialize, Serialize};
 
-use super::draft::MAX_WEIGHT;
+use super::payment::{Attempt, Failure, Payment, PaymentState};
 use super::{Wallet, WalletError};
 use crate::Client;
 
-/// A payment is given up once what made it unfunded has this many confirmations.
+/// An unfunded payment is given up once the conflicting spend, or the reorg that took its coin, is
+/// this many blocks deep.
 const GIVE_UP_DEPTH: u32 = 6;
-
-/// What the best chain says of a payment. A reorg can take it from any state to any other, but one
-/// that was given up is never pending again.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum PaymentState {
-    /// Not in a block, and its coins are ours to spend.
-    Pending,
-    /// In the block at this height.
-    Confirmed(u32),
-    /// One of its coins was spent by something else or is no longer confirmed, or Bitcoin will not
-    /// relay it. Once that is settled it is given up: its coins are free, and it is not sent again.
-    Unfunded,
-}
-
-/// A payment, as its confirmed transaction or else the newest that can confirm.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Payment {
-    /// The caller's name for it.
-    pub label: String,
-    /// The outputs asked for, in order, and then any change.
-    pub transaction: Transaction,
-    /// That transaction's fee.
-    pub fee: Amount,
-    /// Where it stands as of [`Wallet::tip`].
-    pub state: PaymentState,
-}
-
-/// One signed attempt at a payment. It spends every input of the first attempt.
-#[derive(Clone, Serialize, Deserialize)]
-pub(super) struct Attempt {
-    pub transaction: Transaction,
-    pub fee: Amount,
-    /// The outputs asked for come first; one more is the change.
-    pub outputs: usize,
-    /// Whether its one output takes all that the fee leaves.
-    #[serde(default)]
-    pub sweep: bool,
-}
-
-/// What is remembered of an unfunded payment.
-#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub(super) enum Failure {
-    /// The first height at which it was seen to be so.
-    Since(u32),
-    GivenUp,
-}
 
 impl Wallet {
     /// The payment with this label.
     pub fn payment(&self, label: &str) -> Option<Payment> {
-        self.standing(label).map(|(attempt, state)| attempt.report(label, state))
+        self.current_attempt(label).map(|(attempt, state)| attempt.report(label, state))
     }
 
     /// Every payment that was not forgotten, in the order of their labels.
@@ -94,9 +47,9 @@ impl Wallet {
         Ok(self.store.save_payment(label, Vec::new())?)
     }
 
-    /// Takes up again a payment of one output that this wallet signed before its file was lost. If
-    /// it cannot be saved it is kept all the same, and [`Self::sync`] reports that. A label that is
-    /// known stays as it is.
+    /// Restores a payment with one output that this wallet signed before its file was lost. If it
+    /// cannot be saved it is still kept in memory, and [`Self::sync`] reports the failure. If the
+    /// label is already known, nothing changes.
     pub fn reinstate(
         &mut self,
         label: &str,
@@ -117,7 +70,7 @@ impl Wallet {
         Ok(())
     }
 
-    pub(super) fn standing(&self, label: &str) -> Option<(&Attempt, PaymentState)> {
+    pub(super) fn current_attempt(&self, label: &str) -> Option<(&Attempt, PaymentState)> {
         let attempts = self.store.payments().get(label)?;
         let confirmed = attempts.iter().find_map(|attempt| {
             let height = self.confirmed_at(attempt.transaction.compute_txid())?;
@@ -168,9 +121,9 @@ impl Wallet {
                 Some(Failure::Since(height)) => height,
                 None => self.tip().height + 1,
             };
-            if !matches!(self.standing(&label), Some((_, PaymentState::Unfunded))) {
+            if !matches!(self.current_attempt(&label), Some((_, PaymentState::Unfunded))) {
                 self.store.set_failure(&label, None);
-            } else if self.is_hopeless(core, &label, noticed) {
+            } else if self.can_give_up(core, &label, noticed) {
                 self.give_up(&label);
             } else {
                 self.store.set_failure(&label, Some(Failure::Since(noticed)));
@@ -178,35 +131,20 @@ impl Wallet {
         }
     }
 
-    /// What stops the first attempt stops them all. A coin that a reorg took away has no rival that
-    /// we would see, so its depth counts from the height at which it was `noticed` to be gone.
-    fn is_hopeless(&self, core: &Client, label: &str, noticed: u32) -> bool {
+    /// Whether an unfunded payment can be given up. Only the first attempt matters, since every
+    /// later one spends its inputs too. If a reorg took a coin away, we see no conflicting spend,
+    /// so the depth counts from the height at which the loss was `noticed`.
+    fn can_give_up(&self, core: &Client, label: &str, noticed: u32) -> bool {
         let first = self.store.payments().get(label).and_then(|attempts| attempts.first());
         first.is_some_and(|first| {
-            let rival = first.inputs().filter_map(|input| self.spent_at(input)).min();
+            let conflict = first.inputs().filter_map(|input| self.spent_at(input)).min();
             let is_deep = |height| self.is_deep(height, self.depth.max(GIVE_UP_DEPTH));
-            // A half-restored wallet lacks coins that still exist, so Core has the last word.
+            // A partly restored wallet lacks coins that still exist, so Core must confirm the loss.
             let is_gone = |coin| {
                 self.unspent_coin(coin).is_none() && matches!(core.unspent(coin, false), Ok(None))
             };
             !first.is_relayable()
-                || rival.map_or_else(|| is_deep(noticed) && first.inputs().any(is_gone), is_deep)
+                || conflict.map_or_else(|| is_deep(noticed) && first.inputs().any(is_gone), is_deep)
         })
-    }
-}
-
-impl Attempt {
-    pub fn report(&self, label: &str, state: PaymentState) -> Payment {
-        let (label, transaction) = (label.to_owned(), self.transaction.clone());
-        Payment { label, transaction, fee: self.fee, state }
-    }
-
-    pub fn inputs(&self) -> impl Iterator<Item = OutPoint> {
-        self.transaction.input.iter().map(|input| input.previous_output)
-    }
-
-    /// The first release saved transactions of any size.
-    fn is_relayable(&self) -> bool {
-        self.transaction.weight() <= MAX_WEIGHT
     }
 }

@@ -14,12 +14,12 @@ use pulsar_host::{FileError, read_optional, write_new_private, write_private};
 use serde::{Deserialize, Serialize};
 
 use super::coverage::{Coverage, Search};
-use super::state::{Attempt, Failure};
-use super::{WalletError, invalid};
+use super::error::{WalletError, invalid};
+use super::payment::{Attempt, Failure};
 
 const FORMAT: u32 = 1;
-/// Older hashes are kept only for blocks with a transaction of ours. A reorg that deep reads on
-/// from the nearest of those.
+/// The hashes of this many recent blocks are kept. Older ones are kept only for blocks with a
+/// transaction of ours, and a deeper reorg is read again from the nearest of those.
 const REMEMBERED_BLOCKS: u32 = 144;
 
 /// How many addresses past the last known one are watched, and how many if the wallet may not know
@@ -53,7 +53,7 @@ pub(super) struct Store {
 /// What was found at the wallet's path.
 enum Origin {
     /// A good file, or none.
-    Sound,
+    Usable,
     /// A damaged file, which is now at this path.
     Damaged(PathBuf),
     /// A file that is neither used nor replaced, for this reason.
@@ -117,7 +117,7 @@ impl Store {
 
     fn read(path: &Path, blank: ChangeSet) -> Result<Opened, OpenError> {
         let Some(bytes) = read_optional(path).map_err(OpenError::Other)? else {
-            return Self::with(path, Contents::restoring(blank), Origin::Sound);
+            return Self::with(path, Contents::restoring(blank), Origin::Usable);
         };
         let refusal = |cause: String| OpenError::Other(unusable(path, cause));
         let contents: Contents =
@@ -131,7 +131,7 @@ impl Store {
         if descriptor.is_some() && (descriptor, network) != (&blank.descriptor, &blank.network) {
             return Err(refusal("it belongs to another seed or network; move it away".into()));
         }
-        Self::with(path, contents, Origin::Sound)
+        Self::with(path, contents, Origin::Usable)
     }
 
     fn with(path: &Path, contents: Contents, origin: Origin) -> Result<Opened, OpenError> {
@@ -169,14 +169,14 @@ impl Store {
         &mut self.contents.coverage
     }
 
-    /// A file of the first release does not say where its reading began, so take the birthday.
-    /// That may have been too high.
+    /// A file of the first release does not record where its reading began, so assume the birthday.
+    /// That may have been too high, so the history counts as possibly incomplete.
     pub fn assume_read_from(&mut self, birthday: u32, tip: u32) {
         match (self.coverage().first_read, tip) {
             (0, 0) => *self.coverage_mut() = Coverage::restoring(),
             (0, _) => {
                 let coverage = self.coverage_mut();
-                (coverage.first_read, coverage.blind_until) = (birthday.min(tip + 1), tip);
+                (coverage.first_read, coverage.unseen_coins_until) = (birthday.min(tip + 1), tip);
             }
             _ => {}
         }
@@ -199,7 +199,7 @@ impl Store {
         };
     }
 
-    /// Takes over what `wallet` has learnt, for the next write.
+    /// Copies the staged changes of `wallet`, for the next write.
     pub fn stage(&mut self, wallet: &mut bdk_wallet::Wallet) {
         let Some(staged) = wallet.take_staged() else { return };
         let state = &mut self.contents.bdk;
@@ -217,8 +217,8 @@ impl Store {
         if self.unsaved { self.write() } else { Ok(()) }
     }
 
-    /// Sets a payment's attempts, or with none forgets it. After an error it is as it was, so that
-    /// nothing unsaved can be broadcast.
+    /// Sets a payment's attempts and writes the file. An empty list forgets the payment. If the
+    /// write fails, the change is undone, so that nothing unsaved can be broadcast.
     pub fn save_payment(&mut self, label: &str, attempts: Vec<Attempt>) -> Result<(), FileError> {
         let before = (self.contents.payments.clone(), self.contents.failures.clone());
         if attempts.is_empty() {
@@ -230,14 +230,15 @@ impl Store {
         self.write().inspect_err(|_| (self.contents.payments, self.contents.failures) = before)
     }
 
-    /// Sets a payment's attempts, written or not. The next [`Self::save`] reports a failure.
+    /// Sets a payment's attempts, and keeps them in memory even if the write fails. The next
+    /// [`Self::save`] then tries again and reports the failure.
     pub fn keep_payment(&mut self, label: &str, attempts: Vec<Attempt>) {
         self.contents.payments.insert(label.to_owned(), attempts);
         self.write().ok();
     }
 
-    /// Makes `wallet` as if it had never read a block above `height`. Left to itself, BDK would go
-    /// on believing the transactions of those blocks.
+    /// Resets `wallet` as if it had never read a block above `height`. BDK alone would keep the
+    /// transactions of those blocks.
     pub fn rewind(
         &mut self,
         wallet: &mut bdk_wallet::Wallet,
@@ -255,8 +256,8 @@ impl Store {
         })
     }
 
-    /// Makes `wallet` know the addresses up to these indexes. Left to itself, BDK would not look for
-    /// them in the outputs that it already holds.
+    /// Reveals the addresses up to these indexes. `wallet` is reloaded, because BDK would not
+    /// otherwise look for them in the outputs that it already holds.
     pub fn reveal(
         &mut self,
         wallet: &mut bdk_wallet::Wallet,
@@ -298,13 +299,13 @@ impl Contents {
         if self.bdk.indexer.last_revealed.values().any(|&index| index > MAX_INDEX) {
             return Err(OpenError::Damaged("an address index is out of range".into()));
         }
-        let restoring = self.coverage.search == Search::Required || self.coverage.blind_until > 0;
-        let params = bdk_wallet::Wallet::load().lookahead(if restoring {
-            RESTORE_LOOKAHEAD
-        } else {
-            LOOKAHEAD
-        });
-        match params.load_wallet_no_persist(self.bdk.clone()) {
+        let restoring =
+            self.coverage.search == Search::Required || self.coverage.unseen_coins_until > 0;
+        let lookahead = if restoring { RESTORE_LOOKAHEAD } else { LOOKAHEAD };
+        match bdk_wallet::Wallet::load()
+            .lookahead(lookahead)
+            .load_wallet_no_persist(self.bdk.clone())
+        {
             Ok(Some(wallet)) => Ok(wallet),
             Ok(None) => Err(OpenError::Damaged("it is empty".into())),
             Err(cause) => Err(OpenError::Damaged(cause.to_string())),

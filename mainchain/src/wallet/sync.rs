@@ -7,29 +7,32 @@ use bdk_wallet::Update;
 use bdk_wallet::chain::{BlockId, ConfirmationBlockTime};
 use bitcoin::{Block, OutPoint, Transaction};
 
+use super::Wallet;
 use super::coverage::Search;
-use super::{Wallet, WalletError, invalid};
+use super::cursor::first_available;
+use super::error::{WalletError, invalid};
 use crate::{BlockRef, ChainStatus, Client, Error};
 
-/// These bound the time for which one call keeps the wallet, and the work that a kill can lose.
+/// These bound how long one call blocks its caller, and how much work a crash can lose.
 const TIME_PER_CALL: Duration = Duration::from_secs(2);
 const BYTES_PER_CALL: usize = 20_000_000;
 
-/// A pruned Core has this many blocks too. They are read whatever the birthday, so that the last
-/// day's fees are known.
-const RECENT_BLOCKS: u32 = 288;
-
 impl Wallet {
-    /// Reads some more of the best chain, and tells whether the wallet is now up to date. It waits
-    /// while Core is syncing, when a missing block does not mean a reorg. Call it at every poll:
-    /// there can be work to do at an unchanged tip.
+    /// Reads some more of the best chain, and returns whether the wallet is now up to date. It does
+    /// nothing while Core is syncing, because a missing block then does not mean a reorg. Call it
+    /// at every poll, since there can be work to do even at an unchanged tip.
     pub fn sync(&mut self, core: &Client) -> Result<bool, WalletError> {
         self.store.check()?;
-        let status = core.chain_status()?;
+        self.sync_to(core, &core.chain_status()?)
+    }
+
+    /// Like [`Self::sync`], for a caller that has just fetched Core's status itself.
+    pub fn sync_to(&mut self, core: &Client, status: &ChainStatus) -> Result<bool, WalletError> {
+        self.store.check()?;
         if status.info.syncing {
             return Ok(false);
         }
-        let synced = self.catch_up(core, &status);
+        let synced = self.catch_up(core, status);
         self.store.save(&mut self.bdk)?;
         synced
     }
@@ -68,58 +71,6 @@ impl Wallet {
             }
         }
         Ok(())
-    }
-
-    /// Goes back for a birthday that was lowered or blocks that Core has gained, and ahead for a
-    /// birthday that was raised or blocks that it has pruned.
-    fn choose_next_block(&mut self, core: &Client, status: &ChainStatus) -> Result<(), Error> {
-        if !self.looked_back && self.store.coverage().first_read > self.birthday {
-            self.read_again(core, status, self.birthday, self.store.coverage().first_read)?;
-        }
-        self.looked_back = true;
-        let start = self.birthday.min(status.info.tip.height.saturating_sub(RECENT_BLOCKS));
-        let next = self.next_height();
-        // A short stretch is read sooner than the UTXO set is searched.
-        if next < status.prune_height || next + RECENT_BLOCKS < start {
-            self.skip_to(first_available(core, status, start.max(next))?, status);
-        }
-        Ok(())
-    }
-
-    /// Reads on from the first block at or above `from` that Core has, if that is `below` a height.
-    pub(super) fn read_again(
-        &mut self,
-        core: &Client,
-        status: &ChainStatus,
-        from: u32,
-        below: u32,
-    ) -> Result<(), Error> {
-        if from.max(status.prune_height) < below {
-            let first = first_available(core, status, from)?;
-            if first < below.min(self.next_height()) {
-                let coverage = self.store.coverage_mut();
-                coverage.rereading = Some(first);
-                coverage.first_read = coverage.first_read.min(first);
-            }
-        }
-        Ok(())
-    }
-
-    /// Leaves the blocks below `height` unread. Coins may have come and gone in them.
-    fn skip_to(&mut self, height: u32, status: &ChainStatus) {
-        let coins = Vec::from_iter(self.unspent_coins().map(|coin| coin.outpoint));
-        let below_tip = height <= self.tip().height;
-        let coverage = self.store.coverage_mut();
-        coverage.first_read = height;
-        coverage.rereading = below_tip.then_some(height);
-        coverage.search = Search::Required;
-        coverage.blind_until = status.info.tip.height;
-        coverage.unchecked.extend(coins);
-    }
-
-    pub(super) fn next_height(&self) -> u32 {
-        let coverage = self.store.coverage();
-        coverage.rereading.unwrap_or(coverage.first_read.max(self.tip().height + 1)).max(1)
     }
 
     fn read_blocks(
@@ -166,7 +117,8 @@ impl Wallet {
     fn apply_block(&mut self, block: &Block, height: u32) -> Result<(), WalletError> {
         let id = BlockId { height, hash: block.block_hash() };
         self.bdk.apply_update(self.update_with(id)).map_err(invalid)?;
-        // Each address that is found brings more into view, which the same block may pay too.
+        // Each address that is found extends the lookahead, and the same block may pay the new
+        // ones.
         loop {
             let revealed = self.bdk.spk_index().last_revealed_indices();
             self.bdk.apply_block_connected_to(block, height, id).map_err(invalid)?;
@@ -186,7 +138,7 @@ impl Wallet {
         while let Some(&coin) = self.store.coverage().unchecked.first() {
             if self.unspent_coin(coin).is_some() && core.unspent(coin, false)?.is_none() {
                 let payment = self.confirmed_payment_of(core, coin)?;
-                // Otherwise the answers may be about a block that is yet to be read.
+                // If Core's tip has moved, the spend may be in a block that we have yet to read.
                 if core.chain_info()?.tip != self.tip() {
                     return Ok(false);
                 }
@@ -206,7 +158,8 @@ impl Wallet {
         Ok(self.store.coverage().unchecked.is_empty())
     }
 
-    /// The attempt of ours that has spent `coin`, if an unspent output of it shows that it has.
+    /// Finds our own attempt that has spent `coin`, and its block. That works only while the
+    /// attempt still has an unspent output.
     fn confirmed_payment_of(
         &self,
         core: &Client,
@@ -238,25 +191,6 @@ impl Wallet {
         update.tx_update.txs.push(Arc::new(transaction));
         self.bdk.apply_update(update).map_err(invalid)
     }
-}
-
-/// The lowest height, from `from` on, at which Core has the block. Those that it lacks lie below
-/// those that it has, so a bisection finds it. It is an error if Core lacks even its tip.
-fn first_available(core: &Client, status: &ChainStatus, from: u32) -> Result<u32, Error> {
-    let has = |height| match core.block_at(height) {
-        Err(error) if error.lacks_block() => Ok(false),
-        answer => answer.map(|_| true),
-    };
-    let (mut lacking, mut present) = (from.max(status.prune_height), status.info.tip.height);
-    if has(lacking)? {
-        return Ok(lacking);
-    }
-    core.block_at(present)?;
-    while lacking + 1 < present {
-        let middle = lacking.midpoint(present);
-        *(if has(middle)? { &mut present } else { &mut lacking }) = middle;
-    }
-    Ok(present)
 }
 
 fn outpoints_of(transaction: &Transaction) -> impl Iterator<Item = OutPoint> {

@@ -1,11 +1,11 @@
-//! Choosing the coins of a transaction that Bitcoin Core will relay, and signing it.
+//! Coin selection and signing, for transactions that Bitcoin Core will relay.
 //!
-//! BDK's builder can only choose among coins whose transactions it has, and a search finds others.
+//! BDK's builder is not used, because it can only spend coins whose whole transactions it has. A
+//! search of the UTXO set finds coins without their transactions.
 
 use bitcoin::absolute::LockTime;
 use bitcoin::bip32::{ChildNumber, Xpriv};
 use bitcoin::key::TapTweak;
-use bitcoin::policy::MAX_STANDARD_TX_WEIGHT;
 use bitcoin::secp256k1::constants::SCHNORR_SIGNATURE_SIZE;
 use bitcoin::secp256k1::{All, Secp256k1};
 use bitcoin::sighash::{Prevouts, SighashCache};
@@ -16,19 +16,21 @@ use bitcoin::{
 };
 
 use super::coins::{Coin, value_of};
-use super::{WalletError, invalid};
+use super::error::{WalletError, invalid};
+use super::payment::MAX_WEIGHT;
+use crate::fees::fee_at;
 
-pub(super) const MAX_WEIGHT: Weight = Weight::from_wu(MAX_STANDARD_TX_WEIGHT as u64);
 /// Core relays nothing smaller, witnesses aside.
 const MIN_BASE_SIZE: usize = 65;
 /// A taproot input that is spent by its key: 41 bytes, and a witness of 66.
 const INPUT_WEIGHT: u64 = 230;
 
-/// What a transaction is to do.
+/// What a transaction must pay, and the limits on its fee.
 #[derive(Clone, Copy)]
 pub(super) struct Terms<'a> {
     pub outputs: &'a [TxOut],
-    /// Takes what the outputs and the fee leave. If there are outputs, dust goes to the fee instead.
+    /// The script that gets what is left after the outputs and the fee. If there are outputs and
+    /// only dust is left, that goes to the fee instead.
     pub drain: &'a Script,
     pub rate: FeeRate,
     pub max_fee: Amount,
@@ -36,8 +38,8 @@ pub(super) struct Terms<'a> {
     pub max_rate: FeeRate,
 }
 
-/// A transaction before it is signed.
-pub(super) struct Draft {
+/// A transaction whose coins are chosen, and which is not yet signed.
+pub(super) struct FundedTransaction {
     pub coins: Vec<Coin>,
     outputs: Vec<TxOut>,
     pub fee: Amount,
@@ -63,16 +65,17 @@ impl Terms<'_> {
         Ok(total)
     }
 
-    /// Takes the smallest of `spare`, which is sorted largest first, that can pay even `max_fee`.
-    /// One coin keeps the transaction small through every replacement, and the smallest leaves the
-    /// others free for payments made meanwhile.
+    /// Removes and returns the smallest coin of `spare` that can pay the outputs and even
+    /// `max_fee`. `spare` must be sorted largest first. A single coin keeps the transaction small
+    /// through every replacement, and taking the smallest leaves the others for payments made
+    /// meanwhile.
     pub fn take_single_coin(&self, spare: &mut Vec<Coin>) -> Result<Option<Coin>, WalletError> {
         let enough = self.total()? + self.max_fee.min(Amount::MAX_MONEY);
         // Change that is dust goes to the fee, and would take that past its limit.
-        let is_clean = |left| left == Amount::ZERO || left >= self.drain.minimal_non_dust();
-        let suits = |coin: &Coin| coin.output.value.checked_sub(enough).is_some_and(is_clean);
-        let place = spare.iter().rposition(suits);
-        Ok(place.map(|place| spare.remove(place)))
+        let leaves_no_dust = |left| left == Amount::ZERO || left >= self.drain.minimal_non_dust();
+        let suits = |coin: &Coin| coin.output.value.checked_sub(enough).is_some_and(leaves_no_dust);
+        let position = spare.iter().rposition(suits);
+        Ok(position.map(|position| spare.remove(position)))
     }
 
     /// Spends all of `coins`, and as many of `spare`, in order, as it takes to pay the rate and at
@@ -82,7 +85,7 @@ impl Terms<'_> {
         mut coins: Vec<Coin>,
         spare: &[Coin],
         least_fee: Amount,
-    ) -> Result<Draft, WalletError> {
+    ) -> Result<FundedTransaction, WalletError> {
         let (total, dust_limit) = (self.total()?, self.drain.minimal_non_dust());
         let (mut held, mut spare) = (value_of(&coins), spare.iter());
         let drained = loop {
@@ -91,7 +94,8 @@ impl Terms<'_> {
             if let Some(rest) = rest(true).filter(|&rest| rest >= dust_limit) {
                 break Some(TxOut { value: rest, script_pubkey: self.drain.into() });
             }
-            // Without change the rest goes to the fee, so another coin is better if that is much.
+            // Without a change output the rest goes to the fee. If that wastes much, add another
+            // coin.
             let is_little = |left| left < dust_limit || rest(true).is_some() || spare.len() == 0;
             if !self.outputs.is_empty() && rest(false).is_some_and(is_little) {
                 break None;
@@ -114,11 +118,11 @@ impl Terms<'_> {
         let outputs = Vec::from_iter(self.outputs.iter().cloned().chain(drained));
         let fee = held - outputs.iter().map(|output| output.value).sum();
         self.check_fee(fee)?;
-        let draft = Draft { coins, outputs, fee };
-        if draft.transaction().base_size() < MIN_BASE_SIZE {
+        let funded = FundedTransaction { coins, outputs, fee };
+        if funded.transaction().base_size() < MIN_BASE_SIZE {
             return Err(invalid("it is too small for Bitcoin to relay; pay to another address"));
         }
-        Ok(draft)
+        Ok(funded)
     }
 
     pub fn check_fee(&self, fee: Amount) -> Result<(), WalletError> {
@@ -158,8 +162,8 @@ impl Terms<'_> {
     }
 }
 
-impl Draft {
-    /// With blank signatures, so that it has the size and the id of the signed transaction.
+impl FundedTransaction {
+    /// The transaction with blank signatures, which has the size and the id of the signed one.
     pub fn transaction(&self) -> Transaction {
         spending(&self.coins, self.outputs.clone())
     }
@@ -167,17 +171,14 @@ impl Draft {
     pub fn sign(&self, account: &Xpriv, secp: &Secp256k1<All>) -> Result<Transaction, WalletError> {
         let unsigned = self.transaction();
         let spent = Vec::from_iter(self.coins.iter().map(|coin| &coin.output));
+        let spent = Prevouts::All(&spent);
         let (mut hashes, mut signed) = (SighashCache::new(&unsigned), unsigned.clone());
-        for (place, (input, coin)) in signed.input.iter_mut().zip(&self.coins).enumerate() {
+        for (position, (input, coin)) in signed.input.iter_mut().zip(&self.coins).enumerate() {
             let (keychain, index) = coin.path;
             let path = [keychain as u32, index].map(ChildNumber::from);
             let key = account.derive_priv(secp, &path).map_err(invalid)?.to_keypair(secp);
             let hash = hashes
-                .taproot_key_spend_signature_hash(
-                    place,
-                    &Prevouts::All(&spent),
-                    TapSighashType::Default,
-                )
+                .taproot_key_spend_signature_hash(position, &spent, TapSighashType::Default)
                 .map_err(invalid)?;
             let signature =
                 secp.sign_schnorr(&hash.into(), &key.tap_tweak(secp, None).to_keypair());
@@ -197,16 +198,11 @@ pub(super) fn spending(coins: &[Coin], output: Vec<TxOut>) -> Transaction {
     };
     Transaction {
         version: Version::TWO,
-        // A lock at the tip's height would hold the transaction back if the tip shrank.
+        // A lock time at the tip's height would block the transaction if a reorg lowered the tip.
         lock_time: LockTime::ZERO,
         input: coins.iter().map(input).collect(),
         output,
     }
-}
-
-/// As Core counts it: by whole virtual bytes, rounded up.
-pub(super) fn fee_at(rate: FeeRate, weight: Weight) -> Amount {
-    Amount::from_sat(rate.to_sat_per_kwu().saturating_mul(weight.to_vbytes_ceil()).div_ceil(250))
 }
 
 fn is_standard(script: &Script) -> bool {

@@ -1,99 +1,22 @@
-//! One JSON-RPC call to Bitcoin Core, and the ways in which it fails.
+//! The JSON-RPC client: authentication, required and optional calls, and classifying failures.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use bitcoin::{BlockHash, Network};
+use bitcoin::Network;
 use bitcoincore_rpc::RpcApi;
 use bitcoincore_rpc::jsonrpc::{self, minreq_http, simple_http};
 use parking_lot::Mutex;
 use pulsar_host::read_trimmed;
-use serde::de::DeserializeOwned;
+use serde::de::{DeserializeOwned, IgnoredAny};
 use serde_json::Value;
 
-use crate::access::Access;
+use crate::access::{Access, Failure, OPTIONAL, RECHECK_AFTER, REQUIRED};
 use crate::config::{Config, ConfigError, Credentials};
+use crate::error::{Error, FORBIDDEN};
 
 const IN_WARMUP: i32 = -28;
 const UNAUTHORIZED: i32 = 401;
-/// Core's own error codes are negative, so this HTTP status can stand among them.
-const FORBIDDEN: i32 = 403;
-
-/// Why Bitcoin Core gave no usable answer. None of these says anything about a block's validity.
-#[derive(Debug, thiserror::Error)]
-pub enum Error {
-    /// Down, starting, busy or timed out: try again. The call may still have taken effect.
-    #[error("Bitcoin Core at {url} is unavailable: {cause}")]
-    Unavailable {
-        /// Where it was sought.
-        url: String,
-        /// What happened.
-        cause: String,
-    },
-    /// The operator must mend the credentials, unless Core was just replacing its cookie.
-    #[error(
-        "Bitcoin Core at {0} refused our credentials; check cookie_file, or rpc_user and \
-         rpc_password, in the [bitcoin] section of pulsar.toml"
-    )]
-    Unauthorized(String),
-    /// The operator must name another Core.
-    #[error(
-        "Bitcoin Core runs on `{found}`, but this network is anchored to `{}`; set rpc_url in the \
-         [bitcoin] section of pulsar.toml to a node on that chain",
-        expected.to_core_arg()
-    )]
-    WrongNetwork {
-        /// What the network file says.
-        expected: Network,
-        /// What Core says.
-        found: String,
-    },
-    /// The operator must supply the block.
-    #[error(
-        "Bitcoin Core has pruned block {0}, which is still needed; fetch it with `bitcoin-cli \
-         getblockfrompeer`, or use an unpruned node until Pulsar has caught up"
-    )]
-    Pruned(BlockHash),
-    /// Core refused the call.
-    #[error("Bitcoin Core answered with error {code}: {message}")]
-    Rpc {
-        /// Core's error code, or 403 if it forbids the call: see [`Error::forbidden_call`].
-        code: i32,
-        /// Core's words.
-        message: String,
-    },
-    /// The answer lacks something that we need.
-    #[error("cannot read Bitcoin Core's answer to {method}: {cause}; Core 28 or later is needed")]
-    Malformed {
-        /// The call.
-        method: String,
-        /// What was wrong with the answer.
-        cause: String,
-    },
-}
-
-impl Error {
-    /// The call that Core's `rpcwhitelist` or `rpcallowip` forbids, if that is the error. Such a
-    /// call has had no effect.
-    pub fn forbidden_call(&self) -> Option<&str> {
-        match self {
-            Self::Rpc { code: FORBIDDEN, message } => message.split('`').nth(1),
-            _ => None,
-        }
-    }
-
-    fn forbidden(method: &str) -> Self {
-        let message = format!(
-            "the call `{method}` is forbidden; in bitcoin.conf, add it to rpcwhitelist (or this \
-             machine to rpcallowip), and restart Core"
-        );
-        Self::Rpc { code: FORBIDDEN, message }
-    }
-
-    pub(crate) fn malformed(method: &str, cause: impl ToString) -> Self {
-        Self::Malformed { method: method.to_owned(), cause: cause.to_string() }
-    }
-}
 
 /// A blocking client of Bitcoin Core. It keeps no connection, so it outlives Core's restarts.
 #[derive(Clone)]
@@ -102,7 +25,7 @@ pub struct Client {
     url: String,
     credentials: Credentials,
     pub(crate) timeout: Duration,
-    pub(crate) access: Arc<Mutex<Access>>,
+    access: Arc<Mutex<Access>>,
 }
 
 impl Client {
@@ -137,10 +60,84 @@ impl Client {
         }
     }
 
+    /// Fails if Core forbids a required call. Success is remembered for ten minutes, or until Core
+    /// goes away or forbids such a call, so this is cheap enough for every round of polling.
+    pub fn check_calls(&self) -> Result<(), Error> {
+        if self.access.lock().checked.is_none_or(|at| at.elapsed() > RECHECK_AFTER) {
+            REQUIRED.into_iter().try_for_each(|method| self.probe(method))?;
+            self.access.lock().checked = Some(Instant::now());
+        }
+        Ok(())
+    }
+
+    /// The optional calls that Core forbids.
+    pub fn forbidden_optional_calls(&self) -> Result<Vec<&'static str>, Error> {
+        let mut forbidden = Vec::new();
+        for method in OPTIONAL {
+            match self.probe(method) {
+                Err(error) if error.forbidden_call().is_some() => forbidden.push(method),
+                answer => answer?,
+            }
+        }
+        Ok(forbidden)
+    }
+
+    /// A sentence for each optional call that has lately failed.
+    pub fn warnings(&self) -> Vec<String> {
+        let access = self.access.lock();
+        let recent =
+            access.failures.values().filter(|failure| failure.at.elapsed() < RECHECK_AFTER);
+        recent.map(|failure| failure.warning.clone()).collect()
+    }
+
+    /// Checks whether a method is allowed by calling it without parameters. Core applies
+    /// `rpcwhitelist` first, so an allowed method answers harmlessly, mostly with a usage error.
+    fn probe(&self, method: &str) -> Result<(), Error> {
+        match self.call::<IgnoredAny>(method, &[]) {
+            Err(error @ Error::Rpc { .. }) if error.forbidden_call().is_none() => Ok(()),
+            answer => answer.map(drop),
+        }
+    }
+
+    /// Makes an optional call, and returns `None` if it fails in any way.
+    pub(crate) fn optional<T: DeserializeOwned>(
+        &self,
+        method: &'static str,
+        params: &[Value],
+    ) -> Option<T> {
+        self.attempt(method, || self.call(method, params))
+    }
+
+    /// Like [`Self::optional`], with `call` making the call. A method that has timed out is skipped
+    /// for a while, since each wait for it could delay a claim or a refund.
+    pub(crate) fn attempt<T>(
+        &self,
+        method: &'static str,
+        call: impl FnOnce() -> Result<T, Error>,
+    ) -> Option<T> {
+        let hangs = |failure: &Failure| failure.timed_out && failure.at.elapsed() < RECHECK_AFTER;
+        if self.access.lock().failures.get(method).is_some_and(hangs) {
+            return None;
+        }
+        let started = Instant::now();
+        let answer = call();
+        let failures = &mut self.access.lock().failures;
+        let earlier = failures.remove(method);
+        if let Err(error) = &answer {
+            let warning = format!("going on without Bitcoin Core's `{method}`: {error}");
+            if earlier.is_none_or(|earlier| earlier.warning != warning) {
+                tracing::warn!("{warning}");
+            }
+            let timed_out = started.elapsed() >= self.timeout;
+            failures.insert(method, Failure { warning, at: Instant::now(), timed_out });
+        }
+        answer.ok()
+    }
+
     fn connect(&self) -> Result<bitcoincore_rpc::Client, Error> {
         let (user, password) = self.login()?;
         let (url, password) = (&self.url, Some(password));
-        // The first transport cannot parse an IPv6 address, and the second tells less of an error.
+        // `minreq` cannot parse an IPv6 address, and `simple_http` gives less detail about errors.
         let client = if !url.starts_with("http://[") {
             let builder = minreq_http::Builder::new().timeout(self.timeout).url(url);
             let builder = builder.map_err(|cause| self.unavailable(cause))?;
