@@ -10,5 +10,7 @@ mod harness;
 mod operations;
 mod peers;
 mod regtest;
+#[cfg(feature = "embedded-bitcoin")]
+mod regtest_engine;
 mod slice;
 mod swaps;

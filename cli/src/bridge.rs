@@ -7,10 +7,10 @@ use pulsar_proto::Connection;
 use pulsar_proto::v1::GetBridgeStatusRequest;
 use pulsar_proto::v1::bridge_client::BridgeClient;
 use pulsar_wallet::BitcoinAccount;
-use serde_json::{Value, json};
+use serde::Serialize;
 
 use crate::context::Context;
-use crate::report::Report;
+use crate::report::{Answer, Report};
 use crate::service::Service;
 
 #[derive(Subcommand)]
@@ -21,21 +21,32 @@ pub enum Command {
     Status,
 }
 
+#[derive(Serialize)]
+struct Status {
+    ready: bool,
+    /// Why no swap can start.
+    obstacle: Option<String>,
+    open_swaps: u32,
+    warnings: Vec<String>,
+}
+
+impl Answer for Status {}
+
 pub async fn run(command: Command, context: &Context) -> Result<Report> {
     match command {
         Command::Run => {
             pulsar_bridge::run(setup(context)?, context.shutdown()?).await?;
-            Ok(Value::Null.into())
+            Report::of(&())
         }
         Command::Status => {
             let status =
                 Service::Bridge.ask(client(context)?.get_status(GetBridgeStatusRequest {})).await?;
-            Ok(Report::from(json!({
-                "ready": status.obstacle.is_none(),
-                "obstacle": status.obstacle,
-                "open_swaps": status.open_swaps,
-                "warnings": status.warnings,
-            })))
+            Report::of(&Status {
+                ready: status.obstacle.is_none(),
+                obstacle: status.obstacle,
+                open_swaps: status.open_swaps,
+                warnings: status.warnings,
+            })
         }
     }
 }

@@ -4,12 +4,12 @@ use anyhow::Result;
 use clap::{Args, Subcommand};
 use pulsar_consensus::{Amount, Ratio};
 use pulsar_proto::v1::{GetMarketRequest, MarketSettings, MarketStatus};
-use serde_json::json;
+use serde::Serialize;
 
 use crate::bridge;
 use crate::context::Context;
-use crate::report::{Report, wide};
-use crate::service::Service;
+use crate::report::{Answer, Report, Wide};
+use crate::service::Service::Bridge;
 
 #[derive(Subcommand)]
 pub enum Command {
@@ -51,7 +51,8 @@ pub async fn run(command: Command, context: &Context) -> Result<Report> {
     let sats = |amount: Option<Amount>| amount.map(|amount| amount.0);
     let change = match command {
         Command::Status => {
-            return Ok(report(Service::Bridge.ask(client.get_market(GetMarketRequest {})).await?));
+            let status = Bridge.ask(client.get_market(GetMarketRequest {})).await?;
+            return Report::of(&Market::from(status));
         }
         Command::Open => MarketSettings { open: Some(true), ..MarketSettings::default() },
         Command::Close => MarketSettings { open: Some(false), ..MarketSettings::default() },
@@ -65,33 +66,53 @@ pub async fn run(command: Command, context: &Context) -> Result<Report> {
             max_unanswered_sats: sats(settings.max_unanswered),
         },
     };
-    Ok(report(Service::Bridge.ask(client.update_market(change)).await?))
+    Report::of(&Market::from(Bridge.ask(client.update_market(change)).await?))
 }
 
-fn report(status: MarketStatus) -> Report {
-    let settings = status.settings.unwrap_or_default();
-    let mut report = Report::from(json!({
-        "address": status.listen.as_ref().map(|listen| format!("{}@{listen}", status.key)),
-        "open": settings.open() && status.listen.is_some(),
-        "price": settings.price,
-        "spread_percent": settings.spread_percent,
-        "min_sats": settings.min_sats.map(wide),
-        "max_sats": settings.max_sats.map(wide),
-        "max_open_sats": settings.max_open_sats.map(wide),
-        "max_unanswered_sats": settings.max_unanswered_sats.map(wide),
-        "open_swaps": status.open_swaps,
-        "in_open_swaps_sats": wide(status.open_sats),
-        "unanswered_sats": wide(status.unanswered_sats),
-    }));
-    if settings.price.is_none() {
-        report =
-            report.note("There is no market yet; open one with `pulsar maker set --price SATS`.");
+#[derive(Serialize)]
+struct Market {
+    /// The `KEY@HOST:PORT` to give takers, if the bridge listens for them.
+    address: Option<String>,
+    open: bool,
+    price: Option<String>,
+    spread_percent: Option<String>,
+    min_sats: Option<Wide>,
+    max_sats: Option<Wide>,
+    max_open_sats: Option<Wide>,
+    max_unanswered_sats: Option<Wide>,
+    open_swaps: u32,
+    in_open_swaps_sats: Wide,
+    unanswered_sats: Wide,
+}
+
+impl From<MarketStatus> for Market {
+    fn from(status: MarketStatus) -> Self {
+        let settings = status.settings.unwrap_or_default();
+        Self {
+            address: status.listen.as_ref().map(|listen| format!("{}@{listen}", status.key)),
+            open: settings.open() && status.listen.is_some(),
+            price: settings.price,
+            spread_percent: settings.spread_percent,
+            min_sats: settings.min_sats.map(Wide),
+            max_sats: settings.max_sats.map(Wide),
+            max_open_sats: settings.max_open_sats.map(Wide),
+            max_unanswered_sats: settings.max_unanswered_sats.map(Wide),
+            open_swaps: status.open_swaps,
+            in_open_swaps_sats: Wide(status.open_sats),
+            unanswered_sats: Wide(status.unanswered_sats),
+        }
     }
-    if status.listen.is_none() {
-        report = report.note(
-            "Takers cannot reach this bridge; set maker_listen in the [bridge] section of \
-             pulsar.toml, and restart it.",
-        );
+}
+
+impl Answer for Market {
+    fn notes(&self) -> Vec<String> {
+        let no_price = "There is no market yet; open one with `pulsar maker set --price SATS`.";
+        let no_address = "Takers cannot reach this bridge; set maker_listen in the [bridge] \
+                          section of pulsar.toml, and restart it.";
+        let notes = [
+            self.price.is_none().then_some(no_price),
+            self.address.is_none().then_some(no_address),
+        ];
+        notes.into_iter().flatten().map(String::from).collect()
     }
-    report
 }

@@ -1,30 +1,27 @@
-//! Local Pulsar networks on Bitcoin regtest: real nodes, anchors and bridges as separate processes,
-//! on a clock that can be moved.
+//! Both halves of Pulsar's regtest under one name, for programs and tests that use it as a library.
 //!
-//! Everything here blocks, but for the embedded engine.
+//! - [`pulsar_regtest_network`], re-exported here, starts and drives a local network.
+//! - `engine`, with the feature `embedded-bitcoin`, is a stand-in for `bitcoind -regtest`.
+//!
+//! The `pulsar` program depends on the first half only. The second links Bitcoin's kernel, whose
+//! static initialisers add 0.1 s to the start of any program that contains it. A feature could not
+//! keep it out of `pulsar`, because Cargo unifies features across a workspace.
+//!
+//! ```
+//! use pulsar_regtest::{Backend, Options};
+//!
+//! // What `pulsar regtest up --manual --bitcoin embedded` passes to `Network::up`.
+//! let options = Options { manual: true, backend: Some("embedded".parse()?), ..Options::default() };
+//! assert_eq!(options.backend, Some(Backend::Embedded));
+//! # Ok::<(), &str>(())
+//! ```
 
-mod backend;
-mod bitcoin;
-pub mod demo;
 #[cfg(feature = "embedded-bitcoin")]
-mod engine;
-mod generate;
-mod genesis;
-mod lifecycle;
-mod manifest;
-mod mining;
-mod network;
-mod patience;
-mod ports;
-mod process;
-mod pruning;
-mod service;
+mod deprecated;
 
-pub use backend::Backend;
 #[cfg(feature = "embedded-bitcoin")]
-pub use engine::{run as run_engine, run_pruned as run_pruned_engine};
-pub use genesis::{MAX_PARTICIPANTS, Options};
-pub use network::{
-    BitcoinOverview, DashboardOverview, Host, Network, Overview, ParticipantOverview, Pids,
-};
-pub use service::Services;
+#[allow(deprecated)]
+pub use deprecated::*;
+#[cfg(feature = "embedded-bitcoin")]
+pub use pulsar_regtest_engine as engine;
+pub use pulsar_regtest_network::*;

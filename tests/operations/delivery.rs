@@ -20,6 +20,7 @@ fn the_unpacked_package_runs_the_demo() {
     let files = files_in(&dir.join("root"));
     for file in [
         "lib/systemd/system/pulsar.service",
+        "usr/libexec/pulsar/pulsar-regtest-engine",
         "usr/share/bash-completion/completions/pulsar",
         "usr/share/doc/pulsar/docs/operations.md",
         "usr/share/pulsar/proto/pulsar/v1/node.proto",

@@ -1,0 +1,73 @@
+//! The embedded Bitcoin engine, as a program of its own so that `pulsar` does not link the kernel.
+
+#[path = "../exit.rs"]
+mod exit;
+
+use std::io::{self, Write};
+use std::path::PathBuf;
+
+use anyhow::Result;
+use clap::Parser;
+use pulsar_regtest_engine::Options;
+use tokio::signal::unix::{SignalKind, signal};
+use tokio_util::sync::CancellationToken;
+
+use crate::exit::exit;
+
+/// A stand-in for `bitcoind -regtest`. `pulsar regtest` starts it when it is needed.
+#[derive(Parser)]
+#[command(name = "pulsar-regtest-engine", version)]
+struct Arguments {
+    /// Where to keep the chain and the cookie
+    #[arg(long)]
+    dir: PathBuf,
+    /// The loopback port for JSON-RPC
+    #[arg(long)]
+    port: u16,
+    /// The mock time, or 0 for the system clock
+    #[arg(long)]
+    time: u32,
+    /// Allow `pruneblockchain`
+    #[arg(long)]
+    prune: bool,
+}
+
+fn main() {
+    // A call that panics may leave the chain half changed. The journal survives a sudden end.
+    std::panic::set_hook(Box::new(|panic| {
+        fail(&format!("the engine {panic}\nThis is a bug; please report it."))
+    }));
+    if let Err(error) = serve(Arguments::parse()) {
+        fail(&format!("{error:#}"));
+    }
+    exit(0);
+}
+
+fn fail(message: &str) -> ! {
+    writeln!(io::stderr(), "error: {message}").ok();
+    exit(1)
+}
+
+/// SIGTERM or Ctrl-C stops the engine cleanly. The third such signal ends it at once.
+fn serve(Arguments { dir, port, time, prune }: Arguments) -> Result<()> {
+    let runtime = tokio::runtime::Runtime::new()?;
+    let result = runtime.block_on(async {
+        let mut terminate = signal(SignalKind::terminate())?;
+        let mut interrupt = signal(SignalKind::interrupt())?;
+        let shutdown = CancellationToken::new();
+        let engine =
+            pulsar_regtest_engine::run(&dir, Options { port, time, prune }, shutdown.clone());
+        tokio::spawn(async move {
+            for _ in 0..3 {
+                tokio::select! {
+                    _ = terminate.recv() => shutdown.cancel(),
+                    _ = interrupt.recv() => shutdown.cancel(),
+                }
+            }
+            exit(1);
+        });
+        engine.await
+    });
+    runtime.shutdown_background();
+    result
+}
