@@ -19,8 +19,8 @@ fn complaints(pulsar: &Pulsar, options: &str) -> Vec<String> {
     let output = pulsar.command(&format!("doctor --json {options}")).output().unwrap();
     let report: Value = serde_json::from_slice(&output.stdout).unwrap();
     let checks = items(&report["checks"]);
-    let is_well = checks.iter().all(|check| check["result"] != "failed");
-    assert_eq!((&report["ok"], output.status.success()), (&json!(is_well), is_well));
+    let is_ok = checks.iter().all(|check| check["result"] != "failed");
+    assert_eq!((&report["ok"], output.status.success()), (&json!(is_ok), is_ok));
     let line = |c: &Value| ["result", "check", "message"].map(|key| text(&c[key])).join(" ");
     checks.iter().filter(|c| c["result"] != "ok" && c["check"] != "disk").map(line).collect()
 }
@@ -40,7 +40,7 @@ fn status_and_doctor_tell_a_healthy_participant_from_each_fault() {
     let pulsar = net.node(0);
     net.generate(3);
     await_ready(&pulsar);
-    wait_until("a clean bill of health", || complaints(&pulsar, "").is_empty());
+    wait_until("no complaint", || complaints(&pulsar, "").is_empty());
     let status = pulsar.json("status");
     assert_eq!((&status["height"], &status["warnings"]), (&json!(3), &json!([])));
     assert_eq!(status["sats"], pulsar.json("wallet balance")["sats"]);
@@ -67,6 +67,7 @@ fn status_and_doctor_tell_a_healthy_participant_from_each_fault() {
     net.stop(Service::Participant(0));
     net.stop(Service::Bitcoin);
     assert_eq!(pulsar.json("status")["services"]["node"], "stopped");
+    assert_finds(&pulsar, "", "failed services the node is not running", "pulsar run");
     assert_finds(&pulsar, "", "warning services the bridge is not running", "pulsar run");
     assert_finds(&pulsar, "", "failed bitcoin", "start it");
     let squatter = TcpListener::bind("127.0.0.1:0").unwrap();
