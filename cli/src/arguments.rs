@@ -23,8 +23,8 @@ pub fn with_typed_paths(command: Command) -> Command {
     command.mut_args(retype).mut_subcommands(with_typed_paths)
 }
 
-/// Expands `~` and trims blanks. No shell does that in a systemd unit or in `--flag=~/x`, and a file
-/// of environment variables can leave a blank at the end. A path that exists is never changed.
+/// Expands `~` and trims blanks. No shell does that in a systemd unit or in `--flag=~/x`, and a
+/// file of environment variables can leave a blank at the end. A path that exists is never changed.
 fn typed_path(path: PathBuf) -> PathBuf {
     if is_present(&path) {
         return path;

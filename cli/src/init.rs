@@ -7,11 +7,11 @@ use anyhow::{Context as _, Result, ensure};
 use clap::Args;
 use pulsar_consensus::{BlockId, Destination, Network, PoolId};
 use pulsar_host::{create_private_dir, write_new_private, write_private};
+use pulsar_operations::config::Config;
 use pulsar_operations::input;
 use pulsar_wallet::{Seed, SeedFile, WalletError};
 use serde::Serialize;
 
-use crate::config::Config;
 use crate::context::{CONFIG_FILE, Context, NETWORK_FILE, read_network};
 use crate::network::own_contribution;
 use crate::report::{Answer, Noted, Report};

@@ -19,6 +19,7 @@ mod prompt;
 mod regtest;
 mod report;
 mod service;
+mod signals;
 mod spending;
 mod stake;
 mod swap;
@@ -131,10 +132,11 @@ async fn run(command: Command, context: &Context, logging: &Logging) -> Result<R
 fn main() {
     let matches = arguments::with_typed_paths(Cli::command()).get_matches();
     let cli = Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
-    let (logging, last_words) = (cli.logging.clone(), cli.logging.clone());
-    // A process with a dead thread could look healthy, and every store survives a sudden end.
+    let (logging, panic_log) = (cli.logging.clone(), cli.logging.clone());
+    // A panic in any thread ends the whole process, which could otherwise go on looking healthy.
+    // That is safe, because every store is written to survive a crash.
     std::panic::set_hook(Box::new(move |panic| {
-        last_words.complain(&format!("pulsar {panic}\nThis is a bug; please report it."));
+        panic_log.complain(&format!("pulsar {panic}\nThis is a bug; please report it."));
         exit(1);
     }));
     let status = match execute(cli) {
@@ -154,7 +156,8 @@ fn execute(Cli { command, options, logging }: Cli) -> Result<()> {
     let context = Context::new(options)?;
     let runtime = tokio::runtime::Runtime::new().context("cannot start the async runtime")?;
     let report = runtime.block_on(run(command, &context, &logging));
-    // A command has finished its own work by now. What is left only waits on other processes.
+    // The command has finished its own work. Any task that is left only waits for another process,
+    // so it is not waited for.
     runtime.shutdown_background();
     report?.print(context.json())
 }

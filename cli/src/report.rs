@@ -1,14 +1,17 @@
-//! A command's result, and the one way to print it.
+//! How a command answers: it returns a type that implements [`Answer`], and both the JSON and the
+//! text come from that type.
 
 use std::fmt::Display;
 use std::io::{self, ErrorKind, Write};
 
 use anyhow::{Context, Result};
 use pulsar_consensus::Amount;
+pub use pulsar_operations::date;
 use serde::{Serialize, Serializer};
 use serde_json::{Map, Value};
 
-/// What a command answers. Its serialised form is its JSON, with the keys in the order of its fields.
+/// What a command answers. Its serialised form is its JSON, with the keys in the order of its
+/// fields.
 pub trait Answer: Serialize {
     /// The text for people, if it is not the JSON laid out by [`layout`].
     fn text(&self) -> Option<String> {
@@ -59,43 +62,22 @@ pub fn layout(value: &impl Serialize) -> String {
         .map_or_else(|error| error.to_string(), |value| lines(&value).join("\n"))
 }
 
-/// One JSON value. Unless [`Report::text`] replaces it, the text form is made from that value: an
-/// object becomes a list of names and values, and an array of objects a table. Keys that end in
-/// `atoms` or `sats` are shown in coins or BTC, and those that end in `time` as dates.
+/// An [`Answer`] of any type, ready to be printed.
 pub struct Report {
-    value: Value,
-    text: Option<String>,
+    json: String,
+    text: String,
     notes: Vec<String>,
-}
-
-impl From<Value> for Report {
-    fn from(value: Value) -> Self {
-        Self { value, text: None, notes: Vec::new() }
-    }
 }
 
 impl Report {
     pub fn of(answer: &impl Answer) -> Result<Self> {
-        Ok(Self {
-            value: serde_json::to_value(answer)?,
-            text: answer.text(),
-            notes: answer.notes(),
-        })
-    }
-
-    /// Shows this to people instead of the value.
-    pub fn text(self, text: impl Into<String>) -> Self {
-        Self { text: Some(text.into()), ..self }
-    }
-
-    /// Adds a remark or a next step, on standard error.
-    pub fn note(mut self, note: impl Into<String>) -> Self {
-        self.notes.push(note.into());
-        self
+        let text = printable(&answer.text().unwrap_or_else(|| layout(answer)));
+        let json = format!("{:#}", serde_json::to_value(answer)?);
+        Ok(Self { json, text, notes: answer.notes() })
     }
 
     pub fn print(self, json: bool) -> Result<()> {
-        let output = if json { format!("{:#}", self.value) } else { self.to_text() };
+        let output = if json { self.json } else { self.text };
         let written = if output.is_empty() { Ok(()) } else { writeln!(io::stdout(), "{output}") };
         for note in &self.notes {
             writeln!(io::stderr(), "{}", printable(note)).ok();
@@ -105,27 +87,12 @@ impl Report {
             written => written.context("the command is done, but its result cannot be printed"),
         }
     }
-
-    pub fn to_text(&self) -> String {
-        printable(&self.text.clone().unwrap_or_else(|| lines(&self.value).join("\n")))
-    }
 }
 
-/// A number that can pass 2^53, which JSON carries as a string.
-pub fn wide(number: impl ToString) -> Value {
-    number.to_string().into()
-}
-
-/// Keeps text from a peer or a file from steering the terminal.
+/// Replaces control characters, so that text from a peer or a file cannot send escape sequences to
+/// the terminal.
 pub fn printable(text: &str) -> String {
     text.replace(|c: char| c.is_control() && c != '\n', "\u{fffd}")
-}
-
-/// A Unix time as a date in UTC.
-pub fn date(time: u64) -> String {
-    let timestamp =
-        i64::try_from(time).ok().and_then(|time| jiff::Timestamp::from_second(time).ok());
-    timestamp.map_or_else(|| time.to_string(), |timestamp| timestamp.to_string())
 }
 
 fn lines(value: &Value) -> Vec<String> {
@@ -206,19 +173,19 @@ mod tests {
 
     #[test]
     fn text_shows_units_tables_and_no_control_characters() {
-        let report = Report::from(json!({
+        let answer = json!({
             "fee_atoms": "150000000",
             "sats": "-1000",
             "absent": null,
             "peers": [{"agent": "a\u{1b}[2J\nb", "first_time": 86_400}, {"agent": "c"}],
             "alarms": [],
-        }));
+        });
         let expected = "fee      1.5\n\
                         bitcoin  -0.00001 BTC\n\
                         peers    AGENT    FIRST TIME\n         \
                                  a\u{fffd}[2J b  1970-01-02T00:00:00Z\n         \
                                  c        -\n\
                         alarms   none";
-        assert_eq!(report.to_text(), expected);
+        assert_eq!(printable(&layout(&answer)), expected);
     }
 }

@@ -3,7 +3,7 @@
 use std::fmt::Display;
 use std::fs::File;
 use std::io::{self, Read};
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use pulsar_host::{FileError, TextError, decode_text};
 use serde::Deserialize;
@@ -39,19 +39,6 @@ impl InputError {
 }
 
 type Result<T, E = InputError> = std::result::Result<T, E>;
-
-/// A path as its writer meant it. A unit file or `--flag=~/x` leaves `~` as it is, and a file of
-/// variables can leave a blank at the end. What exists under the very name is taken as it is.
-pub fn typed_path(path: &Path) -> PathBuf {
-    if is_present(path) {
-        return path.into();
-    }
-    let path = path.to_str().map_or(path, |text| Path::new(text.trim()));
-    match (path.strip_prefix("~"), std::env::home_dir()) {
-        (Ok(rest), Some(home)) => home.join(rest),
-        _ => path.into(),
-    }
-}
 
 /// Unlike [`Path::exists`], it counts a broken link, so that reading it fails with the cause.
 pub fn is_present(path: &Path) -> bool {

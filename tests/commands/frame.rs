@@ -4,7 +4,7 @@ use std::fs;
 use std::os::unix::fs::PermissionsExt;
 
 use super::{assert_refused, field, remarks};
-use crate::harness::Pulsar;
+use crate::harness::{Pulsar, text};
 
 fn founder() -> (tempfile::TempDir, Pulsar) {
     let dir = tempfile::tempdir().unwrap();
@@ -169,13 +169,32 @@ fn no_setting_is_ignored_in_silence() {
 }
 
 #[test]
+fn no_command_signs_a_certificate_that_could_be_irrevocable() {
+    let (dir, pulsar) = founder();
+    let pool = text(&pulsar.json("init")["pools"][0]).to_owned();
+    let (certify, file) = (format!("pool certify {pool} --counter"), dir.path().join("request"));
+    assert_refused(&pulsar, &format!("{certify} 2147483648"), "irrevocable");
+    pulsar.json(&format!("{certify} 2147483648 --out {}", file.display()));
+    assert_refused(&pulsar, &format!("wallet sign {} --yes", file.display()), "irrevocable");
+
+    // A pool that has reached the limit can still replace its key.
+    pulsar.json(&format!("{certify} 2147483647"));
+    assert_eq!(pulsar.json(&format!("pool certify {pool}"))["counter"], 2_147_483_648_u32);
+}
+
+#[test]
 fn a_tilde_that_no_shell_expanded_is_the_home_directory() {
     let home = tempfile::tempdir().unwrap();
     fs::write(home.path().join("password"), "secret").unwrap();
-    let mut init =
-        Pulsar::at("~/participant\r").command("init --encrypt --password-file ~/password");
-    assert!(
-        init.env("HOME", home.path()).current_dir(home.path()).output().unwrap().status.success()
-    );
+    for command in [
+        "init --encrypt --password-file ~/password",
+        "network new --name test --bitcoin none --out ~/network.toml",
+        "calc trust 1 --network ~/network.toml",
+    ] {
+        let mut run = Pulsar::at("~/participant\r").command(command);
+        let output = run.env("HOME", home.path()).current_dir(home.path()).output().unwrap();
+        assert!(output.status.success(), "{command}");
+    }
     assert!(home.path().join("participant/wallet/seed.json").exists());
+    assert!(home.path().join("network.toml").exists());
 }

@@ -24,9 +24,9 @@ fn open(pulsar: &Pulsar, payee: &str) -> (Wallet, Signer, Output) {
 }
 
 async fn send(wallet: &Wallet, signer: &Signer, payment: &Payment) -> Amount {
-    let draft = wallet.prepare(signer, payment).await.unwrap();
-    wallet.submit(&draft.finish().unwrap()).await.unwrap();
-    draft.fee().unwrap()
+    let tx = wallet.prepare(signer, payment).await.unwrap();
+    wallet.submit(&tx.finish().unwrap()).await.unwrap();
+    tx.fee().unwrap()
 }
 
 #[test]
@@ -40,7 +40,7 @@ fn a_payment_of_too_many_inputs_is_not_built_and_the_advice_works() {
     });
     net.generate(1);
 
-    let error = bob.fails(&format!("wallet send {back} all --out {}", path(&net, "draft")));
+    let error = bob.fails(&format!("wallet send {back} all --out {}", path(&net, "request")));
     assert_eq!(balance(&bob, "atoms"), 80 * COIN);
     let most = error.split_once("pay at most ").expect(&error).1.split(' ').next().unwrap();
     bob.json(&format!("wallet send {to} {most}"));
@@ -65,10 +65,10 @@ fn a_dry_run_tells_the_fee_and_the_longest_chain_that_the_node_takes() {
             assert_eq!(send(&wallet, &signer, &chain[0]).await, planned.fee().unwrap());
         }
     });
-    let draft = format!("wallet send {payee} 1 --out {}", path(&net, "draft"));
-    assert_refused(&alice, &draft, "wait for a block");
+    let export = format!("wallet send {payee} 1 --out {}", path(&net, "request"));
+    assert_refused(&alice, &export, "wait for a block");
     net.generate(1);
-    alice.json(&draft);
+    alice.json(&export);
 }
 
 #[test]

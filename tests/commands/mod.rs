@@ -1,5 +1,6 @@
 //! The wallet, staking, pool and network commands, used as the manual describes them.
 
+mod answers;
 mod bench;
 mod calc;
 mod damage;

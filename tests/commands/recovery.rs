@@ -126,7 +126,7 @@ fn a_journal_from_another_chain_leads_no_coins_out_of_reach_unnoticed() {
     let old =
         json!({"format": 1, "used": {"receive": 300, "change": 300}, "issued": 300, "entries": []});
     fs::write(&journal, old.to_string()).unwrap();
-    // Without a node the wallet cannot know better.
+    // Without a node, the wallet cannot see that the payments before this address are gone.
     let far = address(&bob);
     net.up();
     assert_eq!(address(&bob), first);

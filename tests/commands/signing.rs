@@ -25,10 +25,10 @@ fn two_of_three_keys_spend_a_multisig_and_one_does_not() {
     let (payee, file, copy) = (address(&cy), path(&net, "spend"), path(&net, "copy"));
     let send = format!("wallet send {payee} 4 --from {shared} --fee-rate 10");
     assert_refused(&online, &send, "add --out FILE");
-    let draft = online.json(&format!("{send} --out {file}"));
+    let written = online.json(&format!("{send} --out {file}"));
     let shown = cy.json(&format!("wallet inspect {file}"));
     assert_eq!(row(&shown["outputs"], "address", &payee)["yours"], true);
-    assert_eq!(shown["fee_atoms"], draft["fee_atoms"]);
+    assert_eq!(shown["fee_atoms"], written["fee_atoms"]);
     assert_refused(&ann, &format!("wallet sign {file}"), "add --yes");
     assert_refused(&online, &format!("wallet sign {file} --yes"), "awaits no signature");
 
@@ -43,7 +43,7 @@ fn two_of_three_keys_spend_a_multisig_and_one_does_not() {
     cy.json(&format!("wallet sign {copy} --yes"));
     let txid = field(&online, &format!("wallet submit {file} {copy}"), "txid");
     net.generate(1);
-    let fee = number(&draft["fee_atoms"]);
+    let fee = number(&written["fee_atoms"]);
     assert_eq!(fee, 10 * number(&online.json(&format!("node transaction {txid}"))["size"]));
     let held = |address: &str| {
         number(&online.json(&format!("wallet balance --address {address}"))["atoms"])
@@ -60,15 +60,18 @@ fn an_unsent_transaction_holds_its_coins_until_it_is_abandoned_or_sent() {
     let net = Network::with("--manual --nodes 1");
     let (alice, to) = (net.node(0), address(&offline_wallet(&net, "payee")));
     let start = balance(&alice, "atoms");
-    let draft =
+    let export =
         |name| field(&alice, &format!("wallet send {to} all --out {}", path(&net, name)), "txid");
-    let txid = draft("first");
+    let txid = export("first");
     assert_eq!((balance(&alice, "atoms"), balance(&alice, "reserved_atoms")), (0, start));
     assert_eq!(transfer(&alice, &txid)["state"], "unsent");
     alice.json(&format!("wallet abandon {txid}"));
     assert_eq!(balance(&alice, "atoms"), start);
+    let overwrite = format!("wallet send {to} all --out {}", path(&net, "first"));
+    assert_refused(&alice, &overwrite, "cannot write");
+    assert_eq!(balance(&alice, "atoms"), start);
 
-    let txid = draft("second");
+    let txid = export("second");
     alice.json(&format!("wallet resend {txid}"));
     assert_eq!(transfer(&alice, &txid)["state"], "pending");
 }

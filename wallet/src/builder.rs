@@ -37,7 +37,8 @@ impl Payment {
     }
 }
 
-/// The fee rate to pay, and the limits that the node's relay policy sets. Rates are in atoms a byte.
+/// The fee rate to pay, and the limits that the node's relay policy sets. Rates are in atoms a
+/// byte.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct FeePolicy {
     pub rate: u64,

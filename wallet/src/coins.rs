@@ -77,8 +77,8 @@ impl Wallet {
         Ok(self.chain.stake(&addresses).await?)
     }
 
-    /// Whether the wallet, after sending this transaction, has stake but too few coins to pay a like
-    /// fee for taking that stake out.
+    /// Whether the wallet, after sending this transaction, has stake but too few coins to pay a
+    /// similar fee for taking that stake out.
     pub async fn strands_stake(&self, sent: &PartlySignedTransaction) -> Result<bool, WalletError> {
         if self.balance(None).await?.spendable() > Amount::sum([sent.fee()?; 2])? {
             return Ok(false);

@@ -1,8 +1,8 @@
 //! Which of a wallet's keys have been paid, and which of them a restore would find.
 //!
-//! The journal remembers every key that was ever paid. A restore from the words sees only the chain,
-//! and a reorg can remove payments from that. The gap limit for new addresses is therefore counted
-//! from the last payment that the chain shows today.
+//! The journal remembers every key that was ever paid. A restore from the words sees only the
+//! chain, and a reorg can remove payments from that. The gap limit for new addresses is therefore
+//! counted from the last payment that the chain shows today.
 
 use pulsar_consensus::{Destination, PublicKey};
 

@@ -91,7 +91,8 @@ impl KeyCounts {
     }
 }
 
-/// The result of the last search for paid keys. It shows how far a restore from the words would get.
+/// The result of the last search for paid keys. It shows how far a restore from the words would
+/// get.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Search {
     /// The owner key's address, which names both the seed and the network.
@@ -126,7 +127,8 @@ impl Record {
     }
 }
 
-/// The journal's contents, under a lock that excludes other processes and tasks until it is dropped.
+/// The journal's contents, under a lock that excludes other processes and tasks until it is
+/// dropped.
 pub(crate) struct Journal {
     pub record: Record,
     saved: Record,

@@ -12,8 +12,8 @@ use crate::WalletError;
 /// The wallet gives out no more than this many unused keys in a row.
 pub(crate) const GAP_LIMIT: u32 = 50;
 
-/// A search for coins ends after this many unused keys in a row. It exceeds the gap limit, because a
-/// reorg can undo payments and so join several gaps into one.
+/// A search for coins ends after this many unused keys in a row. It exceeds the gap limit, because
+/// a reorg can undo payments and so join several gaps into one.
 pub(crate) const SEARCH_LIMIT: u32 = 200;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -189,7 +189,8 @@ impl Wallet {
     }
 }
 
-/// The index of the output after the payment's own, if there is one: the change, or a sweep's payee.
+/// The index of the output after the payment's own, if there is one: the change, or a sweep's
+/// payee.
 fn last_output(payment: &Payment, tx: &PartlySignedTransaction) -> Option<usize> {
     Some(payment.outputs.len()).filter(|&index| index < tx.body.outputs.len())
 }

@@ -12,8 +12,8 @@ pub(crate) const BELONGS_TO_A_SWAP: &str = "belongs to a swap; leave it to the b
 
 impl Wallet {
     /// Sends a transaction that was just prepared. If it surely did not leave, its inputs are
-    /// released. After [`WalletError::Node`] it may have left, so they stay reserved, and the caller
-    /// must [resend](Self::resend) it instead of paying again.
+    /// released. After [`WalletError::Node`] it may have left, so they stay reserved, and the
+    /// caller must [resend](Self::resend) it instead of paying again.
     pub async fn send(&self, transaction: &PartlySignedTransaction) -> Result<(), WalletError> {
         let sent = async { self.submit(&transaction.finish()?).await }.await;
         if !matches!(sent, Ok(()) | Err(WalletError::Node(_))) {
@@ -94,7 +94,8 @@ impl Wallet {
         Ok(txs.find(|tx| tx.body.outputs.contains(output)).cloned())
     }
 
-    /// Forgets a transaction and frees its inputs. A copy that has left the wallet can still confirm.
+    /// Forgets a transaction and frees its inputs. A copy that has left the wallet can still
+    /// confirm.
     pub async fn release(&self, txid: TxId) -> Result<(), WalletError> {
         let mut journal = Journal::lock(&self.dir).await?;
         journal.record.entries.retain(|entry| entry.txid != txid);

@@ -27,7 +27,8 @@ pub struct Wallet {
 }
 
 impl Wallet {
-    /// Opens a wallet's directory. The node need not be running yet. Call it inside a tokio runtime.
+    /// Opens a wallet's directory. The node need not be running yet. Call it inside a tokio
+    /// runtime.
     pub fn open(dir: &Path, network: Network, node: &Target) -> Result<Self, WalletError> {
         let account = SeedFile::open(dir)?.account();
         Ok(Self { dir: dir.into(), network, account, chain: Chain(node.node()?) })

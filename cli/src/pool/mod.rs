@@ -160,8 +160,8 @@ async fn create(context: &Context, options: Create) -> Result<Report> {
     let terms = PoolTerms { owner, vrf_key, pledge, fixed_cost: cost, margin };
     let sent = spending.pay_with(context, &signer, StakePool::create(terms)).await?;
 
-    // The pledge has been paid. An error from here on could make the user pay it again, so a failure
-    // to certify becomes a note.
+    // The pledge has been paid. An error from here on could make the user pay it again, so a
+    // failure to certify becomes a note.
     let (pool, is_own) = (PoolId::created_by(sent.txid), owner == own_key.public_key());
     let mut notes = Vec::new();
     if !is_own || certify_first(context, pool, &own_key).await.is_err() {

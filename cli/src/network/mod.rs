@@ -1,5 +1,7 @@
 //! `pulsar network`: making a network file from the pools that operators contribute.
 
+mod summary;
+
 use std::fs::{self, File};
 use std::io::Write;
 use std::path::{Path, PathBuf};
@@ -7,20 +9,20 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context as _, Result, anyhow, ensure};
 use clap::{Args, Subcommand, ValueEnum, value_parser};
 use pulsar_consensus::{
-    Allocation, AllocationError, Amount, BitcoinNetwork, BitcoinRef, BlockId, Checkpoint,
-    Contribution, Destination, Mainchain, Network, NetworkFile, Parameters, PoolId, PoolTerms,
-    PublicKey, Ratio, Upgrade,
+    Allocation, AllocationError, Amount, BitcoinNetwork, BitcoinRef, Contribution, Destination,
+    Mainchain, Network, NetworkFile, Parameters, PoolTerms, PublicKey, Ratio,
 };
 use pulsar_host::{FileError, system_time};
+use pulsar_operations::config::Setting;
 use pulsar_operations::{CONTRIBUTION_FILE, addresses, input};
 use pulsar_wallet::SeedFile;
 use serde::Serialize;
 
+use self::summary::describe;
 use crate::arguments::{Charges, public_key};
-use crate::config::Setting;
 use crate::context::{Context, read_network};
 use crate::pool;
-use crate::report::{Answer, Noted, Report, Wide};
+use crate::report::{Answer, Noted, Report};
 
 /// How far below Bitcoin's tip a network starts, so that no reorg reaches its start block.
 const START_DEPTH: u32 = 100;
@@ -95,40 +97,7 @@ struct Contributed {
     file: PathBuf,
 }
 
-#[derive(Serialize)]
-struct Summary<'a> {
-    name: &'a str,
-    genesis_id: BlockId,
-    genesis_time: u64,
-    bitcoin: Option<Mainchain>,
-    /// The parameters that differ from the defaults.
-    changed_parameters: toml::Table,
-    supply_atoms: Wide,
-    pledged_atoms: Wide,
-    pools: Vec<GenesisPool>,
-    outputs: Vec<GenesisOutput>,
-    boot_nodes: &'a [String],
-    checkpoints: &'a [Checkpoint],
-    upgrades: &'a [Upgrade],
-}
-
-#[derive(Serialize)]
-struct GenesisPool {
-    pool: PoolId,
-    pledge_atoms: Wide,
-    fixed_cost_atoms: Wide,
-    margin: Ratio,
-    owner: PublicKey,
-}
-
-#[derive(Serialize)]
-struct GenesisOutput {
-    atoms: Wide,
-    address: String,
-}
-
 impl Answer for Contributed {}
-impl Answer for Summary<'_> {}
 
 pub fn run(command: Command, context: &Context) -> Result<Report> {
     match command {
@@ -152,7 +121,7 @@ pub fn own_contribution(context: &Context) -> Result<Option<Contribution>> {
     read.map_err(|error| {
         anyhow!(
             "{error:#}; if the file is damaged, take the founder's copy, or move it away if \
-                 its pools have their keys already"
+             its pools have their keys already"
         )
     })
 }
@@ -273,38 +242,6 @@ fn mainchain(
         .map_or_else(ask_core, Ok)
         .context("--start is not given, and Bitcoin Core cannot name a start block")?;
     Ok(Some(Mainchain { network, start }))
-}
-
-fn describe(network: &Network) -> Result<Summary<'_>> {
-    let file = network.file();
-    let defaults = toml::Table::try_from(Parameters::default())?;
-    let mut changed_parameters = toml::Table::try_from(&file.parameters)?;
-    changed_parameters.retain(|key, value| defaults.get(key) != Some(value));
-    let pools = network.genesis_pools().map(|(pool, terms)| GenesisPool {
-        pool,
-        pledge_atoms: Wide(terms.pledge.0),
-        fixed_cost_atoms: Wide(terms.fixed_cost.0),
-        margin: terms.margin,
-        owner: terms.owner,
-    });
-    let outputs = file.outputs.iter().map(|output| GenesisOutput {
-        atoms: Wide(output.amount.0),
-        address: network.address(&output.to),
-    });
-    Ok(Summary {
-        name: &file.name,
-        genesis_id: network.genesis_id(),
-        genesis_time: file.genesis_time,
-        bitcoin: file.bitcoin,
-        changed_parameters,
-        supply_atoms: Wide(file.parameters.genesis_supply.0),
-        pledged_atoms: Wide(file.pledged()?.0),
-        pools: pools.collect(),
-        outputs: outputs.collect(),
-        boot_nodes: &file.boot_nodes,
-        checkpoints: &file.checkpoints,
-        upgrades: &file.upgrades,
-    })
 }
 
 /// Writes a new file that anyone may read.
