@@ -14,12 +14,10 @@ pub use pulsar_operations::{CONFIG_FILE, NETWORK_FILE, read_network};
 use pulsar_proto::Connection;
 use pulsar_proto::v1::node_client::NodeClient;
 use pulsar_wallet::{Seed, SeedFile, Wallet};
-use tokio::signal::unix::{SignalKind, signal};
 use tokio_util::sync::CancellationToken;
 use zeroize::Zeroizing;
 
-use crate::exit::exit;
-use crate::prompt;
+use crate::{prompt, signals};
 
 #[derive(Args)]
 pub struct Options {
@@ -120,19 +118,7 @@ impl Context {
     /// From here on, SIGTERM and Ctrl-C cancel the token instead of ending the process, and so does
     /// the death of the supervisor. A third signal ends the process at once.
     pub fn shutdown(&self) -> Result<CancellationToken> {
-        let mut terminate = signal(SignalKind::terminate())?;
-        let mut interrupt = signal(SignalKind::interrupt())?;
-        let token = CancellationToken::new();
-        let stop = token.clone();
-        tokio::spawn(async move {
-            for _ in 0..3 {
-                tokio::select! {
-                    _ = terminate.recv() => stop.cancel(),
-                    _ = interrupt.recv() => stop.cancel(),
-                }
-            }
-            exit(1);
-        });
+        let token = signals::shutdown()?;
         if let Some(supervisor) = self.options.supervisor {
             let stop = token.clone();
             tokio::spawn(async move {
