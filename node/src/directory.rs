@@ -8,7 +8,7 @@ use pulsar_host::{DirectoryLock, read_optional, write_private};
 use crate::NodeError;
 use crate::store::Store;
 
-/// The version of the database's records. It stands in a file of its own, so that a newer database
+/// The version of the database's records. It is kept in a file of its own, so that a newer database
 /// is refused before RocksDB can touch it.
 const STORE_FORMAT: u32 = 1;
 
@@ -21,7 +21,7 @@ pub(crate) fn open(dir: &Path, network: &Network) -> Result<(DirectoryLock, Stor
     Ok((lock, Store::open(&dir.join("chain"), network)?))
 }
 
-/// Opens the database as it stands, beside a node that may be running.
+/// Opens the database as it is now, even while a node is running on it.
 pub(crate) fn open_read_only(dir: &Path, network: &Network) -> Result<Store, NodeError> {
     if !has_store(dir)? {
         return Err(NodeError::NoChain(dir.to_owned()));
@@ -29,13 +29,14 @@ pub(crate) fn open_read_only(dir: &Path, network: &Network) -> Result<Store, Nod
     Ok(Store::open_read_only(&dir.join("chain"), network)?)
 }
 
-/// Does for a stopped node what its `TakeSnapshot` method does for a running one.
+/// Copies a stopped node's database into the folder `snapshot` of its directory, as the
+/// `TakeSnapshot` method does for a running node.
 pub fn take_snapshot(dir: &Path, network: &Network) -> Result<(), NodeError> {
     let (_lock, store) = open(dir, network)?;
-    Ok(store.take_snapshot()?)
+    Ok(store.snapshot().copy_for_backup()?)
 }
 
-/// Fails if there is one, but of a format that this version cannot read.
+/// Whether the directory has a database. Fails if it has one that this version cannot read.
 fn has_store(dir: &Path) -> Result<bool, NodeError> {
     let Some(text) = read_optional(&dir.join("format"))? else { return Ok(false) };
     let found = String::from_utf8_lossy(&text).trim().to_owned();

@@ -44,14 +44,15 @@ impl Totals {
 /// Writes the best chain in a node's directory to a file. The node may be running.
 pub fn export(node_dir: &Path, network: &Network, path: &Path) -> Result<Totals, NodeError> {
     let store = directory::open_read_only(node_dir, network)?;
+    let store = store.snapshot();
     let mut writer = ExportWriter::create(path, network)?;
-    for height in 1..=(&store as &dyn StateView).tip()?.link.height {
-        writer.add(&store.block(&store.active(height)?.link)?)?;
+    for height in 1..=(store as &dyn StateView).tip()?.link.height {
+        writer.add(&store.block(&store.active(height)?.entry)?)?;
     }
     Ok(writer.finish()?)
 }
 
-/// An export in the making. The file appears only once it is whole.
+/// Writes an export block by block. The file appears under its name only once it is complete.
 pub struct ExportWriter {
     path: PathBuf,
     file: BufWriter<NamedTempFile>,
@@ -181,7 +182,7 @@ impl Items {
         }
     }
 
-    /// Returns whether the file goes on.
+    /// Reads the next batch of blocks, and returns whether the file has more.
     fn read_batch(&mut self, blocks: &mut Vec<Block>) -> Result<bool, NodeError> {
         let mut size = 0;
         while size < BATCH_BYTES {

@@ -6,7 +6,7 @@ use std::time::Duration;
 use pulsar_consensus::{KNOWN_RULES, StorageError};
 use pulsar_proto::v1::Notice;
 
-use crate::chain::{Chain, Feed, PendingHistory};
+use crate::chain::{ChainView, Feed, PendingHistory};
 use crate::keys::CERTIFY;
 use crate::producer::task::ProducerTask;
 use crate::producer::{Idle, Moment, Producer};
@@ -17,13 +17,13 @@ const ANCHORING_LAPSE: u64 = 6 * 60 * 60;
 /// How often the log is brought up to date.
 const LOG_INTERVAL: Duration = Duration::from_secs(5);
 
-/// Logs each notice when it appears, and so at start-up all that hold. Key files that have failed
-/// are tried again only after that, so that even a passing fault reaches the log.
+/// Logs each notice once, when it first appears. It also retries the key files that have failed,
+/// but only after collecting the notices, so that even a brief fault reaches the log.
 pub(crate) async fn log(producer: &Arc<ProducerTask>) {
     let mut logged = Vec::new();
     loop {
-        let current = producer.with(|producer, core, moment| {
-            let notices = (alarms(&core.chain), warnings(&core.chain, producer, moment)?);
+        let current = producer.with(|producer, view, moment| {
+            let notices = (alarms(&view.chain), warnings(&view.chain, producer, moment)?);
             producer.retry_files();
             Ok(notices)
         });
@@ -44,7 +44,7 @@ pub(crate) fn notice(kind: &str, message: impl ToString) -> Notice {
     Notice { kind: kind.into(), message: message.to_string() }
 }
 
-pub(crate) fn alarms(chain: &Chain) -> Vec<Notice> {
+pub(crate) fn alarms(chain: &ChainView) -> Vec<Notice> {
     let mut alarms = Vec::new();
     if let Some(height) = chain.lost_reference() {
         let message = format!(
@@ -74,7 +74,7 @@ pub(crate) fn alarms(chain: &Chain) -> Vec<Notice> {
 }
 
 pub(crate) fn warnings(
-    chain: &Chain,
+    chain: &ChainView,
     producer: &Producer,
     moment: Moment,
 ) -> Result<Vec<Notice>, StorageError> {
@@ -83,9 +83,10 @@ pub(crate) fn warnings(
         let message = "the view of Bitcoin may be behind; check the anchor and Bitcoin Core";
         warnings.push(notice("bitcoin_behind", message));
     } else if file.bitcoin.is_some() {
-        // A checkpoint of an old block protects nothing new, however lately it was posted.
-        let anchored = chain.checkpoints().filter(|c| c.counts && c.active).filter_map(|c| c.link);
-        let last = anchored.map(|link| link.slot).max().unwrap_or(file.genesis_time);
+        // The lapse is counted from the block's slot, because a recent checkpoint of an old block
+        // protects no recent block.
+        let anchored = chain.active_checkpoints().find(|c| c.counts).and_then(|c| c.entry);
+        let last = anchored.map_or(file.genesis_time, |entry| entry.slot);
         let lapse = moment.slot.saturating_sub(last);
         if lapse > ANCHORING_LAPSE {
             let hours = lapse / 3_600;

@@ -8,9 +8,9 @@ use pulsar_host::Clock;
 use pulsar_proto::Server;
 use tokio_util::sync::CancellationToken;
 
-use crate::core::Core;
+use crate::handle::NodeHandle;
 use crate::producer::task::ProducerTask;
-use crate::shared::Shared;
+use crate::state::NodeState;
 use crate::{Config, KeyStore, NodeError, directory, net, notices, rpc};
 
 /// Runs a node on its own directory until `shutdown`, or until its store fails. When it returns,
@@ -25,31 +25,27 @@ pub async fn run(
     let network = network.with_checkpoints(&config.checkpoints)?;
     let (_lock, store) = directory::open(dir, &network)?;
     let server = Server::bind_leniently(dir, config.rpc, config.tls.as_ref())?;
-    let core = Core::open(store, network, config.mempool_bytes(), clock.now()?)?;
-    let tip = core.chain.tip();
+    let state = NodeState::open(store, network, config.mempool_bytes(), clock.now()?)?;
+    let tip = state.chain.tip();
     tracing::info!(rpc = %server.address(), tip.height, block = %tip.id, "the node has started");
 
     let stop = shutdown.child_token();
-    let shared = Shared::new(core, clock, stop.clone());
-    let producer = ProducerTask::new(Arc::clone(&shared), KeyStore::new(dir))?;
-    let routes = rpc::routes(&shared, &producer, server.warnings());
-    let api = async { Ok(server.serve(routes, stop.clone()).await?) };
-    let peers = net::run(Arc::clone(&shared), dir, &config, stop.clone());
-    let slots = async {
-        let work = async {
-            tokio::join!(
-                Arc::clone(&producer).run(config.produce),
-                notices::log(&producer),
-                shared.validate_rivals()
-            )
+    let (node, close) = NodeHandle::start(state, clock, stop.clone());
+    let tasks = async {
+        let producer = ProducerTask::new(Arc::clone(&node), KeyStore::new(dir))?;
+        let routes = rpc::routes(&node, &producer, server.warnings());
+        let api = async { Ok(server.serve(routes, stop.clone()).await?) };
+        let peers = net::run(Arc::clone(&node), dir, &config, stop.clone());
+        let background = async {
+            let slots = Arc::clone(&producer).run(config.produce);
+            let work =
+                async { tokio::join!(slots, notices::log(&producer), node.validate_rivals()) };
+            stop.run_until_cancelled(work).await;
+            Ok(())
         };
-        stop.run_until_cancelled(work).await;
-        Ok(())
+        tokio::try_join!(api, peers, background).map(drop)
     };
-    let result: Result<_, NodeError> = tokio::try_join!(api, peers, slots);
-    shared.close().await;
-    match shared.failure() {
-        Some(error) => Err(error.clone().into()),
-        None => result.map(drop),
-    }
+    let result = tasks.await;
+    close.await?;
+    result
 }

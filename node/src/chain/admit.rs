@@ -1,20 +1,18 @@
-//! Letting blocks into the side branches.
+//! Admitting new blocks into the side branches, with the checks that need no ledger state.
 
-use std::collections::{HashMap, HashSet, VecDeque};
+use std::collections::HashSet;
 
 use pulsar_consensus::{
-    BlockId, BlockIndexEntry, Evidence, Header, LedgerError, SealedBlock, SideBranch, StorageError,
+    BlockId, BlockIndexEntry, Evidence, LedgerError, SealedBlock, SideBranch, StorageError,
     Violation, check_side_leader, check_succession, speaks_for_pool,
 };
 
+use super::bitcoin::ReferenceStatus;
 use super::trim::Arrival;
-use super::{Chain, Progress, Standing};
+use super::{Chain, ChainUpdate};
 use crate::store::Batch;
 
-/// Invalid blocks that are remembered.
-const MAX_CONDEMNED: usize = 10_000;
-
-/// Why the chain does not hold a block. Only `Invalid` says anything against its sender.
+/// Why the chain does not hold a block. Only `Invalid` is the sender's fault.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub(crate) enum Refusal {
     #[error("it is invalid: {0}")]
@@ -28,31 +26,10 @@ pub(crate) enum Refusal {
     HardCheckpoint,
     #[error("it needs rules {0}, which this version does not know; upgrade pulsar")]
     UnknownRules(u16),
-    /// A third block for its slot, one too many waiting, or beyond the room for side branches.
+    /// It is a third block of one pool for one slot, too many of its pool's blocks are waiting for
+    /// Bitcoin, or the side branches are full.
     #[error("there is no room to keep it")]
     NotKept,
-}
-
-/// The latest invalid blocks. Not stored, since a new network file or version may judge otherwise.
-#[derive(Default)]
-pub(super) struct Condemned {
-    reasons: HashMap<BlockId, Violation>,
-    order: VecDeque<BlockId>,
-    total: u64,
-}
-
-impl Condemned {
-    pub(super) fn insert(&mut self, id: BlockId, violation: Violation) {
-        if self.reasons.insert(id, violation).is_none() {
-            self.order.push_back(id);
-            self.total += 1;
-        }
-        if self.order.len() > MAX_CONDEMNED
-            && let Some(oldest) = self.order.pop_front()
-        {
-            self.reasons.remove(&oldest);
-        }
-    }
 }
 
 /// For each block, `Ok` if the chain now holds it on some branch.
@@ -64,7 +41,7 @@ impl Chain {
         &mut self,
         blocks: Vec<SealedBlock>,
         now: u64,
-    ) -> Result<(Results, Progress), StorageError> {
+    ) -> Result<(Results, ChainUpdate), StorageError> {
         let ids: Vec<BlockId> = blocks.iter().map(SealedBlock::id).collect();
         let mut arrivals = Arrivals {
             extended_tip: self.lost_reference.is_none().then_some(self.tip.id),
@@ -78,52 +55,27 @@ impl Chain {
                 Err(Rejection::Storage(error)) => return Err(error),
             });
         }
-        if arrivals.links.is_empty() {
-            return Ok((results, Progress::default()));
+        if arrivals.entries.is_empty() {
+            return Ok((results, ChainUpdate::default()));
         }
 
-        let mut progress = self.settle(Batch::default(), &arrivals.links, now)?;
-        progress.evidence = arrivals.evidence;
-        let connected: HashSet<BlockId> = progress.connected.iter().map(SealedBlock::id).collect();
+        let mut update = self.activate_best_chain(Batch::default(), &arrivals.entries, now)?;
+        update.evidence = arrivals.evidence;
+        let connected: HashSet<BlockId> = update.connected.iter().map(SealedBlock::id).collect();
         for (id, result) in ids.into_iter().zip(&mut results) {
             if result.is_ok() && !connected.contains(&id) {
-                *result = self.fate(id)?;
+                *result = self.outcome_of(id)?;
             }
         }
-        Ok((results, progress))
+        Ok((results, update))
     }
 
-    /// What has become of a block that was let in.
-    pub(crate) fn fate(&self, id: BlockId) -> Result<Result<(), Refusal>, StorageError> {
+    /// Whether the chain still holds a block that it admitted, and if not, why.
+    pub(crate) fn outcome_of(&self, id: BlockId) -> Result<Result<(), Refusal>, StorageError> {
         if self.holds(id)? {
             return Ok(Ok(()));
         }
-        Ok(Err(self.condemnation(id).cloned().map_or(Refusal::NotKept, Refusal::Invalid)))
-    }
-
-    /// The rule that a block, or one of its ancestors, is known to break.
-    pub(crate) fn condemnation(&self, id: BlockId) -> Option<&Violation> {
-        self.condemned.reasons.get(&id)
-    }
-
-    /// How many blocks have been found invalid since the chain was opened.
-    pub(crate) fn condemnations(&self) -> u64 {
-        self.condemned.total
-    }
-
-    /// The known headers that a header's pool signed for its slot. One under a stranger's or a
-    /// revoked certificate is left out, or two of those would bar the pool's real block.
-    pub(crate) fn in_same_slot(&self, header: &Header) -> Result<Vec<Header>, StorageError> {
-        let active = self.first_active(|link| link.slot >= header.slot)?;
-        let active =
-            active.filter(|link| (link.pool, link.slot) == (Some(header.pool), header.slot));
-        let side = self.side.in_slot(header.pool, header.slot).map(|block| block.link);
-        let mut twins = Vec::new();
-        for link in active.into_iter().chain(side) {
-            let twin = self.header(&link)?;
-            twins.extend(speaks_for_pool(self.state(), &twin)?.then_some(twin));
-        }
-        Ok(twins)
+        Ok(Err(self.known_violation(id).cloned().map_or(Refusal::NotKept, Refusal::Invalid)))
     }
 
     fn admit(
@@ -137,9 +89,10 @@ impl Chain {
         if is_old || self.side.get(id).is_some() {
             return Ok(());
         }
-        if let Some(violation) = self.condemnation(id).or(self.condemnation(header.parent)).cloned()
+        if let Some(violation) =
+            self.known_violation(id).or(self.known_violation(header.parent)).cloned()
         {
-            self.condemned.insert(id, violation.clone());
+            self.view.invalid.insert(id, violation.clone());
             return Err(Refusal::Invalid(violation).into());
         }
         let parent = self.find(header.parent)?.ok_or(Refusal::UnknownParent)?;
@@ -147,38 +100,39 @@ impl Chain {
             return Err(Refusal::Early.into());
         }
 
-        // A block that will be replayed at once needs no other check of its leader.
+        // A block that extends the tip is validated in full at once, which checks its leader.
         let extends_tip = arrivals.extended_tip == Some(parent.id)
-            && self.bitcoin.standing(header.bitcoin) == Standing::Selectable;
-        let checked = check_succession(&self.network, &parent, header).and_then(|link| {
+            && self.bitcoin.status(header.bitcoin) == ReferenceStatus::Selectable;
+        let checked = check_succession(&self.network, &parent, header).and_then(|entry| {
             if !extends_tip {
                 self.check_side_block(&parent, &block)?;
             }
-            Ok(link)
+            Ok(entry)
         });
         if let Err(LedgerError::Invalid(violation)) = &checked {
-            self.condemned.insert(id, violation.clone());
+            self.view.invalid.insert(id, violation.clone());
         }
-        let link = checked?;
-        if self.breaks_hard_checkpoint(&link) {
+        let entry = checked?;
+        if self.breaks_hard_checkpoint(&entry) {
             return Err(Refusal::HardCheckpoint.into());
         }
 
-        let twins = self.in_same_slot(header)?;
-        if let [twin] = twins.as_slice()
+        let same_slot = self.in_same_slot(header)?;
+        if let [first] = same_slot.as_slice()
             && speaks_for_pool(self.state(), header)?
         {
-            arrivals.evidence.push(Evidence::new(twin.clone(), header.clone()));
+            arrivals.evidence.push(Evidence::new(first.clone(), header.clone()));
         }
         if extends_tip {
             arrivals.extended_tip = Some(id);
         }
-        arrivals.links.push(Arrival { link, surplus: twins.len() > 1 });
-        self.side.insert(link, block, &self.bitcoin);
+        arrivals.entries.push(Arrival { entry, is_third: same_slot.len() > 1 });
+        self.view.side.insert(entry, block, &self.view.bitcoin);
         Ok(())
     }
 
-    /// Keeps out, at the cost of one VRF proof, what no leader made.
+    /// Refuses a side block that no slot leader made, at the cost of one VRF proof. Without this,
+    /// anyone could fill the side branches for free.
     fn check_side_block(
         &self,
         parent: &BlockIndexEntry,
@@ -189,7 +143,9 @@ impl Chain {
             return Err(Violation::BlockTooLarge.into());
         }
 
-        // The draw is judged by the header's own τ, so hold that to the swing unless stake changed.
+        // The election is checked against the threshold τ that the header itself states. So τ may
+        // not rise by more than one block's adjustment, unless the parent changed the stake by
+        // ending an epoch or by slashing a pool.
         let parameters = self.network.parameters();
         if header.threshold > parent.threshold.adjusted(parameters, u64::MAX, 1)
             && !parameters.ends_epoch(parent.height)
@@ -202,30 +158,24 @@ impl Chain {
         check_side_leader(&self.network, self.state(), fork_height, header).map(drop)
     }
 
-    fn header(&self, link: &BlockIndexEntry) -> Result<Header, StorageError> {
-        self.side
-            .unsaved(link.id)
-            .map_or_else(|| self.store.header(link), |block| Ok(block.header.clone()))
-    }
-
-    fn has_evidence(&self, link: &BlockIndexEntry) -> Result<bool, StorageError> {
-        Ok(match self.side.unsaved(link.id) {
+    fn has_evidence(&self, entry: &BlockIndexEntry) -> Result<bool, StorageError> {
+        Ok(match self.side.unsaved(entry.id) {
             Some(block) => !block.body.evidence.is_empty(),
-            None => !self.store.block(link)?.body.evidence.is_empty(),
+            None => !self.store.block(entry)?.body.evidence.is_empty(),
         })
     }
 }
 
-/// What one call has let in so far.
+/// What one call has admitted so far.
 #[derive(Default)]
 struct Arrivals {
-    links: Vec<Arrival>,
+    entries: Vec<Arrival>,
     evidence: Vec<Evidence>,
     /// The end of the run of selectable blocks that extends the tip.
     extended_tip: Option<BlockId>,
 }
 
-/// Lets `?` carry both ways in which one block can fail.
+/// Either way in which admitting a block can fail, so that `?` can be used for both.
 enum Rejection {
     Refused(Refusal),
     Storage(StorageError),

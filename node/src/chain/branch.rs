@@ -1,23 +1,24 @@
-//! Side blocks in unbroken runs, so that nothing asked of a branch costs its length.
-
-use std::collections::VecDeque;
+//! Side blocks, kept in unbroken runs so that no query of a branch takes time in proportion to its
+//! length.
 
 use borsh::{BorshDeserialize, BorshSerialize};
+use imbl::Vector;
 use pulsar_consensus::{BlockId, BlockIndexEntry, Checkpoint, SideBranch};
 
-use super::bitcoin::{BitcoinView, Standing};
+use super::bitcoin::{BitcoinView, ReferenceStatus};
 
 #[derive(Clone, Copy, Debug, BorshSerialize, BorshDeserialize)]
 pub(super) struct SideBlock {
-    pub link: BlockIndexEntry,
-    /// Counts up as blocks arrive or are disconnected.
+    pub entry: BlockIndexEntry,
+    /// A sequence number, given when the block arrives or is disconnected.
     pub arrival: u64,
     pub size: u64,
     /// Whether it has passed every rule. Then so have its ancestors.
     pub valid: bool,
 }
 
-/// The heights from which a line of blocks is no longer selectable, and from which it is suspended.
+/// The first height at which a run of blocks is no longer selectable, and the first at which it is
+/// suspended. `u64::MAX` means never.
 #[derive(Clone, Copy)]
 pub(super) struct Cutoffs {
     pub waiting: u64,
@@ -27,24 +28,27 @@ pub(super) struct Cutoffs {
 impl Cutoffs {
     const NONE: Self = Self { waiting: u64::MAX, suspended: u64::MAX };
 
-    pub(super) fn standing(self, height: u64) -> Standing {
+    pub(super) fn status(self, height: u64) -> ReferenceStatus {
         if height >= self.suspended {
-            Standing::Suspended
+            ReferenceStatus::Suspended
         } else if height >= self.waiting {
-            Standing::Waiting
+            ReferenceStatus::Waiting
         } else {
-            Standing::Selectable
+            ReferenceStatus::Selectable
         }
     }
 
-    /// Those that one block sets.
-    fn at(height: u64, standing: Standing) -> Self {
-        let from = |least| if standing >= least { height } else { u64::MAX };
-        Self { waiting: from(Standing::Waiting), suspended: from(Standing::Suspended) }
+    /// The cutoffs that result from one block alone.
+    fn at(height: u64, status: ReferenceStatus) -> Self {
+        let from = |least| if status >= least { height } else { u64::MAX };
+        Self {
+            waiting: from(ReferenceStatus::Waiting),
+            suspended: from(ReferenceStatus::Suspended),
+        }
     }
 
     fn of(block: &SideBlock, view: &BitcoinView) -> Self {
-        Self::at(block.link.height, view.standing(block.link.bitcoin))
+        Self::at(block.entry.height, view.status(block.entry.bitcoin))
     }
 
     fn and(self, other: Self) -> Self {
@@ -54,7 +58,7 @@ impl Cutoffs {
         }
     }
 
-    /// Those of the blocks below `end`.
+    /// The cutoffs that result from the blocks below height `end`.
     fn below(self, end: u64) -> Self {
         let keep = |height| if height < end { height } else { u64::MAX };
         Self { waiting: keep(self.waiting), suspended: keep(self.suspended) }
@@ -62,10 +66,11 @@ impl Cutoffs {
 }
 
 /// Side blocks of which each is the parent of the next.
+#[derive(Clone)]
 pub(super) struct Segment {
     /// The height of the first block.
     start: u64,
-    blocks: VecDeque<SideBlock>,
+    blocks: Vector<SideBlock>,
     /// From the references of these blocks alone.
     cutoffs: Cutoffs,
 }
@@ -73,8 +78,8 @@ pub(super) struct Segment {
 impl Segment {
     pub(super) fn new(block: SideBlock, view: &BitcoinView) -> Self {
         Self {
-            start: block.link.height,
-            blocks: [block].into(),
+            start: block.entry.height,
+            blocks: Vector::unit(block),
             cutoffs: Cutoffs::of(&block, view),
         }
     }
@@ -94,7 +99,7 @@ impl Segment {
     }
 
     pub(super) fn in_slot(&self, slot: u64) -> Option<&SideBlock> {
-        self.blocks.get(self.blocks.binary_search_by_key(&slot, |block| block.link.slot).ok()?)
+        self.blocks.get(self.blocks.binary_search_by_key(&slot, |block| block.entry.slot).ok()?)
     }
 
     pub(super) fn last(&self) -> Option<&SideBlock> {
@@ -102,12 +107,12 @@ impl Segment {
     }
 
     pub(super) fn ends_in(&self, id: BlockId) -> bool {
-        self.last().is_some_and(|block| block.link.id == id)
+        self.last().is_some_and(|block| block.entry.id == id)
     }
 
     /// The block that the first one builds on.
     pub(super) fn parent(&self) -> Option<BlockId> {
-        self.blocks.front().map(|block| block.link.parent)
+        self.blocks.front().map(|block| block.entry.parent)
     }
 
     /// Adds blocks that build on the last one. Only the shorter of the two runs is moved.
@@ -117,7 +122,7 @@ impl Segment {
             std::mem::swap(&mut self.blocks, &mut later.blocks);
             later.blocks.into_iter().rev().for_each(|block| self.blocks.push_front(block));
         } else {
-            self.blocks.append(&mut later.blocks);
+            self.blocks.extend(later.blocks);
         }
     }
 
@@ -127,13 +132,16 @@ impl Segment {
         self.blocks.pop_front()
     }
 
-    /// Takes off the blocks from a height on.
-    pub(super) fn cut_at(&mut self, height: u64) -> impl Iterator<Item = SideBlock> {
+    /// Removes the blocks from a height on, and returns them lowest first.
+    pub(super) fn cut_at(&mut self, height: u64) -> Vec<SideBlock> {
         self.cutoffs = self.cutoffs.below(height);
-        self.blocks.drain(self.index(height).unwrap_or(0).min(self.blocks.len())..)
+        let heights = height..self.heights().end;
+        let mut removed = Vec::from_iter(heights.filter_map(|_| self.blocks.pop_back()));
+        removed.reverse();
+        removed
     }
 
-    /// Judges the references again, after the view has changed.
+    /// Works out the cutoffs again, after the view of Bitcoin has changed.
     pub(super) fn follow_bitcoin(&mut self, view: &BitcoinView) {
         let cutoffs = self.blocks.iter().map(|block| Cutoffs::of(block, view));
         self.cutoffs = cutoffs.fold(Cutoffs::NONE, Cutoffs::and);
@@ -161,32 +169,32 @@ impl<'a> Branch<'a> {
     pub(super) fn block(&self, height: u64) -> Option<&'a SideBlock> {
         let after = self.segments.partition_point(|segment| segment.start <= height);
         let segment: &'a Segment = self.segments.get(after.checked_sub(1)?)?;
-        segment.at(height).filter(|_| height <= self.last.link.height)
+        segment.at(height).filter(|_| height <= self.last.entry.height)
     }
 
     pub(super) fn contains(&self, named: Checkpoint) -> bool {
-        self.block(named.height).is_some_and(|block| block.link.id == named.block)
+        self.block(named.height).is_some_and(|block| block.entry.id == named.block)
     }
 
-    /// Names its last block.
+    /// The height and id of its last block.
     pub(super) fn end(&self) -> Checkpoint {
-        Checkpoint::from(&self.last.link)
+        Checkpoint::from(&self.last.entry)
     }
 
-    /// Lowest first.
+    /// Its blocks above a height, lowest first.
     pub(super) fn above(&self, height: u64) -> impl DoubleEndedIterator<Item = &'a SideBlock> {
-        (height + 1..=self.last.link.height).filter_map(|height| self.block(height))
+        (height + 1..=self.last.entry.height).filter_map(|height| self.block(height))
     }
 
     /// The part up to a height, if there is any.
     pub(super) fn up_to(self, height: u64) -> Option<Self> {
-        let last = self.block(height.min(self.last.link.height))?;
+        let last = self.block(height.min(self.last.entry.height))?;
         Some(Self { last, ..self })
     }
 
     /// The height up to which it is known to be valid.
     pub(super) fn valid_height(&self) -> u64 {
-        let (mut valid, mut unproven) = (self.fork_height(), self.last.link.next_height());
+        let (mut valid, mut unproven) = (self.fork_height(), self.last.entry.next_height());
         while valid + 1 < unproven {
             let middle = u64::midpoint(valid, unproven);
             if self.block(middle).is_some_and(|block| block.valid) {
@@ -198,26 +206,30 @@ impl<'a> Branch<'a> {
         valid
     }
 
-    /// A branch that leaves the active chain above `top` builds on a suspended block.
+    /// `top` is the last active block that is not suspended. A branch that forks above it builds on
+    /// a suspended block, and so is suspended as a whole.
     pub(super) fn cutoffs(&self, top: u64) -> Cutoffs {
-        let base =
-            if self.fork_height() > top { Standing::Suspended } else { Standing::Selectable };
+        let base = if self.fork_height() > top {
+            ReferenceStatus::Suspended
+        } else {
+            ReferenceStatus::Selectable
+        };
         let ends = self.segments.iter().skip(1).map(|next| next.start).chain([u64::MAX]);
         let parts = self.segments.iter().zip(ends).map(|(segment, end)| segment.cutoffs.below(end));
-        parts.fold(Cutoffs::at(self.root.link.height, base), Cutoffs::and)
+        parts.fold(Cutoffs::at(self.root.entry.height, base), Cutoffs::and)
     }
 }
 
 impl SideBranch for Branch<'_> {
     fn fork_height(&self) -> u64 {
-        self.root.link.height - 1
+        self.root.entry.height - 1
     }
 
     fn at(&self, height: u64) -> Option<&BlockIndexEntry> {
-        self.block(height).map(|block| &block.link)
+        self.block(height).map(|block| &block.entry)
     }
 
     fn tip(&self) -> Option<&BlockIndexEntry> {
-        Some(&self.last.link)
+        Some(&self.last.entry)
     }
 }

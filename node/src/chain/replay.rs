@@ -9,7 +9,7 @@ use pulsar_consensus::{
 use rayon::prelude::*;
 
 use super::branch::Branch;
-use super::{Chain, Progress};
+use super::{Chain, ChainUpdate};
 use crate::store::Batch;
 
 /// The bytes of stored blocks that one step reads: just under four full ones. In memory a block
@@ -19,13 +19,14 @@ pub(super) const STEP_BYTES: usize = 3_900_000;
 /// Proofs are verified in batches of about this many signatures.
 const BATCH_COST: usize = 1_024;
 
-/// What one step may still read. The block that exhausts it is the step's last.
+/// The bytes that one step may still read. The block that exhausts them is the step's last.
 pub(super) struct Budget(pub usize);
 
 impl Budget {
-    /// The least that a block counts for.
+    /// The least that a block is charged.
     const BLOCK: usize = 1_000;
-    /// What one entry of an undo record counts for, so that a full block's comes to its size.
+    /// The charge for one entry of an undo record. The entries of a full block then add up to about
+    /// the block's size.
     const UNDO_ENTRY: usize = 64;
 
     pub(super) fn is_spent(&self) -> bool {
@@ -47,35 +48,37 @@ impl Chain {
         height: u64,
         mut budget: Budget,
     ) -> Vec<BlockIndexEntry> {
-        let mut links = Vec::new();
+        let mut entries = Vec::new();
         for block in branch.above(height) {
             if budget.is_spent() {
                 break;
             }
-            if self.side.unsaved(block.link.id).is_none() {
+            if self.side.unsaved(block.entry.id).is_none() {
                 budget.spend(block.size as usize, 0);
             }
-            links.push(block.link);
+            entries.push(block.entry);
         }
-        links
+        entries
     }
 
-    /// Applies side blocks to `changes`, which over `base` is the state before the first. If one is
-    /// invalid there is no result, and it is dropped with its descendants.
+    /// Validates side blocks in order, and adds their effects to `changes`. Laid over `base`,
+    /// `changes` must be the state before the first block. If a block is invalid, it is dropped
+    /// with its descendants and the result is `None`.
     pub(super) fn replay(
         &mut self,
-        links: &[BlockIndexEntry],
+        entries: &[BlockIndexEntry],
         base: &dyn StateView,
         changes: &mut Changes,
         batch: &mut Batch,
-        progress: &mut Progress,
+        update: &mut ChainUpdate,
     ) -> Result<Option<Vec<ConnectedBlock>>, StorageError> {
-        let blocks: Result<Vec<_>, _> = links.par_iter().map(|link| self.sealed(link)).collect();
-        let mut valid = Vec::with_capacity(links.len());
-        for (link, result) in links.iter().zip(self.apply_all(&blocks?, base, changes)) {
+        let blocks: Result<Vec<_>, _> =
+            entries.par_iter().map(|entry| self.sealed(entry)).collect();
+        let mut valid = Vec::with_capacity(entries.len());
+        for (entry, result) in entries.iter().zip(self.apply_all(&blocks?, base, changes)) {
             let violation = match result {
                 Ok(connected) => {
-                    self.side.mark_valid(link);
+                    self.view.side.mark_valid(entry);
                     valid.push(connected);
                     continue;
                 }
@@ -84,22 +87,24 @@ impl Chain {
                 // It was stored before the network file scheduled those rules.
                 Err(LedgerError::UnknownRules(_)) => None,
             };
-            let dropped = self.side.remove_from(link, batch);
+            let dropped = self.view.side.remove_from(entry, batch);
             if let Some(violation) = violation {
-                tracing::warn!(block = %link.id, link.height, %violation, "invalid block");
-                // The block itself goes last, so that its many descendants cannot push it out.
-                for id in dropped.into_iter().skip(1).chain([link.id]) {
-                    self.condemned.insert(id, violation.clone());
+                let BlockIndexEntry { id, height, .. } = *entry;
+                tracing::warn!(block = %id, link.height = height, %violation, "invalid block");
+                // The block itself goes last, so that its descendants cannot push it out of the
+                // cache.
+                for id in dropped.into_iter().skip(1).chain([entry.id]) {
+                    self.view.invalid.insert(id, violation.clone());
                 }
-                progress.invalid.push((link.id, violation));
+                update.invalid.push((entry.id, violation));
             }
             return Ok(None);
         }
         Ok(Some(valid))
     }
 
-    /// Applies blocks in turn on this thread, while the others verify the proofs of those before.
-    /// The results after the first error mean nothing.
+    /// Applies the blocks in turn on this thread, while other threads verify the signatures and VRF
+    /// proofs of those already applied. The results after the first error must be ignored.
     fn apply_all(
         &self,
         blocks: &[SealedBlock],
@@ -151,11 +156,11 @@ impl Chain {
         results.map(|result| result.map_err(Into::into)).chain(last).collect()
     }
 
-    fn sealed(&self, link: &BlockIndexEntry) -> Result<SealedBlock, StorageError> {
-        if let Some(block) = self.side.unsaved(link.id) {
+    fn sealed(&self, entry: &BlockIndexEntry) -> Result<SealedBlock, StorageError> {
+        if let Some(block) = self.side.unsaved(entry.id) {
             return Ok(block.clone());
         }
-        SealedBlock::new(self.store.block(link)?, &self.network, &self.cache)
-            .map_err(|error| StorageError(format!("block {} is damaged: {error}", link.id)))
+        SealedBlock::new(self.store.block(entry)?, &self.network, &self.cache)
+            .map_err(|error| StorageError(format!("block {} is damaged: {error}", entry.id)))
     }
 }

@@ -6,12 +6,13 @@ use pulsar_consensus::{
     BitcoinRef, BlockId, BlockIndexEntry, Checkpoint, ForkChoice, SideBranch, StorageError,
 };
 
+use super::bitcoin::{BitcoinBlock, Feed, ReferenceStatus};
 use super::branch::{Branch, SideBlock};
 use super::trim::Arrival;
-use super::{BitcoinBlock, Chain, Feed, Progress, Standing};
-use crate::store::{Batch, Table, missing};
+use super::{Chain, ChainUpdate};
+use crate::store::{Batch, missing};
 
-/// What selection asks for next.
+/// What fork choice asks for next.
 enum Choice {
     /// Replay a branch up to this block to learn whether it is valid, then ask again.
     Validate(BlockIndexEntry),
@@ -21,8 +22,8 @@ enum Choice {
     Stay,
 }
 
-/// The blocks that selection asked for, and that are left to the background. Until then a branch
-/// that holds one counts only as far as it is known to be valid.
+/// The blocks that fork choice asked for, and that are left to be validated in the background.
+/// Until then, a branch that holds one of them counts only as far as it is known to be valid.
 #[derive(Default)]
 struct Deferred {
     targets: Vec<Checkpoint>,
@@ -30,8 +31,9 @@ struct Deferred {
     roots: Vec<BlockId>,
 }
 
-/// The unproven side blocks that a checkpoint names. Branches share blocks, and selection asks
-/// again after each one that it defers, so each block is looked at only once.
+/// The side blocks that a checkpoint names and that are not validated yet. Branches share blocks,
+/// and fork choice runs again after each branch that it defers. This remembers what was searched,
+/// so that each block is looked at only once.
 #[derive(Default)]
 struct NamedBlocks {
     seen: HashSet<BlockId>,
@@ -44,10 +46,11 @@ impl NamedBlocks {
         branch: &Branch<'a>,
         is_named: impl Fn(BlockId) -> bool,
     ) -> Option<&'a SideBlock> {
-        let unproven = branch.above(branch.valid_height()).rev().map(|block| block.link);
-        let named =
-            unproven.take_while(|link| self.seen.insert(link.id)).filter(|link| is_named(link.id));
-        self.found.extend(named.map(|link| Checkpoint::from(&link)));
+        let unproven = branch.above(branch.valid_height()).rev().map(|block| block.entry);
+        let named = unproven
+            .take_while(|entry| self.seen.insert(entry.id))
+            .filter(|entry| is_named(entry.id));
+        self.found.extend(named.map(|entry| Checkpoint::from(&entry)));
         let on_branch = self.found.iter().filter(|named| branch.contains(**named));
         branch.block(on_branch.map(|named| named.height).max()?)
     }
@@ -60,117 +63,114 @@ impl Chain {
         base: BitcoinRef,
         blocks: &[BitcoinBlock],
         now: u64,
-    ) -> Result<Progress, StorageError> {
+    ) -> Result<ChainUpdate, StorageError> {
         let above_base =
-            self.first_active(|link| link.bitcoin.is_some_and(|b| b.height > base.height))?;
-        if let Some(link) = above_base {
-            self.marks.referenced_height =
-                self.marks.referenced_height.min(link.height.saturating_sub(1));
+            self.first_active(|entry| entry.bitcoin.is_some_and(|b| b.height > base.height))?;
+        if let Some(entry) = above_base {
+            self.view.finality.referenced_height =
+                self.finality.referenced_height.min(entry.height.saturating_sub(1));
         }
         let mut batch = Batch::default();
-        self.bitcoin.replace_above(base, blocks, &mut batch);
-        self.side.follow_bitcoin(&self.bitcoin);
-        self.resolve_checkpoints(base.height)?;
-        self.settle(batch, &[], now)
+        for (position, block) in self.bitcoin.posted_above(base.height) {
+            self.view.checkpoints.remove(position, block);
+        }
+        self.view.bitcoin.replace_above(base, blocks, &mut batch);
+        self.view.side.follow_bitcoin(&self.view.bitcoin);
+        self.index_checkpoints_above(base.height)?;
+        self.activate_best_chain(batch, &[], now)
     }
 
-    /// Records whether the view is complete.
+    /// Adds the checkpoints above a Bitcoin height to the index.
+    pub(super) fn index_checkpoints_above(&mut self, height: u32) -> Result<(), StorageError> {
+        for (position, block) in self.bitcoin.posted_above(height) {
+            let active = self.find_active(block)?;
+            self.view.checkpoints.insert(position, block, active);
+        }
+        Ok(())
+    }
+
+    /// Records whether the view of Bitcoin is complete.
     pub(crate) fn set_feed(&mut self, feed: Feed) {
-        let before = std::mem::replace(&mut self.bitcoin.feed, feed);
+        let before = std::mem::replace(&mut self.view.bitcoin.feed, feed);
         if (before == Feed::Offline) != (feed == Feed::Offline) {
-            self.side.follow_bitcoin(&self.bitcoin);
+            self.view.side.follow_bitcoin(&self.view.bitcoin);
         }
     }
 
     /// Moves to the best chain, which [`Self::set_feed`] may have changed.
-    pub(crate) fn select(&mut self, now: u64) -> Result<Progress, StorageError> {
-        self.settle(Batch::default(), &[], now)
+    pub(crate) fn select(&mut self, now: u64) -> Result<ChainUpdate, StorageError> {
+        self.activate_best_chain(Batch::default(), &[], now)
     }
 
     /// Section 7: the operator gives up the final blocks whose references are gone.
-    pub(crate) fn rewind(&mut self, now: u64) -> Result<Progress, StorageError> {
-        let Some(lost) = self.lost_reference else { return Ok(Progress::default()) };
-        self.marks.retreat_to(lost - 1, self.network.parameters().max_reorg);
+    pub(crate) fn rewind(&mut self, now: u64) -> Result<ChainUpdate, StorageError> {
+        let Some(lost) = self.lost_reference else { return Ok(ChainUpdate::default()) };
+        self.view.finality.retreat_to(lost - 1, self.view.network.parameters());
         self.select(now)
     }
 
-    /// Selects the best chain, and writes `batch` together with the first step towards it.
-    pub(super) fn settle(
+    /// Moves to the best chain, and writes `batch` together with the first step towards it.
+    pub(super) fn activate_best_chain(
         &mut self,
         mut batch: Batch,
         arrivals: &[Arrival],
         now: u64,
-    ) -> Result<Progress, StorageError> {
-        let mut progress = Progress::default();
+    ) -> Result<ChainUpdate, StorageError> {
+        let mut update = ChainUpdate::default();
         self.advance_firmness(now)?;
-        let deferred = self.activate_best_chain(&mut batch, &mut progress, now)?;
-        self.set_rivals(&deferred.targets, now)?;
+        let deferred = self.move_to_best_chain(&mut batch, &mut update, now)?;
+        self.schedule_validation(deferred.targets, now)?;
         self.trim(arrivals, &mut batch);
-        if progress.connected.len() > 1 && progress.disconnected == 0 {
-            // The node is catching up, so more blocks are ready to be verified meanwhile.
+        if update.connected.len() > 1 && update.disconnected == 0 {
+            // The node is catching up, so it has more blocks to verify while these are written.
             self.commit_in_background(batch)?;
         } else {
             self.commit(batch)?;
         }
-        Ok(progress)
-    }
-
-    pub(super) fn commit(&mut self, batch: Batch) -> Result<(), StorageError> {
-        let batch = self.complete(batch);
-        self.store.write(batch)
-    }
-
-    pub(super) fn commit_in_background(&mut self, batch: Batch) -> Result<(), StorageError> {
-        let batch = self.complete(batch);
-        self.store.write_in_background(batch)
-    }
-
-    /// Adds the side branches, the rivals and the marks, which every write of the chain brings up to date.
-    fn complete(&mut self, mut batch: Batch) -> Batch {
-        self.side.save(&mut batch);
-        self.rivals.save(&mut batch);
-        batch.put(Table::Meta, "marks", &self.marks);
-        batch
+        Ok(update)
     }
 
     /// Moves to the best of the chains that are known to be valid, or are cheap to check. The last
     /// step is left in `batch`.
-    fn activate_best_chain(
+    fn move_to_best_chain(
         &mut self,
         batch: &mut Batch,
-        progress: &mut Progress,
+        update: &mut ChainUpdate,
         now: u64,
     ) -> Result<Deferred, StorageError> {
         let (mut deferred, mut named) = (Deferred::default(), NamedBlocks::default());
         loop {
             // Section 7: if a final block's reference is gone, the node keeps its chain.
             let suspended = self.first_suspended()?;
-            self.lost_reference = suspended.filter(|&height| height <= self.marks.final_height);
+            self.view.lost_reference =
+                suspended.filter(|&height| height <= self.finality.final_height);
             if self.lost_reference.is_some() {
                 return Ok(deferred);
             }
             let top = suspended.map_or(self.tip.height, |height| height - 1);
             let (target, wins) = match self.choose(top, &deferred, &mut named)? {
-                Choice::Validate(link) => (link, false),
-                Choice::Switch(link) => (link, true),
+                Choice::Validate(entry) => (entry, false),
+                Choice::Switch(entry) => (entry, true),
                 Choice::Stay => {
-                    self.move_to(&self.link_at(top)?, batch, progress, now)?;
+                    self.move_to(&self.entry_at(top)?, batch, update, now)?;
                     return Ok(deferred);
                 }
             };
             let branch = self.side.branch_to(target.id);
             let branch = branch.ok_or_else(|| missing(format_args!("side block {}", target.id)))?;
-            let root = branch.root.link.id;
+            let root = branch.root.entry.id;
 
-            // No good block is given up for one that may be invalid, unless one step does it all.
+            // A valid block is never disconnected for a branch that may be invalid. So a branch
+            // that is not validated yet is taken only if it extends the tip, or if one atomic step
+            // covers the whole switch. Any other is left to the background.
             let has_arrived = if wins && (branch.last.valid || branch.fork_height() == top) {
-                self.move_to(&target, batch, progress, now)?
+                self.move_to(&target, batch, update, now)?
             } else {
                 let is_near = !self.rivals.contains(&branch);
                 let step = is_near.then(|| self.step_towards(&target)).transpose()?;
                 match step.filter(|step| step.is_last) {
-                    Some(step) if wins => self.take_step(step, batch, progress, now)?,
-                    Some(step) => self.try_step(step, batch, progress).map(|()| false)?,
+                    Some(step) if wins => self.take_step(step, batch, update, now)?,
+                    Some(step) => self.try_step(step, batch, update).map(|()| false)?,
                     None => {
                         deferred.roots.push(root);
                         deferred.targets.push(Checkpoint::from(&target));
@@ -183,13 +183,13 @@ impl Chain {
                     return Ok(deferred);
                 }
                 // The rest of that branch now extends the tip.
-                self.commit_step(batch, progress)?;
+                self.commit_step(batch, update)?;
                 deferred = Deferred::default();
             }
         }
     }
 
-    /// Consults consensus, with the active chain ending at height `top`.
+    /// Runs consensus's fork choice, as if the active chain ended at height `top`.
     fn choose(
         &mut self,
         top: u64,
@@ -202,37 +202,38 @@ impl Chain {
             branch.up_to(height)
         });
         let branches: Vec<Branch> = branches.collect();
-        let verdict = ForkChoice {
+        let outcome = ForkChoice {
             network: &self.network,
-            tip: self.link_at(top)?,
-            active: &|height| self.link_at(height),
+            tip: self.entry_at(top)?,
+            active: &|height| self.entry_at(height),
             branches: &branches.iter().map(|branch| branch as _).collect::<Vec<_>>(),
-            checkpoints: &|| Box::new(self.resolved_stamps()),
-            final_height: self.marks.final_height,
-            firm_height: self.marks.firm_height,
+            checkpoints: &|| Box::new(self.known_checkpoints()),
+            final_height: self.finality.final_height,
+            firm_height: self.finality.firm_height,
         }
         .decide()?;
-        let winner = verdict.winner.and_then(|index| branches.get(index));
+        let winner = outcome.winner.and_then(|index| branches.get(index));
 
         // A block counts for the pin, or for a checkpoint, only once it is fully valid.
-        let proposers = verdict.relies_on.iter();
+        let proposers = outcome.relies_on.iter();
         let proposers = proposers.filter_map(|&(index, height)| branches.get(index)?.block(height));
-        // Anyone can name a block, so a name alone never makes the node replay a branch that forks
-        // below the final block. The highest goes first, as its replay covers the rest.
+        // Anyone can post a checkpoint, so one that names a side block does not make us replay a
+        // branch that forks below the final height. Of the named blocks on a branch the highest is
+        // taken, because replaying it validates the others too.
         let losers = branches.iter().enumerate().filter(|(index, branch)| {
-            Some(*index) != verdict.winner && branch.fork_height() >= self.marks.final_height
+            Some(*index) != outcome.winner && branch.fork_height() >= self.finality.final_height
         });
-        let is_named = |id| self.named.contains_key(&id);
+        let is_named = |id| self.checkpoints.names(id);
         let named = losers.filter_map(|(_, branch)| named.highest_on(branch, is_named));
         // The winner's blocks are replayed in any case.
         let is_winning =
-            |link: &BlockIndexEntry| winner.is_some_and(|w| w.at(link.height) == Some(link));
-        let unproven = proposers.chain(named).find(|b| !b.valid && !is_winning(&b.link));
+            |entry: &BlockIndexEntry| winner.is_some_and(|w| w.at(entry.height) == Some(entry));
+        let unproven = proposers.chain(named).find(|b| !b.valid && !is_winning(&b.entry));
         if let Some(block) = unproven {
-            return Ok(Choice::Validate(block.link));
+            return Ok(Choice::Validate(block.entry));
         }
-        let choice = winner.map_or(Choice::Stay, |branch| Choice::Switch(branch.last.link));
-        self.pin_conflict = verdict.conflicts_with_firm;
+        let choice = winner.map_or(Choice::Stay, |branch| Choice::Switch(branch.last.entry));
+        self.view.pin_conflict = outcome.conflicts_with_firm;
         Ok(choice)
     }
 
@@ -241,15 +242,15 @@ impl Chain {
         if self.tip.bitcoin.is_none() {
             return Ok(None);
         }
-        for height in self.marks.referenced_height + 1..=self.tip.height {
-            let reference = self.link_at(height)?.bitcoin;
+        for height in self.finality.referenced_height + 1..=self.tip.height {
+            let reference = self.entry_at(height)?.bitcoin;
             if !reference.is_some_and(|block| self.bitcoin.contains(block)) {
-                // Later references are no lower, so if this one is unknown then so are they.
-                return Ok(
-                    (self.bitcoin.standing(reference) == Standing::Suspended).then_some(height)
-                );
+                // Later blocks reference no lower Bitcoin height. So if this reference is beyond
+                // the view, theirs are too, and none of them is suspended.
+                return Ok((self.bitcoin.status(reference) == ReferenceStatus::Suspended)
+                    .then_some(height));
             }
-            self.marks.referenced_height = height;
+            self.view.finality.referenced_height = height;
         }
         Ok(None)
     }

@@ -2,9 +2,8 @@
 //!
 //! Each step is one atomic write that leaves a valid chain. A switch needs no record of its own to
 //! survive a crash: the branch that it was heading for is stored as valid, and still wins when the
-//! chain is reopened. No call returns between two steps, so nothing else sees them.
-
-use std::sync::Arc;
+//! chain is reopened. No call returns between two steps, and a view is published only between
+//! calls, so readers see the old chain until the whole switch is done.
 
 use pulsar_consensus::{
     Block, BlockIndexEntry, Changes, ConnectedBlock, OutPoint, Output, SideBranch, StorageError,
@@ -12,11 +11,13 @@ use pulsar_consensus::{
 };
 use rayon::prelude::*;
 
+use super::bitcoin::Feed;
 use super::replay::Budget;
-use super::{Chain, Feed, Progress};
+use super::{Chain, ChainUpdate};
 use crate::store::Batch;
 
-/// A block connected within this many spacings of its slot was seen live (section 8).
+/// A block counts as witnessed if it is connected within this many spacings of its slot (section
+/// 8).
 const WITNESS_SPACINGS: u64 = 10;
 
 /// The next part of the way from the tip to another block. Nothing has been changed yet.
@@ -24,68 +25,53 @@ pub(super) struct Step {
     /// The height of the last block that stays once all steps are taken.
     fork: u64,
     /// Highest first.
-    disconnect: Vec<Leaving>,
+    disconnect: Vec<DisconnectedBlock>,
     /// The last block that stays in this step.
     base: BlockIndexEntry,
     connect: Vec<BlockIndexEntry>,
     /// What takes the stored state back to `base`.
     changes: Changes,
-    /// Whether it goes all the way.
+    /// Whether this step reaches the target.
     pub is_last: bool,
 }
 
-struct Leaving {
-    link: BlockIndexEntry,
+struct DisconnectedBlock {
+    entry: BlockIndexEntry,
     block: Block,
     payouts: Vec<(OutPoint, Output)>,
 }
 
 impl Chain {
-    /// The last active block before `slot`, and the changes that take the state back to it. Only
-    /// for the present slot, which few blocks can have reached.
-    pub(crate) fn state_before(
-        &self,
-        slot: u64,
-    ) -> Result<(BlockIndexEntry, Changes), StorageError> {
-        let too_late = self.first_active(|link| link.slot >= slot)?;
-        let height = too_late.map_or(self.tip.height, |link| link.height.saturating_sub(1));
-        let mut changes = Changes::default();
-        for undone in (height + 1..=self.tip.height).rev() {
-            changes.extend(self.store.undo(undone)?.state);
-        }
-        Ok((self.link_at(height)?, changes))
-    }
-
-    /// Makes a block the tip, and returns false if it stopped at an invalid one. The last step is
-    /// left in `batch`, and the store must not be read until that is written.
+    /// Makes a block the tip, or returns false if a block on the way is invalid. The last step is
+    /// left in `batch`, so the store is behind the tip until the caller has written that.
     pub(super) fn move_to(
         &mut self,
         target: &BlockIndexEntry,
         batch: &mut Batch,
-        progress: &mut Progress,
+        update: &mut ChainUpdate,
         now: u64,
     ) -> Result<bool, StorageError> {
         loop {
             let step = self.step_towards(target)?;
             let is_last = step.is_last;
-            if !self.take_step(step, batch, progress, now)? {
+            if !self.take_step(step, batch, update, now)? {
                 return Ok(false);
             }
             if is_last {
                 return Ok(true);
             }
-            self.commit_step(batch, progress)?;
+            self.commit_step(batch, update)?;
             tracing::info!(self.tip.height, target.height, "switching chains");
         }
     }
 
-    /// Starts to write a step that is not the last of its call, and lets go of its blocks.
+    /// Starts to write a step that is not the last of its call, and frees its blocks.
     pub(super) fn commit_step(
         &mut self,
         batch: &mut Batch,
-        progress: &mut Progress,
+        update: &mut ChainUpdate,
     ) -> Result<(), StorageError> {
-        progress.abridged |= !std::mem::take(&mut progress.connected).is_empty();
+        update.has_earlier_steps |= !std::mem::take(&mut update.connected).is_empty();
         self.commit_in_background(std::mem::take(batch))
     }
 
@@ -99,8 +85,8 @@ impl Chain {
             let (block, undo) = (self.store.block(&base)?, self.store.undo(base.height)?);
             budget.spend(encoded_len(&block), undo.state.0.len());
             changes.extend(undo.state);
-            disconnect.push(Leaving { link: base, block, payouts: undo.payouts });
-            base = self.link_at(base.height - 1)?;
+            disconnect.push(DisconnectedBlock { entry: base, block, payouts: undo.payouts });
+            base = self.entry_at(base.height - 1)?;
         }
         let connect = branch.map_or_else(Vec::new, |b| self.next_blocks(&b, fork, budget));
         let is_last = connect.last().unwrap_or(&base).id == target.id;
@@ -112,39 +98,40 @@ impl Chain {
         &mut self,
         mut step: Step,
         batch: &mut Batch,
-        progress: &mut Progress,
+        update: &mut ChainUpdate,
     ) -> Result<(), StorageError> {
-        let store = Arc::clone(&self.store);
-        self.replay(&step.connect, &*store, &mut step.changes, batch, progress).map(drop)
+        let store = self.store.clone();
+        self.replay(&step.connect, &store, &mut step.changes, batch, update).map(drop)
     }
 
-    /// Takes a step, unless one of its blocks is invalid. The store follows when `batch` is
-    /// written, and must not be read till then.
+    /// Takes a step, unless one of its blocks is invalid. The store is behind the tip until `batch`
+    /// is written, and must not be read before then.
     pub(super) fn take_step(
         &mut self,
         Step { fork, disconnect, base, connect, mut changes, .. }: Step,
         batch: &mut Batch,
-        progress: &mut Progress,
+        update: &mut ChainUpdate,
         now: u64,
     ) -> Result<bool, StorageError> {
-        let store = Arc::clone(&self.store);
-        let Some(connect) = self.replay(&connect, &*store, &mut changes, batch, progress)? else {
+        let store = self.store.clone();
+        let Some(connect) = self.replay(&connect, &store, &mut changes, batch, update)? else {
             return Ok(false);
         };
 
-        for Leaving { link, block, payouts } in disconnect {
-            batch.disconnect(&link, &block, &payouts);
-            self.side.insert_disconnected(link, encoded_len(&block), &self.bitcoin);
-            self.named.entry(link.id).and_modify(|active| *active = None);
-            progress.disconnected += 1;
-            // So long a branch could not be kept, and need not pile up until the last step.
-            if link.height - fork > self.max_side_blocks() {
-                self.side.remove_from(&link, batch);
+        for DisconnectedBlock { entry, block, payouts } in disconnect {
+            batch.disconnect(&entry, &block, &payouts);
+            self.view.side.insert_disconnected(entry, encoded_len(&block), &self.view.bitcoin);
+            self.view.checkpoints.set_active(entry.id, None);
+            update.disconnected += 1;
+            // The old branch is too long to keep as a side branch, so its highest blocks are
+            // dropped now, and do not fill memory until the last step.
+            if entry.height - fork > self.max_side_blocks() {
+                self.view.side.remove_from(&entry, batch);
             }
         }
-        self.rivals.follow_reorg(base.height);
+        self.view.rivals.follow_reorg(base.height);
 
-        let parameters = self.network.parameters();
+        let parameters = self.view.network.parameters();
         let is_synced = self.bitcoin.feed == Feed::Synced;
         let rows_of = |connected: ConnectedBlock| {
             let deadline =
@@ -159,17 +146,18 @@ impl Chain {
         );
         state_written?;
 
-        self.tip = base;
-        for (link, block, rows) in blocks {
+        self.view.tip = base;
+        for (entry, block, rows) in blocks {
             batch.append(rows);
-            self.side.promote(&link, batch);
-            self.named.entry(link.id).and_modify(|active| *active = Some(link));
-            self.tip = link;
-            progress.connected.push(block);
+            self.view.side.promote(&entry, batch);
+            self.view.checkpoints.set_active(entry.id, Some(entry));
+            self.view.tip = entry;
+            update.connected.push(block);
         }
-        // The blocks that later steps will undo count as gone, so none of them is stored as final.
+        // Blocks that later steps will disconnect must not be stored as final, so while any remain
+        // the chain counts as ending at the fork.
         let height = if base.height > fork { fork } else { self.tip.height };
-        self.marks.follow(fork, height, parameters.max_reorg);
+        self.view.finality.follow(fork, height, parameters);
         Ok(true)
     }
 }

@@ -95,7 +95,7 @@ impl KeyStore {
         if let Some(present) = present.filter(|&p| p != grant && p.counter >= grant.counter) {
             return Err(KeyError::CounterNotHigher(present.counter));
         }
-        // Another pool's unreadable certificate is that pool's problem alone.
+        // An unreadable certificate of another pool must not stop this one from being installed.
         let others = self.pools()?.into_iter().filter(|other| *other != pool);
         let others = others.filter_map(|other| Some(self.certificate(other).ok()??.grant.kes_key));
         let others: Vec<KesPublicKey> = others.collect();
@@ -130,7 +130,7 @@ impl KeyStore {
         }
     }
 
-    /// The pools that have a certificate here, sound or not, in ascending order.
+    /// The pools that have a certificate file here, readable or not, in ascending order.
     pub fn pools(&self) -> Result<Vec<PoolId>, KeyError> {
         Ok(self.names("certificate")?)
     }
@@ -186,8 +186,8 @@ impl KeyStore {
         Ok(read(&self.path(pool, "signed"))?.unwrap_or_default())
     }
 
-    /// Adds to the record on disk, and to `signed` what another process has put there. `signed`
-    /// must come from [`Self::signed_slots`], since it replaces a file that was damaged later.
+    /// Merges `signed` with the record on disk, which another process may have added to, and saves
+    /// the result. A damaged file is replaced, so `signed` must come from [`Self::signed_slots`].
     pub(crate) fn save_signed_slots(
         &self,
         pool: PoolId,
@@ -213,12 +213,12 @@ impl KeyStore {
         Ok(self.erasing(&path, || write_private(&path, &contents(file)))?)
     }
 
-    /// The Unix time that it would be if the clock had not leapt, while it has.
-    pub(crate) fn time_before_leap(&self) -> Result<Option<u64>, KeyError> {
+    /// While the clock is an unconfirmed jump ahead, the Unix time that it would show otherwise.
+    pub(crate) fn time_before_jump(&self) -> Result<Option<u64>, KeyError> {
         Ok(read(&self.path("clock", "leap"))?.flatten())
     }
 
-    pub(crate) fn set_time_before_leap(&self, time: Option<u64>) -> Result<(), KeyError> {
+    pub(crate) fn set_time_before_jump(&self, time: Option<u64>) -> Result<(), KeyError> {
         create_private_dir(&self.dir)?;
         Ok(write_private(&self.path("clock", "leap"), &contents(&time))?)
     }
@@ -275,7 +275,7 @@ impl KeyStore {
     }
 }
 
-/// `None` for a file that is lost for good. One that may yet be read is an error.
+/// Turns a damaged or missing file into `None`. A failure to read, which may pass, stays an error.
 fn if_sound<T>(read: Result<T, KeyError>) -> Result<Option<T>, KeyError> {
     match read {
         Err(KeyError::Damaged(_) | KeyError::NoKesKey(_)) => Ok(None),

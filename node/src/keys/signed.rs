@@ -8,10 +8,10 @@ use std::collections::BTreeSet;
 
 use borsh::{BorshDeserialize, BorshSerialize};
 
-/// The slots that are listed one by one.
+/// How many slots are listed one by one. Older ones are covered by the floor.
 const MAX_LISTED: usize = 1_000;
 
-/// It only ever grows: a slot that counts as signed always will.
+/// The slots that a pool must not sign again. Once a slot counts as signed, it always does.
 #[derive(Clone, Debug, Default, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub(crate) struct SignedSlots {
     /// This slot and all before it count as signed.
@@ -38,8 +38,8 @@ impl SignedSlots {
         self.shorten();
     }
 
-    /// Takes in the last slot that a KES key signed. If that slot is news, the key has signed
-    /// without this record, as it did under version 0.1.0, and may have signed any earlier one.
+    /// Adds the last slot that a KES key signed. If the record lacks that slot, the key has signed
+    /// without it, as keys did under version 0.1.0, and so every earlier slot counts as signed too.
     pub(crate) fn cover(&mut self, last_signed_slot: Option<u64>) {
         if last_signed_slot.is_some_and(|slot| !self.contains(slot)) {
             self.floor = last_signed_slot;

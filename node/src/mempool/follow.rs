@@ -36,20 +36,19 @@ impl Mempool {
         self.rebuild(state, cache, disconnected, kept)
     }
 
-    /// Moves to a new tip, whose state is `state`. Both lists of blocks are lowest first.
+    /// Moves to a new tip, whose state is `state`. The blocks that lead to it are lowest first.
     pub(crate) fn follow(
         &mut self,
         state: &dyn StateView,
         cache: &SignatureCache,
-        disconnected: Vec<Block>,
         connected: &[SealedBlock],
     ) -> Result<(), StorageError> {
         let rules = self.network.rules_at(state.tip()?.link.next_height());
         let had_larger_limit = |block: &SealedBlock| {
             self.network.rules_at(block.header.height).block_size > rules.block_size
         };
-        if !disconnected.is_empty() || connected.iter().any(had_larger_limit) {
-            return self.reorganise(state, cache, disconnected, connected);
+        if connected.iter().any(had_larger_limit) {
+            return self.reorganise(state, cache, Vec::new(), connected);
         }
         self.floor = connected.iter().fold(self.floor, |floor, _| floor.decayed());
         let touched = self.remove_confirmed(connected);

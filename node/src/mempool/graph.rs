@@ -1,13 +1,16 @@
 //! The mempool's transactions, the dependencies between them, and the indexes that order them.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
+use std::sync::Arc;
 
+use imbl::{OrdMap, OrdSet};
 use pulsar_consensus::{Amount, DelegationId, Operation, OutPoint, PoolId, Transaction, TxId};
 use pulsar_proto::relay::MAX_ANCESTORS;
 
 use super::fee_rate::FeeRate;
 
 /// A transaction that has passed every check.
+#[derive(Clone)]
 pub(crate) struct Entry {
     pub txid: TxId,
     pub tx: Transaction,
@@ -69,31 +72,32 @@ pub(super) fn subject(txid: TxId, tx: &Transaction) -> Option<Subject> {
     })
 }
 
-#[derive(Default)]
+/// Its collections are persistent, so a clone shares their memory and costs no copy.
+#[derive(Clone, Default)]
 pub(super) struct Graph {
-    entries: BTreeMap<TxId, Entry>,
-    spends: BTreeMap<OutPoint, TxId>,
+    entries: OrdMap<TxId, Arc<Entry>>,
+    spends: OrdMap<OutPoint, TxId>,
     /// Each dependency, as a pair of parent and child.
-    edges: BTreeSet<(TxId, TxId)>,
-    arrivals: BTreeMap<u64, TxId>,
-    ranking: BTreeSet<SortKey>,
+    edges: OrdSet<(TxId, TxId)>,
+    arrivals: OrdMap<u64, TxId>,
+    ranking: OrdSet<SortKey>,
     /// The ranking of only the transactions with no child. With long chains, finding them in the
     /// full ranking would be slow.
-    leaves: BTreeSet<SortKey>,
-    operations: BTreeMap<(Subject, u64), TxId>,
+    leaves: OrdSet<SortKey>,
+    operations: OrdMap<(Subject, u64), TxId>,
     /// The operations by [`Entry::pool`].
-    by_pool: BTreeMap<PoolId, BTreeSet<TxId>>,
+    by_pool: OrdMap<PoolId, OrdSet<TxId>>,
     bytes: usize,
     memory: usize,
 }
 
 impl Graph {
-    pub(super) fn entries(&self) -> &BTreeMap<TxId, Entry> {
+    pub(super) fn entries(&self) -> &OrdMap<TxId, Arc<Entry>> {
         &self.entries
     }
 
     pub(super) fn into_entries(self) -> impl Iterator<Item = Entry> {
-        self.entries.into_values()
+        self.entries.into_iter().map(|(_, entry)| Arc::unwrap_or_clone(entry))
     }
 
     pub(super) fn bytes(&self) -> usize {
@@ -105,7 +109,12 @@ impl Graph {
     }
 
     pub(super) fn get(&self, txid: TxId) -> Option<&Entry> {
-        self.entries.get(&txid)
+        self.entries.get(&txid).map(Arc::as_ref)
+    }
+
+    /// Changes a transaction, on a copy of it if a view still shares it.
+    fn modify(&mut self, txid: TxId, change: impl FnOnce(&mut Entry)) {
+        self.entries.get_mut(&txid).map(Arc::make_mut).map(change);
     }
 
     pub(super) fn spender(&self, outpoint: OutPoint) -> Option<TxId> {
@@ -128,11 +137,11 @@ impl Graph {
     /// The lowest-ranked transaction with no child. Evicting only these lets a child that pays for
     /// its parent keep the parent in the mempool.
     pub(super) fn worst_leaf(&self) -> Option<&Entry> {
-        self.leaves.first().and_then(|(_, _, txid)| self.get(*txid))
+        self.leaves.get_min().and_then(|(_, _, txid)| self.get(*txid))
     }
 
     /// Each pool, with the operations that its closing can invalidate.
-    pub(super) fn by_pool(&self) -> &BTreeMap<PoolId, BTreeSet<TxId>> {
+    pub(super) fn by_pool(&self) -> &OrdMap<PoolId, OrdSet<TxId>> {
         &self.by_pool
     }
 
@@ -204,7 +213,7 @@ impl Graph {
         self.bytes += entry.size;
         self.memory += entry.memory();
         let parents = entry.parents.clone();
-        self.entries.insert(txid, entry);
+        self.entries.insert(txid, Arc::new(entry));
         parents.into_iter().chain([txid]).for_each(|txid| self.update_leaf(txid));
     }
 
@@ -230,7 +239,7 @@ impl Graph {
         }
         for child in self.children(txid).collect::<Vec<_>>() {
             self.edges.remove(&(txid, child));
-            self.entries.entry(child).and_modify(|child| child.parents.retain(|id| *id != txid));
+            self.modify(child, |child| child.parents.retain(|id| *id != txid));
         }
         self.arrivals.remove(&entry.sequence);
         self.ranking.remove(&entry.sort_key());
@@ -240,7 +249,7 @@ impl Graph {
         }
         if let Some(pool) = entry.pool
             && let Some(operations) = self.by_pool.get_mut(&pool)
-            && operations.remove(&txid)
+            && operations.remove(&txid).is_some()
             && operations.is_empty()
         {
             self.by_pool.remove(&pool);
@@ -256,22 +265,22 @@ impl Graph {
         let before = self.operations.range((subject, 0)..(subject, sequence)).next_back();
         let after = self.operations.range((subject, sequence)..=(subject, u64::MAX)).next();
         if let Some(((_, &parent), (_, &child))) = before.zip(after)
-            && self.edges.insert((parent, child))
+            && self.edges.insert((parent, child)).is_none()
         {
-            self.entries.entry(child).and_modify(|child| child.parents.push(parent));
+            self.modify(child, |child| child.parents.push(parent));
             self.update_leaf(parent);
         }
     }
 
     pub(super) fn note_displaced(&mut self, closing: TxId, bytes: u64) {
-        self.entries.entry(closing).and_modify(|entry| entry.displaced += bytes);
+        self.modify(closing, |entry| entry.displaced += bytes);
     }
 
     /// Works out a transaction's rank again, after it has lost ancestors.
     pub(super) fn rerank(&mut self, txid: TxId) {
         let Some(entry) = self.get(txid) else { return };
         let rank = rank(entry.fee, entry.size, &self.ancestors(&entry.parents));
-        if let Some(entry) = self.entries.get_mut(&txid) {
+        if let Some(entry) = self.entries.get_mut(&txid).map(Arc::make_mut) {
             self.ranking.remove(&entry.sort_key());
             self.leaves.remove(&entry.sort_key());
             entry.rank = rank;

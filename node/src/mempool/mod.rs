@@ -17,9 +17,10 @@ mod stake;
 mod tests;
 mod view;
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 
 use borsh::{BorshDeserialize, BorshSerialize};
+use imbl::OrdMap;
 use pulsar_consensus::{
     Amount, Evidence, Network, OutPoint, PoolId, StateView, Transaction, TxId, apply_evidence,
     encode,
@@ -39,11 +40,13 @@ enum Record {
     Evidence(Box<Evidence>),
 }
 
+/// A clone costs no copy, provided that the journal has been taken.
+#[derive(Clone)]
 pub(crate) struct Mempool {
     network: Network,
     max_bytes: usize,
     graph: Graph,
-    evidence: BTreeMap<PoolId, Evidence>,
+    evidence: OrdMap<PoolId, Evidence>,
     /// The rolling minimum fee rate. An eviction raises it, so that the evicted transaction cannot
     /// come straight back. It decays with each block, and is reset when pending transactions become
     /// invalid, since they may be what filled the mempool.
@@ -60,7 +63,7 @@ impl Mempool {
             network,
             max_bytes,
             graph: Graph::default(),
-            evidence: BTreeMap::new(),
+            evidence: OrdMap::new(),
             floor: FeeRate::default(),
             next_sequence: 0,
             journal: BTreeSet::new(),
@@ -87,7 +90,7 @@ impl Mempool {
 
     /// The entries in ascending order of txid, from `first` on.
     pub(crate) fn iter_from(&self, first: TxId) -> impl Iterator<Item = &Entry> {
-        self.graph.entries().range(first..).map(|(_, entry)| entry)
+        self.graph.entries().range(first..).map(|(_, entry)| &**entry)
     }
 
     /// The entries in order of arrival, and so parents first, from an [`Entry::sequence`] on.
@@ -96,7 +99,7 @@ impl Mempool {
     }
 
     /// The pending evidence: at most one piece against each pool.
-    pub(crate) fn evidence(&self) -> &BTreeMap<PoolId, Evidence> {
+    pub(crate) fn evidence(&self) -> &OrdMap<PoolId, Evidence> {
         &self.evidence
     }
 

@@ -110,7 +110,7 @@ impl Mempool {
         let ancestors = BTreeSet::from_iter(ancestors.iter().map(|ancestor| ancestor.txid));
         let is_deposit = |txid: &TxId| self.get(*txid).and_then(Entry::funded_pool).is_some();
         let operations = self.graph.by_pool().get(&pool).into_iter();
-        let others = operations.flat_map(|txids| txids.difference(&ancestors)).copied();
+        let others = operations.flatten().filter(|txid| !ancestors.contains(txid)).copied();
         let displaced = Vec::from_iter(others.filter(is_deposit));
         if !displaced.is_empty() {
             let mut touched = Touched::default();

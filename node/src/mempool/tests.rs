@@ -95,7 +95,7 @@ impl Bench {
         let block = self.forge.propose(body).unwrap();
         let connected = self.forge.connect(block).unwrap();
         let blocks = std::slice::from_ref(&connected.block);
-        self.pool.follow(self.forge.view(), &self.cache, Vec::new(), blocks).unwrap();
+        self.pool.follow(self.forge.view(), &self.cache, blocks).unwrap();
         connected
     }
 
@@ -117,7 +117,9 @@ impl Bench {
 
     fn disconnect(&mut self, tip: &ConnectedBlock) {
         self.forge.disconnect(tip).unwrap();
-        self.pool.follow(self.forge.view(), &self.cache, vec![(*tip.block).clone()], &[]).unwrap();
+        self.pool
+            .reorganise(self.forge.view(), &self.cache, vec![(*tip.block).clone()], &[])
+            .unwrap();
     }
 
     fn restart(&mut self) {
@@ -248,12 +250,12 @@ fn a_refund_cannot_pin_the_claim_of_an_htlc() {
 fn chains_are_bounded_but_all_of_a_disconnected_block_returns() {
     let mut bench = Bench::new();
     let mut coin = bench.coin(0);
-    let link = |_| {
+    let entry = |_| {
         let (tx, change) = bench.pay(&coin, 1_000);
         coin = change;
         tx
     };
-    let chain: Vec<_> = (0..MAX_ANCESTORS + 50).map(link).collect();
+    let chain: Vec<_> = (0..MAX_ANCESTORS + 50).map(entry).collect();
     chain[..=MAX_ANCESTORS].iter().for_each(|tx| bench.add(tx));
     assert_eq!(bench.offer(&chain[MAX_ANCESTORS + 1]), Err(Policy::TooManyAncestors.into()));
 

@@ -90,7 +90,7 @@ impl AddressBook {
         }
     }
 
-    /// Returns the addresses to dial now and marks them as in use. The caller must hand each one
+    /// Returns the addresses to dial now and finality them as in use. The caller must hand each one
     /// back through [`Self::unanswered`] or [`Self::release`].
     pub(super) fn due(
         &mut self,

@@ -1,13 +1,14 @@
 //! The peer-to-peer layer. `docs/network.md` describes it, and lists its bounds.
 //!
 //! [`protocol`] is a state machine that decides which messages to send. [`connections`] opens,
-//! limits and closes the libp2p connections, and the driver in this file passes events between the
-//! two.
+//! limits and closes the libp2p connections, and the [`driver`] passes events between the two, and
+//! jobs to the node's writer.
 
 mod address;
 mod address_book;
 mod bans;
 mod connections;
+mod driver;
 mod files;
 mod protocol;
 mod session;
@@ -19,35 +20,24 @@ mod wire;
 use std::net::SocketAddr;
 use std::path::Path;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
 
-use futures::StreamExt;
 use libp2p::noise;
-use parking_lot::Mutex;
-use pulsar_consensus::StorageError;
-use pulsar_proto::v1;
 use tokio::net::TcpListener;
-use tokio::sync::mpsc::UnboundedReceiver;
-use tokio::time::MissedTickBehavior;
 use tokio_util::sync::CancellationToken;
 
 use self::address::Address;
 use self::address_book::{AddressBook, Source};
-use self::connections::{Change, Connection, ConnectionManager};
-use self::protocol::{Now, Protocol};
-use self::session::{Delivery, Inbox};
+use self::connections::ConnectionManager;
+use self::driver::Driver;
+use self::session::Inbox;
 use self::transport::Credentials;
-use self::wire::{Hello, Message, Received};
-use crate::core::Core;
-use crate::shared::{PeerReport, Shared, Unavailable};
+use self::wire::Hello;
+use crate::handle::NodeHandle;
 use crate::{Config, NodeError};
-
-const TICK: Duration = Duration::from_millis(100);
-const SAVE_INTERVAL_MILLIS: u64 = 5_000;
 
 /// Runs the peer layer until `shutdown` is cancelled.
 pub(crate) async fn run(
-    shared: Arc<Shared>,
+    node: Arc<NodeHandle>,
     dir: &Path,
     config: &Config,
     shutdown: CancellationToken,
@@ -62,23 +52,17 @@ pub(crate) async fn run(
     let credentials = Credentials {
         noise: noise::Config::new(&key).map_err(|error| NodeError::Peers(error.to_string()))?,
         hello: Hello {
-            genesis: shared.network.genesis_id(),
+            genesis: node.network.genesis_id(),
             port: sockets.first().map(SocketAddr::port),
             agent: concat!("pulsar/", env!("CARGO_PKG_VERSION")).into(),
         },
     };
-    let cache = shared.read(|core| Ok(Arc::clone(core.chain.signature_cache()))).await;
+    let cache = node.read(|view| Ok(Arc::clone(view.chain.signature_cache()))).await;
     let cache = cache.map_err(|error| NodeError::Peers(error.to_string()))?;
-    let (inbox, deliveries) = Inbox::new(shared.network.clone(), cache);
-    let book = open_address_book(dir, config, &shared.network.file().boot_nodes)?;
-    let mut driver = Driver {
-        manager: ConnectionManager::new(own_id, credentials, book, inbox),
-        protocol: Arc::default(),
-        started: Instant::now(),
-        shared,
-        own_addresses,
-        saved: (Vec::new(), 0),
-    };
+    let (inbox, deliveries) = Inbox::new(node.network.clone(), cache);
+    let book = open_address_book(dir, config, &node.network.file().boot_nodes)?;
+    let manager = ConnectionManager::new(own_id, credentials, book, inbox);
+    let mut driver = Driver::new(node, manager, own_addresses);
     shutdown.run_until_cancelled(driver.run(dir, listeners, deliveries)).await;
     driver.save_addresses(dir);
     Ok(())
@@ -134,154 +118,4 @@ fn open_address_book(
         }
     }
     Ok(book)
-}
-
-struct Driver {
-    shared: Arc<Shared>,
-    manager: ConnectionManager,
-    /// Shared with the blocking task that runs each step. It is locked only under the node state's
-    /// lock, or between steps.
-    protocol: Arc<Mutex<Protocol>>,
-    started: Instant,
-    own_addresses: Vec<String>,
-    /// The addresses that were last saved, and the time of the next check for changes.
-    saved: (Vec<SocketAddr>, u64),
-}
-
-impl Driver {
-    async fn run(
-        &mut self,
-        dir: &Path,
-        listeners: Vec<TcpListener>,
-        mut deliveries: UnboundedReceiver<Delivery>,
-    ) {
-        let mut incoming =
-            futures::stream::select_all(listeners.into_iter().map(pulsar_proto::accept));
-        let mut changed = self.shared.subscribe();
-        let mut ticks = tokio::time::interval(TICK);
-        ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
-        loop {
-            let mut batch = Vec::new();
-            tokio::select! {
-                Some(delivery) = deliveries.recv() => batch.push(delivery),
-                Some(Ok(outcome)) = self.manager.tasks.join_next() => self.manager.finish(outcome, self.millis()),
-                Some(tcp) = incoming.next() => {
-                    if let Ok(socket) = tcp.peer_addr() {
-                        self.manager.accept(tcp, socket);
-                    }
-                    continue;
-                }
-                _ = changed.changed() => {}
-                _ = ticks.tick() => self.manager.tick(self.millis()),
-            }
-            batch.extend(std::iter::from_fn(|| deliveries.try_recv().ok()));
-            if let Err(error) = self.turn(batch).await {
-                // A message may have been lost, so close every connection and let the peers start
-                // again.
-                tracing::warn!("cannot attend to peers: {error}");
-                self.manager.close_all(self.millis());
-                tokio::time::sleep(10 * TICK).await;
-            }
-            if self.millis() >= self.saved.1 {
-                self.save_addresses(dir);
-            }
-        }
-    }
-
-    /// Handles at most one message from each peer, then imports the blocks that are ready.
-    async fn turn(&mut self, batch: Vec<Delivery>) -> Result<(), Unavailable> {
-        for Delivery { key, received, .. } in &batch {
-            if let Ok(Received::Other(Message::Addresses(addresses))) = received {
-                self.manager.learn(*key, addresses);
-            }
-        }
-        let changes = std::mem::take(&mut self.manager.changes);
-        self.step(move |protocol, core, now| {
-            for change in changes {
-                match change {
-                    Change::Opened { key, outbound_or_manual } => {
-                        protocol.connect(core, key, outbound_or_manual, now)
-                    }
-                    Change::Manual(key) => protocol.mark_manual(key),
-                    Change::Closed(key) => protocol.disconnect(key),
-                }
-            }
-            for Delivery { key, received, done } in batch {
-                let start = Instant::now();
-                protocol.receive(core, key, received, now)?;
-                done.send(start.elapsed()).ok();
-            }
-            protocol.advance(core, now)
-        })
-        .await?;
-        if self.protocol.lock().can_import() {
-            self.step(Protocol::import).await?;
-        }
-        Ok(())
-    }
-
-    /// Runs one step of the protocol, performs its actions, and publishes the peer report.
-    async fn step(
-        &mut self,
-        work: impl FnOnce(&mut Protocol, &mut Core, Now) -> Result<(), StorageError> + Send + 'static,
-    ) -> Result<(), Unavailable> {
-        // The time is read before waiting for the lock, so that a long wait does not make a peer's
-        // reply look late.
-        let (protocol, millis) = (Arc::clone(&self.protocol), self.millis());
-        let step = self.shared.write(move |core, slot| {
-            let (mut protocol, now) = (protocol.lock(), Now { slot, millis });
-            work(&mut protocol, core, now)?;
-            Ok((protocol.sync_progress(&core.chain, now), protocol.is_far_behind(&core.chain, now)))
-        });
-        let (sync, far_behind) = step.await?;
-        let actions = self.protocol.lock().take_actions();
-        for action in actions {
-            self.manager.perform(action, millis);
-        }
-        self.manager.forget_closed(|key| self.protocol.lock().may_ban(key));
-        *self.shared.report.lock() = PeerReport { peers: self.list_peers(), sync, far_behind };
-        Ok(())
-    }
-
-    fn list_peers(&self) -> v1::ListPeersResponse {
-        let protocol = self.protocol.lock();
-        let describe = |(key, connection): (_, &Connection)| {
-            let peer = protocol.peer(key)?;
-            Some(v1::Peer {
-                id: connection.id.to_string(),
-                address: Address::from(connection.socket).to_string(),
-                inbound: connection.dialled.is_none(),
-                height: peer.height(),
-                penalty: peer.penalty() as u32,
-                agent: connection.hello.agent.clone(),
-            })
-        };
-        v1::ListPeersResponse {
-            peers: self
-                .manager
-                .connections
-                .iter()
-                .filter_map(|(key, connection)| describe((*key, connection)))
-                .collect(),
-            own_id: self.manager.own_id.to_string(),
-            own_addresses: self.own_addresses.clone(),
-        }
-    }
-
-    /// Saves the reachable addresses, so that a restart does not depend on the boot nodes.
-    fn save_addresses(&mut self, dir: &Path) {
-        let reachable: Vec<_> = self.manager.book.reachable().collect();
-        if self.manager.book.discovers()
-            && !reachable.is_empty()
-            && reachable != self.saved.0
-            && let Err(error) = files::save_addresses(dir, &reachable)
-        {
-            tracing::warn!("{error}");
-        }
-        self.saved = (reachable, self.millis() + SAVE_INTERVAL_MILLIS);
-    }
-
-    fn millis(&self) -> u64 {
-        self.started.elapsed().as_millis() as u64
-    }
 }

@@ -11,7 +11,7 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot};
 use super::protocol::PeerKey;
 use super::transport::{Muxer, Stream, pump, read_frame, write_frame};
 use super::wire::{MAX_MESSAGE, Malformed, Message, Received};
-use crate::shared::blocking;
+use crate::handle::blocking;
 
 /// The most bytes that may be queued for a peer. One that follows the protocol never reaches it.
 pub(super) const MAX_UNSENT: usize = 5 * MAX_MESSAGE;

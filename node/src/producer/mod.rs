@@ -1,61 +1,33 @@
 //! Making blocks for the pools whose keys are on this node (protocol sections 3, 5 and 7).
 
-mod leap;
+mod clock;
+mod idle;
 mod pool;
 pub(crate) mod task;
 #[cfg(test)]
 mod tests;
+
+use std::ops::DerefMut;
 
 use pulsar_consensus::{
     BitcoinRef, BlockBuilder, BlockIndexEntry, Certificate, LeaderElection, LedgerError, Network,
     PoolId, SealedBlock, StateView, StorageError, VrfSecretKey, WonSlot,
 };
 
-use self::leap::LeapGuard;
-pub(crate) use self::leap::Reading;
+use self::clock::ClockGuard;
+pub(crate) use self::clock::ClockReading;
+pub(crate) use self::idle::Idle;
 use self::pool::LocalPool;
 pub(crate) use self::pool::Problem;
-use crate::chain::{Chain, Feed, Standing};
-use crate::core::Core;
+use crate::chain::{ChainView, Feed, ReferenceStatus};
 use crate::keys::{KeyError, KeyStore, SignedSlots, VrfKeys};
+use crate::state::NodeState;
 
-/// Why no block was made.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-pub(crate) enum Idle {
-    #[error("no pool here leads this slot")]
-    NotLeader,
-    #[error(
-        "the clock has leapt over an hour ahead; set it right, and if it is, run `pulsar node \
-         confirm-clock`"
-    )]
-    ClockLeapt,
-    #[error("{0}")]
-    LeapUnreadable(String),
-    #[error("the clock is behind the chain; set it right, and if it is, wait")]
-    ClockBehind,
-    #[error("the node is far behind its peers")]
-    FarBehind,
-    #[error("a final block's Bitcoin reference is gone")]
-    ReferenceLost,
-    #[error("a better chain waits for Bitcoin blocks that this node has not seen")]
-    BetterChainWaiting,
-    #[error("the chain's Bitcoin reference is not confirmed in this node's view")]
-    ReferenceUnconfirmed,
-    #[error("the slot has a better block already")]
-    SlotTaken,
-    #[error("the chain holds a block that pool {0} made for this slot under another key")]
-    SignedElsewhere(PoolId),
-    #[error("pool {0} cannot sign: {1}")]
-    Pool(PoolId, Problem),
-    #[error("the block was refused: {0}")]
-    Refused(String),
-}
-
-/// The moment at which a block may be made.
+/// A slot, and the conditions outside the chain that decide whether a block may be made in it.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Moment {
     pub slot: u64,
-    pub clocks: Reading,
+    pub clocks: ClockReading,
     pub far_behind: bool,
 }
 
@@ -63,7 +35,7 @@ pub(crate) struct Moment {
 #[derive(Clone)]
 pub(crate) struct Candidate {
     pub pool: PoolId,
-    pub draw: LeaderElection,
+    pub election: LeaderElection,
     pub vrf: VrfSecretKey,
     pub certificate: Certificate,
     pub signed: SignedSlots,
@@ -84,12 +56,16 @@ pub(crate) struct Producer {
     keys: KeyStore,
     pools: Vec<LocalPool>,
     vrf_keys: VrfKeys,
-    clock: LeapGuard,
+    clock: ClockGuard,
 }
 
 impl Producer {
-    pub(crate) fn new(network: Network, keys: KeyStore, clocks: Reading) -> Result<Self, KeyError> {
-        let clock = LeapGuard::new(keys.clone(), clocks);
+    pub(crate) fn new(
+        network: Network,
+        keys: KeyStore,
+        clocks: ClockReading,
+    ) -> Result<Self, KeyError> {
+        let clock = ClockGuard::new(keys.clone(), clocks);
         let (pools, vrf_keys) = Default::default();
         let mut producer = Self { network, keys, pools, vrf_keys, clock };
         producer.reload()?;
@@ -120,47 +96,52 @@ impl Producer {
         }
     }
 
-    pub(crate) fn confirm_clock(&mut self, clocks: Reading) {
+    pub(crate) fn confirm_clock(&mut self, clocks: ClockReading) {
         self.clock.confirm(clocks);
     }
 
-    /// Makes and connects the block of the current slot, if a pool here leads it.
-    pub(crate) fn produce(
+    /// The leader search: the pools here that may make the block of this slot, best first. It also
+    /// evolves their KES keys to the slot, whether or not they lead it.
+    pub(crate) fn find_leaders(
         &mut self,
-        core: &mut Core,
+        chain: &ChainView,
         moment: Moment,
-    ) -> Result<Result<BlockIndexEntry, Idle>, StorageError> {
+    ) -> Result<Result<Vec<WonSlot>, Idle>, StorageError> {
+        let slot = moment.slot;
         self.clock.record(moment.clocks);
-        if let Some(doubt) = self.clock.doubt(moment.clocks) {
-            return Ok(Err(doubt));
+        if self.clock.problem(moment.clocks).is_none() {
+            self.pools.iter_mut().for_each(|pool| pool.evolve(&self.keys, &self.network, slot));
         }
-        for pool in &mut self.pools {
-            pool.evolve(&self.keys, &self.network, moment.slot);
-        }
-        if let Some(pause) = self.pause(&core.chain, moment) {
+        if let Some(pause) = self.pause(chain, moment) {
             return Ok(Err(pause));
         }
-        let block = match self.make_block(core, moment.slot)? {
-            Ok(block) => block,
-            Err(idle) => return Ok(Err(idle)),
+        // Section 3: a block builds on the best block before its slot.
+        let (parent, undone) = chain.state_before(slot)?;
+        let bitcoin = reference_after(chain, &parent);
+        let win = |Candidate { pool, election, vrf, certificate, .. }| {
+            let leads = parent.slot < slot && election.wins(&vrf, slot);
+            leads.then(|| WonSlot {
+                pool,
+                slot,
+                vrf: election.prove(&vrf, slot),
+                certificate,
+                bitcoin,
+            })
         };
-        let (results, _) = core.add_blocks(vec![block], moment.slot)?;
-        Ok(match results.into_iter().find_map(Result::err) {
-            Some(refusal) => Err(Idle::Refused(refusal.to_string())),
-            None => Ok(core.chain.tip()),
-        })
+        let candidates = self.candidates(&undone.over(chain.state()), slot)?;
+        let mut wins: Vec<_> = candidates.into_iter().filter_map(win).collect();
+        wins.sort_by_key(|won| won.vrf.output());
+        Ok(Ok(wins))
     }
 
-    /// What holds back every pool here.
-    pub(crate) fn pause(&self, chain: &Chain, moment: Moment) -> Option<Idle> {
+    /// Why no pool here may make a block now, if there is such a reason.
+    pub(crate) fn pause(&self, chain: &ChainView, moment: Moment) -> Option<Idle> {
         let (tip, view) = (chain.tip(), chain.bitcoin());
-        // Section 7: any leader can make up a waiting block, so it matters only while we are blind.
-        let better_chain_waits = || {
-            let mut side = chain.side_blocks().into_iter();
-            side.any(|(link, standing)| standing == Standing::Waiting && link.outranks(&tip))
-        };
-        if let Some(doubt) = self.clock.doubt(moment.clocks) {
-            Some(doubt)
+        // Section 7: any leader can reference a Bitcoin block that does not exist. So a waiting
+        // block pauses the pools only while our own view of Bitcoin may be behind.
+        let better_chain_waits = || chain.waiting_blocks().any(|entry| entry.outranks(&tip));
+        if let Some(problem) = self.clock.problem(moment.clocks) {
+            Some(problem)
         } else if self.network.is_early(tip.slot, moment.slot) {
             Some(Idle::ClockBehind)
         } else if chain.lost_reference().is_some() {
@@ -169,7 +150,7 @@ impl Producer {
             Some(Idle::FarBehind)
         } else if view.feed != Feed::Synced && better_chain_waits() {
             Some(Idle::BetterChainWaiting)
-        } else if view.standing(reference_after(chain, &tip)) != Standing::Selectable {
+        } else if view.status(reference_after(chain, &tip)) != ReferenceStatus::Selectable {
             Some(Idle::ReferenceUnconfirmed)
         } else {
             None
@@ -217,71 +198,45 @@ impl Producer {
             Ok((certificate, signed)) => (certificate, signed.clone()),
             Err(problem) => return Ok(Err(problem)),
         };
-        let Some(draw) = LeaderElection::new(&self.network, state, pool.id)? else {
+        let Some(election) = LeaderElection::new(&self.network, state, pool.id)? else {
             return Ok(Err(Problem::NotInSnapshot));
         };
-        Ok(match self.vrf_keys.get(&draw.leader.vrf_key) {
+        Ok(match self.vrf_keys.get(&election.leader.vrf_key) {
             Some(Ok(vrf)) => {
-                Ok(Candidate { pool: pool.id, draw, vrf: vrf.clone(), certificate, signed })
+                Ok(Candidate { pool: pool.id, election, vrf: vrf.clone(), certificate, signed })
             }
             Some(Err(error)) => Err(error.into()),
-            None => Err(Problem::NoVrfKey(draw.leader.vrf_key)),
+            None => Err(Problem::NoVrfKey(election.leader.vrf_key)),
         })
-    }
-
-    /// Section 3: for the current slot only, on the best block before it. If the best of several
-    /// leaders here makes no block, the next one does.
-    fn make_block(
-        &mut self,
-        core: &Core,
-        slot: u64,
-    ) -> Result<Result<SealedBlock, Idle>, StorageError> {
-        let chain = &core.chain;
-        let (parent, undone) = chain.state_before(slot)?;
-        let state = undone.over(chain.state());
-        let bitcoin = reference_after(chain, &parent);
-        let win = |Candidate { pool, draw, vrf, certificate, .. }| {
-            let leads = parent.slot < slot && draw.wins(&vrf, slot);
-            leads.then(|| WonSlot { pool, slot, vrf: draw.prove(&vrf, slot), certificate, bitcoin })
-        };
-        let mut wins: Vec<_> = self.candidates(&state, slot)?.into_iter().filter_map(win).collect();
-        wins.sort_by_key(|won| won.vrf.output());
-
-        let mut first_failure = None;
-        for won in wins {
-            match self.sign_block(core, &state, won)? {
-                Ok(block) => return Ok(Ok(block)),
-                Err(idle) => first_failure = first_failure.or(Some(idle)),
-            }
-        }
-        Ok(Err(first_failure.unwrap_or(Idle::NotLeader)))
     }
 
     fn sign_block(
         &mut self,
-        core: &Core,
-        state: &dyn StateView,
+        node: &NodeState,
         won: WonSlot,
     ) -> Result<Result<SealedBlock, Idle>, StorageError> {
-        let chain = &core.chain;
+        let chain = &node.chain;
         let Some(pool) = self.pools.iter_mut().find(|pool| pool.id == won.pool) else {
             return Ok(Err(Idle::NotLeader));
         };
         if chain.tip().slot == won.slot && chain.tip().vrf_output <= won.vrf.output() {
             return Ok(Err(Idle::SlotTaken));
         }
-        let mut builder = match BlockBuilder::new(&self.network, state, won) {
+        let (_, undone) = chain.state_before(won.slot)?;
+        let state = undone.over(chain.state());
+        let mut builder = match BlockBuilder::new(&self.network, &state, won) {
             Ok(builder) => builder,
             Err(LedgerError::Storage(error)) => return Err(error),
             Err(error) => return Ok(Err(Idle::Refused(error.to_string()))),
         };
-        core.mempool.fill(&mut builder)?;
+        node.mempool.fill(&mut builder)?;
         let block = match pool.sign(&self.keys, won.slot, builder) {
             Ok(block) => block,
             Err(problem) => return Ok(Err(Idle::Pool(pool.id, problem))),
         };
-        // The chain may know a block that the record does not: from another machine, or from a key
-        // that version 0.1.0 erased. Ours has not left this function, so it is no evidence yet.
+        // The chain may hold a block of this pool and slot that the record of signed slots lacks:
+        // one from another machine, or from a key that version 0.1.0 erased. Publishing ours would
+        // then get the pool slashed, so it is dropped before anyone has seen it.
         if !chain.in_same_slot(&block.header)?.is_empty() {
             return Ok(Err(Idle::SignedElsewhere(pool.id)));
         }
@@ -290,9 +245,38 @@ impl Producer {
     }
 }
 
+/// Makes and connects the block of a slot, if a pool here leads it on the node's present chain. If
+/// the best of several leaders here makes no block, the next one does.
+pub(crate) fn produce(
+    mut producer: impl DerefMut<Target = Producer>,
+    node: &mut NodeState,
+    moment: Moment,
+) -> Result<Result<BlockIndexEntry, Idle>, StorageError> {
+    let leaders = match producer.find_leaders(&node.chain, moment)? {
+        Ok(leaders) => leaders,
+        Err(pause) => return Ok(Err(pause)),
+    };
+    let mut first_failure = None;
+    for won in leaders {
+        match producer.sign_block(node, won)? {
+            Ok(block) => {
+                // Status calls need the producer's lock, and must not wait for the chain.
+                drop(producer);
+                let (results, _) = node.add_blocks(vec![block], moment.slot)?;
+                return Ok(match results.into_iter().find_map(Result::err) {
+                    Some(refusal) => Err(Idle::Refused(refusal.to_string())),
+                    None => Ok(node.chain.tip()),
+                });
+            }
+            Err(idle) => first_failure = first_failure.or(Some(idle)),
+        }
+    }
+    Ok(Err(first_failure.unwrap_or(Idle::NotLeader)))
+}
+
 /// Section 7: the latest Bitcoin block with its confirmations, or the last reference while the
 /// view may be incomplete.
-fn reference_after(chain: &Chain, parent: &BlockIndexEntry) -> Option<BitcoinRef> {
+fn reference_after(chain: &ChainView, parent: &BlockIndexEntry) -> Option<BitcoinRef> {
     let (view, last) = (chain.bitcoin(), parent.bitcoin?);
     let newer =
         view.referenceable().filter(|top| view.feed == Feed::Synced && top.height > last.height);

@@ -67,7 +67,7 @@ pub(super) struct LocalPool {
     signer: Result<Signer, Problem>,
 }
 
-/// A certified key, with all that it must not sign.
+/// A certified KES key, with the slots that it must not sign.
 struct Signer {
     certificate: Certificate,
     kes: KesFile,
@@ -90,7 +90,7 @@ impl Signer {
         keys.save_kes_key(self.certificate.grant.kes_key, &self.kes)
     }
 
-    /// What the time says against signing in `slot`.
+    /// Why the key cannot sign in `slot`, judging by time alone.
     fn problem(&self, network: &Network, slot: u64) -> Option<Problem> {
         let grant = &self.certificate.grant;
         let period = u64::from(grant.first_period) + u64::from(self.kes.key.period());

@@ -19,12 +19,13 @@ use crate::store::Store;
 
 const START: BitcoinRef = BitcoinRef { height: 0, hash: BitcoinHash([1; 32]) };
 const KES_PERIOD: u64 = 1_000;
-const BOOT: Reading = Reading { wall: Duration::from_secs(GENESIS_TIME), elapsed: Duration::ZERO };
+const BOOT: ClockReading =
+    ClockReading { wall: Duration::from_secs(GENESIS_TIME), elapsed: Duration::ZERO };
 
 /// A node with the keys of pool 0, and a forge with those of pool 1.
 struct Rig {
     dir: TempDir,
-    core: Core,
+    node: NodeState,
     producer: Producer,
     other: Forge,
     pool: PoolId,
@@ -42,7 +43,7 @@ impl Rig {
         let keys = KeyStore::new(dir.path());
         keys.add_vrf_key(&seed("vrf", 0)).unwrap();
         let producer = Producer::new(other.network.clone(), keys, BOOT).unwrap();
-        let mut rig = Self { dir, core: empty_core(&other.network), producer, other, pool };
+        let mut rig = Self { dir, node: empty_node(&other.network), producer, other, pool };
         rig.certify(0, 0).unwrap();
         rig
     }
@@ -72,27 +73,28 @@ impl Rig {
     }
 
     fn won_slot(&self, from: u64) -> u64 {
-        let draw = LeaderElection::new(&self.other.network, self.core.chain.state(), self.pool)
+        let election = LeaderElection::new(&self.other.network, self.node.chain.state(), self.pool)
             .unwrap()
             .unwrap();
-        draw.winning_slots(&VrfSecretKey::from_seed(&seed("vrf", 0)), from..u64::MAX)
+        election
+            .winning_slots(&VrfSecretKey::from_seed(&seed("vrf", 0)), from..u64::MAX)
             .next()
             .unwrap()
     }
 
     fn produce(&mut self, slot: u64) -> Result<BlockIndexEntry, Idle> {
-        self.producer.produce(&mut self.core, at(slot)).unwrap()
+        produce(&mut self.producer, &mut self.node, at(slot)).unwrap()
     }
 
     fn report(&self, now: u64) -> PoolReport {
-        let reports = self.producer.report(self.core.chain.state(), now).unwrap();
+        let reports = self.producer.report(self.node.chain.state(), now).unwrap();
         reports.into_iter().find(|report| report.pool == self.pool).unwrap()
     }
 }
 
-fn empty_core(network: &Network) -> Core {
+fn empty_node(network: &Network) -> NodeState {
     let store = Store::open_in(&Env::mem_env().unwrap(), Path::new("/chain"), network).unwrap();
-    Core::open(store, network.clone(), 1 << 20, GENESIS_TIME).unwrap()
+    NodeState::open(store, network.clone(), 1 << 20, GENESIS_TIME).unwrap()
 }
 
 fn at(slot: u64) -> Moment {
@@ -106,7 +108,7 @@ fn no_slot_is_signed_twice_even_after_the_chain_is_lost_and_the_clock_steps_back
     let slot = rig.won_slot(earlier + 1);
     assert_eq!(rig.produce(slot).unwrap().slot, slot);
 
-    rig.core = empty_core(&rig.other.network);
+    rig.node = empty_node(&rig.other.network);
     rig.producer = Producer::new(rig.other.network.clone(), rig.keys(), BOOT).unwrap();
     assert_eq!(rig.report(earlier).problem, Some(Problem::NotYet(slot)));
     assert_eq!(rig.produce(earlier), Err(Idle::NotLeader));
@@ -115,35 +117,40 @@ fn no_slot_is_signed_twice_even_after_the_chain_is_lost_and_the_clock_steps_back
 }
 
 #[test]
-fn a_leapt_clock_neither_signs_nor_evolves_until_it_is_back_or_confirmed() {
+fn a_clock_that_jumped_neither_signs_nor_evolves_until_it_is_back_or_confirmed() {
     let mut rig = Rig::new();
     let kes = rig.keys().certificates().unwrap()[0].1.grant.kes_key;
-    let clocks =
-        Reading { wall: BOOT.wall + Duration::from_secs(3_610), elapsed: Duration::from_secs(10) };
-    let leapt = |slot| Moment { clocks, ..at(slot) };
+    let clocks = ClockReading {
+        wall: BOOT.wall + Duration::from_secs(3_610),
+        elapsed: Duration::from_secs(10),
+    };
+    let jumped = |slot| Moment { clocks, ..at(slot) };
     let far = rig.won_slot(GENESIS_TIME + 3_610);
-    assert_eq!(rig.producer.produce(&mut rig.core, leapt(far)).unwrap(), Err(Idle::ClockLeapt));
+    assert_eq!(
+        produce(&mut rig.producer, &mut rig.node, jumped(far)).unwrap(),
+        Err(Idle::ClockJumped)
+    );
     assert_eq!(rig.keys().kes_key(kes).unwrap().key.period(), 0);
 
     assert_eq!(rig.produce(rig.won_slot(GENESIS_TIME + 1)).unwrap().height, 1);
 
     rig.producer.confirm_clock(clocks);
     let far = rig.won_slot(far);
-    assert_eq!(rig.producer.produce(&mut rig.core, leapt(far)).unwrap().unwrap().height, 2);
+    assert_eq!(produce(&mut rig.producer, &mut rig.node, jumped(far)).unwrap().unwrap().height, 2);
     assert_eq!(rig.keys().kes_key(kes).unwrap().key.period(), 3);
 }
 
 #[test]
-fn a_restart_does_not_confirm_a_leapt_clock() {
+fn a_restart_does_not_confirm_a_clock_that_jumped() {
     let mut rig = Rig::new();
-    let clocks = Reading { wall: BOOT.wall + Duration::from_secs(3_600), ..BOOT };
+    let clocks = ClockReading { wall: BOOT.wall + Duration::from_secs(3_600), ..BOOT };
     let moment = Moment { clocks, ..at(rig.won_slot(GENESIS_TIME + 3_600)) };
     let restart = |rig: &Rig| Producer::new(rig.other.network.clone(), rig.keys(), clocks).unwrap();
-    assert_eq!(rig.producer.produce(&mut rig.core, moment).unwrap(), Err(Idle::ClockLeapt));
-    assert_eq!(restart(&rig).produce(&mut rig.core, moment).unwrap(), Err(Idle::ClockLeapt));
+    assert_eq!(produce(&mut rig.producer, &mut rig.node, moment).unwrap(), Err(Idle::ClockJumped));
+    assert_eq!(produce(&mut restart(&rig), &mut rig.node, moment).unwrap(), Err(Idle::ClockJumped));
 
     restart(&rig).confirm_clock(clocks);
-    assert_eq!(restart(&rig).produce(&mut rig.core, moment).unwrap().unwrap().height, 1);
+    assert_eq!(produce(&mut restart(&rig), &mut rig.node, moment).unwrap().unwrap().height, 1);
 }
 
 #[test]
@@ -151,13 +158,13 @@ fn a_clock_that_is_set_right_hours_later_needs_no_confirmation_after_a_restart()
     let mut rig = Rig::new();
     let hours = |count: u64| Duration::from_secs(count * 3_600);
     for elapsed in [hours(0), hours(3)] {
-        let clocks = Reading { wall: BOOT.wall + hours(100), elapsed };
-        let made = rig.producer.produce(&mut rig.core, Moment { clocks, ..at(GENESIS_TIME) });
-        assert_eq!(made.unwrap(), Err(Idle::ClockLeapt));
+        let clocks = ClockReading { wall: BOOT.wall + hours(100), elapsed };
+        let made = produce(&mut rig.producer, &mut rig.node, Moment { clocks, ..at(GENESIS_TIME) });
+        assert_eq!(made.unwrap(), Err(Idle::ClockJumped));
     }
-    let clocks = Reading { wall: BOOT.wall + hours(3), ..BOOT };
+    let clocks = ClockReading { wall: BOOT.wall + hours(3), ..BOOT };
     let producer = Producer::new(rig.other.network.clone(), rig.keys(), clocks).unwrap();
-    assert_eq!(producer.pause(&rig.core.chain, Moment { clocks, ..at(GENESIS_TIME) }), None);
+    assert_eq!(producer.pause(&rig.node.chain, Moment { clocks, ..at(GENESIS_TIME) }), None);
 }
 
 #[test]
@@ -206,8 +213,8 @@ fn a_block_from_a_clock_that_runs_ahead_does_not_take_an_earlier_slot() {
             break rig.other.extend_by(1).unwrap();
         }
     };
-    rig.core.add_blocks(ahead, slot).unwrap();
-    assert_eq!(rig.core.chain.tip(), rig.other.tip);
+    rig.node.add_blocks(ahead, slot).unwrap();
+    assert_eq!(rig.node.chain.tip(), rig.other.tip);
     let made = rig.produce(slot).unwrap();
     assert_eq!((made.height, made.slot, made.pool), (1, slot, Some(rig.pool)));
 }
@@ -218,10 +225,10 @@ fn waiting_blocks_pause_a_producer_only_while_it_cannot_see_bitcoin() {
     rig.other.bitcoin = Some(BitcoinRef { height: 5, hash: BitcoinHash([5; 32]) });
     let blocks = rig.other.extend_by(1).unwrap();
     let slot = rig.won_slot(rig.other.tip.slot + 1);
-    rig.core.add_blocks(blocks, slot).unwrap();
+    rig.node.add_blocks(blocks, slot).unwrap();
     assert_eq!(rig.produce(slot), Err(Idle::BetterChainWaiting));
 
-    rig.core.set_feed(Feed::Synced);
+    rig.node.set_feed(Feed::Synced);
     assert_eq!(rig.produce(slot).unwrap().bitcoin, Some(START));
 }
 
@@ -229,11 +236,11 @@ fn waiting_blocks_pause_a_producer_only_while_it_cannot_see_bitcoin() {
 fn the_reference_moves_only_with_a_complete_view() {
     let mut rig = Rig::new();
     let block = BitcoinBlock { hash: BitcoinHash([2; 32]), time: 0, checkpoints: Vec::new() };
-    rig.core.update_bitcoin(START, &[block], GENESIS_TIME).unwrap();
+    rig.node.update_bitcoin(START, &[block], GENESIS_TIME).unwrap();
     let first = rig.produce(rig.won_slot(GENESIS_TIME + 1)).unwrap();
     assert_eq!(first.bitcoin, Some(START));
 
-    rig.core.set_feed(Feed::Synced);
+    rig.node.set_feed(Feed::Synced);
     let second = rig.produce(rig.won_slot(first.slot + 1)).unwrap();
-    assert_eq!(second.bitcoin, rig.core.chain.bitcoin().tip());
+    assert_eq!(second.bitcoin, rig.node.chain.bitcoin().tip());
 }

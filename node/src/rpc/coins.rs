@@ -1,48 +1,49 @@
 //! Transactions, outputs and the mempool.
 
 use std::collections::HashSet;
-use std::sync::Arc;
 
 use borsh::{BorshDeserialize, BorshSerialize};
 use pulsar_consensus::{OutPoint, Output, StorageError, Transaction, TxId, decode, encode};
 use pulsar_proto::{decode_field, v1};
 use tonic::{Code, Status};
 
-use super::{Failure, not_found, owners, page_size, page_start};
-use crate::core::Core;
+use super::error::{RpcError, not_found};
+use super::request::{owners, page_size, page_start};
+use crate::handle::{NodeHandle, Priority};
 use crate::mempool::{DUST, Entry, Refusal};
-use crate::shared::Shared;
+use crate::state::NodeView;
 use crate::store::Owner;
 
-/// Transactions in one call.
+/// The most transactions in one call.
 const MAX_BATCH: usize = 10_000;
-/// Outputs looked at for one page, since most of a long history can be spent.
+/// The most outputs that are read for one page. Most of a long history can be spent, and a request
+/// for unspent outputs would otherwise read it all.
 const MAX_SCAN: usize = 20_000;
 
-pub(super) fn transaction(core: &Core, txid: TxId) -> Result<v1::TransactionRecord, Failure> {
-    let describe = |tx| Some(v1::Transaction::new(core.chain.network(), tx));
-    if let Some(entry) = core.mempool.get(txid) {
+pub(super) fn transaction(view: &NodeView, txid: TxId) -> Result<v1::TransactionRecord, RpcError> {
+    let describe = |tx| Some(v1::Transaction::new(view.chain.network(), tx));
+    if let Some(entry) = view.mempool.get(txid) {
         return Ok(v1::TransactionRecord { transaction: describe(&entry.tx), block: None });
     }
-    let found = core.chain.store().transaction(txid)?;
+    let found = view.chain.store().transaction(txid)?;
     let (tx, place) = found.ok_or_else(|| not_found(format_args!("transaction {txid}")))?;
-    let block = core.chain.active_at(place.height)?.map(|link| (&link).into());
+    let block = view.chain.active_at(place.height)?.map(|entry| (&entry).into());
     Ok(v1::TransactionRecord { transaction: describe(&tx), block })
 }
 
-pub(super) fn output(core: &Core, outpoint: OutPoint) -> Result<v1::OutputRecord, Failure> {
+pub(super) fn output(view: &NodeView, outpoint: OutPoint) -> Result<v1::OutputRecord, RpcError> {
     let OutPoint { txid, index } = outpoint;
-    let found = match core.mempool.get(txid) {
+    let found = match view.mempool.get(txid) {
         Some(entry) => {
             entry.tx.body.outputs.get(index as usize).map(|output| (output.clone(), None))
         }
-        None => core.chain.store().output(outpoint)?.map(|(output, height)| (output, Some(height))),
+        None => view.chain.store().output(outpoint)?.map(|(output, height)| (output, Some(height))),
     };
     let (output, height) = found.ok_or_else(|| not_found(format_args!("output {txid}:{index}")))?;
-    Ok(record(core, outpoint, &output, height)?)
+    Ok(record(view, outpoint, &output, height)?)
 }
 
-/// Where a listing of outputs goes on.
+/// The page token of a listing of outputs: where the next page starts.
 #[derive(BorshSerialize, BorshDeserialize)]
 enum Position {
     /// At this address of the request, and this row of the index.
@@ -52,14 +53,14 @@ enum Position {
 }
 
 pub(super) fn list_outputs(
-    core: &Core,
+    view: &NodeView,
     request: &v1::ListOutputsRequest,
-) -> Result<v1::ListOutputsResponse, Failure> {
-    let mut owners = owners(core.chain.network(), &request.addresses)?;
+) -> Result<v1::ListOutputsResponse, RpcError> {
+    let mut owners = owners(view.chain.network(), &request.addresses)?;
     if !request.raw_htlc.is_empty() {
         owners.push(Owner::of_htlc(&decode_field("raw_htlc", &request.raw_htlc)?));
     }
-    let (tip, limit) = (core.chain.tip(), page_size(request.limit));
+    let (tip, limit) = (view.chain.tip(), page_size(request.limit));
     let page = |outputs, next: Option<Position>| v1::ListOutputsResponse {
         outputs,
         next_page: next.map(|position| encode(&position)).unwrap_or_default(),
@@ -74,15 +75,15 @@ pub(super) fn list_outputs(
 
     let (mut outputs, mut scanned) = (Vec::new(), 0);
     for (place, &owner) in owners.iter().enumerate().skip(first_owner) {
-        for received in core.chain.store().received(owner, &std::mem::take(&mut cursor))? {
+        for received in view.chain.store().received(owner, &std::mem::take(&mut cursor))? {
             let received = received?;
             if outputs.len() == limit || scanned == MAX_SCAN {
                 return Ok(page(outputs, Some(Position::Chain(place, received.cursor))));
             }
             scanned += 1;
-            if !request.unspent_only || core.chain.state().output(received.outpoint)?.is_some() {
+            if !request.unspent_only || view.chain.state().output(received.outpoint)?.is_some() {
                 outputs.push(record(
-                    core,
+                    view,
                     received.outpoint,
                     &received.output,
                     Some(received.height),
@@ -92,7 +93,7 @@ pub(super) fn list_outputs(
     }
 
     let owners: HashSet<Owner> = owners.into_iter().collect();
-    for Entry { txid, tx, sequence, .. } in core.mempool.arrivals_from(pending_from.0) {
+    for Entry { txid, tx, sequence, .. } in view.mempool.arrivals_from(pending_from.0) {
         for (index, output) in (0..).zip(&tx.body.outputs) {
             if (*sequence, index) < pending_from
                 || !Owner::all_of(output).any(|o| owners.contains(&o))
@@ -102,29 +103,29 @@ pub(super) fn list_outputs(
             if outputs.len() == limit {
                 return Ok(page(outputs, Some(Position::Mempool(*sequence, index))));
             }
-            outputs.push(record(core, OutPoint { txid: *txid, index }, output, None)?);
+            outputs.push(record(view, OutPoint { txid: *txid, index }, output, None)?);
         }
     }
     Ok(page(outputs, None))
 }
 
 fn record(
-    core: &Core,
+    view: &NodeView,
     outpoint: OutPoint,
     output: &Output,
     height: Option<u64>,
 ) -> Result<v1::OutputRecord, StorageError> {
-    let confirmed = core.chain.store().spend(outpoint)?.map(|(txid, height)| (txid, Some(height)));
-    let spend = confirmed.or_else(|| Some((core.mempool.spender(outpoint)?, None)));
+    let confirmed = view.chain.store().spend(outpoint)?.map(|(txid, height)| (txid, Some(height)));
+    let spend = confirmed.or_else(|| Some((view.mempool.spender(outpoint)?, None)));
     Ok(v1::OutputRecord {
-        output: Some(v1::Output::new(core.chain.network(), outpoint, output)),
+        output: Some(v1::Output::new(view.chain.network(), outpoint, output)),
         height,
         spend: spend.map(|(txid, height)| v1::Spend { txid: txid.to_string(), height }),
     })
 }
 
 pub(super) async fn submit(
-    shared: &Arc<Shared>,
+    node: &NodeHandle,
     raw: Vec<Vec<u8>>,
 ) -> Result<Vec<v1::SubmitResult>, Status> {
     if raw.len() > MAX_BATCH {
@@ -147,7 +148,7 @@ pub(super) async fn submit(
             },
         });
     }
-    let outcomes = shared.write(move |core, _| core.submit(transactions)).await?;
+    let outcomes = node.write(Priority::Normal, move |node, _| node.submit(transactions)).await?;
     for (result, outcome) in results.iter_mut().filter(|result| result.code == 0).zip(outcomes) {
         let Err(refusal) = outcome else { continue };
         let code = match refusal {
@@ -161,19 +162,19 @@ pub(super) async fn submit(
     Ok(results)
 }
 
-pub(super) fn estimate_fee(core: &Core, blocks: u32) -> Result<v1::FeeEstimate, Failure> {
+pub(super) fn estimate_fee(view: &NodeView, blocks: u32) -> Result<v1::FeeEstimate, RpcError> {
     Ok(v1::FeeEstimate {
-        atoms_per_byte: core.mempool.estimate(core.chain.state(), blocks)?,
-        minimum_atoms_per_byte: core.mempool.minimum_rate(),
+        atoms_per_byte: view.mempool.estimate(view.chain.state(), blocks)?,
+        minimum_atoms_per_byte: view.mempool.minimum_rate(),
         dust_atoms: DUST.0,
     })
 }
 
 pub(super) fn list_mempool(
-    core: &Core,
+    view: &NodeView,
     request: &v1::ListMempoolRequest,
-) -> Result<v1::ListMempoolResponse, Failure> {
-    let mut entries = core.mempool.iter_from(page_start(&request.page)?.unwrap_or(TxId::ZERO));
+) -> Result<v1::ListMempoolResponse, RpcError> {
+    let mut entries = view.mempool.iter_from(page_start(&request.page)?.unwrap_or(TxId::ZERO));
     let describe = |entry: &Entry| v1::MempoolEntry {
         txid: entry.txid.to_string(),
         size: entry.size as u32,

@@ -1,4 +1,4 @@
-//! The `BitcoinFeed` service: what anchors say of Bitcoin.
+//! The `BitcoinFeed` service: how an anchor keeps the node's view of Bitcoin up to date.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -11,17 +11,18 @@ use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Request, Response, Status, Streaming};
 
-use super::{Reply, page_size};
+use super::error::Reply;
+use super::request::page_size;
 use crate::chain::{BitcoinBlock, Feed};
-use crate::shared::Shared;
+use crate::handle::{NodeHandle, Priority};
 
-/// An anchor that says nothing for this long counts as gone.
-const SILENCE: Duration = Duration::from_secs(30);
+/// An anchor that sends nothing for this long is taken to have stopped.
+const ANCHOR_TIMEOUT: Duration = Duration::from_secs(30);
 
 #[derive(Clone)]
 pub(super) struct FeedService {
-    shared: Arc<Shared>,
-    /// The number of the newest stream, which alone may speak.
+    node: Arc<NodeHandle>,
+    /// The number of the newest stream. Updates on older streams are refused.
     newest: Arc<AtomicU64>,
 }
 
@@ -34,8 +35,8 @@ impl BitcoinFeed for FeedService {
         request: Request<v1::ListViewRequest>,
     ) -> Reply<v1::ListViewResponse> {
         let v1::ListViewRequest { from_height, limit } = request.into_inner();
-        let blocks = self.shared.read(move |core| {
-            let view = core.chain.bitcoin();
+        let blocks = self.node.read(move |view| {
+            let view = view.chain.bitcoin();
             let top = view.tip().map_or(0, |tip| tip.height).min(from_height.unwrap_or(u32::MAX));
             let blocks = (0..=top).rev().map_while(|height| view.at(height));
             Ok(blocks.take(page_size(limit)).map(Into::into).collect())
@@ -47,14 +48,15 @@ impl BitcoinFeed for FeedService {
         &self,
         request: Request<Streaming<v1::BitcoinUpdate>>,
     ) -> Reply<Self::FeedStream> {
-        if self.shared.network.bitcoin_network().is_none() {
+        if self.node.network.bitcoin_network().is_none() {
             return Err(Status::failed_precondition("this network does not follow Bitcoin"));
         }
         let (service, mut updates) = (self.clone(), request.into_inner());
         let number = self.newest.fetch_add(1, Ordering::SeqCst) + 1;
         let (answers, stream) = mpsc::channel(1);
         tokio::spawn(async move {
-            while let Ok(Ok(Some(update))) = tokio::time::timeout(SILENCE, updates.message()).await
+            while let Ok(Ok(Some(update))) =
+                tokio::time::timeout(ANCHOR_TIMEOUT, updates.message()).await
             {
                 let answer = service.apply(number, update).await;
                 let refused = answer.is_err();
@@ -62,7 +64,8 @@ impl BitcoinFeed for FeedService {
                     break;
                 }
             }
-            // An empty update says that Bitcoin is out of reach. It fails if a newer stream has begun.
+            // An empty update says that Bitcoin is out of reach. It fails if a newer stream has
+            // begun.
             service.apply(number, v1::BitcoinUpdate::default()).await.ok();
         });
         Ok(Response::new(ReceiverStream::new(stream)))
@@ -70,8 +73,8 @@ impl BitcoinFeed for FeedService {
 }
 
 impl FeedService {
-    pub(super) fn new(shared: Arc<Shared>) -> Self {
-        Self { shared, newest: Arc::default() }
+    pub(super) fn new(node: Arc<NodeHandle>) -> Self {
+        Self { node, newest: Arc::default() }
     }
 
     async fn apply(
@@ -86,20 +89,20 @@ impl FeedService {
             return Err(Status::invalid_argument("blocks need a base"));
         }
         let newest = Arc::clone(&self.newest);
-        let answer = self.shared.write(move |core, now| {
+        let answer = self.node.write(Priority::Normal, move |node, now| {
             if newest.load(Ordering::SeqCst) != number {
                 return Ok(Err(Status::aborted("another anchor has connected")));
             }
-            if base.is_some_and(|base| !core.chain.bitcoin().contains(base)) {
+            if base.is_some_and(|base| !node.chain.bitcoin().contains(base)) {
                 return Ok(Err(Status::failed_precondition("the base is not in the node's view")));
             }
-            core.set_feed(feed);
+            node.set_feed(feed);
             let is_news =
-                |&base: &BitcoinRef| !blocks.is_empty() || core.chain.bitcoin().tip() != Some(base);
+                |&base: &BitcoinRef| !blocks.is_empty() || node.chain.bitcoin().tip() != Some(base);
             if let Some(base) = base.filter(is_news) {
-                core.update_bitcoin(base, &blocks, now)?;
+                node.update_bitcoin(base, &blocks, now)?;
             }
-            Ok(Ok(core.chain.bitcoin().tip().map(Into::into).unwrap_or_default()))
+            Ok(Ok(node.chain.bitcoin().tip().map(Into::into).unwrap_or_default()))
         });
         answer.await?
     }

@@ -1,7 +1,5 @@
 //! The `Node` service. Each method hands over to the module of its subject.
 
-use std::sync::Arc;
-
 use pulsar_consensus::{BlockId, OutPoint};
 use pulsar_proto::parse_field;
 use pulsar_proto::v1::{self, node_server::Node};
@@ -9,10 +7,12 @@ use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Code, Request, Response, Status};
 
+use super::api::Api;
 use super::blocks::Detail;
-use super::{Api, Reply, blocks, coins, stake, status};
+use super::error::Reply;
+use super::{blocks, coins, stake, status};
+use crate::handle::Priority;
 use crate::notices::notice;
-use crate::shared::blocking;
 
 type EventSender = mpsc::Sender<Result<v1::ChainEvent, Status>>;
 
@@ -22,11 +22,11 @@ impl Node for Api {
 
     async fn get_status(&self, _: Request<v1::GetNodeStatusRequest>) -> Reply<v1::NodeStatus> {
         let status =
-            self.producer.with(|producer, core, moment| status::status(core, producer, moment));
+            self.producer.with(|producer, view, moment| status::status(view, producer, moment));
         let mut status = status.await?;
         let of_server = self.server_warnings.borrow().clone();
         status.warnings.extend(of_server.iter().map(|message| notice("api_file_failed", message)));
-        let report = self.shared.report.lock();
+        let report = self.node.report.lock();
         Ok(Response::new(v1::NodeStatus {
             peers: report.peers.peers.len() as u32,
             sync: report.sync,
@@ -35,21 +35,21 @@ impl Node for Api {
     }
 
     async fn get_block(&self, request: Request<v1::GetBlockRequest>) -> Reply<v1::Block> {
-        self.query(move |core| blocks::get(&core.chain, request.get_ref())).await
+        self.query(move |view| blocks::get(&view.chain, request.get_ref())).await
     }
 
     async fn list_headers(
         &self,
         request: Request<v1::ListHeadersRequest>,
     ) -> Reply<v1::ListHeadersResponse> {
-        self.query(move |core| blocks::list_headers(&core.chain, request.get_ref())).await
+        self.query(move |view| blocks::list_headers(&view.chain, request.get_ref())).await
     }
 
     async fn list_side_blocks(
         &self,
         request: Request<v1::ListSideBlocksRequest>,
     ) -> Reply<v1::ListSideBlocksResponse> {
-        self.query(move |core| Ok(blocks::list_side(&core.chain, request.get_ref().limit))).await
+        self.query(move |view| Ok(blocks::list_side(&view.chain, request.get_ref().limit))).await
     }
 
     async fn watch_chain(
@@ -60,7 +60,8 @@ impl Node for Api {
         let seen =
             (!last_seen.is_empty()).then(|| parse_field("last_seen", &last_seen)).transpose()?;
         let detail = Detail { raw: with_raw, transactions: with_transactions };
-        // Events are read as the client takes them, so a slow client costs no memory.
+        // Each event is read from the latest view when the client is ready for it. So a slow client
+        // costs no memory, and holds no view.
         let (events, stream) = mpsc::channel(1);
         let api = self.clone();
         tokio::spawn(async move {
@@ -77,31 +78,31 @@ impl Node for Api {
         request: Request<v1::GetTransactionRequest>,
     ) -> Reply<v1::TransactionRecord> {
         let txid = parse_field("txid", &request.get_ref().txid)?;
-        self.query(move |core| coins::transaction(core, txid)).await
+        self.query(move |view| coins::transaction(view, txid)).await
     }
 
     async fn get_output(&self, request: Request<v1::OutPoint>) -> Reply<v1::OutputRecord> {
         let outpoint = OutPoint::try_from(request.get_ref())?;
-        self.query(move |core| coins::output(core, outpoint)).await
+        self.query(move |view| coins::output(view, outpoint)).await
     }
 
     async fn list_outputs(
         &self,
         request: Request<v1::ListOutputsRequest>,
     ) -> Reply<v1::ListOutputsResponse> {
-        self.query(move |core| coins::list_outputs(core, request.get_ref())).await
+        self.query(move |view| coins::list_outputs(view, request.get_ref())).await
     }
 
     async fn get_pool(&self, request: Request<v1::GetPoolRequest>) -> Reply<v1::Pool> {
         let id = parse_field("id", &request.get_ref().id)?;
-        self.query(move |core| stake::pool(&core.chain, id)).await
+        self.query(move |view| stake::pool(&view.chain, id)).await
     }
 
     async fn list_pools(
         &self,
         request: Request<v1::ListPoolsRequest>,
     ) -> Reply<v1::ListPoolsResponse> {
-        self.query(move |core| stake::list_pools(&core.chain, request.get_ref())).await
+        self.query(move |view| stake::list_pools(&view.chain, request.get_ref())).await
     }
 
     async fn get_delegation(
@@ -109,21 +110,21 @@ impl Node for Api {
         request: Request<v1::GetDelegationRequest>,
     ) -> Reply<v1::Delegation> {
         let id = parse_field("id", &request.get_ref().id)?;
-        self.query(move |core| stake::delegation(&core.chain, id)).await
+        self.query(move |view| stake::delegation(&view.chain, id)).await
     }
 
     async fn list_stake(
         &self,
         request: Request<v1::ListStakeRequest>,
     ) -> Reply<v1::ListStakeResponse> {
-        self.query(move |core| stake::list_stake(&core.chain, request.get_ref())).await
+        self.query(move |view| stake::list_stake(&view.chain, request.get_ref())).await
     }
 
     async fn submit_transaction(
         &self,
         request: Request<v1::SubmitTransactionRequest>,
     ) -> Reply<v1::SubmitTransactionResponse> {
-        let result = coins::submit(&self.shared, vec![request.into_inner().raw]).await?.pop();
+        let result = coins::submit(&self.node, vec![request.into_inner().raw]).await?.pop();
         let v1::SubmitResult { txid, code, error } =
             result.ok_or_else(|| Status::internal("no result"))?;
         match Code::from(code) {
@@ -136,7 +137,7 @@ impl Node for Api {
         &self,
         request: Request<v1::SubmitTransactionsRequest>,
     ) -> Reply<v1::SubmitTransactionsResponse> {
-        let results = coins::submit(&self.shared, request.into_inner().raw).await?;
+        let results = coins::submit(&self.node, request.into_inner().raw).await?;
         Ok(Response::new(v1::SubmitTransactionsResponse { results }))
     }
 
@@ -144,49 +145,44 @@ impl Node for Api {
         &self,
         request: Request<v1::EstimateFeeRequest>,
     ) -> Reply<v1::FeeEstimate> {
-        self.query(move |core| coins::estimate_fee(core, request.get_ref().blocks)).await
+        self.query(move |view| coins::estimate_fee(view, request.get_ref().blocks)).await
     }
 
     async fn list_mempool(
         &self,
         request: Request<v1::ListMempoolRequest>,
     ) -> Reply<v1::ListMempoolResponse> {
-        self.query(move |core| coins::list_mempool(core, request.get_ref())).await
+        self.query(move |view| coins::list_mempool(view, request.get_ref())).await
     }
 
     async fn list_checkpoints(
         &self,
         request: Request<v1::ListCheckpointsRequest>,
     ) -> Reply<v1::ListCheckpointsResponse> {
-        self.query(move |core| status::list_checkpoints(&core.chain, request.get_ref())).await
+        self.query(move |view| status::list_checkpoints(&view.chain, request.get_ref())).await
     }
 
     async fn list_peers(&self, _: Request<v1::ListPeersRequest>) -> Reply<v1::ListPeersResponse> {
-        Ok(Response::new(self.shared.report.lock().peers.clone()))
+        Ok(Response::new(self.node.report.lock().peers.clone()))
     }
 
     async fn audit(&self, _: Request<v1::AuditRequest>) -> Reply<v1::AuditReport> {
-        let store = self.shared.read(|core| Ok(Arc::clone(core.chain.store()))).await?;
-        let network = self.shared.network.clone();
-        let report = blocking(move || status::audit(&network, &store)).await?;
-        report.map(Response::new).map_err(|error| Status::internal(error.to_string()))
+        self.query(|view| Ok(status::audit(&view.chain)?)).await
     }
 
     async fn take_snapshot(
         &self,
         _: Request<v1::TakeSnapshotRequest>,
     ) -> Reply<v1::TakeSnapshotResponse> {
-        let store = self.shared.read(|core| Ok(Arc::clone(core.chain.store()))).await?;
-        let taken = blocking(move || store.take_snapshot()).await?;
-        taken.map_err(|error| Status::internal(error.to_string()))?;
+        self.query(|view| Ok(view.chain.store().copy_for_backup()?)).await?;
         Ok(Response::new(v1::TakeSnapshotResponse {}))
     }
 
     async fn rewind(&self, _: Request<v1::RewindRequest>) -> Reply<v1::RewindResponse> {
-        let rewound = self.shared.write(|core, now| {
-            let from_height = core.chain.tip().height;
-            let Some(lost) = core.chain.lost_reference() else { return Ok(None) };
-            core.rewind(now)?;
+        let rewound = self.node.write(Priority::Normal, |node, now| {
+            let from_height = node.chain.tip().height;
+            let Some(lost) = node.chain.lost_reference() else { return Ok(None) };
+            node.rewind(now)?;
             Ok(Some(v1::RewindResponse { from_height, to_height: lost - 1 }))
         });
         rewound.await?.map(Response::new).ok_or_else(|| {
@@ -204,10 +200,10 @@ impl Api {
         detail: Detail,
         events: &EventSender,
     ) -> Result<(), Status> {
-        let mut changes = self.shared.subscribe();
+        let mut changes = self.node.subscribe();
         loop {
             let next =
-                self.query(move |core| blocks::next_event(&core.chain, seen, detail)).await?;
+                self.query(move |view| blocks::next_event(&view.chain, seen, detail)).await?;
             let is_open = match next.into_inner() {
                 Some((event, now_seen)) => {
                     seen = Some(now_seen);

@@ -4,12 +4,14 @@ use pulsar_consensus::{LeaderElection, StorageError};
 use pulsar_proto::v1::{self, producer_server};
 use tonic::{Request, Response, Status};
 
-use super::{Api, Reply, page_size};
-use crate::chain::Chain;
+use super::api::Api;
+use super::error::Reply;
+use super::request::page_size;
+use crate::chain::ChainView;
+use crate::handle::blocking;
 use crate::producer::{Candidate, Moment, PoolReport, Problem, Producer};
-use crate::shared::blocking;
 
-/// A week.
+/// The most slots that one call searches: a week.
 const MAX_SLOTS: u32 = 604_800;
 
 #[tonic::async_trait]
@@ -31,16 +33,16 @@ impl producer_server::Producer for Api {
                 "search at most {MAX_SLOTS} slots at once"
             )));
         }
-        let prepared = self.producer.with(move |producer, core, moment| {
-            let first = from_slot.max(core.chain.tip().slot + 1);
-            Ok((first, producer.candidates(core.chain.state(), first.max(moment.slot))?))
+        let prepared = self.producer.with(move |producer, view, moment| {
+            let first = from_slot.max(view.chain.tip().slot + 1);
+            Ok((first, producer.candidates(view.chain.state(), first.max(moment.slot))?))
         });
         let (first, candidates) = prepared.await?;
         let search = move || {
             let leaders = |slot| {
                 let winners =
-                    candidates.iter().filter(move |Candidate { draw, vrf, signed, .. }| {
-                        !signed.contains(slot) && draw.wins(vrf, slot)
+                    candidates.iter().filter(move |Candidate { election, vrf, signed, .. }| {
+                        !signed.contains(slot) && election.wins(vrf, slot)
                     });
                 winners.map(move |winner| v1::LeadingSlot { slot, pool: winner.pool.to_string() })
             };
@@ -71,7 +73,7 @@ impl producer_server::Producer for Api {
     }
 
     async fn produce(&self, _: Request<v1::ProduceRequest>) -> Reply<v1::Header> {
-        if !self.shared.network.is_regtest() {
+        if !self.node.network.is_regtest() {
             return Err(Status::failed_precondition("only a regtest node produces on request"));
         }
         match self.producer.produce().await? {
@@ -84,26 +86,27 @@ impl producer_server::Producer for Api {
 impl Api {
     async fn producer_status(&self) -> Reply<v1::ProducerStatus> {
         let status =
-            self.producer.with(|producer, core, moment| status(producer, &core.chain, moment));
+            self.producer.with(|producer, view, moment| status(producer, &view.chain, moment));
         Ok(Response::new(status.await?))
     }
 }
 
 fn status(
     producer: &Producer,
-    chain: &Chain,
+    chain: &ChainView,
     moment: Moment,
 ) -> Result<v1::ProducerStatus, StorageError> {
     let (network, tip) = (chain.network(), chain.tip());
     let epoch = network.parameters().epoch_of(tip.next_height());
     let heights = epoch * network.parameters().epoch + 1..=tip.height;
-    let makers = heights.map(|height| Ok(chain.store().active(height)?.link.pool));
+    let makers = heights.map(|height| Ok(chain.store().active(height)?.entry.pool));
     let makers = makers.collect::<Result<Vec<_>, StorageError>>()?;
     let total = chain.state().snapshot(epoch)?.map_or(1, |snapshot| snapshot.effective.0);
 
     let describe = |report: PoolReport| {
-        let draw = LeaderElection::new(network, chain.state(), report.pool)?;
-        let share = draw.map_or(0, |draw| draw.leader.effective.0) as f64 / total as f64;
+        let election = LeaderElection::new(network, chain.state(), report.pool)?;
+        let share =
+            election.map_or(0, |election| election.leader.effective.0) as f64 / total as f64;
         Ok(v1::LocalPool {
             pool: report.pool.to_string(),
             counter: report.counter,

@@ -5,13 +5,14 @@ use pulsar_consensus::{
 };
 use pulsar_proto::v1;
 
-use super::{Failure, not_found, owners, page_size, page_start};
-use crate::chain::Chain;
+use super::error::{RpcError, not_found};
+use super::request::{owners, page_size, page_start};
+use crate::chain::ChainView;
 use crate::store::{Table, missing};
 
-pub(super) fn pool(chain: &Chain, id: PoolId) -> Result<v1::Pool, Failure> {
+pub(super) fn pool(chain: &ChainView, id: PoolId) -> Result<v1::Pool, RpcError> {
     let pool = chain.state().pool(id)?.ok_or_else(|| not_found(format_args!("pool {id}")))?;
-    let draw = LeaderElection::new(chain.network(), chain.state(), id)?;
+    let election = LeaderElection::new(chain.network(), chain.state(), id)?;
     let (status, payout_height) = match pool.status {
         PoolStatus::Open => (v1::PoolStatus::Open, None),
         PoolStatus::Closing { payout_height } => (v1::PoolStatus::Closing, Some(payout_height)),
@@ -25,7 +26,7 @@ pub(super) fn pool(chain: &Chain, id: PoolId) -> Result<v1::Pool, Failure> {
         slashed: pool.slashed,
         pledge_atoms: pool.pledge().map_err(LedgerError::from)?.0,
         stake_atoms: pool.stake_after_requests().map_err(LedgerError::from)?.0,
-        effective_atoms: draw.map_or(0, |draw| draw.leader.effective.0),
+        effective_atoms: election.map_or(0, |election| election.leader.effective.0),
         fixed_cost_atoms: pool.fixed_cost.0,
         margin: pool.margin.to_string(),
         counter: pool.counter,
@@ -38,9 +39,9 @@ pub(super) fn pool(chain: &Chain, id: PoolId) -> Result<v1::Pool, Failure> {
 }
 
 pub(super) fn list_pools(
-    chain: &Chain,
+    chain: &ChainView,
     request: &v1::ListPoolsRequest,
-) -> Result<v1::ListPoolsResponse, Failure> {
+) -> Result<v1::ListPoolsResponse, RpcError> {
     let from = encode(&Key::Pool(page_start(&request.page)?.unwrap_or(PoolId::ZERO)));
     let mut response = v1::ListPoolsResponse::default();
     for row in chain.store().scan(Table::State, &[], &from)? {
@@ -54,7 +55,7 @@ pub(super) fn list_pools(
     Ok(response)
 }
 
-pub(super) fn delegation(chain: &Chain, id: DelegationId) -> Result<v1::Delegation, Failure> {
+pub(super) fn delegation(chain: &ChainView, id: DelegationId) -> Result<v1::Delegation, RpcError> {
     let state = chain.state();
     let delegation =
         state.delegation(id)?.ok_or_else(|| not_found(format_args!("delegation {id}")))?;
@@ -72,7 +73,7 @@ pub(super) fn delegation(chain: &Chain, id: DelegationId) -> Result<v1::Delegati
     })
 }
 
-fn cooling(chain: &Chain, height: u64, index: u32) -> Result<v1::CoolingStake, Failure> {
+fn cooling(chain: &ChainView, height: u64, index: u32) -> Result<v1::CoolingStake, RpcError> {
     let state = chain.state();
     let payout = state.payout(height, index)?.ok_or_else(|| missing("an indexed payout"))?;
     let pool = state.pool(payout.pool)?.ok_or_else(|| missing("a payout's pool"))?;
@@ -85,9 +86,9 @@ fn cooling(chain: &Chain, height: u64, index: u32) -> Result<v1::CoolingStake, F
 }
 
 pub(super) fn list_stake(
-    chain: &Chain,
+    chain: &ChainView,
     request: &v1::ListStakeRequest,
-) -> Result<v1::ListStakeResponse, Failure> {
+) -> Result<v1::ListStakeResponse, RpcError> {
     let (first, mut cursor): (usize, Vec<u8>) = page_start(&request.page)?.unwrap_or_default();
     let mut response = v1::ListStakeResponse::default();
     let mut room = page_size(request.limit);

@@ -1,30 +1,25 @@
 //! The node's status, its checkpoints and its audit.
 
-use pulsar_consensus::{Audit, Network, StorageError, encode};
+use pulsar_consensus::{Audit, StorageError, encode};
 use pulsar_proto::v1;
 
-use super::{Failure, page_size, page_start};
-use crate::chain::{Chain, Feed, Resolved, Standing};
-use crate::core::Core;
+use super::error::RpcError;
+use super::request::{page_size, page_start};
+use crate::chain::{ChainView, Feed, ResolvedCheckpoint};
 use crate::notices;
 use crate::producer::{Moment, Producer};
-use crate::store::{Store, Table};
+use crate::state::NodeView;
+use crate::store::Table;
 
-/// Everything but what the peer layer reports.
+/// The node's status, except for the fields that the peer layer reports.
 pub(super) fn status(
-    core: &Core,
+    view: &NodeView,
     producer: &Producer,
     moment: Moment,
 ) -> Result<v1::NodeStatus, StorageError> {
-    let chain = &core.chain;
+    let chain = &view.chain;
     let (network, tip) = (chain.network(), chain.state().tip()?);
     let epoch = network.parameters().epoch_of(tip.link.next_height());
-    let useful = chain.checkpoints().rev().filter(|Resolved { posted, link, active, .. }| {
-        *active && link.is_some_and(|link| posted.stamp.vouches_for(&link))
-    });
-    let last_checkpoint = useful.max_by_key(|resolved| resolved.posted.stamp.checkpoint.height);
-    let waiting =
-        chain.side_blocks().into_iter().filter(|(_, standing)| *standing == Standing::Waiting);
     Ok(v1::NodeStatus {
         network: network.file().name.clone(),
         genesis_id: network.genesis_id().to_string(),
@@ -37,13 +32,13 @@ pub(super) fn status(
         time: moment.slot,
         bitcoin: chain.bitcoin().tip().map(Into::into),
         bitcoin_synced: chain.bitcoin().feed == Feed::Synced,
-        mempool_transactions: core.mempool.len() as u32,
-        mempool_bytes: core.mempool.bytes() as u64,
+        mempool_transactions: view.mempool.len() as u32,
+        mempool_bytes: view.mempool.bytes() as u64,
         alarms: notices::alarms(chain),
         warnings: notices::warnings(chain, producer, moment)?,
-        last_checkpoint: last_checkpoint.map(describe),
+        last_checkpoint: chain.active_checkpoints().next().map(describe),
         unresolved_checkpoints: chain.unresolved_checkpoints().count() as u32,
-        waiting_blocks: waiting.count() as u32,
+        waiting_blocks: chain.waiting_blocks().count() as u32,
         version: env!("CARGO_PKG_VERSION").into(),
         peers: 0,
         sync: None,
@@ -51,9 +46,9 @@ pub(super) fn status(
 }
 
 pub(super) fn list_checkpoints(
-    chain: &Chain,
+    chain: &ChainView,
     request: &v1::ListCheckpointsRequest,
-) -> Result<v1::ListCheckpointsResponse, Failure> {
+) -> Result<v1::ListCheckpointsResponse, RpcError> {
     let end: usize = page_start(&request.page)?.unwrap_or(usize::MAX);
     let mut newest_first = chain.checkpoints().enumerate().take(end).rev();
     let page = newest_first.by_ref().take(page_size(request.limit));
@@ -62,22 +57,23 @@ pub(super) fn list_checkpoints(
     Ok(v1::ListCheckpointsResponse { checkpoints, next_page })
 }
 
-fn describe(Resolved { posted, link, active, counts }: Resolved) -> v1::Checkpoint {
+fn describe(
+    ResolvedCheckpoint { posted, entry, active, counts }: ResolvedCheckpoint,
+) -> v1::Checkpoint {
     v1::Checkpoint {
         txid: posted.txid.to_string(),
-        height: posted.stamp.checkpoint.height,
-        block: posted.stamp.checkpoint.block.to_string(),
+        height: posted.confirmed.checkpoint.height,
+        block: posted.confirmed.checkpoint.block.to_string(),
         bitcoin: Some(posted.block.into()),
-        bitcoin_time: posted.stamp.bitcoin_time,
+        bitcoin_time: posted.confirmed.bitcoin_time,
         counts,
         active,
-        slot: link.map(|link| link.slot),
+        slot: entry.map(|entry| entry.slot),
     }
 }
 
-/// It needs no lock, as one scan sees one state.
-pub(super) fn audit(network: &Network, store: &Store) -> Result<v1::AuditReport, StorageError> {
-    let audit = Audit::of(network, store.scan(Table::State, &[], &[])?)?;
+pub(super) fn audit(chain: &ChainView) -> Result<v1::AuditReport, StorageError> {
+    let audit = Audit::of(chain.network(), chain.store().scan(Table::State, &[], &[])?)?;
     Ok(v1::AuditReport {
         height: audit.height,
         state_digest: audit.digest.to_string(),

@@ -1,10 +1,10 @@
-//! Writes that land together, kept in a few buffers so that a row costs no allocation.
+//! Writes that are applied atomically. They share a few buffers, so a row costs no allocation.
 
 use borsh::BorshSerialize;
 use pulsar_consensus::encode_into;
 use rayon::slice::ParallelSliceMut;
 
-use super::Table;
+use super::table::Table;
 
 /// A later write to a key replaces an earlier one.
 #[derive(Default)]
@@ -17,8 +17,8 @@ pub(crate) struct Batch {
 /// Where one write is in the buffers.
 #[derive(Clone, Copy)]
 struct Span {
-    /// The key's first bytes, which settle most comparisons without a look at the buffer.
-    lead: u64,
+    /// The key's first bytes, which decide most comparisons without a look at the buffer.
+    head: u64,
     buffer: u32,
     start: usize,
     key_length: u32,
@@ -38,7 +38,7 @@ impl Span {
     }
 }
 
-fn lead(key: &[u8]) -> u64 {
+fn head(key: &[u8]) -> u64 {
     u64::from_be_bytes(std::array::from_fn(|index| key.get(index).copied().unwrap_or(0)))
 }
 
@@ -76,7 +76,7 @@ impl Batch {
         self.push(table, key, value.map(|v| |bytes: &mut Vec<u8>| bytes.extend_from_slice(v)));
     }
 
-    /// Makes room for so many more writes and bytes, to spare the copies of growing.
+    /// Makes room for this many more writes and bytes, so that the buffers need not be copied.
     pub(super) fn reserve(&mut self, writes: usize, bytes: usize) {
         self.buffers.push(Vec::with_capacity(bytes));
         self.spans.reserve(writes);
@@ -103,7 +103,7 @@ impl Batch {
     pub(super) fn sorted(mut self) -> SortedBatch {
         let order = |span: &Span| (span.key(&self.buffers), span.buffer, span.start);
         self.spans
-            .par_sort_unstable_by(|a, b| a.lead.cmp(&b.lead).then_with(|| order(a).cmp(&order(b))));
+            .par_sort_unstable_by(|a, b| a.head.cmp(&b.head).then_with(|| order(a).cmp(&order(b))));
         SortedBatch(self)
     }
 
@@ -120,28 +120,40 @@ impl Batch {
         let bytes = &mut self.buffers[buffer];
         let start = bytes.len();
         encode_into(bytes, &(table as u8, key));
-        let (lead, middle) = (lead(&bytes[start..]), bytes.len());
+        let (head, middle) = (head(&bytes[start..]), bytes.len());
         let is_put = write_value.map(|write| write(bytes)).is_some();
         // No record comes near 4 GB.
         let [buffer, key_length, value_length] =
             [buffer, middle - start, bytes.len() - middle].map(|number| number as u32);
-        self.spans.push(Span { lead, buffer, start, key_length, value_length, table, is_put });
+        self.spans.push(Span { head, buffer, start, key_length, value_length, table, is_put });
     }
 }
 
 /// A batch in order of key, and for each key in order of writing.
-#[derive(Default)]
 pub(super) struct SortedBatch(Batch);
 
 impl SortedBatch {
     /// What it writes to a key, if it touches that key.
     pub(super) fn get(&self, key: &[u8]) -> Option<Option<&[u8]>> {
-        let (Batch { buffers, spans }, lead) = (&self.0, lead(key));
+        let (Batch { buffers, spans }, head) = (&self.0, head(key));
         let after = spans.partition_point(|span| {
-            span.lead.cmp(&lead).then_with(|| span.key(buffers).cmp(key)).is_le()
+            span.head.cmp(&head).then_with(|| span.key(buffers).cmp(key)).is_le()
         });
         let last = spans.get(after.checked_sub(1)?)?;
-        (last.lead == lead && last.key(buffers) == key).then(|| last.value(buffers))
+        (last.head == head && last.key(buffers) == key).then(|| last.value(buffers))
+    }
+
+    /// The last write to each key that starts with `prefix`, in order, from the key `from` on.
+    pub(super) fn scan<'a>(
+        &'a self,
+        prefix: &[u8],
+        from: &[u8],
+    ) -> impl Iterator<Item = (&'a [u8], Option<&'a [u8]>)> + use<'a> {
+        let Batch { buffers, spans } = &self.0;
+        let spans = &spans[spans.partition_point(|span| span.key(buffers) < from)..];
+        let spans = &spans[..spans.partition_point(|span| span.key(buffers).starts_with(prefix))];
+        let last = spans.chunk_by(|a, b| a.key(buffers) == b.key(buffers)).filter_map(<[_]>::last);
+        last.map(|span| (span.key(buffers), span.value(buffers)))
     }
 
     /// Each write's table, whole key and value.
@@ -163,7 +175,7 @@ mod tests {
     fn the_last_write_to_a_key_wins_across_appended_batches() {
         let mut batch = Batch::default();
         let mut later = Batch::default();
-        // They differ only beyond the lead.
+        // They differ only beyond the head.
         let keys = [0, 1, 2, 3].map(|last| (0_u64, last as u8));
         keys[..3].iter().for_each(|key| batch.put(Table::Spends, key, &1_u8));
         later.put(Table::Spends, &keys[1], &2_u8);

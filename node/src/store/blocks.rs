@@ -6,13 +6,16 @@ use pulsar_consensus::{
     StorageError, decode,
 };
 
-use super::{Batch, Store, Table, missing};
+use super::batch::Batch;
+use super::snapshot::{Snapshot, decode_start, missing};
+use super::table::Table;
 
 /// A block of the active chain.
 #[derive(Clone, Copy, Debug, BorshSerialize, BorshDeserialize)]
 pub(crate) struct ActiveBlock {
-    pub link: BlockIndexEntry,
-    /// When it was connected, if that was soon enough after its slot to make it firm one day.
+    pub entry: BlockIndexEntry,
+    /// The time at which the node connected it, if that was soon after its slot. Only a block that
+    /// was witnessed in this way can become firm.
     pub witnessed: Option<u64>,
 }
 
@@ -24,11 +27,11 @@ pub(crate) struct Undo {
 }
 
 /// Big-endian, so that the keys of a growing chain are written in order.
-fn block_key(link: &BlockIndexEntry) -> ([u8; 8], BlockId) {
-    (link.height.to_be_bytes(), link.id)
+fn block_key(entry: &BlockIndexEntry) -> ([u8; 8], BlockId) {
+    (entry.height.to_be_bytes(), entry.id)
 }
 
-impl Store {
+impl Snapshot {
     pub(crate) fn active(&self, height: u64) -> Result<ActiveBlock, StorageError> {
         let found = self.get(Table::Active, &height.to_be_bytes())?;
         found.ok_or_else(|| missing(format_args!("block {height}")))
@@ -39,18 +42,18 @@ impl Store {
     }
 
     /// The encoding of any known block but genesis, which has none.
-    pub(crate) fn raw_block(&self, link: &BlockIndexEntry) -> Result<Vec<u8>, StorageError> {
-        let found = self.get_raw(Table::Blocks, &block_key(link))?;
-        found.ok_or_else(|| missing(format_args!("block {}", link.id)))
+    pub(crate) fn raw_block(&self, entry: &BlockIndexEntry) -> Result<Vec<u8>, StorageError> {
+        let found = self.get_raw(Table::Blocks, &block_key(entry))?;
+        found.ok_or_else(|| missing(format_args!("block {}", entry.id)))
     }
 
-    pub(crate) fn block(&self, link: &BlockIndexEntry) -> Result<Block, StorageError> {
-        Ok(decode(&self.raw_block(link)?)?)
+    pub(crate) fn block(&self, entry: &BlockIndexEntry) -> Result<Block, StorageError> {
+        Ok(decode(&self.raw_block(entry)?)?)
     }
 
-    pub(crate) fn header(&self, link: &BlockIndexEntry) -> Result<Header, StorageError> {
-        let apart = self.get(Table::Headers, &block_key(link))?;
-        apart.map_or_else(|| decode_start(&self.raw_block(link)?), Ok)
+    pub(crate) fn header(&self, entry: &BlockIndexEntry) -> Result<Header, StorageError> {
+        let apart = self.get(Table::Headers, &block_key(entry))?;
+        apart.map_or_else(|| decode_start(&self.raw_block(entry)?), Ok)
     }
 
     pub(crate) fn undo(&self, height: u64) -> Result<Undo, StorageError> {
@@ -68,23 +71,23 @@ impl Store {
 }
 
 impl Batch {
-    pub(crate) fn put_block(&mut self, link: &BlockIndexEntry, block: &Block) {
-        self.put(Table::Blocks, &block_key(link), block);
+    pub(crate) fn put_block(&mut self, entry: &BlockIndexEntry, block: &Block) {
+        self.put(Table::Blocks, &block_key(entry), block);
         if !block.body.transactions.is_empty() {
-            self.put(Table::Headers, &block_key(link), &block.header);
+            self.put(Table::Headers, &block_key(entry), &block.header);
         }
     }
 
-    pub(crate) fn delete_block(&mut self, link: &BlockIndexEntry) {
-        self.delete(Table::Blocks, &block_key(link));
-        self.delete(Table::Headers, &block_key(link));
+    pub(crate) fn delete_block(&mut self, entry: &BlockIndexEntry) {
+        self.delete(Table::Blocks, &block_key(entry));
+        self.delete(Table::Headers, &block_key(entry));
     }
 
     /// Makes block 0 the active chain. Its outputs count as its payouts.
     pub(crate) fn start_chain(&mut self, genesis: BlockIndexEntry, outputs: &[(OutPoint, Output)]) {
         self.put(Table::Meta, "genesis", &genesis.id);
         self.put_active(
-            ActiveBlock { link: genesis, witnessed: None },
+            ActiveBlock { entry: genesis, witnessed: None },
             outputs,
             &Changes::default(),
         );
@@ -92,43 +95,37 @@ impl Batch {
 
     /// Puts a block on the active chain. The state and the block itself are written separately.
     pub(crate) fn connect(&mut self, connected: &ConnectedBlock, witnessed: Option<u64>) {
-        let ConnectedBlock { block, link, delta, payouts, .. } = connected;
+        let ConnectedBlock { block, link: entry, delta, payouts, .. } = connected;
         self.reserve(4 * block.body.transactions.len(), 4 * block.size());
-        self.put_active(ActiveBlock { link: *link, witnessed }, payouts, &delta.undo);
-        self.index_transactions(link.height, block.txids(), block, true);
+        self.put_active(ActiveBlock { entry: *entry, witnessed }, payouts, &delta.undo);
+        self.index_transactions(entry.height, block.txids(), block, true);
     }
 
     /// The reverse of [`Self::connect`].
     pub(crate) fn disconnect(
         &mut self,
-        link: &BlockIndexEntry,
+        entry: &BlockIndexEntry,
         block: &Block,
         payouts: &[(OutPoint, Output)],
     ) {
-        self.delete(Table::Active, &link.height.to_be_bytes());
-        self.delete(Table::Heights, &link.id);
-        self.put(Table::Departed, &link.id, link);
+        self.delete(Table::Active, &entry.height.to_be_bytes());
+        self.delete(Table::Heights, &entry.id);
+        self.put(Table::DisconnectedEntries, &entry.id, entry);
         if block.body != Body::default() {
-            self.put(Table::Returning, &block_key(link), block);
+            self.put(Table::DisconnectedBlocks, &block_key(entry), block);
         }
-        self.delete(Table::Undo, &link.height.to_be_bytes());
-        self.index_payouts(link.height, payouts, false);
+        self.delete(Table::Undo, &entry.height.to_be_bytes());
+        self.index_payouts(entry.height, payouts, false);
         let txids = block.body.transactions.iter().map(|tx| tx.id());
-        self.index_transactions(link.height, txids, block, false);
+        self.index_transactions(entry.height, txids, block, false);
     }
 
     fn put_active(&mut self, active: ActiveBlock, payouts: &[(OutPoint, Output)], undo: &Changes) {
-        let BlockIndexEntry { id, height, .. } = active.link;
+        let BlockIndexEntry { id, height, .. } = active.entry;
         self.put(Table::Active, &height.to_be_bytes(), &active);
         self.put(Table::Heights, &id, &height);
         // A pair encodes like an `Undo`, without copying its parts.
         self.put(Table::Undo, &height.to_be_bytes(), &(payouts, undo));
         self.index_payouts(height, payouts, true);
     }
-}
-
-/// Decodes the first field of a record.
-pub(super) fn decode_start<T: BorshDeserialize>(mut bytes: &[u8]) -> Result<T, StorageError> {
-    T::deserialize(&mut bytes)
-        .map_err(|error| StorageError(format!("a record is damaged: {error}")))
 }

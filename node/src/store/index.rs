@@ -6,10 +6,12 @@ use pulsar_consensus::{
     StorageError, Transaction, TxId, decode, encode, encoded_len, tagged_hash,
 };
 
-use super::blocks::decode_start;
-use super::{Batch, Store, Table};
+use super::batch::Batch;
+use super::snapshot::{Snapshot, decode_start};
+use super::table::Table;
 
-/// Stands for an address in the index: its key, or the hash of its multisig or of an HTLC.
+/// The key under which the index lists an address: its public key, or the hash of its multisig
+/// or of an HTLC. The flag is set for a hash.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, BorshSerialize, BorshDeserialize)]
 pub(crate) struct Owner(bool, [u8; 32]);
 
@@ -21,12 +23,12 @@ impl Owner {
         }
     }
 
-    /// Stands for exactly this HTLC, amount included.
+    /// The key under which exactly this HTLC, amount included, is listed.
     pub(crate) fn of_htlc(output: &Output) -> Self {
         Self(true, tagged_hash("index-htlc", output).0)
     }
 
-    /// All that an output is listed under.
+    /// Every key under which an output is listed.
     pub(crate) fn all_of(output: &Output) -> impl Iterator<Item = Self> + use<> {
         let (first, second) = match &output.lock {
             Lock::Pay(to) | Lock::PayFrom { to, .. } => (Self::of(to), None),
@@ -41,9 +43,9 @@ impl Owner {
 
 /// Where a transaction is on the active chain.
 #[derive(Clone, Copy, Debug, BorshSerialize, BorshDeserialize)]
-pub(crate) struct Place {
+pub(crate) struct TxLocation {
     pub height: u64,
-    /// Of its first byte in the block.
+    /// The position of its first byte in the block's encoding.
     offset: u64,
 }
 
@@ -57,22 +59,24 @@ pub(crate) struct Received {
     pub output: Output,
 }
 
-impl Store {
+impl Snapshot {
     pub(crate) fn transaction(
         &self,
         txid: TxId,
-    ) -> Result<Option<(Transaction, Place)>, StorageError> {
-        let Some(place) = self.get::<Place>(Table::Transactions, &txid)? else { return Ok(None) };
-        let block = self.raw_block(&self.active(place.height)?.link)?;
-        let tx = decode_start(block.get(place.offset as usize..).unwrap_or_default())?;
-        Ok(Some((tx, place)))
+    ) -> Result<Option<(Transaction, TxLocation)>, StorageError> {
+        let Some(location) = self.get::<TxLocation>(Table::Transactions, &txid)? else {
+            return Ok(None);
+        };
+        let block = self.raw_block(&self.active(location.height)?.entry)?;
+        let tx = decode_start(block.get(location.offset as usize..).unwrap_or_default())?;
+        Ok(Some((tx, location)))
     }
 
     /// An output of the active chain, spent or not, and the height that made it.
     pub(crate) fn output(&self, outpoint: OutPoint) -> Result<Option<(Output, u64)>, StorageError> {
-        if let Some((tx, place)) = self.transaction(outpoint.txid)? {
+        if let Some((tx, location)) = self.transaction(outpoint.txid)? {
             let output = tx.body.outputs.into_iter().nth(outpoint.index as usize);
-            return Ok(output.map(|output| (output, place.height)));
+            return Ok(output.map(|output| (output, location.height)));
         }
         let Some(height) = self.get(Table::Payouts, &outpoint.txid)? else { return Ok(None) };
         let paid = self.payouts(height)?.into_iter().find(|(paid, _)| *paid == outpoint);
@@ -121,7 +125,7 @@ impl Batch {
     /// Writes changes to the state that `store` holds now.
     pub(crate) fn change_state(
         &mut self,
-        store: &Store,
+        store: &Snapshot,
         changes: Changes,
     ) -> Result<(), StorageError> {
         self.reserve(changes.0.len(), 80 * changes.0.len());
@@ -149,7 +153,7 @@ impl Batch {
     ) {
         let mut offset = encoded_len(&(&block.header, 0_u32)) as u64;
         for (txid, tx) in txids.zip(&block.body.transactions) {
-            self.set(Table::Transactions, &txid, present.then_some(Place { height, offset }));
+            self.set(Table::Transactions, &txid, present.then_some(TxLocation { height, offset }));
             offset += tx.size() as u64;
             for input in &tx.body.inputs {
                 self.set(Table::Spends, input, present.then_some((txid, height)));

@@ -1,106 +1,50 @@
 //! The node's RocksDB database: tables of encoded records, changed only by atomic, synced batches.
+//!
+//! A [`Store`] only writes. Every read goes through a [`Snapshot`], which never changes and can be
+//! handed to other threads.
+//!
+//! A batch is written either at once, or in the background while the next blocks are verified. In
+//! both cases it lands after the batch before it, so a crash can lose only the last background
+//! batch, and loses all of it.
 
 mod batch;
 mod blocks;
+mod database;
 mod index;
 mod overlay;
 #[cfg(test)]
 mod probe;
+mod snapshot;
+mod table;
+#[cfg(test)]
+mod tests;
 mod tuning;
-mod writer;
 
 use std::path::Path;
-use std::sync::Arc;
+use std::sync::{Arc, mpsc};
+use std::thread::{self, JoinHandle};
 
-use borsh::{BorshDeserialize, BorshSerialize};
-use pulsar_consensus::{BlockId, Key, Network, StateView, StorageError, decode, encode};
-use rocksdb::checkpoint::Checkpoint;
-use rocksdb::{ColumnFamily, DB, Direction, Env, IteratorMode, Options};
+use pulsar_consensus::{BlockId, Network, StorageError};
+use rocksdb::{DB, Env, Options};
 
 pub(crate) use self::batch::Batch;
+use self::database::{Database, failed};
 pub(crate) use self::index::Owner;
 pub(crate) use self::overlay::Overlay;
 #[cfg(test)]
 pub(crate) use self::probe::Usage;
-use self::writer::Writer;
+use self::snapshot::BackgroundWrite;
+pub(crate) use self::snapshot::{Snapshot, missing};
+use self::table::FAMILIES;
+pub(crate) use self::table::Table;
 
-/// A kind of record. The number is the first byte of its keys, and must never change.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Table {
-    /// Single records, by name.
-    Meta = 0,
-    /// The ledger's state at the tip.
-    State = 1,
-    /// Height → the active chain's block.
-    Active = 2,
-    /// Id → height, for the active chain.
-    Heights = 3,
-    /// Height and id → block, active or not.
-    Blocks = 4,
-    /// Height → its undo record.
-    Undo = 5,
-    /// Id → a block of a side branch.
-    Side = 6,
-    /// Height → a block of Bitcoin's best chain.
-    Bitcoin = 7,
-    /// A block that has left Bitcoin's best chain → nothing.
-    StaleBitcoin = 8,
-    /// Txid → where it is on the active chain.
-    Transactions = 9,
-    /// Owner, height and outpoint → the output.
-    Received = 10,
-    /// Outpoint → the txid and height of its spend.
-    Spends = 11,
-    /// Owner and state key of a pool, delegation or payout → nothing.
-    Stake = 12,
-    /// Txid → the mempool's record.
-    Mempool = 13,
-    /// The txid of a block's payouts → its height.
-    Payouts = 14,
-    /// Id → link, for every block that was ever disconnected, so that a client can be led off it.
-    Departed = 15,
-    /// Height and id → the header of a block with transactions, so that it is cheap to read.
-    Headers = 16,
-    /// Height and id → a disconnected block, until the mempool has saved what it held.
-    Returning = 17,
-    /// An overlay's number and a state key → its value on a branch that is being validated.
-    Overlay = 18,
-}
-
-/// Tables are grouped by how they are written and read, so that each group compacts on its own.
-const FAMILIES: [&str; 4] = ["default", "state", "blocks", "index"];
-
-impl Table {
-    fn family(self) -> &'static str {
-        match self {
-            Self::State | Self::Overlay => "state",
-            Self::Blocks | Self::Undo => "blocks",
-            Self::Transactions | Self::Received | Self::Spends | Self::Stake | Self::Payouts => {
-                "index"
-            }
-            _ => "default",
-        }
-    }
-
-    fn family_in(self, db: &DB) -> Result<&ColumnFamily, StorageError> {
-        let name = self.family();
-        db.cf_handle(name).ok_or_else(|| StorageError(format!("it has no `{name}` family")))
-    }
-
-    fn key(self, key: &(impl BorshSerialize + ?Sized)) -> Vec<u8> {
-        encode(&(self as u8, key))
-    }
-}
-
-/// An encoded key, without its table's byte, and its value.
-pub(crate) type Row = (Vec<u8>, Vec<u8>);
-
-/// An open database.
+/// An open database, and the only way to change it.
 pub(crate) struct Store {
-    db: Arc<DB>,
-    writer: Writer,
-    #[cfg(test)]
-    probe: parking_lot::Mutex<probe::Probe>,
+    database: Arc<Database>,
+    /// Includes every write so far, even one that is still on its way to the disk.
+    latest: Snapshot,
+    /// The thread of the background write.
+    thread: Option<JoinHandle<()>>,
 }
 
 impl Store {
@@ -115,137 +59,106 @@ impl Store {
         Self::checked(db.map_err(failed)?, network)
     }
 
-    /// Opens a database as it stands, whether or not a node is using it.
+    /// Opens a database as it is now, whether or not a node is using it.
     pub(crate) fn open_read_only(dir: &Path, network: &Network) -> Result<Self, StorageError> {
         let db = DB::open_cf_for_read_only(&Options::default(), dir, FAMILIES, false);
         Self::checked(db.map_err(failed)?, network)
     }
 
     fn checked(db: DB, network: &Network) -> Result<Self, StorageError> {
-        let db = Arc::new(db);
-        let store = Self {
-            writer: Writer::new(Arc::clone(&db)),
-            db,
-            #[cfg(test)]
-            probe: Default::default(),
-        };
-        match store.get::<BlockId>(Table::Meta, "genesis")? {
+        let database = Arc::new(Database::new(db));
+        let latest = Snapshot::of(&database);
+        match latest.get::<BlockId>(Table::Meta, "genesis")? {
             Some(stored) if stored != network.genesis_id() => Err(StorageError(format!(
                 "it holds the network {stored}, but network.toml describes {}; \
                  put the old file back, or use a new directory",
                 network.genesis_id()
             ))),
-            _ => Ok(store),
+            _ => Ok(Self { database, latest, thread: None }),
         }
     }
 
-    pub(crate) fn get_raw(
-        &self,
-        table: Table,
-        key: &(impl BorshSerialize + ?Sized),
-    ) -> Result<Option<Vec<u8>>, StorageError> {
-        let key = table.key(key);
-        let value = match self.writer.in_flight(&key) {
-            Some(value) => value,
-            None => self.db.get_cf(table.family_in(&self.db)?, key).map_err(failed)?,
-        };
-        #[cfg(test)]
-        self.probe.lock().read(value.as_ref().map_or(0, Vec::len));
-        Ok(value)
-    }
-
-    pub(crate) fn get<T: BorshDeserialize>(
-        &self,
-        table: Table,
-        key: &(impl BorshSerialize + ?Sized),
-    ) -> Result<Option<T>, StorageError> {
-        Ok(self.get_raw(table, key)?.map(|bytes| decode(&bytes)).transpose()?)
-    }
-
-    /// The rows whose keys start with `prefix`, in byte order, from the key `from` on.
-    /// They come from one moment, whatever is written meanwhile.
-    pub(crate) fn scan<'a>(
-        &'a self,
-        table: Table,
-        prefix: &[u8],
-        from: &[u8],
-    ) -> Result<impl Iterator<Item = Result<Row, StorageError>> + use<'a>, StorageError> {
-        self.wait_for_disk()?;
-        let [prefix, from] = [prefix, from.max(prefix)].map(|key| [&[table as u8], key].concat());
-        let rows = self
-            .db
-            .iterator_cf(table.family_in(&self.db)?, IteratorMode::From(&from, Direction::Forward));
-        Ok(rows
-            .take_while(move |row| row.as_ref().map_or(true, |(key, _)| key.starts_with(&prefix)))
-            .map(|row| {
-                row.map(|(key, value)| (key[1..].to_vec(), value.into_vec())).map_err(failed)
-            }))
-    }
-
-    /// Every value of a table, in the order of the keys.
-    pub(crate) fn values<T: BorshDeserialize>(&self, table: Table) -> Result<Vec<T>, StorageError> {
-        self.scan(table, &[], &[])?.map(|row| Ok(decode(&row?.1)?)).collect()
+    /// The database after every write so far.
+    pub(crate) fn snapshot(&self) -> &Snapshot {
+        &self.latest
     }
 
     /// Writes all of a batch or none, and returns once it is on disk.
-    pub(crate) fn write(&self, batch: Batch) -> Result<(), StorageError> {
+    pub(crate) fn write(&mut self, batch: Batch) -> Result<(), StorageError> {
         if batch.is_empty() {
             return Ok(());
         }
         #[cfg(test)]
-        self.probe.lock().write(&batch)?;
-        self.writer.write(batch)
+        self.database.probe.before_write(&batch)?;
+        self.wait_for_disk()?;
+        self.database.write(&batch.sorted())?;
+        self.latest = Snapshot::of(&self.database);
+        Ok(())
     }
 
-    /// Like [`Self::write`], but only reads see it at once. Promise nothing that rests on it before
-    /// [`Self::wait_for_disk`].
-    pub(crate) fn write_in_background(&self, batch: Batch) -> Result<(), StorageError> {
+    /// Like [`Self::write`], but returns before the batch is on disk. Later snapshots include it at
+    /// once, so nothing read from them may be promised before [`Snapshot::wait_for_disk`].
+    pub(crate) fn write_in_background(&mut self, batch: Batch) -> Result<(), StorageError> {
         #[cfg(test)]
-        self.probe.lock().write(&batch)?;
-        self.writer.start(batch)
+        self.database.probe.before_write(&batch)?;
+        let write = Arc::new(BackgroundWrite::new(batch.sorted()));
+        self.wait_for_disk()?;
+        let (database, running) = (Arc::clone(&self.database), Arc::clone(&write));
+        let thread = thread::Builder::new().spawn(move || running.run(&database));
+        self.thread = Some(thread.map_err(|error| StorageError(error.to_string()))?);
+        self.latest = self.latest.followed_by(write);
+        Ok(())
     }
 
     /// Deletes the rows whose keys start with `prefix`, at a cost that does not depend on their
     /// number. It comes after every earlier write, but is not synced: a crash may bring them back.
-    pub(crate) fn clear(&self, table: Table, prefix: &[u8]) -> Result<(), StorageError> {
-        if self.scan(table, prefix, &[])?.next().transpose()?.is_none() {
+    pub(crate) fn clear(&mut self, table: Table, prefix: &[u8]) -> Result<(), StorageError> {
+        if self.latest.scan(table, prefix, &[])?.next().transpose()?.is_none() {
             return Ok(());
         }
+        self.wait_for_disk()?;
         let from = [&[table as u8], prefix].concat();
         // No key is this long, so all that start with `from` come before it.
         let to = [&from[..], &[u8::MAX; 256]].concat();
-        self.db.delete_range_cf(table.family_in(&self.db)?, from, to).map_err(failed)
+        let db = &self.database.db;
+        db.delete_range_cf(table.family_in(db)?, from, to).map_err(failed)?;
+        self.latest = Snapshot::of(&self.database);
+        Ok(())
     }
 
-    pub(crate) fn wait_for_disk(&self) -> Result<(), StorageError> {
-        self.writer.wait()
+    /// Returns once every batch is on disk. After a background write has failed, this and every
+    /// later write fail too.
+    pub(crate) fn wait_for_disk(&mut self) -> Result<(), StorageError> {
+        let joined = self.thread.take().map(JoinHandle::join);
+        self.latest.wait_for_disk()?;
+        if joined.is_some() {
+            // Frees the batch, which reads no longer need.
+            self.latest = Snapshot::of(&self.database);
+        }
+        Ok(())
     }
 
-    /// Reports a background write that has failed, without waiting for one.
-    pub(crate) fn check_writes(&self) -> Result<(), StorageError> {
-        if self.writer.is_busy() { Ok(()) } else { self.writer.wait() }
+    /// Reports a background write that has failed, without waiting for one that is running.
+    pub(crate) fn check_writes(&mut self) -> Result<(), StorageError> {
+        let is_running = self.thread.as_ref().is_some_and(|thread| !thread.is_finished());
+        if is_running { Ok(()) } else { self.wait_for_disk() }
     }
 
-    /// Puts the database of this moment in the directory `snapshot` beside it.
-    pub(crate) fn take_snapshot(&self) -> Result<(), StorageError> {
-        self.wait_for_disk()?;
-        let dir = self.db.path().with_file_name("snapshot");
-        // If an earlier one cannot be removed, RocksDB says that it is in the way.
-        std::fs::remove_dir_all(&dir).ok();
-        Checkpoint::new(&*self.db).and_then(|now| now.create_checkpoint(dir)).map_err(failed)
+    /// Finishes the last write, and returns once RocksDB is closed. That takes until every snapshot
+    /// has been dropped, so the caller must hold none.
+    pub(crate) fn close(mut self) -> Result<(), StorageError> {
+        let written = self.wait_for_disk();
+        let (open, closed) = mpsc::channel();
+        self.database.hold_until_closed(open);
+        drop(self);
+        closed.recv().ok();
+        written
     }
 }
 
-impl StateView for Store {
-    fn read(&self, key: &Key) -> Result<Option<Vec<u8>>, StorageError> {
-        self.get_raw(Table::State, key)
+impl Drop for Store {
+    fn drop(&mut self) {
+        // The thread holds the database open. Its batch was never acknowledged.
+        self.wait_for_disk().ok();
     }
-}
-
-fn failed(error: rocksdb::Error) -> StorageError {
-    StorageError(error.into_string())
-}
-
-pub(crate) fn missing(what: impl std::fmt::Display) -> StorageError {
-    StorageError(format!("{what} is missing"))
 }

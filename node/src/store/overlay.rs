@@ -1,21 +1,20 @@
-//! A second state on disk, kept as its differences from the state at the tip.
+//! A second ledger state on disk, kept as its differences from the state at the tip.
 
 use pulsar_consensus::{Changes, Key, StateView, StorageError};
 
-use super::{Batch, Store, Table};
+use super::batch::Batch;
+use super::snapshot::Snapshot;
+use super::table::Table;
 
-/// The state of a branch that is being validated. It means nothing after a restart.
-pub(crate) struct Overlay<'a> {
-    store: &'a Store,
-    number: u8,
+/// The state of a side branch that is being validated. It is discarded at a restart.
+pub(crate) struct Overlay {
+    pub store: Snapshot,
+    /// The first byte of its keys in [`Table::Overlay`].
+    pub number: u8,
 }
 
-impl<'a> Overlay<'a> {
-    pub(crate) fn new(store: &'a Store, number: usize) -> Self {
-        Self { store, number: number as u8 }
-    }
-
-    /// Whether it has a value of its own for a record, or has deleted it.
+impl Overlay {
+    /// Whether it has a value of its own for a record, or has deleted the record.
     pub(crate) fn covers(&self, key: &Key) -> Result<bool, StorageError> {
         Ok(self.store.get_raw(Table::Overlay, &(self.number, key))?.is_some())
     }
@@ -25,13 +24,9 @@ impl<'a> Overlay<'a> {
             batch.put(Table::Overlay, &(self.number, key), &value);
         }
     }
-
-    pub(crate) fn clear(&self) -> Result<(), StorageError> {
-        self.store.clear(Table::Overlay, &[self.number])
-    }
 }
 
-impl StateView for Overlay<'_> {
+impl StateView for Overlay {
     fn read(&self, key: &Key) -> Result<Option<Vec<u8>>, StorageError> {
         let own = self.store.get(Table::Overlay, &(self.number, key))?;
         own.map_or_else(|| self.store.read(key), Ok)

@@ -1,8 +1,9 @@
-//! Lets tests count the store's work, and cut its power.
+//! Lets tests count the store's work, and stop or fail its writes.
 
+use parking_lot::Mutex;
 use pulsar_consensus::StorageError;
 
-use super::{Batch, Store};
+use super::batch::Batch;
 
 /// What a store has done since it was last asked.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -13,40 +14,37 @@ pub(crate) struct Usage {
     pub largest_step: usize,
 }
 
+type Hook = Box<dyn FnMut() -> Result<(), StorageError> + Send>;
+
 #[derive(Default)]
-pub(super) struct Probe {
-    usage: Usage,
-    read_since_write: usize,
-    writes_left: Option<usize>,
+pub(crate) struct Probe {
+    /// With the bytes read since the last write.
+    usage: Mutex<(Usage, usize)>,
+    hook: Mutex<Option<Hook>>,
 }
 
 impl Probe {
-    pub(super) fn read(&mut self, bytes: usize) {
-        self.usage.reads += 1;
-        self.read_since_write += bytes;
-        self.usage.largest_step = self.usage.largest_step.max(self.read_since_write);
+    pub(super) fn after_read(&self, bytes: usize) {
+        let (usage, read) = &mut *self.usage.lock();
+        usage.reads += 1;
+        *read += bytes;
+        usage.largest_step = usage.largest_step.max(*read);
     }
 
-    pub(super) fn write(&mut self, batch: &Batch) -> Result<(), StorageError> {
-        if let Some(left) = &mut self.writes_left {
-            *left = left.checked_sub(1).ok_or_else(|| StorageError("the power is cut".into()))?;
-        }
-        self.usage.writes += 1;
-        self.usage.largest_step = self.usage.largest_step.max(batch.size());
-        self.read_since_write = 0;
+    pub(super) fn before_write(&self, batch: &Batch) -> Result<(), StorageError> {
+        self.hook.lock().as_mut().map_or(Ok(()), |hook| hook())?;
+        let (usage, read) = &mut *self.usage.lock();
+        usage.writes += 1;
+        (usage.largest_step, *read) = (usage.largest_step.max(batch.size()), 0);
         Ok(())
     }
-}
 
-impl Store {
     pub(crate) fn take_usage(&self) -> Usage {
-        let mut probe = self.probe.lock();
-        probe.read_since_write = 0;
-        std::mem::take(&mut probe.usage)
+        std::mem::take(&mut *self.usage.lock()).0
     }
 
-    /// Lets so many more batches land, and no later one.
-    pub(crate) fn cut_power_after(&self, writes: usize) {
-        self.probe.lock().writes_left = Some(writes);
+    /// Runs `hook` before each batch is written. An error from it fails the write.
+    pub(crate) fn on_write(&self, hook: impl FnMut() -> Result<(), StorageError> + Send + 'static) {
+        *self.hook.lock() = Some(Box::new(hook));
     }
 }

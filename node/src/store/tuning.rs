@@ -5,14 +5,14 @@ use rocksdb::{
     DBCompressionType, Env, Options,
 };
 
-use super::FAMILIES;
+use super::table::FAMILIES;
 
 pub(super) fn database(env: &Env) -> Options {
     let mut options = Options::default();
     options.set_env(env);
     options.create_if_missing(true);
     options.create_missing_column_families(true);
-    // The log is replayed at every start.
+    // The write-ahead log is replayed at every start, so a small one keeps start-up short.
     options.set_max_total_wal_size(96 << 20);
     options.set_keep_log_file_num(2);
     options.set_max_open_files(512);
@@ -46,7 +46,7 @@ fn family(name: &str, cache: &Cache) -> Options {
             options.set_write_buffer_size(8 << 20);
         }
         "state" => {
-            // Most coins are older than the memory tables, which a filter then spares searching.
+            // Most coins are older than the memtables, and a Bloom filter saves searching those.
             options.set_memtable_whole_key_filtering(true);
             options.set_memtable_prefix_bloom_ratio(0.02);
         }

@@ -1,10 +1,10 @@
 //! Following Bitcoin (protocol section 7).
 
 use super::*;
-use crate::chain::Standing;
+use crate::chain::ReferenceStatus;
 
-fn standings(node: &Node) -> Vec<Standing> {
-    node.chain.side_blocks().into_iter().map(|(_, standing)| standing).collect()
+fn statuses(node: &Node) -> Vec<ReferenceStatus> {
+    node.chain.side_blocks().into_iter().map(|(_, status)| status).collect()
 }
 
 /// A node with `before` blocks on the start block, then `after` on Bitcoin block `a`.
@@ -21,13 +21,13 @@ fn chain_on_a(before: u64, after: u64) -> (Node, Forge, Forge) {
 #[test]
 fn a_bitcoin_reorg_suspends_blocks_and_its_undoing_brings_them_back_after_a_restart() {
     let (mut node, earlier, forge) = chain_on_a(15, 3);
-    let progress = node.reorg_bitcoin(START, &[bitcoin_block("b", 0, &[])]);
-    assert_eq!(progress.disconnected, 3);
+    let update = node.reorg_bitcoin(START, &[bitcoin_block("b", 0, &[])]);
+    assert_eq!(update.disconnected, 3);
     node.assert_follows(&earlier);
     assert_eq!(node.chain.final_height(), 18 - MAX_REORG);
 
     let mut node = node.restart();
-    assert_eq!(standings(&node), [Standing::Suspended; 3]);
+    assert_eq!(statuses(&node), [ReferenceStatus::Suspended; 3]);
     node.reorg_bitcoin(START, &[bitcoin_block("a", 0, &[])]);
     node.assert_follows(&forge);
 }
@@ -37,7 +37,7 @@ fn a_bitcoin_tip_that_only_shrinks_suspends_blocks_too() {
     let (mut node, earlier, _) = chain_on_a(2, 3);
     node.reorg_bitcoin(START, &[]);
     node.assert_follows(&earlier);
-    assert_eq!(standings(&node.restart()), [Standing::Suspended; 3]);
+    assert_eq!(statuses(&node.restart()), [ReferenceStatus::Suspended; 3]);
 }
 
 #[test]
@@ -48,7 +48,7 @@ fn a_block_waits_until_its_reference_has_its_confirmations_and_then_stays() {
     forge.bitcoin = Some(BitcoinRef { height: START.height + 1, hash: a.hash });
     node.add(&forge.extend_by(2).unwrap());
     let a = node.mine(a);
-    assert_eq!(standings(&node), [Standing::Waiting; 2]);
+    assert_eq!(statuses(&node), [ReferenceStatus::Waiting; 2]);
     node.assert_follows(&genesis);
 
     node.mine(bitcoin_block("b", 0, &[]));

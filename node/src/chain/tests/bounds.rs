@@ -123,9 +123,9 @@ fn the_oldest_side_branches_make_room_for_new_ones() {
 
 #[test]
 fn spared_branches_go_last_but_never_break_the_bound() {
-    for (spared, expected) in [(1, [1, 2]), (130, [0, 1])] {
+    for (protected, expected) in [(1, [1, 2]), (130, [0, 1])] {
         let (mut node, rivals) = node_and_rivals();
-        node.chain.spare(rivals[..spared].iter().map(SealedBlock::id).collect());
+        node.chain.protect_from_eviction(rivals[..protected].iter().map(SealedBlock::id).collect());
         rivals.chunks(1).for_each(|block| drop(node.add(block)));
         assert_eq!(dropped(&node, &rivals), expected);
     }
@@ -139,7 +139,7 @@ fn below_the_last_hard_checkpoint_the_tallest_and_the_spared_branches_have_no_bo
     let ahead = Checkpoint { height: 1_000, block: pulsar_consensus::BlockId::ZERO };
     let network = node.chain.network().with_checkpoints(&[ahead]).unwrap();
     let mut node = node.restart_with(network);
-    node.chain.spare(rivals[2..].iter().map(SealedBlock::id).collect());
+    node.chain.protect_from_eviction(rivals[2..].iter().map(SealedBlock::id).collect());
     rivals.chunks(1).for_each(|block| drop(node.add(block)));
     assert_eq!(dropped(&node, &rivals), [1]);
     assert_eq!(dropped(&node.restart(), &rivals), [1, 2]);

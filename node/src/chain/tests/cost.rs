@@ -10,10 +10,10 @@ const SEARCHES: usize = 10;
 fn usage(node: &mut Node, work: impl FnOnce(&mut Node)) -> Usage {
     // Each selection first looks once at the blocks that the one before it connected.
     node.chain.select(node.now).unwrap();
-    node.chain.store().take_usage();
+    node.chain.store().probe().take_usage();
     work(node);
     node.validate_rivals();
-    node.chain.store().take_usage()
+    node.chain.store().probe().take_usage()
 }
 
 #[test]

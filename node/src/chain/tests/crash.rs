@@ -9,12 +9,13 @@ use super::*;
 fn assert_valid(env: &Env, histories: &[&History]) -> BlockIndexEntry {
     let mut forge = History::new(1).forge;
     let store = Store::open_in(env, Path::new("/chain"), &forge.network).unwrap();
-    let tip = (&store as &dyn StateView).tip().unwrap().link;
+    let store = store.snapshot();
+    let tip = (store as &dyn StateView).tip().unwrap().link;
     let mut prefixes = histories.iter().filter_map(|h| h.blocks.get(..tip.height as usize));
     let blocks = prefixes.find(|blocks| blocks.last().is_none_or(|last| last.id() == tip.id));
     for block in blocks.unwrap() {
         forge.connect(Block::clone(block)).unwrap();
-        assert_eq!(store.active(forge.tip.height).unwrap().link, forge.tip);
+        assert_eq!(store.active(forge.tip.height).unwrap().entry, forge.tip);
     }
     let audit = Audit::of(&forge.network, store.scan(Table::State, &[], &[]).unwrap()).unwrap();
     assert_eq!(audit, Audit::of_memory(&forge.network, &forge.state).unwrap());
@@ -35,9 +36,12 @@ fn cut_everywhere(
     loop {
         let Node { env, chain, now } = prepare();
         drop(chain);
-        let run = |writes| {
+        let run = |mut writes: usize| {
             let store = Store::open_in(&env, Path::new("/chain"), network).unwrap();
-            store.cut_power_after(writes);
+            store.snapshot().probe().on_write(move || {
+                writes = writes.checked_sub(1).ok_or(StorageError("the power is cut".into()))?;
+                Ok(())
+            });
             let mut chain = Chain::open_with_steps(store, network.clone(), SMALL_STEP, now)?;
             work(&mut chain, now)?;
             while chain.has_rivals() {
@@ -65,7 +69,7 @@ fn stops_within(history: &History, tips: &[BlockIndexEntry]) -> usize {
     inner.filter(|block| tips.iter().any(|tip| tip.id == block.id())).count()
 }
 
-fn marks(node: &Node) -> (u64, u64) {
+fn finality(node: &Node) -> (u64, u64) {
     (node.chain.final_height(), node.chain.firm_height())
 }
 
@@ -76,7 +80,7 @@ fn a_switch_to_the_pinned_history_survives_a_cut_at_every_step() {
     let check = |node: &Node| {
         node.assert_follows(&new.forge);
         node.assert_stores_the_chain_of(&fresh);
-        assert_eq!(marks(node), marks(&fresh));
+        assert_eq!(finality(node), finality(&fresh));
     };
     let tips = cut_everywhere(|| old.node(), &new.forge.network, add(&new), &[&old, &new], check);
     assert!(stops_within(&old, &tips) >= 3 && stops_within(&new, &tips) >= 3, "{tips:?}");
@@ -94,7 +98,7 @@ fn a_hard_checkpoint_overrules_firm_blocks_across_a_cut_at_every_step() {
     };
     let check = |node: &Node| {
         node.assert_follows(&new.forge);
-        assert_eq!(marks(node), (14 - MAX_REORG, 0));
+        assert_eq!(finality(node), (14 - MAX_REORG, 0));
     };
     let tips = cut_everywhere(prepare, &new.checkpointed(7), add(&new), &[&old, &new], check);
     assert!(stops_within(&old, &tips) >= 3, "{tips:?}");
@@ -113,7 +117,7 @@ fn a_rival_that_turns_out_invalid_moves_neither_the_tip_nor_the_marks_at_any_ste
     assert!(before.chain.firm_height() > 0);
     let check = |node: &Node| {
         node.assert_stores_the_chain_of(&before);
-        assert_eq!((marks(node), node.chain.pin_conflict()), (marks(&before), false));
+        assert_eq!((finality(node), node.chain.pin_conflict()), (finality(&before), false));
         assert!(!node.chain.holds(forged.blocks[9].id()).unwrap());
     };
     let tips = cut_everywhere(prepare, &old.forge.network, add(&forged), &[&old], check);
@@ -136,7 +140,7 @@ fn a_rewind_survives_a_cut_at_every_step() {
     let rewind = |chain: &mut Chain, now| chain.rewind(now).map(drop);
     let check = |node: &Node| {
         node.assert_follows(&earlier.forge);
-        assert_eq!((marks(node), node.chain.lost_reference()), ((0, 0), None));
+        assert_eq!((finality(node), node.chain.lost_reference()), ((0, 0), None));
     };
     let tips = cut_everywhere(prepare, &history.forge.network, rewind, &[&history], check);
     assert!(stops_within(&history, &tips) >= 4, "{tips:?}");

@@ -1,12 +1,15 @@
 //! Branches that are too far from the tip for one step.
 
-use pulsar_consensus::Violation;
+use std::cmp::Reverse;
+
+use pulsar_consensus::{BlockId, Violation};
 use rand::prelude::*;
 use rand_pcg::Pcg64;
 
 use super::history::History;
 use super::*;
-use crate::core::Core;
+use crate::chain::ResolvedCheckpoint;
+use crate::state::NodeState;
 
 #[test]
 fn the_active_chain_grows_and_reorganises_while_a_rival_is_validated() {
@@ -99,13 +102,13 @@ fn small_steps_end_where_one_large_step_does() {
             }
             history.grow(rng.gen_range(1..12));
             let named = checkpoint(history.blocks.choose(rng).unwrap());
-            let stamp = bitcoin_block(&round.to_string(), history.forge.tip.slot, &[named]);
-            let (is_stamped, restarts) = (rng.gen_bool(0.3), rng.gen_bool(0.2));
+            let anchor = bitcoin_block(&round.to_string(), history.forge.tip.slot, &[named]);
+            let (is_anchored, restarts) = (rng.gen_bool(0.3), rng.gen_bool(0.2));
 
             let final_block = large.chain.active_at(large.chain.final_height()).unwrap().unwrap();
             for node in [&mut small, &mut large] {
-                if is_stamped {
-                    node.mine(stamp.clone());
+                if is_anchored {
+                    node.mine(anchor.clone());
                     node.validate_rivals();
                 }
                 node.offer(&history.blocks);
@@ -115,6 +118,7 @@ fn small_steps_end_where_one_large_step_does() {
             }
             small.validate_rivals();
             assert_eq!(small.chain.tip(), large.chain.tip(), "seed {seed}, round {round}");
+            assert_index_matches_a_scan(&small.chain);
             deep_switches += u32::from(large.chain.find_active(final_block.id).unwrap().is_none());
             histories.push(history);
         }
@@ -123,18 +127,42 @@ fn small_steps_end_where_one_large_step_does() {
     assert!(deep_switches > 0);
 }
 
-fn core(history: &History, mempool_bytes: usize) -> (Core, u64) {
-    let (network, now) = (history.forge.network.clone(), history.forge.tip.slot + 10_000_000);
-    let store = Store::open_in(&Env::mem_env().unwrap(), Path::new("/chain"), &network).unwrap();
-    let mut core = Core::open(store, network, mempool_bytes, now).unwrap();
-    core.chain.step_bytes = SMALL_STEP;
-    core.add_blocks(history.blocks.clone(), now).unwrap();
-    (core, now)
+/// The index of checkpoints finds what a scan of them all finds.
+#[track_caller]
+fn assert_index_matches_a_scan(chain: &Chain) {
+    let named = |resolved: ResolvedCheckpoint| resolved.posted.confirmed.checkpoint;
+    let vouches = |resolved: &ResolvedCheckpoint| {
+        resolved.entry.is_some_and(|entry| resolved.posted.confirmed.vouches_for(&entry))
+    };
+    let mut active: Vec<_> = chain.checkpoints().filter(|c| c.active && vouches(c)).collect();
+    active.sort_by_key(|resolved| Reverse(named(*resolved).height));
+    let place = |resolved: ResolvedCheckpoint| (resolved.posted.block, named(resolved));
+    assert_eq!(
+        Vec::from_iter(chain.active_checkpoints().map(place)),
+        Vec::from_iter(active.into_iter().map(place))
+    );
+    let off_chain = chain.checkpoints().filter(|c| chain.find_active(named(*c).block) == Ok(None));
+    assert_eq!(chain.checkpoints.off_active_chain().count(), off_chain.count());
 }
 
-fn validate_rivals(core: &mut Core, now: u64) {
-    while core.chain.has_rivals() {
-        core.validate_rivals(now).unwrap();
+#[test]
+fn the_index_of_checkpoints_follows_a_bitcoin_reorg() {
+    let history = History::dense(3);
+    let mut node = history.node();
+    let [first, second, third] = [0, 1, 2].map(|index| checkpoint(&history.blocks[index]));
+    let (time, unknown) = (history.forge.tip.slot, Checkpoint { block: BlockId::ZERO, ..first });
+    let base = node.mine(bitcoin_block("a", time, &[first]));
+    node.mine(bitcoin_block("b", time, &[third, unknown, first]));
+    assert_index_matches_a_scan(&node.chain);
+    assert_eq!(node.chain.active_checkpoints().count(), 3);
+    node.reorg_bitcoin(base, &[bitcoin_block("c", time, &[second, second])]);
+    assert_index_matches_a_scan(&node.chain);
+    assert_eq!(node.chain.active_checkpoints().next().unwrap().entry.unwrap().height, 2);
+}
+
+fn validate_rivals(node: &mut NodeState, now: u64) {
+    while node.chain.has_rivals() {
+        node.validate_rivals(now).unwrap();
     }
 }
 
@@ -145,39 +173,42 @@ fn the_mempool_takes_back_the_oldest_payments_that_the_new_chain_lacks_up_to_a_b
     let again = old.blocks[..50].iter().map(|block| block.body.transactions.clone());
     let blocks: Vec<_> = again.map(|payments| new.extend(payments).unwrap().block).collect();
     for (mempool_bytes, is_room) in [(1_000_000, true), (20_000, false)] {
-        let (mut core, now) = core(&old, mempool_bytes);
-        core.add_blocks(blocks.clone(), now).unwrap();
-        validate_rivals(&mut core, now);
-        assert_eq!(core.chain.tip(), new.tip);
+        let (mut node, now) = old.node_state(mempool_bytes);
+        node.add_blocks(blocks.clone(), now).unwrap();
+        validate_rivals(&mut node, now);
+        assert_eq!(node.chain.tip(), new.tip);
         let holds =
-            |index: usize| old.blocks[index].txids().any(|id| core.mempool.get(id).is_some());
+            |index: usize| old.blocks[index].txids().any(|id| node.mempool.get(id).is_some());
         assert_eq!([49, 50, 99].map(holds), [false, true, is_room]);
-        assert_eq!(core.chain.store().scan(Table::Returning, &[], &[]).unwrap().count(), 0);
+        assert_eq!(
+            node.chain.store().scan(Table::DisconnectedBlocks, &[], &[]).unwrap().count(),
+            0
+        );
     }
 }
 
 #[test]
 fn the_mempool_drops_what_an_early_step_confirmed() {
     let mut history = History::new(1);
-    let (mut core, now) = core(&history, 1_000_000);
+    let (mut node, now) = history.node_state(1_000_000);
     let a = bitcoin_block("a", 0, &[]);
     history.forge.bitcoin = Some(BitcoinRef { height: START.height + 1, hash: a.hash });
-    core.add_blocks(history.grow(20).to_vec(), now).unwrap();
-    core.submit(history.blocks[0].body.transactions.clone()).unwrap();
-    assert_eq!(core.mempool.len(), 2);
+    node.add_blocks(history.grow(20).to_vec(), now).unwrap();
+    node.submit(history.blocks[0].body.transactions.clone()).unwrap();
+    assert_eq!(node.mempool.len(), 2);
 
-    core.update_bitcoin(START, &[a], now).unwrap();
-    assert_eq!((core.chain.tip(), core.mempool.len()), (history.forge.tip, 0));
+    node.update_bitcoin(START, &[a], now).unwrap();
+    assert_eq!((node.chain.tip(), node.mempool.len()), (history.forge.tip, 0));
 }
 
 #[test]
 fn a_switch_hands_back_only_the_blocks_of_its_last_step() {
     let mut node = History::sparse(30).node();
     node.add(&History::dense(40).blocks);
-    let mut last = Progress::default();
+    let mut last = ChainUpdate::default();
     while node.chain.has_rivals() {
         last = node.chain.validate_rivals(node.now).unwrap();
     }
-    assert_eq!((last.disconnected, last.abridged), (30, true));
+    assert_eq!((last.disconnected, last.has_earlier_steps), (30, true));
     assert!((1..=3).contains(&last.connected.len()));
 }

@@ -4,10 +4,11 @@ use pulsar_consensus::{Key, OutPoint, TxId, encode};
 
 use super::*;
 use crate::fixtures::{self, Coin, coin, pay};
+use crate::state::NodeState;
 
 /// Block h spends the change of the block before it, and genesis coin h.
 #[derive(Clone)]
-pub(super) struct History {
+pub(crate) struct History {
     pub forge: Forge,
     pub blocks: Vec<SealedBlock>,
     pub change: Coin,
@@ -18,27 +19,27 @@ pub(super) struct History {
 }
 
 impl History {
-    pub(super) fn new(gap: u64) -> Self {
+    pub(crate) fn new(gap: u64) -> Self {
         let forge = fixtures::forge(fixtures::parameters(MAX_REORG), 3);
         Self { change: coin(&forge.network, 0), forge, blocks: Vec::new(), gap, fee: 1_000 }
     }
 
     /// The history that reaches each height first, and so is pinned unless a checkpoint objects.
-    pub(super) fn dense(length: u64) -> Self {
+    pub(crate) fn dense(length: u64) -> Self {
         Self::new(1).grown(length)
     }
 
-    pub(super) fn sparse(length: u64) -> Self {
+    pub(crate) fn sparse(length: u64) -> Self {
         Self::new(15).grown(length)
     }
 
-    pub(super) fn grown(mut self, count: u64) -> Self {
+    pub(crate) fn grown(mut self, count: u64) -> Self {
         self.grow(count);
         self
     }
 
     /// Returns the new blocks.
-    pub(super) fn grow(&mut self, count: u64) -> &[SealedBlock] {
+    pub(crate) fn grow(&mut self, count: u64) -> &[SealedBlock] {
         for _ in 0..count {
             let Self { forge, change, gap, fee, .. } = self;
             let (network, fee) = (&forge.network, *fee + *gap);
@@ -61,6 +62,18 @@ impl History {
     /// The network with a hard checkpoint on its block at `height`.
     pub(super) fn checkpointed(&self, height: usize) -> Network {
         self.forge.network.with_checkpoints(&[checkpoint(&self.blocks[height - 1])]).unwrap()
+    }
+
+    /// A chain with small steps and a mempool, which has synced this history long after it was
+    /// made. Returns the time too.
+    pub(crate) fn node_state(&self, mempool_bytes: usize) -> (NodeState, u64) {
+        let (network, now) = (self.forge.network.clone(), self.forge.tip.slot + 10_000_000);
+        let store =
+            Store::open_in(&Env::mem_env().unwrap(), Path::new("/chain"), &network).unwrap();
+        let mut node = NodeState::open(store, network, mempool_bytes, now).unwrap();
+        node.chain.step_bytes = SMALL_STEP;
+        node.add_blocks(self.blocks.clone(), now).unwrap();
+        (node, now)
     }
 
     /// A node with small steps that has synced this history and no other.

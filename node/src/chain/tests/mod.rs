@@ -5,7 +5,7 @@ mod bounds;
 mod cost;
 mod crash;
 mod deep;
-mod history;
+pub(crate) mod history;
 mod pin;
 mod reorg;
 mod rivals;
@@ -21,8 +21,8 @@ use pulsar_consensus::{
 use rocksdb::Env;
 
 use super::replay::STEP_BYTES;
-use super::{BitcoinBlock, Chain, Feed, Progress, Refusal};
-use crate::store::{Row, Store, Table};
+use super::{BitcoinBlock, Chain, ChainUpdate, Feed, Refusal};
+use crate::store::{Store, Table};
 
 const MAX_REORG: u64 = 10;
 const START: BitcoinRef = BitcoinRef { height: 100, hash: BitcoinHash([1; 32]) };
@@ -76,7 +76,7 @@ fn bitcoin_block(name: &str, time: u64, checkpoints: &[Checkpoint]) -> BitcoinBl
     }
 }
 
-fn rows(node: &Node, table: Table) -> Vec<Row> {
+fn rows(node: &Node, table: Table) -> Vec<(Vec<u8>, Vec<u8>)> {
     node.chain.store().scan(table, &[], &[]).unwrap().map(Result::unwrap).collect()
 }
 
@@ -115,14 +115,14 @@ impl Node {
         Self::open(self.env, network, step_bytes, self.now)
     }
 
-    fn offer(&mut self, blocks: &[SealedBlock]) -> (Vec<Result<(), Refusal>>, Progress) {
+    fn offer(&mut self, blocks: &[SealedBlock]) -> (Vec<Result<(), Refusal>>, ChainUpdate) {
         self.chain.add_blocks(blocks.to_vec(), self.now).unwrap()
     }
 
-    fn add(&mut self, blocks: &[SealedBlock]) -> Progress {
-        let (results, progress) = self.offer(blocks);
+    fn add(&mut self, blocks: &[SealedBlock]) -> ChainUpdate {
+        let (results, update) = self.offer(blocks);
         assert_eq!(results, vec![Ok(()); blocks.len()]);
-        progress
+        update
     }
 
     /// Does the background work to its end.
@@ -146,7 +146,7 @@ impl Node {
         self.chain.bitcoin().tip().unwrap()
     }
 
-    fn reorg_bitcoin(&mut self, base: BitcoinRef, blocks: &[BitcoinBlock]) -> Progress {
+    fn reorg_bitcoin(&mut self, base: BitcoinRef, blocks: &[BitcoinBlock]) -> ChainUpdate {
         self.chain.update_bitcoin(base, blocks, self.now).unwrap()
     }
 

@@ -20,7 +20,7 @@ fn histories() -> Histories {
     Histories { honest, honest_blocks, forged, forged_blocks }
 }
 
-fn stamp(node: &mut Node, name: &str, block: &SealedBlock) {
+fn anchor(node: &mut Node, name: &str, block: &SealedBlock) {
     node.mine(bitcoin_block(name, block.header.slot, &[checkpoint(block)]));
 }
 
@@ -32,8 +32,8 @@ fn counts(node: &Node) -> Vec<bool> {
 fn a_new_node_that_meets_the_forger_first_ends_on_the_chain_that_was_anchored_first() {
     let h = histories();
     let mut node = Node::new(&h.honest);
-    stamp(&mut node, "a", &h.honest_blocks[19]);
-    stamp(&mut node, "b", &h.forged_blocks[59]);
+    anchor(&mut node, "a", &h.honest_blocks[19]);
+    anchor(&mut node, "b", &h.forged_blocks[59]);
     node.add(&h.forged_blocks);
     node.assert_follows(&h.forged);
     assert_eq!(
@@ -66,7 +66,7 @@ fn the_pin_is_recomputed_when_bitcoin_reorganises() {
     let mut node = Node::new(&h.honest);
     node.add(&h.forged_blocks);
     node.add(&h.honest_blocks);
-    stamp(&mut node, "a", &h.honest_blocks[19]);
+    anchor(&mut node, "a", &h.honest_blocks[19]);
     node.assert_follows(&h.honest);
     node.reorg_bitcoin(START, &[bitcoin_block("b", 0, &[])]);
     node.assert_follows(&h.forged);
@@ -83,7 +83,7 @@ fn a_node_keeps_its_firm_blocks_and_raises_an_alarm() {
     node.assert_follows(&h.honest);
     assert!(node.chain.pin_conflict());
 
-    stamp(&mut node, "a", &h.honest_blocks[19]);
+    anchor(&mut node, "a", &h.honest_blocks[19]);
     assert!(!node.chain.pin_conflict());
 }
 
@@ -124,8 +124,8 @@ fn junk_withheld_and_future_dated_checkpoints_change_nothing() {
         forged.header.slot,
         &[Checkpoint { height: 41, block: forged.id() }],
     ));
-    stamp(&mut node, "withheld", &h.forged_blocks[59]);
-    stamp(&mut node, "real", &h.honest_blocks[19]);
+    anchor(&mut node, "withheld", &h.forged_blocks[59]);
+    anchor(&mut node, "real", &h.honest_blocks[19]);
 
     node.add(&h.forged_blocks[..59]);
     node.add(&h.honest_blocks);
@@ -139,7 +139,7 @@ fn a_checkpoint_inside_the_window_decides_nothing() {
     let (mut slow, mut dense) = (forge(), forge());
     let blocks = sparse(&mut slow, MAX_REORG, 15);
     let mut node = Node::new(&slow);
-    stamp(&mut node, "a", blocks.last().unwrap());
+    anchor(&mut node, "a", blocks.last().unwrap());
     node.add(&blocks);
     node.add(&dense.extend_by(5).unwrap());
     node.assert_follows(&dense);
@@ -160,7 +160,7 @@ fn a_named_side_block_is_replayed_only_if_it_forks_above_the_final_block() {
     let mut node = Node::new(&forge);
     node.add(&blocks);
     node.add(&orphans);
-    stamp(&mut node, "deep", &orphans[0]);
-    stamp(&mut node, "recent", &orphans[1]);
+    anchor(&mut node, "deep", &orphans[0]);
+    anchor(&mut node, "recent", &orphans[1]);
     assert_eq!(counts(&node), [false, true]);
 }

@@ -26,8 +26,8 @@ fn the_denser_chain_wins_even_against_a_longer_one() {
     node.add(&sparse(&mut slow, 8, 30));
     node.assert_follows(&slow);
 
-    let progress = node.add(&dense.extend_by(4).unwrap());
-    assert_eq!((progress.disconnected, progress.connected.len()), (8, 4));
+    let update = node.add(&dense.extend_by(4).unwrap());
+    assert_eq!((update.disconnected, update.connected.len()), (8, 4));
     node.assert_follows(&dense);
     node.restart().assert_follows(&dense);
 }
@@ -144,9 +144,9 @@ fn an_invalid_block_takes_its_descendants_with_it_and_spares_its_ancestors() {
 
     let mut node = Node::new(&good);
     let refused = Err(Refusal::Invalid(Violation::BadSignature));
-    let (results, progress) = node.offer(&blocks);
+    let (results, update) = node.offer(&blocks);
     assert_eq!(results, [Ok(()), Ok(()), refused.clone(), refused.clone()]);
-    assert_eq!(progress.invalid, [(blocks[2].id(), Violation::BadSignature)]);
+    assert_eq!(update.invalid, [(blocks[2].id(), Violation::BadSignature)]);
     node.assert_follows(&good);
     assert_eq!(node.offer(&blocks[3..]).0, [refused]);
     assert!(node.restart().chain.side_blocks().is_empty());

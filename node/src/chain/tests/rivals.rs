@@ -118,14 +118,14 @@ fn a_strangers_branch_under_validation_is_evicted_before_that_of_a_chosen_peer()
     let (mut stale, chosen) = (History::new(1).forge, History::new(40).grown(5));
     let mut node = History::sparse(20).node();
     node.add(&chosen.blocks);
-    let mut spared = std::collections::HashSet::from([chosen.forge.tip.id]);
+    let mut protected = std::collections::HashSet::from([chosen.forge.tip.id]);
     for gap in 1..128 {
         stale.earliest_slot = stale.tip.slot + 1_000 * gap;
         let block = stale.clone().extend_by(1).unwrap();
         node.add(&block);
-        spared.insert(block[0].id());
+        protected.insert(block[0].id());
     }
-    node.chain.spare(spared);
+    node.chain.protect_from_eviction(protected);
     let (results, _) = node.offer(&History::new(1).counterfeit().grown(11).blocks);
     assert_eq!(results, vec![Err(Refusal::NotKept); 11]);
     assert!(node.chain.holds(chosen.forge.tip.id).unwrap());

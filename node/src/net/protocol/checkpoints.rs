@@ -10,7 +10,7 @@ use pulsar_consensus::{BitcoinRef, BlockId, StorageError};
 
 use super::action::{Fault, Now};
 use super::channel::{Channel, Request};
-use crate::chain::Chain;
+use crate::chain::ChainView;
 use crate::net::wire::{MAX_ITEMS, Message};
 
 /// The blocks that checkpoints name and that we lacked when our Bitcoin tip last moved.
@@ -21,7 +21,7 @@ pub(super) struct UnresolvedCheckpoints {
 }
 
 impl UnresolvedCheckpoints {
-    fn page_after(&mut self, chain: &Chain, last: Option<BlockId>) -> Vec<BlockId> {
+    fn page_after(&mut self, chain: &ChainView, last: Option<BlockId>) -> Vec<BlockId> {
         if std::mem::replace(&mut self.bitcoin, chain.bitcoin().tip()) != self.bitcoin {
             self.ids = chain.unresolved_checkpoints().map(|named| named.block).collect();
         }
@@ -43,7 +43,7 @@ pub(super) struct CheckpointSearch {
 
 impl CheckpointSearch {
     /// The next checkpointed block to fetch from the peer.
-    pub(super) fn target(&mut self, chain: &Chain) -> Result<Option<BlockId>, StorageError> {
+    pub(super) fn target(&mut self, chain: &ChainView) -> Result<Option<BlockId>, StorageError> {
         while let Some(&id) = self.found.last()
             && chain.holds(id)?
         {
@@ -62,7 +62,7 @@ impl CheckpointSearch {
     pub(super) fn request_page(
         &mut self,
         channel: &mut Channel,
-        chain: &Chain,
+        chain: &ChainView,
         unresolved: &mut UnresolvedCheckpoints,
         now: Now,
     ) {

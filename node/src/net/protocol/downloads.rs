@@ -1,24 +1,27 @@
 //! Block download: fetches blocks from every peer whose headers include them, and gives them to the
 //! chain in order.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 
-use pulsar_consensus::{BlockId, BlockIndexEntry, SealedBlock, StorageError};
+use pulsar_consensus::{BlockId, BlockIndexEntry, SealedBlock};
 
 use super::action::{Fault, Now, PeerError, PeerKey};
 use super::channel::{Channel, Request};
 use super::header_sync::HeaderSync;
-use crate::chain::{Chain, Refusal};
-use crate::core::Core;
+use super::job::Imported;
+use crate::chain::ChainView;
 use crate::net::wire::{MAX_ITEMS, MAX_REPLY, Message};
 
 /// Requests for blocks that one peer may have open.
 const MAX_OPEN_REQUESTS: usize = 3;
 /// Past this many bytes of held blocks, only a block that can be imported at once is fetched.
 const MAX_HELD: usize = 64_000_000;
-/// The most bytes of blocks that the chain is given in one import, during which the peer layer
-/// handles no messages.
-const MAX_IMPORT: usize = 12_000_000;
+/// The same while an import is running. Blocks then arrive faster than the chain takes them, so
+/// fetching further ahead would only use memory.
+const MAX_HELD_WHILE_IMPORTING: usize = 16_000_000;
+/// An import ends with the block that reaches this many bytes: just under four full blocks. Any
+/// other change, even a pool's block, may have to wait for one import.
+const MAX_IMPORT: usize = 3_900_000;
 /// A peer has this long to reply, plus a millisecond for each `STALL_BYTES_PER_MILLI` expected
 /// bytes. After that, another peer is asked as well.
 const STALL_TIMEOUT_MILLIS: u64 = 1_000;
@@ -30,17 +33,19 @@ fn cost(block: &SealedBlock) -> usize {
     block.size().max(2_000)
 }
 
-/// The result of one import.
-#[derive(Default)]
+/// The blocks of one peer's chain that the writer is importing.
 pub(super) struct Import {
-    /// How many blocks the chain accepted, on any branch.
-    pub blocks: usize,
-    /// The accepted blocks that the chain has stored but not yet validated.
-    pub unproven: Vec<BlockId>,
-    /// The cost in bytes of the blocks that joined the best chain.
-    pub bytes: usize,
-    /// The sender of each block that joined the best chain, and what it was charged for it.
-    pub refunds: Vec<(PeerKey, usize)>,
+    pub peer: PeerKey,
+    /// One for each block, in the chain's order.
+    pub charges: Vec<Charge>,
+    bytes: usize,
+}
+
+/// What the sender of a block was charged for it.
+pub(super) struct Charge {
+    pub block: BlockId,
+    pub sender: PeerKey,
+    pub cost: usize,
 }
 
 /// The blocks that are in flight or waiting to be imported, from all peers.
@@ -53,6 +58,8 @@ pub(super) struct Downloads {
     held_bytes: usize,
     /// The mean size of the blocks that were last connected.
     block_size: Option<usize>,
+    /// There is one import at a time.
+    import: Option<Import>,
 }
 
 impl Downloads {
@@ -102,7 +109,8 @@ impl Downloads {
             return;
         }
         for index in open..MAX_OPEN_REQUESTS {
-            let window = if self.held_bytes < MAX_HELD { usize::MAX } else { 1 };
+            let limit = if self.import.is_some() { MAX_HELD_WHILE_IMPORTING } else { MAX_HELD };
+            let window = if self.held_bytes < limit { usize::MAX } else { 1 };
             let pending = sync.pending.iter().take(window);
             let needed = pending.filter(|entry| self.is_needed(entry, channel.key, now));
             let ids: Vec<BlockId> = needed.take(batch).map(|entry| entry.id).collect();
@@ -115,12 +123,12 @@ impl Downloads {
         }
     }
 
-    /// Handles a reply with blocks, which are held until [`Self::import`].
+    /// Handles a reply with blocks, which are held until they are imported.
     pub(super) fn on_blocks(
         &mut self,
         channel: &mut Channel,
         sync: &mut HeaderSync,
-        chain: &Chain,
+        chain: &ChainView,
         blocks: Vec<SealedBlock>,
         now: Now,
     ) -> Result<(), PeerError> {
@@ -147,51 +155,40 @@ impl Downloads {
         Ok(())
     }
 
-    /// Gives the chain the held blocks at the start of a peer's pending headers. No peer is
-    /// penalised here: an invalid block stays first among the pending headers, where
-    /// [`HeaderSync::request_headers`] finds it.
-    pub(super) fn import(
-        &mut self,
-        sync: &mut HeaderSync,
-        core: &mut Core,
-        now: Now,
-    ) -> Result<Import, StorageError> {
-        sync.prune(&core.chain)?;
-        let (mut blocks, mut charges, mut bytes) = (Vec::new(), Vec::new(), 0);
-        for entry in &sync.pending {
-            let held = if bytes < MAX_IMPORT { self.held.remove(&entry.id) } else { None };
-            let Some((sender, block)) = held else { break };
-            bytes += block.size();
-            charges.push((entry.id, (sender, cost(&block))));
-            blocks.push(block);
-        }
-        if blocks.is_empty() {
-            return Ok(Import::default());
-        }
+    /// The peer whose blocks the writer is importing.
+    pub(super) fn importing(&self) -> Option<PeerKey> {
+        self.import.as_ref().map(|import| import.peer)
+    }
 
-        let (results, progress) = core.add_blocks(blocks, now.slot)?;
-        sync.prune(&core.chain)?;
-        let taken = results.iter().take_while(|result| result.is_ok()).count();
-        // Give up only if the first block was refused. A later one gets another try at the start of
-        // the next import, where the chain may accept it together with its child.
-        if let Some(Err(refusal)) = results.first()
-            && !matches!(refusal, Refusal::Invalid(_))
-        {
-            tracing::debug!(%refusal, "a peer's block will be fetched again later");
-            sync.abandon(&core.chain, now);
+    /// Returns the held blocks at the start of a peer's pending headers, if there are any, for the
+    /// writer to import. They stay held until then, so that they are not fetched again.
+    pub(super) fn start_import(
+        &mut self,
+        peer: PeerKey,
+        sync: &HeaderSync,
+    ) -> Option<Vec<SealedBlock>> {
+        let (mut blocks, mut import) = (Vec::new(), Import { peer, charges: Vec::new(), bytes: 0 });
+        for (sender, block) in sync.pending.iter().map_while(|entry| self.held.get(&entry.id)) {
+            import.bytes += block.size();
+            import.charges.push(Charge { block: block.id(), sender: *sender, cost: cost(block) });
+            blocks.push(block.clone());
+            if import.bytes >= MAX_IMPORT {
+                break;
+            }
         }
-        let connected: BTreeSet<_> = progress.connected.iter().map(SealedBlock::id).collect();
-        if !connected.is_empty() {
-            self.block_size = Some(bytes / results.len());
+        self.import = (!blocks.is_empty()).then_some(import);
+        self.import.as_ref().map(|_| blocks)
+    }
+
+    /// Stops holding the blocks of the import, and returns it.
+    pub(super) fn finish_import(&mut self, imported: &Imported) -> Option<Import> {
+        let import = self.import.take()?;
+        for charge in &import.charges {
+            self.held.remove(&charge.block);
         }
-        let kept = charges.iter().take(taken).map(|(id, _)| *id);
-        let unproven = kept.filter(|id| core.chain.is_unproven(*id)).collect();
-        charges.retain(|(id, _)| connected.contains(id));
-        Ok(Import {
-            blocks: taken,
-            unproven,
-            bytes: charges.iter().map(|(_, (_, cost))| cost).sum(),
-            refunds: charges.into_iter().map(|(_, charge)| charge).collect(),
-        })
+        if !imported.connected.is_empty() {
+            self.block_size = Some(import.bytes / import.charges.len());
+        }
+        Some(import)
     }
 }

@@ -15,7 +15,7 @@ use pulsar_consensus::{
 use super::action::{Fault, Now, PeerError};
 use super::channel::{Channel, Request};
 use super::checkpoints::CheckpointSearch;
-use crate::chain::Chain;
+use crate::chain::ChainView;
 use crate::net::wire::{MAX_ITEMS, Message};
 
 const FIRST_PAUSE_MILLIS: u64 = 500;
@@ -69,14 +69,14 @@ impl HeaderSync {
     }
 
     /// Starts a pause. Each is twice as long as the last, until the peer's tip is reached.
-    fn pause(&mut self, chain: &Chain, slot: Option<u64>, now: Now) {
+    fn pause(&mut self, chain: &ChainView, slot: Option<u64>, now: Now) {
         let until_millis = now.millis + self.pause_millis;
         self.pause = Some(Pause { until_millis, slot, bitcoin: chain.bitcoin().tip() });
         self.pause_millis = (2 * self.pause_millis).min(LONGEST_PAUSE_MILLIS);
     }
 
     /// Removes the pending headers whose blocks the chain has by now.
-    pub(super) fn prune(&mut self, chain: &Chain) -> Result<(), StorageError> {
+    pub(super) fn prune(&mut self, chain: &ChainView) -> Result<(), StorageError> {
         while let Some(entry) = self.pending.front()
             && chain.holds(entry.id)?
         {
@@ -88,7 +88,7 @@ impl HeaderSync {
 
     /// A block locator: the last pending header, the last common block, and then the active chain
     /// in ever longer steps.
-    fn locator(&self, chain: &Chain) -> Result<Vec<BlockId>, StorageError> {
+    fn locator(&self, chain: &ChainView) -> Result<Vec<BlockId>, StorageError> {
         let mut ids: Vec<_> = self.pending.back().map(|entry| entry.id).into_iter().collect();
         ids.extend(chain.holds(self.common.block)?.then_some(self.common.block));
         let tip = chain.tip().height;
@@ -102,7 +102,7 @@ impl HeaderSync {
     /// Finds the parent of new headers, among the pending headers or in the chain.
     fn find(
         &self,
-        chain: &Chain,
+        chain: &ChainView,
         id: BlockId,
         height: u64,
     ) -> Result<Option<BlockIndexEntry>, StorageError> {
@@ -114,7 +114,7 @@ impl HeaderSync {
     /// Handles the announcement of a tip.
     pub(super) fn on_tip(
         &mut self,
-        chain: &Chain,
+        chain: &ChainView,
         header: Option<&Header>,
         now: Now,
     ) -> Result<(), PeerError> {
@@ -137,7 +137,7 @@ impl HeaderSync {
     pub(super) fn on_headers(
         &mut self,
         channel: &mut Channel,
-        chain: &Chain,
+        chain: &ChainView,
         headers: &[Header],
         now: Now,
     ) -> Result<(), PeerError> {
@@ -159,7 +159,7 @@ impl HeaderSync {
     pub(super) fn request_headers(
         &mut self,
         channel: &mut Channel,
-        chain: &Chain,
+        chain: &ChainView,
         now: Now,
     ) -> Result<(), PeerError> {
         self.prune(chain)?;
@@ -167,7 +167,7 @@ impl HeaderSync {
         // fault.
         let next = self.pending.front().map(|entry| entry.id);
         let offered = [next, Some(self.claimed.block)].into_iter().flatten();
-        if let Some(violation) = offered.filter_map(|id| chain.condemnation(id)).next() {
+        if let Some(violation) = offered.filter_map(|id| chain.known_violation(id)).next() {
             return Err(Fault::InvalidChain(violation.clone()).into());
         }
         if !self.reached && chain.holds(self.claimed.block)? {
@@ -207,14 +207,14 @@ impl HeaderSync {
     }
 
     /// Drops the pending headers and pauses, because their blocks cannot be had or kept for now.
-    pub(super) fn abandon(&mut self, chain: &Chain, now: Now) {
+    pub(super) fn abandon(&mut self, chain: &ChainView, now: Now) {
         self.pending.clear();
         self.pause(chain, None, now);
         self.search.give_up_target();
     }
 
     /// Makes these headers the end of the pending ones, if their parent is pending or in the chain.
-    fn extend(&mut self, chain: &Chain, headers: &[Header], now: Now) -> Result<(), PeerError> {
+    fn extend(&mut self, chain: &ChainView, headers: &[Header], now: Now) -> Result<(), PeerError> {
         let network = chain.network();
         let Some(first) = headers.first() else { return Ok(()) };
         let Some(base) = self.find(chain, first.parent, first.height.saturating_sub(1))? else {

@@ -1,5 +1,7 @@
 //! The peer protocol, as a state machine: messages and time go in, actions come out. It has no
 //! socket, clock or randomness, so the same inputs always give the same run.
+//! It only reads a view of the node. What must change the chain or the mempool comes out as a
+//! [`Job`], whose [`Outcome`] goes back in when the writer has run it.
 //!
 //! Each peer's chain is followed by its own [`header_sync::HeaderSync`], so a peer that lies or
 //! stalls does not hold up the others. Header sync, block download and relay each keep their own
@@ -11,12 +13,14 @@ mod channel;
 mod checkpoints;
 mod downloads;
 mod header_sync;
+mod job;
 mod peer;
 mod progress;
 mod relay;
 mod serve;
+mod writes;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use pulsar_consensus::{BlockIndexEntry, StorageError};
 use pulsar_proto::v1::SyncProgress;
@@ -26,12 +30,19 @@ pub(super) use self::action::{Action, Fault, Now, PeerKey};
 use self::block_sources::BlockSources;
 use self::checkpoints::UnresolvedCheckpoints;
 use self::downloads::Downloads;
+pub(super) use self::job::{Job, Outcome};
 use self::peer::Peer;
 use self::progress::{Progress, has_old_tip};
-use self::relay::RequestedTransactions;
+use self::relay::{Relay, RequestedTransactions};
 use super::wire::{Malformed, Message, Received};
-use crate::chain::Chain;
-use crate::core::Core;
+use crate::chain::ChainView;
+use crate::state::NodeView;
+
+/// While this many replies wait for the writer, no peer is asked for more transactions.
+const MAX_SUBMISSIONS: usize = 8;
+/// The most that one import, or one gap between two steps, takes from the peers' delivery credit.
+/// When it takes longer, this node is the slow one, and is no less behind for that.
+const LONGEST_STEP_MILLIS: u64 = 1_000;
 
 #[derive(Default)]
 pub(super) struct Protocol {
@@ -42,18 +53,26 @@ pub(super) struct Protocol {
     unresolved: UnresolvedCheckpoints,
     progress: Progress,
     actions: Vec<Action>,
+    /// The jobs that [`Self::next_job`] has yet to hand out.
+    jobs: VecDeque<Job>,
+    /// The peers whose items the mempool has yet to judge. Each has one such job at most.
+    submitting: BTreeSet<PeerKey>,
+    /// The peers that have yet to get their import in this round, so that none can starve another.
+    import_turns: VecDeque<PeerKey>,
+    /// When time was last taken from the peers' delivery credit.
+    credit_updated: u64,
 }
 
 impl Protocol {
     /// Adds a peer that has completed the handshake.
     pub(super) fn connect(
         &mut self,
-        core: &Core,
+        chain: &ChainView,
         key: PeerKey,
         outbound_or_manual: bool,
         now: Now,
     ) {
-        let genesis = BlockIndexEntry::genesis(core.chain.network());
+        let genesis = BlockIndexEntry::genesis(chain.network());
         self.peers.insert(key, Peer::new(key, outbound_or_manual, genesis, now));
     }
 
@@ -73,24 +92,28 @@ impl Protocol {
 
     /// Whether a connection can still lead to a ban.
     pub(super) fn may_ban(&self, key: PeerKey) -> bool {
-        self.peers.contains_key(&key) || self.block_sources.contains(key)
+        self.peers.contains_key(&key)
+            || self.block_sources.contains(key)
+            || self.submitting.contains(&key)
+            || self.downloads.importing() == Some(key)
     }
 
     pub(super) fn take_actions(&mut self) -> Vec<Action> {
         std::mem::take(&mut self.actions)
     }
 
-    /// Handles one message. Blocks are only held here, and reach the chain in [`Self::import`].
+    /// Handles one message. Requests are answered from the view at once, while blocks and
+    /// transactions are left for [`Self::next_job`].
     pub(super) fn receive(
         &mut self,
-        core: &mut Core,
+        view: &NodeView,
         key: PeerKey,
         received: Result<Received, Malformed>,
         now: Now,
     ) -> Result<(), StorageError> {
         self.with_peer(key, |protocol, peer| {
             peer.last_received = now.millis;
-            let (Peer { channel, sync, relay, .. }, chain) = (peer, &core.chain);
+            let (Peer { channel, sync, relay, .. }, chain) = (peer, &view.chain);
             let message = match received.map_err(Fault::Malformed)? {
                 Received::Blocks(blocks) => {
                     return protocol.downloads.on_blocks(channel, sync, chain, blocks, now);
@@ -111,10 +134,11 @@ impl Protocol {
                 Message::Announce { position, inventory } => {
                     relay.on_announce(channel, position, inventory)?
                 }
-                Message::GetItems(wanted) => relay.on_get_items(channel, &core.mempool, &wanted)?,
+                Message::GetItems(wanted) => relay.on_get_items(channel, &view.mempool, &wanted)?,
                 Message::Items { transactions, evidence } => {
-                    let items = (transactions, evidence);
-                    relay.on_items(channel, sync, core, &mut protocol.requested, items, now)?;
+                    let job = Relay::on_items(channel, sync, transactions, evidence, now)?;
+                    protocol.jobs.push_back(job);
+                    protocol.submitting.insert(key);
                 }
                 Message::Repeat(position) => relay.rewind_to(position),
                 // Blocks arrive as `Received::Blocks`, and the driver handles addresses.
@@ -126,13 +150,20 @@ impl Protocol {
 
     /// Sends the requests and announcements that are due. Call it after anything has happened, and
     /// several times a second.
-    pub(super) fn advance(&mut self, core: &Core, now: Now) -> Result<(), StorageError> {
-        let chain = &core.chain;
+    pub(super) fn advance(&mut self, view: &NodeView, now: Now) -> Result<(), StorageError> {
+        let chain = &view.chain;
         for (key, violation) in self.block_sources.review(chain) {
             self.disconnect(key);
             self.actions.push(Action::Ban(key, Fault::InvalidChain(violation)));
         }
         self.requested.expire(now);
+        if self.downloads.importing().is_none() {
+            let since = std::mem::replace(&mut self.credit_updated, now.millis);
+            let elapsed = now.millis.saturating_sub(since).min(LONGEST_STEP_MILLIS);
+            for peer in self.peers.values_mut() {
+                peer.delivery_credit_millis = peer.delivery_credit_millis.saturating_sub(elapsed);
+            }
+        }
         let reading_bitcoin = self.progress.is_reading_bitcoin(chain, now);
         for key in self.keys_by_preference() {
             self.with_peer(key, |protocol, peer| {
@@ -147,51 +178,21 @@ impl Protocol {
                         sync.search.request_page(channel, chain, &mut protocol.unresolved, now);
                     }
                 }
-                relay.announce(channel, &core.mempool);
-                Ok(relay.request_items(channel, sync, core, &mut protocol.requested, now)?)
+                relay.announce(channel, &view.mempool);
+                if !protocol.submitting.contains(&key)
+                    && protocol.submitting.len() < MAX_SUBMISSIONS
+                {
+                    relay.request_items(channel, sync, view, &mut protocol.requested, now)?;
+                }
+                Ok(())
             })?;
         }
         Ok(())
     }
 
-    /// Whether [`Self::import`] has anything to do.
-    pub(super) fn can_import(&self) -> bool {
-        self.peers.values().any(|peer| self.downloads.has_next_block(&peer.sync))
-    }
-
-    /// Gives the chain the blocks that are ready. This is the slow step, so call [`Self::advance`]
-    /// and send its requests first: the next blocks then download during the import.
-    pub(super) fn import(&mut self, core: &mut Core, now: Now) -> Result<(), StorageError> {
-        let preferred = self.peers.values().filter(|peer| peer.outbound_or_manual);
-        let protected = preferred.flat_map(|peer| self.downloads.blocks_to_protect(&peer.sync));
-        core.chain.spare(protected.collect());
-        for key in self.keys_by_preference() {
-            let Some(peer) = self.peers.get_mut(&key) else { continue };
-            let tip = core.chain.tip();
-            let import = self.downloads.import(&mut peer.sync, core, now)?;
-            if core.chain.tip() != tip {
-                peer.credit_delivery(&core.chain, import.bytes, now);
-            }
-            self.progress.record(import.blocks, now);
-            self.block_sources.record(key, import.unproven);
-            for (sender, bytes) in import.refunds {
-                self.peers.entry(sender).and_modify(|peer| peer.channel.allowance.refund(bytes));
-            }
-        }
-        self.downloads.retain_held(|sender, block| {
-            self.peers.get(&sender).is_some_and(|peer| peer.sync.wants(block))
-        });
-        Ok(())
-    }
-
-    /// Whether the node is so far behind that its pools should not produce blocks.
-    pub(super) fn is_far_behind(&self, chain: &Chain, now: Now) -> bool {
-        self.sync_progress(chain, now).is_some()
-    }
-
     /// Returns `None` unless the node is behind. A peer's claim or its headers are not enough for
     /// that: our tip must be old, and valid blocks from the peer's chain must still be moving it.
-    pub(super) fn sync_progress(&self, chain: &Chain, now: Now) -> Option<SyncProgress> {
+    pub(super) fn sync_progress(&self, chain: &ChainView, now: Now) -> Option<SyncProgress> {
         let ahead =
             self.peers.values().filter_map(|peer| Some((peer.blocks_ahead()?, peer.height())));
         let (left, target_height) = ahead.max().filter(|_| has_old_tip(chain, now))?;

@@ -7,15 +7,12 @@ use super::channel::{Channel, REPLY_TIMEOUT_MILLIS};
 use super::header_sync::HeaderSync;
 use super::progress::{WELL_AHEAD, delivery_credit, has_old_tip};
 use super::relay::Relay;
-use crate::chain::Chain;
+use crate::chain::ChainView;
 use crate::net::wire::Message;
 
 const HEARTBEAT_MILLIS: u64 = 30_000;
 /// A peer that sends nothing for this long is disconnected.
 const IDLE_TIMEOUT_MILLIS: u64 = 120_000;
-/// Timers are updated several times a second. A longer gap means that this node was busy, so no
-/// more than this is taken from a peer's delivery credit.
-const LONGEST_STEP_MILLIS: u64 = 1_000;
 const BAN_SCORE: u64 = 100;
 /// One point of penalty is forgiven in this time.
 const POINT_MILLIS: u64 = 10_000;
@@ -28,7 +25,7 @@ pub(in crate::net) struct Peer {
     pub(super) relay: Relay,
     pub(super) last_received: u64,
     /// For how much longer we believe its claim to be ahead, because it has delivered valid blocks.
-    delivery_credit_millis: u64,
+    pub(super) delivery_credit_millis: u64,
     /// The tip that we last announced to it, and when.
     announced_tip: Option<(BlockId, u64)>,
     /// The penalty, expressed as the time that it takes to be forgiven.
@@ -65,14 +62,12 @@ impl Peer {
         self.penalty_millis.div_ceil(POINT_MILLIS)
     }
 
-    /// Lets the penalty, the delivery credit and the allowance follow the clock. Fails if the peer
+    /// Lets the penalty and the allowance follow the clock. Fails if the peer
     /// has timed out.
     pub(super) fn update_timers(&mut self, now: Now) -> Result<(), Fault> {
         let elapsed = now.millis.saturating_sub(self.timers_updated);
         self.timers_updated = now.millis;
         self.penalty_millis = self.penalty_millis.saturating_sub(elapsed);
-        self.delivery_credit_millis =
-            self.delivery_credit_millis.saturating_sub(elapsed.min(LONGEST_STEP_MILLIS));
         self.channel.allowance.refill(elapsed);
         let overdue = !self.channel.requests.is_empty()
             && now.millis > self.channel.waiting_since + REPLY_TIMEOUT_MILLIS;
@@ -81,7 +76,7 @@ impl Peer {
     }
 
     /// Sends our tip if it has changed, or if a heartbeat is due.
-    pub(super) fn announce_tip(&mut self, chain: &Chain, now: Now) -> Result<(), StorageError> {
+    pub(super) fn announce_tip(&mut self, chain: &ChainView, now: Now) -> Result<(), StorageError> {
         let tip = chain.tip();
         let is_due = |(id, at)| id != tip.id || now.millis >= at + HEARTBEAT_MILLIS;
         if self.announced_tip.is_none_or(is_due) {
@@ -95,7 +90,7 @@ impl Peer {
     /// Records that `bytes` of valid blocks from the peer's chain have just moved our tip. If our
     /// tip is now recent, the credit ends, because the peer has proved nothing about any further
     /// blocks that it claims.
-    pub(super) fn credit_delivery(&mut self, chain: &Chain, bytes: usize, now: Now) {
+    pub(super) fn credit_delivery(&mut self, chain: &ChainView, bytes: usize, now: Now) {
         let credit = delivery_credit(bytes).max(self.delivery_credit_millis);
         self.delivery_credit_millis = if has_old_tip(chain, now) { credit } else { 0 };
     }

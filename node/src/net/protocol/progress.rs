@@ -4,7 +4,7 @@ use pulsar_consensus::BitcoinRef;
 
 use super::action::Now;
 use super::channel::REPLY_TIMEOUT_MILLIS;
-use crate::chain::{Chain, Feed};
+use crate::chain::{ChainView, Feed};
 use crate::net::wire::MAX_REPLY;
 
 /// A peer is well ahead if it leads by this many blocks, and our tip is old after this many block
@@ -40,7 +40,7 @@ impl Progress {
 
     /// Whether to put off downloading blocks. A node with no firm block lets its anchor read
     /// Bitcoin first, for as long as the anchor makes progress (protocol section 8).
-    pub(super) fn is_reading_bitcoin(&mut self, chain: &Chain, now: Now) -> bool {
+    pub(super) fn is_reading_bitcoin(&mut self, chain: &ChainView, now: Now) -> bool {
         let view = chain.bitcoin();
         let (tip, moved) = self.bitcoin.get_or_insert((view.tip(), None));
         if std::mem::replace(tip, view.tip()) != *tip {
@@ -56,7 +56,7 @@ impl Progress {
     }
 }
 
-pub(super) fn has_old_tip(chain: &Chain, now: Now) -> bool {
+pub(super) fn has_old_tip(chain: &ChainView, now: Now) -> bool {
     now.slot.saturating_sub(chain.tip().slot)
         > WELL_AHEAD * chain.network().parameters().block_spacing
 }

@@ -5,14 +5,15 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use pulsar_consensus::{Evidence, PoolId, StorageError, Transaction, TxId, encoded_len};
+use pulsar_consensus::{Evidence, PoolId, StorageError, Transaction, TxId};
 
-use super::action::{Fault, Now, PeerError};
+use super::action::{Fault, Now};
 use super::channel::{Channel, Request};
 use super::header_sync::HeaderSync;
-use crate::core::Core;
+use super::job::{ItemSource, Job, Submitted};
 use crate::mempool::{Mempool, Refusal};
 use crate::net::wire::{Inventory, MAX_ITEMS, MAX_SHORT_LIST, Message};
+use crate::state::NodeView;
 
 /// The most bytes of transactions in one announcement. A single transaction may exceed it.
 const MAX_ANNOUNCED_BYTES: usize = 1_000_000;
@@ -28,6 +29,12 @@ pub(super) struct RequestedTransactions(BTreeMap<TxId, u64>);
 impl RequestedTransactions {
     pub(super) fn expire(&mut self, now: Now) {
         self.0.retain(|_, until| now.millis < *until);
+    }
+
+    pub(super) fn remove(&mut self, txids: &[TxId]) {
+        for txid in txids {
+            self.0.remove(txid);
+        }
     }
 }
 
@@ -124,11 +131,11 @@ impl Relay {
         &mut self,
         channel: &mut Channel,
         sync: &HeaderSync,
-        core: &Core,
+        view: &NodeView,
         requested: &mut RequestedTransactions,
         now: Now,
     ) -> Result<(), StorageError> {
-        if sync.claimed.block == core.chain.tip().id
+        if sync.claimed.block == view.chain.tip().id
             && let Some(position) = self.missed.take()
         {
             channel.send(Message::Repeat(position));
@@ -144,9 +151,9 @@ impl Relay {
             return Ok(());
         };
         let mut wanted = Inventory { transactions: Vec::new(), ..inventory };
-        wanted.evidence.retain(|pool| !core.mempool.evidence().contains_key(pool));
+        wanted.evidence.retain(|pool| !view.mempool.evidence().contains_key(pool));
         for txid in inventory.transactions {
-            if core.mempool.get(txid).is_none() && !core.is_confirmed(txid)? {
+            if view.mempool.get(txid).is_none() && !view.chain.is_confirmed(txid)? {
                 requested.0.insert(txid, now.millis + FETCH_TIMEOUT_MILLIS);
                 wanted.transactions.push(txid);
             }
@@ -160,51 +167,48 @@ impl Relay {
         Ok(())
     }
 
+    /// Checks a reply against our request, and returns the job that gives its items to the mempool.
     pub(super) fn on_items(
-        &mut self,
         channel: &mut Channel,
         sync: &HeaderSync,
-        core: &mut Core,
-        requested: &mut RequestedTransactions,
-        (transactions, evidence): (Vec<Transaction>, Vec<Evidence>),
+        transactions: Vec<Transaction>,
+        evidence: Vec<Evidence>,
         now: Now,
-    ) -> Result<(), PeerError> {
+    ) -> Result<Job, Fault> {
         let Some(Request::Items { position, wanted }) = channel.pop_request(now) else {
-            return Err(Fault::Unasked.into());
+            return Err(Fault::Unasked);
         };
         let txids: Vec<_> = transactions.iter().map(Transaction::id).collect();
         let pools: Vec<_> = evidence.iter().map(Evidence::pool).collect();
         if !is_subsequence(&txids, &wanted.transactions)
             || !is_subsequence(&pools, &wanted.evidence)
         {
-            return Err(Fault::Unasked.into());
+            return Err(Fault::Unasked);
         }
-        for txid in &wanted.transactions {
-            requested.0.remove(txid);
-        }
+        let (peer, tip) = (channel.key, sync.claimed.block);
+        let source = ItemSource { peer, tip, position, requested: wanted.transactions };
+        Ok(Job::Submit(source, transactions, evidence))
+    }
 
-        let sizes = transactions.iter().map(encoded_len).chain(evidence.iter().map(encoded_len));
-        let sizes: Vec<usize> = sizes.collect();
-        let mut refusals: Vec<_> =
-            core.submit(transactions)?.into_iter().map(Result::err).collect();
-        refusals.extend(evidence.into_iter().map(|evidence| core.add_evidence(evidence).err()));
-        let same_tip = sync.claimed.block == core.chain.tip().id;
-        let mut outcome = Ok(());
-        for (size, refusal) in sizes.into_iter().zip(refusals) {
-            let Some(refusal) = refusal else { continue };
+    /// Charges the peer for the items that the mempool refused, and remembers to ask again for
+    /// those that may apply once our tips agree.
+    pub(super) fn on_submitted(&mut self, channel: &mut Channel, submitted: &Submitted) {
+        for (size, refusal) in &submitted.refused {
             channel.allowance.charge(size * REFUSED_COST);
-            match refusal {
-                Refusal::Invalid(violation) if same_tip => {
-                    outcome = Err(Fault::InvalidItem(violation))
-                }
-                Refusal::Invalid(violation) => outcome = Err(Fault::DoubtfulItem(violation)),
-                Refusal::NotNow(_) if !same_tip => self.missed = self.missed.or(Some(position)),
-                Refusal::NotNow(_) | Refusal::Policy(_) => {}
-                Refusal::Storage(error) => return Err(error.into()),
+            if matches!(refusal, Refusal::NotNow(_)) && !submitted.same_tip {
+                self.missed = self.missed.or(Some(submitted.source.position));
             }
         }
-        Ok(outcome?)
     }
+}
+
+/// The peer's fault, if an item that it sent is invalid.
+pub(super) fn fault_in(submitted: Submitted) -> Option<Fault> {
+    let fault = if submitted.same_tip { Fault::InvalidItem } else { Fault::DoubtfulItem };
+    submitted.refused.into_iter().rev().find_map(|(_, refusal)| match refusal {
+        Refusal::Invalid(violation) => Some(fault(violation)),
+        _ => None,
+    })
 }
 
 /// Whether `part` is `whole` with some items left out.

@@ -2,13 +2,13 @@
 
 use pulsar_consensus::{BlockId, Header, StorageError};
 
-use crate::chain::Chain;
+use crate::chain::ChainView;
 use crate::net::wire::{MAX_ITEMS, MAX_REPLY};
 
 /// The headers that lead to `target`, starting after the highest block of `locator` that is an
 /// ancestor of it, or after genesis if there is none.
 pub(super) fn headers(
-    chain: &Chain,
+    chain: &ChainView,
     locator: &[BlockId],
     target: BlockId,
 ) -> Result<Vec<Header>, StorageError> {
@@ -29,7 +29,7 @@ pub(super) fn headers(
 }
 
 /// The requested blocks, up to the first that is unknown or does not fit in the reply.
-pub(super) fn blocks(chain: &Chain, ids: &[BlockId]) -> Result<Vec<Vec<u8>>, StorageError> {
+pub(super) fn blocks(chain: &ChainView, ids: &[BlockId]) -> Result<Vec<Vec<u8>>, StorageError> {
     let (mut blocks, mut bytes) = (Vec::new(), 0);
     for id in ids {
         let Some(entry) = chain.find_valid(*id)?.filter(|entry| entry.height > 0) else { break };
@@ -43,7 +43,7 @@ pub(super) fn blocks(chain: &Chain, ids: &[BlockId]) -> Result<Vec<Vec<u8>>, Sto
     Ok(blocks)
 }
 
-pub(super) fn located(chain: &Chain, ids: Vec<BlockId>) -> Result<Vec<BlockId>, StorageError> {
+pub(super) fn located(chain: &ChainView, ids: Vec<BlockId>) -> Result<Vec<BlockId>, StorageError> {
     let found = ids.into_iter().filter_map(|id| chain.find_valid(id).transpose());
     found.map(|entry| Ok(entry?.id)).collect()
 }

@@ -1,6 +1,7 @@
 //! The real chain, mempool and protocol, on a simulated network; and the driver's parts.
 
 mod addresses;
+mod busy_writer;
 mod connections;
 mod relay;
 mod session;

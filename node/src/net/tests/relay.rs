@@ -8,7 +8,7 @@ use crate::net::protocol::Fault;
 use crate::net::wire::Message;
 
 fn submit(world: &mut World, node: usize, transactions: Vec<Transaction>) {
-    let results = world.act(node, |core, _, _| core.submit(transactions).unwrap());
+    let results = world.act(node, |state, _, _| state.submit(transactions).unwrap());
     assert!(results.iter().all(Result::is_ok), "{results:?}");
 }
 
@@ -28,7 +28,7 @@ fn a_peer_that_connects_later_gets_the_mempool_parents_first() {
     submit(&mut world, 0, transactions);
     world.dial(1, 0);
     world.dial(2, 1);
-    world.run_until(5, |world| world.core(2).mempool.len() == 2_500);
+    world.run_until(5, |world| world.state(2).mempool.len() == 2_500);
 }
 
 #[test]
@@ -48,9 +48,9 @@ fn a_forged_signature_is_not_relayed_and_does_not_block_the_real_one() {
     world.dial(1, 2);
     world.run(2);
     assert_eq!(world.bans, [(0, Fault::InvalidItem(Violation::BadSignature))]);
-    assert_eq!([1, 2].map(|node| world.core(node).mempool.len()), [0, 0]);
+    assert_eq!([1, 2].map(|node| world.state(node).mempool.len()), [0, 0]);
     world.dial(3, 1);
-    world.run_until(2, |world| world.core(2).mempool.len() == 1);
+    world.run_until(2, |world| world.state(2).mempool.len() == 1);
 }
 
 #[test]
@@ -63,7 +63,7 @@ fn a_transaction_that_one_peer_withholds_comes_from_another() {
     world.dial(0, 1);
     world.tick();
     world.dial(0, 2);
-    world.run_until(3, |world| world.core(0).mempool.len() == 1);
+    world.run_until(3, |world| world.state(0).mempool.len() == 1);
 }
 
 #[test]
@@ -78,10 +78,10 @@ fn a_transaction_that_came_before_its_block_is_asked_for_again() {
     let key = world.dial(0, 1);
     world.run(50);
     assert_eq!(
-        (world.core(0).mempool.len(), world.protocol(0).peer(key).unwrap().penalty()),
+        (world.state(0).mempool.len(), world.protocol(0).peer(key).unwrap().penalty()),
         (0, 0)
     );
-    world.run_until(200, |world| world.core(0).mempool.len() == 1);
+    world.run_until(200, |world| world.state(0).mempool.len() == 1);
 }
 
 #[test]
@@ -95,8 +95,8 @@ fn evidence_is_built_and_relayed_unprompted() {
     world.dial(0, 1);
     // It sees one of the two blocks only.
     world.dial(2, 1);
-    world.run_until(2, |world| world.core(2).mempool.evidence().len() == 1);
-    assert!(world.core(2).chain.side_blocks().is_empty());
+    world.run_until(2, |world| world.state(2).mempool.evidence().len() == 1);
+    assert!(world.state(2).chain.side_blocks().is_empty());
 }
 
 #[test]
@@ -108,10 +108,10 @@ fn payments_outlive_a_crash_in_the_middle_of_a_reorg() {
     world.add_blocks(0, &[loser.extend(vec![parent]).unwrap().block]);
     submit(&mut world, 0, vec![pay(&loser.network, &change, 1_000).0]);
     // The chain has written, and the mempool has not.
-    world.act(0, |core, _, now| core.chain.add_blocks(winner.clone(), now.slot).unwrap());
+    world.act(0, |state, _, now| state.chain.add_blocks(winner.clone(), now.slot).unwrap());
     for _ in 0..2 {
         world.crash(0);
         world.start(0);
-        assert_eq!((world.tip(0), world.core(0).mempool.len()), (winner[4].id(), 2));
+        assert_eq!((world.tip(0), world.state(0).mempool.len()), (winner[4].id(), 2));
     }
 }

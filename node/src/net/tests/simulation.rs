@@ -11,9 +11,9 @@ use pulsar_consensus::{
 use rand::Rng;
 
 use super::world::World;
-use crate::chain::Standing;
-use crate::core::Core;
+use crate::chain::ReferenceStatus;
 use crate::fixtures::{COINS, coin, forge, parameters, pay};
+use crate::state::NodeState;
 use crate::store::Table;
 
 /// Three times what a partition lets either side make, so that the protocol's assumptions hold.
@@ -92,14 +92,14 @@ impl Simulation {
             }
         }
 
-        let audit = |core: &Core| {
-            let records = core.chain.store().scan(Table::State, &[], &[]).unwrap();
-            Audit::of(core.chain.network(), records).unwrap()
+        let audit = |state: &NodeState| {
+            let records = state.chain.store().scan(Table::State, &[], &[]).unwrap();
+            Audit::of(state.chain.network(), records).unwrap()
         };
-        let first = audit(self.world.core(0));
+        let first = audit(self.world.state(0));
         assert!(first.supply_ok());
         (1..self.world.nodes.len())
-            .for_each(|node| assert_eq!(audit(self.world.core(node)), first));
+            .for_each(|node| assert_eq!(audit(self.world.state(node)), first));
         self.world.trace
     }
 
@@ -126,6 +126,9 @@ impl Simulation {
             world.crash(node);
             self.restart_at.insert(node, second + world.rng.gen_range(1..20));
         }
+        // Jobs wait behind other work, while the protocol goes on.
+        let node = world.rng.gen_range(0..nodes);
+        world.nodes[node].busy_until = world.millis + world.rng.gen_range(0..3_000);
         // Most clocks are within the allowed lead, and a few step well beyond it, either way.
         for node in &mut world.nodes {
             if world.rng.gen_bool(0.05) {
@@ -145,7 +148,7 @@ impl Simulation {
             world.mine(&[]);
         }
         let node = world.rng.gen_range(0..world.nodes.len());
-        let tip = world.is_up(node).then(|| world.core(node).chain.tip());
+        let tip = world.is_up(node).then(|| world.state(node).chain.tip());
         world.mine(tip.map(|tip| Checkpoint { height: tip.height, block: tip.id }).as_slice());
     }
 
@@ -161,11 +164,11 @@ impl Simulation {
         let (child, _) = pay(&world.network, &change, 1_000);
         let (rival, _) = pay(&world.network, &coin, 5_000);
         let mut outcomes = vec![child.id()];
-        let results = world.act(node, |core, _, _| core.submit(vec![parent, child]).unwrap());
+        let results = world.act(node, |state, _, _| state.submit(vec![parent, child]).unwrap());
         assert!(results.iter().all(Result::is_ok), "{results:?}");
         if world.is_up(other) && world.rng.gen_bool(0.3) {
             outcomes.push(rival.id());
-            world.act(other, |core, _, _| core.submit(vec![rival]).unwrap());
+            world.act(other, |state, _, _| state.submit(vec![rival]).unwrap());
         }
         self.payments.push(outcomes);
     }
@@ -198,11 +201,11 @@ impl Simulation {
         let now = world.now(node);
         if !world.is_up(node)
             || now.slot <= *last_signed
-            || world.protocol(node).is_far_behind(&world.core(node).chain, now)
+            || world.protocol(node).sync_progress(&world.state(node).chain, now).is_some()
         {
             return;
         }
-        let Some(block) = make_block(world.core(node), producer, now.slot) else { return };
+        let Some(block) = make_block(world.state(node), producer, now.slot) else { return };
         *last_signed = now.slot;
         if node == WITHHOLDER && world.nodes[node].muted_until < world.millis {
             world.nodes[node].muted_until = world.millis + 10_000;
@@ -212,14 +215,14 @@ impl Simulation {
 
     fn check_safety(&mut self) {
         assert_eq!(self.world.bans, [], "a node that keeps to the protocol was banned");
-        for (node, (core, _)) in self
+        for (node, (state, _)) in self
             .world
             .nodes
             .iter()
             .enumerate()
             .filter_map(|(n, node)| Some((n, node.running.as_ref()?)))
         {
-            let chain = &core.chain;
+            let chain = &state.chain;
             assert!(
                 !chain.pin_conflict() && chain.lost_reference().is_none(),
                 "node {node} raised an alarm"
@@ -235,17 +238,17 @@ impl Simulation {
 
     /// What is still to happen.
     fn unsettled(&self) -> Option<String> {
-        let (world, core) = (&self.world, self.world.core(0));
-        let equivocator = core.chain.state().pool(self.producers[TWIN].0.pool).unwrap().unwrap();
+        let (world, state) = (&self.world, self.world.state(0));
+        let equivocator = state.chain.state().pool(self.producers[TWIN].0.pool).unwrap().unwrap();
         let is_lost =
-            |txids: &&Vec<TxId>| !txids.iter().any(|txid| core.is_confirmed(*txid).unwrap());
+            |txids: &&Vec<TxId>| !txids.iter().any(|txid| state.chain.is_confirmed(*txid).unwrap());
         let differs =
-            |node: &usize| world.tip(*node) != world.tip(0) || world.core(*node).mempool.len() > 0;
+            |node: &usize| world.tip(*node) != world.tip(0) || world.state(*node).mempool.len() > 0;
         if let Some(txids) = self.payments.iter().find(is_lost) {
             Some(format!("none of {txids:?} confirmed"))
         } else if let Some(node) = (0..world.nodes.len()).find(differs) {
             Some(format!("node {node} has another tip than node 0, or pending transactions"))
-        } else if core.chain.final_height() == 0 {
+        } else if state.chain.final_height() == 0 {
             Some("no block is final".into())
         } else {
             (!equivocator.slashed).then(|| "the equivocator was not slashed".into())
@@ -254,24 +257,24 @@ impl Simulation {
 }
 
 /// For the current slot only, on the best block before it.
-fn make_block(core: &Core, producer: &Producer, slot: u64) -> Option<SealedBlock> {
-    let (chain, network) = (&core.chain, core.chain.network());
+fn make_block(state: &NodeState, producer: &Producer, slot: u64) -> Option<SealedBlock> {
+    let (chain, network) = (&state.chain, state.chain.network());
     let (parent, undone) = chain.state_before(slot).unwrap();
-    let state = undone.over(chain.state());
-    let draw = LeaderElection::new(network, &state, producer.pool).unwrap()?;
+    let ledger = undone.over(chain.state());
+    let election = LeaderElection::new(network, &ledger, producer.pool).unwrap()?;
     let bitcoin = [chain.bitcoin().referenceable(), parent.bitcoin]
         .into_iter()
         .max_by_key(|block| block.map(|b| b.height))?;
     let may_build = !network.is_early(chain.tip().slot, slot)
-        && chain.bitcoin().standing(bitcoin) == Standing::Selectable;
-    if !may_build || !draw.wins(&producer.vrf, slot) {
+        && chain.bitcoin().status(bitcoin) == ReferenceStatus::Selectable;
+    if !may_build || !election.wins(&producer.vrf, slot) {
         return None;
     }
-    let vrf = draw.prove(&producer.vrf, slot);
+    let vrf = election.prove(&producer.vrf, slot);
     let won =
         WonSlot { pool: producer.pool, slot, vrf, certificate: producer.certificate, bitcoin };
-    let mut builder = BlockBuilder::new(network, &state, won).unwrap();
-    core.mempool.fill(&mut builder).unwrap();
+    let mut builder = BlockBuilder::new(network, &ledger, won).unwrap();
+    state.mempool.fill(&mut builder).unwrap();
     Some(SealedBlock::new(builder.sign(&producer.kes), network, chain.signature_cache()).unwrap())
 }
 

@@ -48,9 +48,8 @@ fn bodies_come_from_several_peers_and_a_restart_resumes() {
     (1..4).for_each(|node| world.add_blocks(node, &blocks));
     world.latency = 300..310;
     (1..4).for_each(|node| _ = world.dial(0, node));
-    world.run_until(10, |world| world.core(0).chain.tip().height > 0);
-    let (chain, now) = (&world.core(0).chain, world.now(0));
-    assert!(world.protocol(0).is_far_behind(chain, now));
+    world.run_until(10, |world| world.state(0).chain.tip().height > 0);
+    let (chain, now) = (&world.state(0).chain, world.now(0));
     assert_eq!(world.protocol(0).sync_progress(chain, now).unwrap().target_height, 300);
     assert!(world.nodes[1..].iter().all(|node| node.served > 0));
 
@@ -61,7 +60,7 @@ fn bodies_come_from_several_peers_and_a_restart_resumes() {
     world.dial(0, 1);
     world.run_until(10, |world| world.tip(0) == forge.tip.id);
     assert_eq!(world.nodes[1].served, 300 - height);
-    assert!(!world.protocol(0).is_far_behind(&world.core(0).chain, world.now(0)));
+    assert!(world.protocol(0).sync_progress(&world.state(0).chain, world.now(0)).is_none());
 }
 
 #[test]
@@ -181,7 +180,7 @@ fn a_block_that_proves_invalid_later_bans_its_sender_whatever_it_names_by_then()
     }));
     let key = world.dial(0, 1);
     world.send(1, key, Message::Tip(Some(Box::new(block.header))));
-    world.run_until(5, |world| world.core(0).chain.holds(id).unwrap());
+    world.run_until(5, |world| world.state(0).chain.holds(id).unwrap());
     world.send(1, key, Message::Tip(None));
     world.run(1);
     assert_eq!(world.bans, []);
@@ -203,7 +202,7 @@ fn a_block_that_proves_invalid_later_bans_its_sender_though_it_sent_another_and_
             other => Some(other),
         }));
         world.send(1, key, Message::Tip(Some(Box::new(block.header))));
-        world.run_until(5, |world| world.core(0).chain.holds(id).unwrap());
+        world.run_until(5, |world| world.state(0).chain.holds(id).unwrap());
     }
     world.reset(key);
     assert!(world.bans.is_empty() && world.protocol(0).may_ban(key));
@@ -272,14 +271,13 @@ fn invented_headers_neither_silence_a_pool_nor_hold_up_sync() {
     let liar = world.dial(1, 0);
     for _ in 0..20 {
         world.run(1);
-        let (chain, now) = (&world.core(0).chain, world.now(0));
-        assert!(!world.protocol(0).is_far_behind(chain, now));
+        let (chain, now) = (&world.state(0).chain, world.now(0));
         assert_eq!(world.protocol(0).sync_progress(chain, now), None);
     }
     assert_eq!(world.protocol(0).peer(liar).unwrap().height(), 501);
     world.dial(0, 2);
     world.run_until(2, |world| world.tip(0) == forge.tip.id);
-    assert!(!world.protocol(0).is_far_behind(&world.core(0).chain, world.now(0)));
+    assert!(world.protocol(0).sync_progress(&world.state(0).chain, world.now(0)).is_none());
 }
 
 /// Has node 1 announce a tip far beyond `blocks`, and deliver nothing beyond them.
@@ -294,10 +292,8 @@ fn claim_more(world: &mut World, blocks: &[SealedBlock]) {
 }
 
 fn target_height(world: &World) -> Option<u64> {
-    let (chain, now) = (&world.core(0).chain, world.now(0));
-    let progress = world.protocol(0).sync_progress(chain, now);
-    assert_eq!(world.protocol(0).is_far_behind(chain, now), progress.is_some());
-    progress.map(|progress| progress.target_height)
+    let (chain, now) = (&world.state(0).chain, world.now(0));
+    world.protocol(0).sync_progress(chain, now).map(|progress| progress.target_height)
 }
 
 #[test]
@@ -316,7 +312,7 @@ fn a_dialled_peer_that_never_delivers_neither_puts_the_node_behind_nor_sets_its_
     world.add_blocks(2, &blocks);
     world.latency = 300..310;
     world.dial(0, 2);
-    world.run_until(10, |world| world.core(0).chain.tip().height > 0);
+    world.run_until(10, |world| world.state(0).chain.tip().height > 0);
     assert_eq!(target_height(&world), Some(100));
     world.run_until(10, |world| world.tip(0) == forge.tip.id);
     assert_eq!(target_height(&world), None);
@@ -336,8 +332,8 @@ fn a_sync_lasts_over_a_slow_link_and_a_busy_node_but_not_over_a_stall() {
         (replies < 2).then_some(message)
     }));
     world.dial(0, 1);
-    world.run_until(5, |world| world.core(0).chain.tip().height > 0);
-    // The node spends a long time on one step, and then the link is silent.
+    world.run_until(5, |world| world.state(0).chain.tip().height > 0);
+    // The node spends a long time on one step, and then the entry is silent.
     world.millis += 15_000;
     world.run(15);
     assert_eq!(target_height(&world), Some(61));
@@ -422,7 +418,7 @@ fn blocks_that_wait_for_bitcoin_are_fetched_again_when_it_comes() {
     world.add_blocks(1, &forge.extend_by(100).unwrap());
     let key = world.dial(0, 1);
     world.run(600);
-    assert_eq!(world.core(0).chain.tip().height, 0);
+    assert_eq!(world.state(0).chain.tip().height, 0);
     assert!(world.nodes[1].served < 600, "{}", world.nodes[1].served);
     assert_eq!(world.protocol(0).peer(key).unwrap().penalty(), 0);
     world.read_bitcoin(0);
@@ -483,10 +479,10 @@ fn a_flood_of_branches_cannot_push_out_the_history_that_an_outbound_peer_sent() 
     world.add_blocks(0, &forged);
     world.add_blocks(1, &blocks);
     world.dial(0, 1);
-    world.run_until(5, |world| world.core(0).chain.holds(honest.tip.id).unwrap());
+    world.run_until(5, |world| world.state(0).chain.holds(honest.tip.id).unwrap());
 
     flood.chunks(1).for_each(|block| world.add_blocks(0, block));
-    let chain = &world.core(0).chain;
+    let chain = &world.state(0).chain;
     assert_eq!(chain.side_blocks().len(), 10 + 127);
     assert!(chain.holds(honest.tip.id).unwrap());
 }
@@ -503,7 +499,7 @@ fn a_named_block_is_found_on_a_side_branch_among_junk() {
     world.mine(&junk.chain([naming(&stale[2])]).collect::<Vec<_>>());
     world.read_bitcoin(0);
     world.dial(0, 1);
-    world.run_until(5, |world| world.core(0).chain.holds(stale[2].id()).unwrap());
+    world.run_until(5, |world| world.state(0).chain.holds(stale[2].id()).unwrap());
     assert_eq!((world.tip(0), world.nodes[1].served), (best.tip.id, 33));
 }
 

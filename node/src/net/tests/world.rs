@@ -1,6 +1,6 @@
 //! Nodes joined by ordered, unreliable connections, under one simulated clock and one seed.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 use std::ops::Range;
 use std::path::Path;
 
@@ -12,10 +12,10 @@ use rand_pcg::Pcg64;
 use rocksdb::Env;
 
 use crate::chain::{BitcoinBlock, Feed};
-use crate::core::Core;
 use crate::fixtures::START;
-use crate::net::protocol::{Action, Fault, Now, PeerKey, Protocol};
+use crate::net::protocol::{Action, Fault, Job, Now, PeerKey, Protocol};
 use crate::net::wire::{Message, Received};
+use crate::state::NodeState;
 use crate::store::Store;
 
 pub(super) const TICK_MILLIS: u64 = 250;
@@ -26,11 +26,14 @@ type Tamper = Box<dyn FnMut(Message) -> Option<Message> + Send>;
 pub(super) struct Node {
     disk: Env,
     /// `None` while it is down.
-    pub running: Option<(Core, Protocol)>,
+    pub running: Option<(NodeState, Protocol)>,
     /// How far its clock is ahead, in seconds.
     pub skew: i64,
     /// What it sends is held back until then.
     pub muted_until: u64,
+    /// Its writer runs none of the protocol's jobs until then.
+    pub busy_until: u64,
+    jobs: VecDeque<Job>,
     pub tamper: Option<Tamper>,
     /// The blocks that it has sent to peers.
     pub served: usize,
@@ -71,7 +74,16 @@ impl World {
     pub(super) fn new(network: &Network, nodes: usize, first_slot: u64, seed: u64) -> Self {
         let node = |_| {
             let disk = Env::mem_env().unwrap();
-            Node { disk, running: None, skew: 0, muted_until: 0, tamper: None, served: 0 }
+            Node {
+                disk,
+                running: None,
+                skew: 0,
+                muted_until: 0,
+                busy_until: 0,
+                jobs: VecDeque::new(),
+                tamper: None,
+                served: 0,
+            }
         };
         let mut world = Self {
             network: network.clone(),
@@ -102,7 +114,7 @@ impl World {
         self.nodes[node].running.is_some()
     }
 
-    pub(super) fn core(&self, node: usize) -> &Core {
+    pub(super) fn state(&self, node: usize) -> &NodeState {
         &self.nodes[node].running.as_ref().unwrap().0
     }
 
@@ -111,19 +123,20 @@ impl World {
     }
 
     pub(super) fn tip(&self, node: usize) -> BlockId {
-        self.core(node).chain.tip().id
+        self.state(node).chain.tip().id
     }
 
     pub(super) fn start(&mut self, node: usize) {
         let store = Store::open_in(&self.nodes[node].disk, Path::new("/chain"), &self.network);
-        let core =
-            Core::open(store.unwrap(), self.network.clone(), 50_000_000, self.now(node).slot);
-        self.nodes[node].running = Some((core.unwrap(), Protocol::default()));
+        let state =
+            NodeState::open(store.unwrap(), self.network.clone(), 50_000_000, self.now(node).slot);
+        self.nodes[node].running = Some((state.unwrap(), Protocol::default()));
         self.read_bitcoin(node);
     }
 
     pub(super) fn crash(&mut self, node: usize) {
         self.nodes[node].running = None;
+        self.nodes[node].jobs.clear();
         let its = self.connections.iter().filter(|(_, c)| c.ends.contains(&node));
         its.map(|(key, _)| *key).collect::<Vec<_>>().into_iter().for_each(|key| self.reset(key));
     }
@@ -134,7 +147,9 @@ impl World {
         self.connections.insert(key, Connection { ends: [from, to], clear_at: [0; 2] });
         self.ends.insert(key, [from, to]);
         for node in [from, to] {
-            self.act(node, |core, protocol, now| protocol.connect(core, key, node == from, now));
+            self.act(node, |state, protocol, now| {
+                protocol.connect(&state.chain, key, node == from, now)
+            });
         }
         key
     }
@@ -150,7 +165,7 @@ impl World {
 
     /// Gives a node blocks, which it must take.
     pub(super) fn add_blocks(&mut self, node: usize, blocks: &[SealedBlock]) {
-        let added = self.act(node, |core, _, now| core.add_blocks(blocks.to_vec(), now.slot));
+        let added = self.act(node, |state, _, now| state.add_blocks(blocks.to_vec(), now.slot));
         assert_eq!(added.unwrap().0, vec![Ok(()); blocks.len()]);
     }
 
@@ -165,15 +180,15 @@ impl World {
 
     /// Gives a node the Bitcoin blocks that it lacks, as its anchor would.
     pub(super) fn read_bitcoin(&mut self, node: usize) {
-        let view = self.core(node).chain.bitcoin();
+        let view = self.state(node).chain.bitcoin();
         let places = (START.height + 1..).zip(&self.bitcoin);
         let places = places.map(|(height, block)| BitcoinRef { height, hash: block.hash });
         let base = places.take_while(|place| view.contains(*place)).last().unwrap_or(START);
         let blocks = self.bitcoin[(base.height - START.height) as usize..].to_vec();
         if !blocks.is_empty() || view.feed != Feed::Synced {
-            self.act(node, |core, _, now| {
-                core.update_bitcoin(base, &blocks, now.slot).unwrap();
-                core.set_feed(Feed::Synced);
+            self.act(node, |state, _, now| {
+                state.update_bitcoin(base, &blocks, now.slot).unwrap();
+                state.set_feed(Feed::Synced);
             });
         }
     }
@@ -182,15 +197,18 @@ impl World {
     pub(super) fn act<T>(
         &mut self,
         node: usize,
-        work: impl FnOnce(&mut Core, &mut Protocol, Now) -> T,
+        work: impl FnOnce(&mut NodeState, &mut Protocol, Now) -> T,
     ) -> T {
         let now = self.now(node);
-        let (core, protocol) = self.nodes[node].running.as_mut().unwrap();
-        let result = work(core, protocol, now);
-        protocol.advance(core, now).unwrap();
-        while protocol.can_import() {
-            protocol.import(core, now).unwrap();
-            protocol.advance(core, now).unwrap();
+        let Node { running, jobs, busy_until, .. } = &mut self.nodes[node];
+        let (state, protocol) = running.as_mut().unwrap();
+        let result = work(state, protocol, now);
+        loop {
+            protocol.advance(&state.view(), now).unwrap();
+            jobs.extend(std::iter::from_fn(|| protocol.next_job()));
+            let Some(job) = jobs.pop_front_if(|_| now.millis >= *busy_until) else { break };
+            let outcome = job.run(state, now.slot).unwrap();
+            protocol.finish(&state.chain, outcome, now).unwrap();
         }
         for action in protocol.take_actions() {
             match action {
@@ -238,21 +256,21 @@ impl World {
             self.millis = arrival;
             if self.connections.contains_key(&key) {
                 self.trace = tagged_hash("trace", &(self.trace, arrival, key, &bytes));
-                self.act(node, |core, protocol, now| {
-                    let chain = &core.chain;
+                self.act(node, |state, protocol, now| {
+                    let chain = &state.chain;
                     let received =
                         Received::decode(&bytes, chain.network(), chain.signature_cache());
-                    protocol.receive(core, key, received, now).unwrap();
+                    protocol.receive(&state.view(), key, received, now).unwrap();
                 });
             }
         }
         self.millis = end;
         for node in 0..self.nodes.len() {
             if self.is_up(node) {
-                self.act(node, |core, _, now| {
-                    core.chain.tick(now.slot).unwrap();
-                    if core.chain.has_rivals() {
-                        core.validate_rivals(now.slot).unwrap();
+                self.act(node, |state, _, now| {
+                    state.chain.tick(now.slot).unwrap();
+                    if state.chain.has_rivals() {
+                        state.validate_rivals(now.slot).unwrap();
                     }
                 });
             }

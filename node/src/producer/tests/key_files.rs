@@ -7,7 +7,7 @@ use pulsar_consensus::synthetic::vrf_key;
 use super::*;
 
 /// A node with the keys of both pools, and a slot in a later KES period that both win, pool 0 with
-/// the better draw.
+/// the better VRF output.
 fn two_pools() -> (Rig, PoolId, u64) {
     let mut rig = Rig::new();
     let (keys, second) = (rig.keys(), rig.other.producers[0].clone());
@@ -16,9 +16,9 @@ fn two_pools() -> (Rig, PoolId, u64) {
     keys.install(&rig.other.network, second.pool, &second.certificate).unwrap();
     rig.restart();
 
-    let draw =
+    let election =
         |pool| LeaderElection::new(&rig.other.network, rig.other.view(), pool).unwrap().unwrap();
-    let (ours, theirs) = (draw(rig.pool), draw(second.pool));
+    let (ours, theirs) = (election(rig.pool), election(second.pool));
     let slot =
         theirs.winning_slots(&second.vrf, GENESIS_TIME + KES_PERIOD..u64::MAX).find(|&slot| {
             ours.prove(&vrf_key(0), slot).output() < theirs.prove(&second.vrf, slot).output()
@@ -30,7 +30,7 @@ fn two_pools() -> (Rig, PoolId, u64) {
 fn assert_only_pool_0_stops(rig: &mut Rig, second: PoolId, slot: u64, file: &Path) {
     assert_eq!(rig.produce(slot).unwrap().pool, Some(second));
     rig.producer.retry_files();
-    let warnings = crate::notices::warnings(&rig.core.chain, &rig.producer, at(slot)).unwrap();
+    let warnings = crate::notices::warnings(&rig.node.chain, &rig.producer, at(slot)).unwrap();
     let warnings = Vec::from_iter(warnings.iter().filter(|it| it.kind != "bitcoin_behind"));
     let file = file.to_str().unwrap();
     assert!(matches!(warnings[..], [only] if only.message.contains(file)), "{warnings:?}");
@@ -50,7 +50,10 @@ fn a_file_that_cannot_be_written_stops_one_pool_as_it_evolves_or_signs() {
         let (mut rig, second, slot) = two_pools();
         if has_evolved {
             let moment = Moment { far_behind: true, ..at(slot) };
-            assert_eq!(rig.producer.produce(&mut rig.core, moment).unwrap(), Err(Idle::FarBehind));
+            assert_eq!(
+                produce(&mut rig.producer, &mut rig.node, moment).unwrap(),
+                Err(Idle::FarBehind)
+            );
         }
         let file = if is_record { rig.key_file(rig.pool, "signed") } else { rig.kes_file() };
         // Permissions would not stop a test that runs as root.
@@ -88,7 +91,7 @@ fn a_damaged_file_stops_one_pool_and_not_the_start_or_the_other_pools_next_key()
 }
 
 #[test]
-fn a_damaged_record_of_a_leap_holds_the_pools_until_the_clock_is_confirmed() {
+fn a_damaged_record_of_a_jump_holds_the_pools_until_the_clock_is_confirmed() {
     let mut rig = Rig::new();
     let slot = rig.won_slot(GENESIS_TIME + 1);
     fs::write(rig.key_file("clock", "leap"), "").unwrap();

@@ -9,7 +9,7 @@ fn after_a_fast_clock() -> (Rig, u64) {
     let mut rig = Rig::new();
     let slot = rig.won_slot(GENESIS_TIME + 1_800);
     rig.produce(slot).unwrap();
-    rig.core = empty_core(&rig.other.network);
+    rig.node = empty_node(&rig.other.network);
     (rig, slot)
 }
 
@@ -30,9 +30,9 @@ fn a_new_key_skips_the_signed_slot_whatever_became_of_the_old_one() {
         |rig| fs::write(rig.key_file(rig.pool, "certificate"), "").unwrap(),
         |rig| fs::remove_file(rig.key_file(rig.pool, "signed")).unwrap(),
     ];
-    for fate in fates {
+    for outcome_of in fates {
         let (mut rig, slot) = after_a_fast_clock();
-        fate(&rig);
+        outcome_of(&rig);
         rig.certify(0, 1).unwrap();
         rig.certify(0, 2).unwrap();
         assert_eq!(rig.report(slot).last_signed_slot, Some(slot));
@@ -47,7 +47,7 @@ fn a_new_key_need_not_wait_for_the_signed_slot() {
     assert_eq!(rig.report(early).problem, Some(Problem::KeyTooNew(slot)));
     rig.certify(0, 1).unwrap();
     assert_eq!(rig.produce(early).unwrap().height, 1);
-    rig.core = empty_core(&rig.other.network);
+    rig.node = empty_node(&rig.other.network);
     assert_skips(&mut rig, slot);
 }
 
@@ -94,13 +94,13 @@ fn a_slot_that_only_the_chain_knows_as_signed_gets_no_second_block() {
     let (mut old, mut new) = (Rig::new(), Rig::new());
     let slot = old.won_slot(GENESIS_TIME + 1_800);
     old.produce(slot).unwrap();
-    old.core.add_blocks(old.other.extend_by(3).unwrap(), slot).unwrap();
-    assert_eq!(old.core.chain.tip(), old.other.tip);
+    old.node.add_blocks(old.other.extend_by(3).unwrap(), slot).unwrap();
+    assert_eq!(old.node.chain.tip(), old.other.tip);
 
-    std::mem::swap(&mut new.core, &mut old.core);
+    std::mem::swap(&mut new.node, &mut old.node);
     new.certify(0, 1).unwrap();
     assert_eq!(new.produce(slot), Err(Idle::SignedElsewhere(new.pool)));
-    assert!(new.core.mempool.evidence().is_empty());
+    assert!(new.node.mempool.evidence().is_empty());
 }
 
 #[test]
@@ -108,7 +108,7 @@ fn a_superseded_machine_is_not_told_to_certify_a_key() {
     let (mut old, mut new) = (Rig::new(), Rig::new());
     new.certify(0, 1).unwrap();
     new.produce(new.won_slot(GENESIS_TIME + 1)).unwrap();
-    std::mem::swap(&mut new.core, &mut old.core);
+    std::mem::swap(&mut new.node, &mut old.node);
     fs::write(old.kes_file(), "").unwrap();
     old.restart();
     let problem = old.report(GENESIS_TIME + KES_PERIODS * KES_PERIOD).problem.unwrap();

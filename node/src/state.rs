@@ -5,16 +5,23 @@ use pulsar_consensus::{
     decode, encoded_len,
 };
 
-use crate::chain::{BitcoinBlock, Chain, Feed, Progress, Results};
+use crate::chain::{BitcoinBlock, Chain, ChainUpdate, ChainView, Feed, Results};
 use crate::mempool::{self, Mempool};
 use crate::store::{Batch, Store, Table};
 
-/// The transactions that a reorg returns are at most the mempool's size over this. Payments then
-/// fill about half of it, and leave room for what it held.
+/// A reorg returns at most this fraction of the mempool's size in encoded transactions. Decoded and
+/// indexed, they then fill about half of the mempool, which leaves room for what it already held.
 const RETURNING_DIVISOR: usize = 10;
 
-/// All that a node knows, with no clock, socket or thread of its own.
-pub(crate) struct Core {
+/// The chain and the mempool at one moment. It never changes, so all that is read from one view
+/// describes the same tip.
+pub(crate) struct NodeView {
+    pub chain: ChainView,
+    pub mempool: Mempool,
+}
+
+/// The chain and the mempool, with the methods that change them. It has no clock or socket.
+pub(crate) struct NodeState {
     /// Change it through the methods here, so that the mempool follows.
     pub chain: Chain,
     pub mempool: Mempool,
@@ -22,7 +29,7 @@ pub(crate) struct Core {
     revision: u64,
 }
 
-impl Core {
+impl NodeState {
     pub(crate) fn open(
         store: Store,
         network: Network,
@@ -36,27 +43,32 @@ impl Core {
             Ok((decode(&txid)?, record))
         });
         let saved = saved.collect::<Result<Vec<(TxId, Vec<u8>)>, StorageError>>()?;
-        let mut core = Self { chain, mempool, mempool_bytes, revision: 0 };
-        let returning = core.returning()?;
-        core.mempool.restore(core.chain.state(), core.chain.signature_cache(), returning, saved)?;
-        core.save_mempool()?;
-        core.chain.store().clear(Table::Returning, &[])?;
-        Ok(core)
+        let mut node = Self { chain, mempool, mempool_bytes, revision: 0 };
+        let returning = node.returning()?;
+        node.mempool.restore(node.chain.state(), node.chain.signature_cache(), returning, saved)?;
+        node.save_mempool()?;
+        node.chain.update_store(|store| store.clear(Table::DisconnectedBlocks, &[]))?;
+        Ok(node)
     }
 
-    /// Moves whenever there may be something new to tell peers or clients.
+    /// The present state, for readers. It shares its memory with this one, so it costs no copy.
+    pub(crate) fn view(&self) -> NodeView {
+        NodeView { chain: ChainView::clone(&self.chain), mempool: self.mempool.clone() }
+    }
+
+    /// A number that rises whenever there may be something new to tell peers or clients.
     pub(crate) fn revision(&self) -> u64 {
         self.revision
     }
 
-    /// See [`Chain::add_blocks`]. The mempool takes the evidence out of the progress.
+    /// See [`Chain::add_blocks`]. The evidence in the update is moved to the mempool.
     pub(crate) fn add_blocks(
         &mut self,
         blocks: Vec<SealedBlock>,
         now: u64,
-    ) -> Result<(Results, Progress), StorageError> {
-        let (results, progress) = self.chain.add_blocks(blocks, now)?;
-        Ok((results, self.follow(progress)?))
+    ) -> Result<(Results, ChainUpdate), StorageError> {
+        let (results, update) = self.chain.add_blocks(blocks, now)?;
+        Ok((results, self.follow(update)?))
     }
 
     /// See [`Chain::update_bitcoin`].
@@ -66,8 +78,8 @@ impl Core {
         blocks: &[BitcoinBlock],
         now: u64,
     ) -> Result<(), StorageError> {
-        let progress = self.chain.update_bitcoin(base, blocks, now)?;
-        self.follow(progress).map(drop)
+        let update = self.chain.update_bitcoin(base, blocks, now)?;
+        self.follow(update).map(drop)
     }
 
     pub(crate) fn set_feed(&mut self, feed: Feed) {
@@ -77,20 +89,20 @@ impl Core {
 
     /// See [`Chain::rewind`].
     pub(crate) fn rewind(&mut self, now: u64) -> Result<(), StorageError> {
-        let progress = self.chain.rewind(now)?;
-        self.follow(progress).map(drop)
+        let update = self.chain.rewind(now)?;
+        self.follow(update).map(drop)
     }
 
     /// See [`Chain::select`].
     pub(crate) fn select(&mut self, now: u64) -> Result<(), StorageError> {
-        let progress = self.chain.select(now)?;
-        self.follow(progress).map(drop)
+        let update = self.chain.select(now)?;
+        self.follow(update).map(drop)
     }
 
     /// See [`Chain::validate_rivals`].
     pub(crate) fn validate_rivals(&mut self, now: u64) -> Result<(), StorageError> {
-        let progress = self.chain.validate_rivals(now)?;
-        self.follow(progress).map(drop)
+        let update = self.chain.validate_rivals(now)?;
+        self.follow(update).map(drop)
     }
 
     /// Returns once the accepted transactions are on disk.
@@ -102,18 +114,15 @@ impl Core {
         let mut results =
             self.mempool.submit(self.chain.state(), self.chain.signature_cache(), transactions);
         for (txid, result) in txids.into_iter().zip(&mut results) {
-            // To the mempool, a confirmed transaction only looks like one whose inputs are spent.
-            if result.is_err() && self.is_confirmed(txid)? {
+            // The mempool refuses a confirmed transaction, because its inputs are spent. For the
+            // sender that is a success.
+            if result.is_err() && self.chain.is_confirmed(txid)? {
                 *result = Ok(txid);
             }
         }
         self.save_mempool()?;
-        self.chain.store().wait_for_disk()?;
+        self.chain.update_store(Store::wait_for_disk)?;
         Ok(results)
-    }
-
-    pub(crate) fn is_confirmed(&self, txid: TxId) -> Result<bool, StorageError> {
-        Ok(self.chain.store().get_raw(Table::Transactions, &txid)?.is_some())
     }
 
     pub(crate) fn add_evidence(&mut self, evidence: Evidence) -> Result<(), mempool::Refusal> {
@@ -121,39 +130,40 @@ impl Core {
         self.mempool.add_evidence(self.chain.state(), evidence)
     }
 
-    fn follow(&mut self, mut progress: Progress) -> Result<Progress, StorageError> {
+    /// Brings the mempool up to date with a change of the chain, and saves it.
+    fn follow(&mut self, mut update: ChainUpdate) -> Result<ChainUpdate, StorageError> {
         let (state, cache) = (self.chain.state(), self.chain.signature_cache());
-        if progress.disconnected > 0 {
+        if update.disconnected > 0 {
             let tip = self.chain.tip();
-            tracing::info!(undone = progress.disconnected, tip.height, block = %tip.id, "rolled back");
+            tracing::info!(undone = update.disconnected, tip.height, block = %tip.id, "rolled back");
         }
-        let is_reorg = progress.disconnected > 0 || progress.abridged;
+        let is_reorg = update.disconnected > 0 || update.has_earlier_steps;
         if is_reorg {
             let returning = self.returning()?;
-            self.mempool.reorganise(state, cache, returning, &progress.connected)?;
-        } else if !progress.connected.is_empty() {
-            self.mempool.follow(state, cache, Vec::new(), &progress.connected)?;
+            self.mempool.reorganise(state, cache, returning, &update.connected)?;
+        } else if !update.connected.is_empty() {
+            self.mempool.follow(state, cache, &update.connected)?;
         }
-        for evidence in std::mem::take(&mut progress.evidence) {
+        for evidence in std::mem::take(&mut update.evidence) {
             let pool = evidence.pool();
             let usable = self.add_evidence(evidence).is_ok();
             tracing::warn!(%pool, usable, "a pool signed a slot twice");
         }
         self.save_mempool()?;
         if is_reorg {
-            self.chain.store().clear(Table::Returning, &[])?;
+            self.chain.update_store(|store| store.clear(Table::DisconnectedBlocks, &[]))?;
         }
-        Ok(progress)
+        Ok(update)
     }
 
     /// The disconnected blocks, lowest first, without the transactions that the chain has again.
-    /// Past their bound only the oldest are kept, as the rest may depend on them.
+    /// If they are too many, the oldest are kept, since the later ones may depend on them.
     fn returning(&self) -> Result<Vec<Block>, StorageError> {
         let (mut blocks, mut bytes) = (Vec::new(), 0);
-        for row in self.chain.store().scan(Table::Returning, &[], &[])? {
+        for row in self.chain.store().scan(Table::DisconnectedBlocks, &[], &[])? {
             let mut block: Block = decode(&row?.1)?;
             for tx in std::mem::take(&mut block.body.transactions) {
-                if !self.is_confirmed(tx.id())? {
+                if !self.chain.is_confirmed(tx.id())? {
                     block.body.transactions.push(tx);
                 }
             }
@@ -174,6 +184,6 @@ impl Core {
         for (txid, record) in self.mempool.take_journal() {
             batch.set_raw(Table::Mempool, &txid, record.as_deref());
         }
-        self.chain.store().write(batch)
+        self.chain.update_store(|store| store.write(batch))
     }
 }

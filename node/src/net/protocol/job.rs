@@ -1,0 +1,98 @@
+//! The changes to the chain and the mempool that the protocol leaves to the node's writer.
+//!
+//! The protocol itself only reads a view. While a job waits or runs, it goes on serving peers.
+
+use std::collections::HashSet;
+
+use pulsar_consensus::{
+    BlockId, Evidence, SealedBlock, StorageError, Transaction, TxId, encoded_len,
+};
+
+use super::action::PeerKey;
+use crate::chain::Results;
+use crate::mempool::Refusal;
+use crate::state::NodeState;
+
+pub(in crate::net) enum Job {
+    /// Gives the chain blocks, each after its parent. `protected` are evicted last.
+    Import { blocks: Vec<SealedBlock>, protected: HashSet<BlockId> },
+    /// Gives the mempool the items of a peer's reply.
+    Submit(ItemSource, Vec<Transaction>, Vec<Evidence>),
+}
+
+/// Where the items of a [`Job::Submit`] came from.
+pub(in crate::net) struct ItemSource {
+    pub peer: PeerKey,
+    /// The tip that the peer had announced when it sent them.
+    pub tip: BlockId,
+    /// The position of the peer's announcement.
+    pub position: u64,
+    /// The transactions that we had asked it for.
+    pub requested: Vec<TxId>,
+}
+
+/// The result of a job, with what the protocol must know of the chain right after it. The view
+/// may have moved on by the time the protocol sees it.
+pub(in crate::net) enum Outcome {
+    Imported(Imported),
+    Submitted(Submitted),
+}
+
+pub(in crate::net) struct Imported {
+    pub results: Results,
+    /// The blocks that joined the best chain.
+    pub connected: HashSet<BlockId>,
+    /// The accepted blocks that the chain has stored but not yet validated.
+    pub unproven: Vec<BlockId>,
+    pub invalid_count: u64,
+    pub has_moved_tip: bool,
+}
+
+pub(in crate::net) struct Submitted {
+    pub source: ItemSource,
+    /// Whether our tip was the peer's.
+    pub same_tip: bool,
+    /// The size of each item that the mempool refused, and why it did.
+    pub refused: Vec<(usize, Refusal)>,
+}
+
+impl Job {
+    pub(in crate::net) fn run(
+        self,
+        node: &mut NodeState,
+        now: u64,
+    ) -> Result<Outcome, StorageError> {
+        let tip = node.chain.tip().id;
+        match self {
+            Self::Import { blocks, protected } => {
+                node.chain.protect_from_eviction(protected);
+                let ids: Vec<_> = blocks.iter().map(SealedBlock::id).collect();
+                let (results, update) = node.add_blocks(blocks, now)?;
+                let accepted =
+                    ids.into_iter().zip(&results).map_while(|(id, r)| r.is_ok().then_some(id));
+                Ok(Outcome::Imported(Imported {
+                    connected: update.connected.iter().map(SealedBlock::id).collect(),
+                    unproven: accepted.filter(|id| node.chain.is_unproven(*id)).collect(),
+                    invalid_count: node.chain.invalid_count(),
+                    has_moved_tip: node.chain.tip().id != tip,
+                    results,
+                }))
+            }
+            Self::Submit(source, transactions, evidence) => {
+                let sizes =
+                    transactions.iter().map(encoded_len).chain(evidence.iter().map(encoded_len));
+                let sizes: Vec<usize> = sizes.collect();
+                let refusals = node.submit(transactions)?.into_iter().map(Result::err);
+                let refusals =
+                    refusals.chain(evidence.into_iter().map(|e| node.add_evidence(e).err()));
+                let refused =
+                    sizes.into_iter().zip(refusals).filter_map(|(size, refusal)| match refusal? {
+                        Refusal::Storage(error) => Some(Err(error)),
+                        refusal => Some(Ok((size, refusal))),
+                    });
+                let refused = refused.collect::<Result<_, _>>()?;
+                Ok(Outcome::Submitted(Submitted { same_tip: source.tip == tip, source, refused }))
+            }
+        }
+    }
+}
