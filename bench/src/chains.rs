@@ -106,13 +106,13 @@ impl Payer {
         })
     }
 
-    /// One that goes on from here, but pays other users.
+    /// A payer that continues from the same tip, but pays other users, so that its blocks differ.
     pub(crate) fn rival(&self) -> Self {
         let next_user = self.next_user + u64::MAX / 2;
         Self { forge: self.forge.clone(), coins: self.coins.clone(), next_user }
     }
 
-    /// Exports a chain from genesis, where this payer must stand.
+    /// Exports a chain from genesis, so this payer must not have made a block yet.
     pub(crate) fn write_full_blocks(&mut self, path: &Path, blocks: u64) -> Result<ChainFile> {
         write_chain(path, self.forge.network.clone(), blocks, || {
             let payments = self.full_block()?;

@@ -8,11 +8,12 @@ use pulsar_consensus::{
 use rayon::prelude::*;
 
 use crate::chains::{Coin, FEE, spread_supply};
+use crate::context::Bench;
+use crate::figure::{Figure, median};
 use crate::latency::time_arrival;
-use crate::{Bench, Figure, median};
 
 const POOLS: usize = 1_000;
-/// Each makes one delegation in a block.
+/// The users, each of whom makes one delegation in every block.
 const USERS: u64 = 2_500;
 const EPOCH: u64 = 30;
 const TIMED_EPOCHS: u64 = 5;

@@ -9,13 +9,14 @@ use anyhow::{Result, ensure};
 use pulsar_node::OfflineNode;
 
 use crate::chains::{ChainFile, make_empty_chain};
+use crate::context::{Bench, now};
+use crate::figure::{Figure, timed};
 use crate::limits::{empty_block_limit, signature_limit};
-use crate::{Bench, Figure, now, timed};
 
 /// What one process took.
 pub(crate) struct Cost {
     pub seconds: f64,
-    /// Its peak memory, where the system tells.
+    /// Its peak memory, if the system reports that.
     pub megabytes: Option<f64>,
 }
 
@@ -40,7 +41,8 @@ impl Bench<'_> {
         Ok(figures)
     }
 
-    /// The seconds that it took, and its memory, its disk and the time to open its result.
+    /// Imports a chain. Returns the seconds that it took, and figures for its peak memory, its disk
+    /// and the time to reopen the node.
     fn import(&self, chain: &ChainFile, name: &str) -> Result<(f64, Vec<Figure>)> {
         let dir = self.new_dir()?;
         let Cost { seconds, megabytes } = self.import_into(&dir, chain)?;
@@ -82,7 +84,7 @@ impl Bench<'_> {
     }
 }
 
-/// The most that a running process has had resident, in kilobytes, where Linux tells.
+/// The most that a running process has had resident, in kilobytes. Only Linux reports it.
 fn peak_memory(pid: u32) -> Option<f64> {
     let status = fs::read_to_string(format!("/proc/{pid}/status")).ok()?;
     let line = status.lines().find_map(|line| line.strip_prefix("VmHWM:"))?;

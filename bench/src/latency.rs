@@ -5,7 +5,8 @@ use pulsar_consensus::{Block, Network, SealedBlock};
 use pulsar_node::OfflineNode;
 
 use crate::chains::{GENESIS_COINS, Payer, every_slot_forge};
-use crate::{Bench, Figure, median, now, timed};
+use crate::context::{Bench, now};
+use crate::figure::{Figure, median, timed};
 
 const ROUNDS: usize = 5;
 

@@ -8,7 +8,7 @@ use pulsar_consensus::{Amount, BlockId, Hash, LeaderElection, Parameters, VrfInp
 use rayon::prelude::*;
 use secp256k1::{Message, SECP256K1, XOnlyPublicKey, schnorr};
 
-use crate::{Figure, median, timed};
+use crate::figure::{Figure, median, timed};
 
 const ROUNDS: usize = 5;
 
@@ -39,14 +39,14 @@ pub(crate) fn slot_search() -> Result<Vec<Figure>> {
     const SLOTS: u64 = 5_000;
     let forge = Forge::new(network_file(Parameters::default(), &[Amount::coins(100_000)], None))?;
     let producer = forge.producers.first().context("no pool")?;
-    let draw =
+    let election =
         LeaderElection::new(&forge.network, &forge.state, producer.pool)?.context("no leader")?;
     let bare = rate(SLOTS as usize, || {
         (0..SLOTS).for_each(|slot| _ = black_box(producer.vrf.output(&input(slot))));
         Ok(())
     })?;
     let search = rate(SLOTS as usize, || {
-        black_box(draw.winning_slots(&producer.vrf, 0..SLOTS).count());
+        black_box(election.winning_slots(&producer.vrf, 0..SLOTS).count());
         Ok(())
     })?;
     Ok(vec![

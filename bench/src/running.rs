@@ -15,7 +15,9 @@ use tokio::task::JoinHandle;
 use tokio_util::sync::CancellationToken;
 
 use crate::chains::Payer;
-use crate::{Bench, Figure, now, signature_limit};
+use crate::context::{Bench, now};
+use crate::figure::{Figure, percentile};
+use crate::limits::signature_limit;
 
 const PAYMENTS: usize = 50_000;
 const PAYMENTS_PER_CALL: usize = 5_000;
@@ -26,19 +28,11 @@ impl Bench<'_> {
         let (chain, source_dir, dir) = (self.full_chain()?, self.new_dir()?, self.new_dir()?);
         Export::open(&chain.path)?.import(&source_dir, &chain.network, now(), |_| ())?;
         let limit = signature_limit()?;
-        let seconds = Runtime::new()?.block_on(async {
-            let mut source = Running::start(source_dir, &chain.network, Vec::new()).await?;
-            let start = Instant::now();
-            let mut node = Running::start(dir, &chain.network, source.addresses.clone()).await?;
-            while node.height().await? < chain.height {
-                source.height().await?;
-                tokio::time::sleep(POLL).await;
-            }
-            let seconds = start.elapsed().as_secs_f64();
-            node.stop().await.and(source.stop().await).map(|()| seconds)
-        })?;
+        let (seconds, calls) = catch_up(source_dir, dir, &chain.network, chain.height)?;
         let work = format!("sync of {} full blocks", chain.height);
-        Ok(vec![Figure::new(work, chain.transactions as f64 / seconds, "tx/s").against("L", limit)])
+        let rate =
+            Figure::new(&work, chain.transactions as f64 / seconds, "tx/s").against("L", limit);
+        Ok([rate].into_iter().chain(status_figures(&work, &calls)).collect())
     }
 
     pub(crate) fn submit(&self) -> Result<Vec<Figure>> {
@@ -62,6 +56,45 @@ impl Bench<'_> {
                 .against("L", limit),
         ])
     }
+}
+
+/// Starts a node in `dir` with one in `source_dir` as its peer, and asks for its status until it
+/// has reached `height`. Returns the seconds that this took, and the milliseconds of each status
+/// call.
+pub(crate) fn catch_up(
+    source_dir: PathBuf,
+    dir: PathBuf,
+    network: &Network,
+    height: u64,
+) -> Result<(f64, Vec<f64>)> {
+    Runtime::new()?.block_on(async {
+        let mut source = Running::start(source_dir, network, Vec::new()).await?;
+        let (start, mut calls) = (Instant::now(), Vec::new());
+        let mut node = Running::start(dir, network, source.addresses.clone()).await?;
+        loop {
+            let call = Instant::now();
+            let reached = node.height().await?;
+            calls.push(call.elapsed().as_secs_f64() * 1e3);
+            if reached >= height {
+                break;
+            }
+            // Fails if the source has stopped, which would leave this loop waiting for ever.
+            source.height().await?;
+            tokio::time::sleep(POLL).await;
+        }
+        let seconds = start.elapsed().as_secs_f64();
+        node.stop().await.and(source.stop().await).map(|()| (seconds, calls))
+    })
+}
+
+pub(crate) fn status_figures(during: &str, calls: &[f64]) -> [Figure; 3] {
+    [("p50", 50), ("p99", 99), ("max", 100)].map(|(name, percent)| {
+        Figure::new(
+            format!("status call, {name}, {during}"),
+            percentile(calls.to_vec(), percent),
+            "ms",
+        )
+    })
 }
 
 /// A node inside this process.

@@ -1,4 +1,4 @@
-//! A switch from one history of full blocks to another, by a whole process.
+//! A switch from one history of full blocks to another, by a whole process and by a running node.
 
 use std::fs;
 
@@ -7,13 +7,16 @@ use pulsar_consensus::{Checkpoint, Parameters};
 use pulsar_node::OfflineNode;
 
 use crate::chains::{GENESIS_COINS, Payer};
-use crate::{Bench, Figure, now};
+use crate::context::{Bench, now};
+use crate::figure::Figure;
+use crate::running::{catch_up, status_figures};
 
 const YARDSTICK: &str = "a plain import of the same blocks";
 
 impl Bench<'_> {
     /// A node has imported a forgery. It is given a hard checkpoint on the last block of the true
-    /// chain, which is one block longer and shares only genesis, and imports that.
+    /// chain, which is one block longer and shares only genesis, and imports that. A second
+    /// such node gets the true chain from a peer instead, while its status calls are timed.
     pub(crate) fn deep_switch(&self) -> Result<Vec<Figure>> {
         // The forgery comes first and is pinned at once, so only the checkpoint can replace it.
         let parameters = Parameters { max_reorg: 1, ..Parameters::default() };
@@ -26,8 +29,8 @@ impl Bench<'_> {
         let tip = honest.forge.tip.id;
         drop(honest);
 
-        let plain = self.import_into(&self.new_dir()?, &chain)?;
-        let dir = self.new_dir()?;
+        let [source_dir, dir, running_dir] = [self.new_dir()?, self.new_dir()?, self.new_dir()?];
+        let plain = self.import_into(&source_dir, &chain)?;
         self.import_into(&dir, &forgery)?;
         let config =
             format!("[node]\ncheckpoints = [{{ height = {blocks}, block = \"{tip}\" }}]\n");
@@ -37,12 +40,17 @@ impl Bench<'_> {
             chain.network.with_checkpoints(&[Checkpoint { height: blocks, block: tip }])?;
         let node = OfflineNode::open(&dir.join("node"), &network, now())?;
         ensure!(node.tip().id == tip, "the node did not switch");
+        drop(node);
+
+        self.import_into(&running_dir, &forgery)?;
+        let (_, calls) =
+            catch_up(source_dir.join("node"), running_dir.join("node"), &network, blocks)?;
 
         let name = format!("a switch from {} full blocks to {blocks}", forgery.height);
         let time = Figure::new(&name, switch.seconds, "s").against(YARDSTICK, plain.seconds);
         let memory = switch.megabytes.zip(plain.megabytes).map(|(switch, plain)| {
             Figure::new(format!("peak memory, {name}"), switch, "MB").against(YARDSTICK, plain)
         });
-        Ok([time].into_iter().chain(memory).collect())
+        Ok([time].into_iter().chain(memory).chain(status_figures(&name, &calls)).collect())
     }
 }

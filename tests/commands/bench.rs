@@ -14,3 +14,15 @@ fn a_chain_of_full_blocks_is_made_and_imported_whole() {
     assert_eq!([number(&imported["height"]), number(&imported["transactions"])], [2, 9_990]);
     assert!(pulsar.json("bench limit")["signatures_per_second"].as_f64().unwrap() > 0.0);
 }
+
+#[test]
+fn the_sync_benchmark_times_status_calls() {
+    let sandbox = Sandbox::new();
+    let figures = Pulsar::at(sandbox.dir().join("bench")).json("bench run sync --blocks 2");
+    let milliseconds = ["p50", "p99", "max"].map(|name| {
+        let work = format!("status call, {name}, sync of 2 full blocks");
+        let figure = figures.as_array().unwrap().iter().find(|figure| figure["work"] == work);
+        figure.unwrap()["value"].as_f64().unwrap()
+    });
+    assert!(milliseconds[0] > 0.0 && milliseconds.is_sorted(), "{figures}");
+}
