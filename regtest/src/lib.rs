@@ -11,7 +11,8 @@
 //! use pulsar_regtest::{Backend, Options};
 //!
 //! // What `pulsar regtest up --manual --bitcoin embedded` passes to `Network::up`.
-//! let options = Options { manual: true, backend: Some("embedded".parse()?), ..Options::default() };
+//! let backend = Some("embedded".parse()?);
+//! let options = Options { manual: true, backend, ..Options::default() };
 //! assert_eq!(options.backend, Some(Backend::Embedded));
 //! # Ok::<(), &str>(())
 //! ```

@@ -2,6 +2,8 @@
 
 #[path = "../exit.rs"]
 mod exit;
+#[path = "../signals.rs"]
+mod signals;
 
 use std::io::{self, Write};
 use std::path::PathBuf;
@@ -9,8 +11,6 @@ use std::path::PathBuf;
 use anyhow::Result;
 use clap::Parser;
 use pulsar_regtest_engine::Options;
-use tokio::signal::unix::{SignalKind, signal};
-use tokio_util::sync::CancellationToken;
 
 use crate::exit::exit;
 
@@ -48,25 +48,10 @@ fn fail(message: &str) -> ! {
     exit(1)
 }
 
-/// SIGTERM or Ctrl-C stops the engine cleanly. The third such signal ends it at once.
 fn serve(Arguments { dir, port, time, prune }: Arguments) -> Result<()> {
     let runtime = tokio::runtime::Runtime::new()?;
     let result = runtime.block_on(async {
-        let mut terminate = signal(SignalKind::terminate())?;
-        let mut interrupt = signal(SignalKind::interrupt())?;
-        let shutdown = CancellationToken::new();
-        let engine =
-            pulsar_regtest_engine::run(&dir, Options { port, time, prune }, shutdown.clone());
-        tokio::spawn(async move {
-            for _ in 0..3 {
-                tokio::select! {
-                    _ = terminate.recv() => shutdown.cancel(),
-                    _ = interrupt.recv() => shutdown.cancel(),
-                }
-            }
-            exit(1);
-        });
-        engine.await
+        pulsar_regtest_engine::run(&dir, Options { port, time, prune }, signals::shutdown()?).await
     });
     runtime.shutdown_background();
     result

@@ -37,7 +37,7 @@ pub struct Chain {
     /// The height of the last block that is pruned.
     pruned: Option<usize>,
     kernel_dir: PathBuf,
-    /// Has validated the best chain. It is `None` only while a reorg replaces it, or if that failed.
+    /// The kernel that validated the best chain. It is `None` during a reorg, or if one failed.
     kernel: Option<Kernel>,
 }
 

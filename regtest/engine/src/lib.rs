@@ -24,7 +24,8 @@
 //!
 //! // Any client of Bitcoin Core can call it, with the cookie that it writes.
 //! let rpc_url = Some(format!("http://127.0.0.1:{port}"));
-//! let config = Config { rpc_url, cookie_file: Some(dir.path().join(".cookie")), ..Config::default() };
+//! let cookie_file = Some(dir.path().join(".cookie"));
+//! let config = Config { rpc_url, cookie_file, ..Config::default() };
 //! let client = Client::new(&config, bitcoin::Network::Regtest)?;
 //! while client.chain_info().is_err() && !engine.is_finished() {
 //!     std::thread::sleep(std::time::Duration::from_millis(10));

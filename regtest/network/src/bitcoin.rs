@@ -111,7 +111,7 @@ impl Bitcoin {
         })
     }
 
-    /// Prunes all that can be, and returns the height of the first block kept, which is above `last`.
+    /// Prunes at least the blocks up to `last`, and returns the height of the first block kept.
     pub fn prune_past(&self, last: u32) -> Result<u32> {
         loop {
             self.client.call::<Value>("pruneblockchain", &[json!(self.tip()?.height)])?;

@@ -65,7 +65,7 @@ impl Network {
     /// Stops everything, the clock included, and keeps the data.
     pub fn down(&self) -> Result<()> {
         let _lock = lock(&self.dir)?;
-        // The manifest is read again, as a participant may have joined while we waited for the lock.
+        // Read the manifest again: a participant may have joined while we waited for the lock.
         Self::open(self.host.clone(), &self.dir)?.stop_all()
     }
 
@@ -168,7 +168,7 @@ impl Network {
         Ok(())
     }
 
-    /// Fails unless every node has read Bitcoin and has a peer, and every bridge's wallet is synced.
+    /// Fails unless every node has read Bitcoin and has a peer, and every bridge is synced.
     fn check_ready(&self) -> Result<()> {
         let bitcoin = self.bitcoin()?;
         let others = self.manifest.founders.len().saturating_sub(1);
