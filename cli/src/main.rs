@@ -29,7 +29,6 @@ use std::io::{self, Write as _};
 
 use anyhow::{Context as _, Result};
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
-use pulsar_operations::{addresses, config, input};
 
 use crate::context::Context;
 use crate::exit::exit;

@@ -2,11 +2,12 @@
 
 use pulsar_anchor::Proven;
 use pulsar_consensus::BitcoinNetwork;
+use pulsar_operations::date;
 use pulsar_proto::v1;
 use serde::{Serialize, Serializer};
 
 use crate::node::answers::BitcoinRef;
-use crate::report::{Answer, Wide, date};
+use crate::report::{Answer, Wide};
 
 /// The fields from `address` to `days_left` are null for an anchor that has no wallet.
 #[derive(Serialize)]

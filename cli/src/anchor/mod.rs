@@ -8,6 +8,7 @@ use anyhow::{Context as _, Result};
 use clap::Subcommand;
 use pulsar_anchor::{Proof, Setup};
 use pulsar_consensus::{BitcoinNetwork, TxId};
+use pulsar_operations::input;
 use pulsar_proto::v1::anchor_client::AnchorClient;
 use pulsar_proto::{Connection, MAX_MESSAGE_SIZE, bitcoin_network, v1};
 use pulsar_wallet::BitcoinAccount;
@@ -15,7 +16,6 @@ use pulsar_wallet::BitcoinAccount;
 use self::answers::{Checkpoint, Posted, ProofFile, Status, Swept, Verified};
 use crate::arguments::sats_per_kvb;
 use crate::context::{Context, NETWORK_FILE};
-use crate::input;
 use crate::report::{Report, Wide};
 use crate::service::Service::{Anchor, Node};
 

@@ -10,11 +10,11 @@ use anyhow::{Context as _, Result};
 use bitcoin::address::{Address, NetworkUnchecked};
 use clap::{Subcommand, value_parser};
 use pulsar_consensus::{Amount, Parameters};
+use pulsar_operations::config::Setting;
 use pulsar_regtest_network::demo::{self, Scenario};
 use pulsar_regtest_network::{Backend, Host, MAX_PARTICIPANTS, Network, Options, Services};
 
 use self::answers::{Clock, DemoPassed, Done, Funded, Generated, Joined, Mined, Pruned};
-use crate::config::Setting;
 use crate::context::Context;
 use crate::report::{Noted, Report};
 

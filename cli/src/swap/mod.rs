@@ -9,6 +9,7 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 use clap::{Args, Subcommand, ValueEnum};
 use pulsar_consensus::{Amount, Ratio};
+use pulsar_operations::{addresses, input};
 use pulsar_proto::Connection;
 use pulsar_proto::v1::bridge_client::BridgeClient;
 use pulsar_proto::v1::swap_amount::Unit;
@@ -23,7 +24,7 @@ use self::answers::{
 use crate::context::Context;
 use crate::report::{Noted, Report, printable};
 use crate::service::Service::Bridge;
-use crate::{bridge, input, prompt};
+use crate::{bridge, prompt};
 
 type Client = BridgeClient<Connection>;
 
@@ -100,7 +101,7 @@ pub struct Order {
     #[arg(long, value_name = "ADDRESS")]
     to: Option<String>,
     /// Trade with this maker instead of the configured one
-    #[arg(long, value_name = "KEY@HOST:PORT", value_parser = crate::addresses::maker)]
+    #[arg(long, value_name = "KEY@HOST:PORT", value_parser = addresses::maker)]
     maker: Option<String>,
 }
 
