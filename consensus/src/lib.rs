@@ -62,6 +62,7 @@ mod output;
 mod parameters;
 mod seal;
 mod selection;
+mod sighash;
 mod stake;
 mod state;
 pub mod synthetic;

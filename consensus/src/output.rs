@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
 use crate::bytes::byte_string;
-use crate::{Amount, PublicKey, TxId, Violation};
+use crate::{Amount, PublicKey, TxId};
 
 /// The most keys in a multisig.
 pub const MAX_MULTISIG_KEYS: usize = 15;
@@ -68,15 +68,6 @@ impl Destination {
             Self::Key(key) => std::slice::from_ref(key),
             Self::Multisig { keys, .. } => keys,
         }
-    }
-
-    /// Section 4: a multisig needs from 1 to all of at most 15 keys, in strictly ascending order.
-    pub fn check(&self) -> Result<(), Violation> {
-        let Self::Multisig { required, keys } = self else { return Ok(()) };
-        let well_formed = (1..=keys.len()).contains(&usize::from(*required))
-            && keys.len() <= MAX_MULTISIG_KEYS
-            && keys.is_sorted_by(|a, b| a < b);
-        Violation::MalformedMultisig.unless(well_formed)
     }
 }
 

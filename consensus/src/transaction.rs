@@ -4,8 +4,8 @@ use borsh::{BorshDeserialize, BorshSerialize};
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Amount, DelegationId, Destination, Hash, Network, OutPoint, Output, PoolId, PublicKey, Ratio,
-    Signature, TxId, VrfPublicKey, encoded_len, tagged_hash,
+    Amount, DelegationId, Destination, Hash, OutPoint, Output, PoolId, PublicKey, Ratio, Signature,
+    TxId, VrfPublicKey, encoded_len, tagged_hash,
 };
 
 /// The only transaction version so far.
@@ -133,15 +133,6 @@ impl TransactionBody {
     pub fn id(&self) -> TxId {
         TxId(tagged_hash("transaction", self).0)
     }
-
-    /// What every witness and the operation's owner sign. `spent` is in the order of the inputs.
-    pub fn signing_hash(&self, network: &Network, spent: &[Output]) -> Hash {
-        signing_hash(network, self.id(), spent)
-    }
-}
-
-pub(crate) fn signing_hash(network: &Network, txid: TxId, spent: &[Output]) -> Hash {
-    tagged_hash("spend", &(network.genesis_id(), txid, spent))
 }
 
 /// A body with its signatures.

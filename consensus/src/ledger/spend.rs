@@ -2,10 +2,11 @@
 
 use super::Ledger;
 use crate::crypto::schnorr::SignatureCheck;
-use crate::transaction::signing_hash;
+use crate::sighash::signing_hash;
 use crate::{
-    Amount, Destination, Hash, Htlc, Key, LedgerError, Lock, Network, Operation, OutPoint, Output,
-    PublicKey, SecretHash, Signature, TRANSACTION_VERSION, Transaction, TxId, Violation, Witness,
+    Amount, Destination, Hash, Htlc, Key, LedgerError, Lock, MAX_MULTISIG_KEYS, Network, Operation,
+    OutPoint, Output, PublicKey, SecretHash, Signature, TRANSACTION_VERSION, Transaction, TxId,
+    Violation, Witness,
 };
 
 impl Ledger<'_> {
@@ -140,5 +141,16 @@ fn check_output(network: &Network, output: &Output) -> Result<(), Violation> {
             Violation::HtlcWithoutBitcoin.unless(network.bitcoin_network().is_some())?;
             Violation::ZeroGrace.unless(htlc.grace > 0)
         }
+    }
+}
+
+impl Destination {
+    /// Section 4: a multisig needs from 1 to all of at most 15 keys, in strictly ascending order.
+    pub fn check(&self) -> Result<(), Violation> {
+        let Self::Multisig { required, keys } = self else { return Ok(()) };
+        let well_formed = (1..=keys.len()).contains(&usize::from(*required))
+            && keys.len() <= MAX_MULTISIG_KEYS
+            && keys.is_sorted_by(|a, b| a < b);
+        Violation::MalformedMultisig.unless(well_formed)
     }
 }

@@ -4,7 +4,10 @@ use std::collections::BTreeSet;
 
 use rayon::prelude::*;
 
-use crate::{Allocation, Amount, MAX_BLOCK_SIZE, NetworkFile, Parameters, PublicKey, Ratio};
+use crate::{Allocation, Amount, NetworkFile, Parameters, PublicKey, Ratio};
+
+/// No network's blocks are larger, which bounds every message.
+pub const MAX_BLOCK_SIZE: u32 = 4_000_000;
 
 /// Room for a header, evidence and a transaction.
 const MIN_BLOCK_SIZE: u32 = 10_000;

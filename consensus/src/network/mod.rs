@@ -6,7 +6,7 @@ mod founding;
 
 use std::sync::Arc;
 
-pub use check::NetworkError;
+pub use check::{MAX_BLOCK_SIZE, NetworkError};
 pub use file::{Allocation, Mainchain, NetworkFile, Upgrade};
 pub use founding::{AllocationError, Contribution};
 
@@ -14,9 +14,6 @@ use crate::{
     BitcoinNetwork, BlockId, Checkpoint, Lock, OutPoint, Output, Parameters, PoolId, PoolTerms,
     TxId, tagged_hash,
 };
-
-/// No network's blocks are larger, which bounds every message.
-pub const MAX_BLOCK_SIZE: u32 = 4_000_000;
 
 /// The latest edition of the rules that this software knows.
 pub const KNOWN_RULES: u16 = 1;

@@ -6,6 +6,7 @@
 pub(crate) mod overlay;
 pub(crate) mod pool;
 pub(crate) mod records;
+mod valuation;
 
 use std::collections::HashMap;
 

@@ -7,10 +7,7 @@
 use borsh::{BorshDeserialize, BorshSerialize};
 use ruint::aliases::U256;
 
-use crate::{
-    Amount, Destination, LedgerError, OutOfRange, PoolId, PoolTerms, PublicKey, Ratio, StateView,
-    VrfPublicKey,
-};
+use crate::{Amount, Destination, OutOfRange, PoolId, PoolTerms, PublicKey, Ratio, VrfPublicKey};
 
 /// The shares that one atom buys in an empty pool. With this many, even the minimum pledge has more
 /// shares than there are atoms in the supply. So no reward can make a share worth more than an
@@ -244,22 +241,6 @@ pub struct Delegation {
     pub deposits: Vec<Deposit>,
 }
 
-impl Delegation {
-    /// Turns into shares the deposits that the pool has converted.
-    pub fn settled(mut self, state: &dyn StateView) -> Result<Self, LedgerError> {
-        for deposit in std::mem::take(&mut self.deposits) {
-            match state.price(self.pool, deposit.epoch)? {
-                Some(price) => {
-                    self.shares = add_shares(self.shares, price.shares_for(deposit.coins)?)?;
-                    self.cost.credit(deposit.coins)?;
-                }
-                None => self.deposits.push(deposit),
-            }
-        }
-        Ok(self)
-    }
-}
-
 /// What a payout is made of.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub enum Leaving {
@@ -287,19 +268,4 @@ pub struct Payout {
     pub to: Destination,
     /// What leaves.
     pub leaving: Leaving,
-}
-
-impl Payout {
-    /// Its value. Until the price for its epoch is fixed, this uses the pool's present price.
-    pub fn value(&self, state: &dyn StateView, pool: &Pool) -> Result<Amount, LedgerError> {
-        let Leaving::Stake { epoch, shares, passing, returned } = self.leaving else {
-            return Ok(pool.pledge()?);
-        };
-        let (shares, coins) = match state.price(self.pool, epoch.saturating_sub(1))? {
-            Some(entry) => (add_shares(shares, entry.shares_for(passing)?)?, returned),
-            None => (shares, passing.plus(returned)?),
-        };
-        let exit = state.price(self.pool, epoch)?.unwrap_or(pool.stake);
-        Ok(exit.value_of(shares)?.plus(coins)?)
-    }
 }
