@@ -16,11 +16,11 @@ impl Chain {
     /// Takes one bounded step with each branch that is being validated, and activates the best
     /// chain. That may be the part of a branch that has proved valid so far.
     pub(crate) fn validate_rivals(&mut self, now: u64) -> Result<ChainUpdate, StorageError> {
-        let (mut update, mut has_validated) = (ChainUpdate::default(), false);
+        let mut has_validated = false;
         for index in 0..OVERLAYS {
             let Some(validation) = self.rivals.running[index] else { continue };
             let mut batch = Batch::default();
-            let next = self.advance(index, validation, &mut batch, &mut update)?;
+            let next = self.advance(index, validation, &mut batch)?;
             self.commit_in_background(batch)?;
             has_validated |= next.is_none_or(|next| next.replayed > validation.replayed);
             match next {
@@ -31,11 +31,9 @@ impl Chain {
         // A step that only rewound an overlay cannot change the best chain, and fork choice among
         // many forged tips is expensive.
         if !has_validated && self.has_rivals() {
-            return Ok(update);
+            return Ok(ChainUpdate::default());
         }
-        let mut selected = self.select(now)?;
-        selected.invalid.extend(update.invalid);
-        Ok(selected)
+        self.select(now)
     }
 
     /// Sets the side blocks that fork choice wants validated. It stops the validations that are no
@@ -77,7 +75,6 @@ impl Chain {
         index: usize,
         mut validation: Validation,
         batch: &mut Batch,
-        update: &mut ChainUpdate,
     ) -> Result<Option<Validation>, StorageError> {
         let Some(branch) = validation.branch(&self.side) else { return Ok(None) };
         let overlay = Overlay { store: self.store.clone(), number: index as u8 };
@@ -99,7 +96,7 @@ impl Chain {
 
         let entries = self.next_blocks(&branch, validation.replayed, budget);
         let is_last = entries.last().is_some_and(|entry| entry.id == validation.target);
-        if self.replay(&entries, &overlay, &mut changes, batch, update)?.is_none() || is_last {
+        if self.replay(&entries, &overlay, &mut changes, batch)?.is_none() || is_last {
             return Ok(None);
         }
         validation.replayed += entries.len() as u64;

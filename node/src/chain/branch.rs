@@ -7,6 +7,12 @@ use pulsar_consensus::{BlockId, BlockIndexEntry, Checkpoint, SideBranch};
 
 use super::bitcoin::{BitcoinView, ReferenceStatus};
 
+#[cfg(test)]
+thread_local! {
+    /// Lets tests count the work done on side branches.
+    pub(super) static SIDE_LOOKUPS: std::cell::Cell<usize> = const { std::cell::Cell::new(0) };
+}
+
 #[derive(Clone, Copy, Debug, BorshSerialize, BorshDeserialize)]
 pub(super) struct SideBlock {
     pub entry: BlockIndexEntry,
@@ -90,7 +96,7 @@ impl Segment {
 
     pub(super) fn at(&self, height: u64) -> Option<&SideBlock> {
         #[cfg(test)]
-        super::tests::count_side_lookup();
+        SIDE_LOOKUPS.set(SIDE_LOOKUPS.get() + 1);
         self.blocks.get(self.index(height)?)
     }
 

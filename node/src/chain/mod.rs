@@ -29,7 +29,7 @@ mod view;
 use std::collections::HashSet;
 use std::ops::Deref;
 
-use pulsar_consensus::{BlockId, Evidence, SealedBlock, StorageError, Violation};
+use pulsar_consensus::{BlockId, Evidence, SealedBlock, StorageError};
 
 pub(crate) use self::admit::{Refusal, Results};
 pub(crate) use self::bitcoin::{BitcoinBlock, Feed, ReferenceStatus};
@@ -58,8 +58,6 @@ pub(crate) struct ChainUpdate {
     pub connected: Vec<SealedBlock>,
     /// Whether more blocks joined it in earlier steps. They are not kept in memory.
     pub has_earlier_steps: bool,
-    /// The blocks that were validated in this call and failed, whenever they had arrived.
-    pub invalid: Vec<(BlockId, Violation)>,
     /// Pairs of headers that one pool signed for one slot.
     pub evidence: Vec<Evidence>,
 }

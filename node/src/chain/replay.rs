@@ -8,8 +8,8 @@ use pulsar_consensus::{
 };
 use rayon::prelude::*;
 
+use super::Chain;
 use super::branch::Branch;
-use super::{Chain, ChainUpdate};
 use crate::store::Batch;
 
 /// The bytes of stored blocks that one step reads: just under four full ones. In memory a block
@@ -70,7 +70,6 @@ impl Chain {
         base: &dyn StateView,
         changes: &mut Changes,
         batch: &mut Batch,
-        update: &mut ChainUpdate,
     ) -> Result<Option<Vec<ConnectedBlock>>, StorageError> {
         let blocks: Result<Vec<_>, _> =
             entries.par_iter().map(|entry| self.sealed(entry)).collect();
@@ -96,7 +95,6 @@ impl Chain {
                 for id in dropped.into_iter().skip(1).chain([entry.id]) {
                     self.view.invalid.insert(id, violation.clone());
                 }
-                update.invalid.push((entry.id, violation));
             }
             return Ok(None);
         }

@@ -170,7 +170,7 @@ impl Chain {
                 let step = is_near.then(|| self.step_towards(&target)).transpose()?;
                 match step.filter(|step| step.is_last) {
                     Some(step) if wins => self.take_step(step, batch, update, now)?,
-                    Some(step) => self.try_step(step, batch, update).map(|()| false)?,
+                    Some(step) => self.try_step(step, batch).map(|()| false)?,
                     None => {
                         deferred.roots.push(root);
                         deferred.targets.push(Checkpoint::from(&target));

@@ -98,10 +98,9 @@ impl Chain {
         &mut self,
         mut step: Step,
         batch: &mut Batch,
-        update: &mut ChainUpdate,
     ) -> Result<(), StorageError> {
         let store = self.store.clone();
-        self.replay(&step.connect, &store, &mut step.changes, batch, update).map(drop)
+        self.replay(&step.connect, &store, &mut step.changes, batch).map(drop)
     }
 
     /// Takes a step, unless one of its blocks is invalid. The store is behind the tip until `batch`
@@ -114,7 +113,7 @@ impl Chain {
         now: u64,
     ) -> Result<bool, StorageError> {
         let store = self.store.clone();
-        let Some(connect) = self.replay(&connect, &store, &mut changes, batch, update)? else {
+        let Some(connect) = self.replay(&connect, &store, &mut changes, batch)? else {
             return Ok(false);
         };
 

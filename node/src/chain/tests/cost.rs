@@ -2,6 +2,7 @@
 
 use super::history::History;
 use super::*;
+use crate::chain::branch::SIDE_LOOKUPS;
 use crate::store::Usage;
 
 /// A binary search over a chain that is several times as long takes this many more reads, at most.

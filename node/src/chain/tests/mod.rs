@@ -10,7 +10,6 @@ mod pin;
 mod reorg;
 mod rivals;
 
-use std::cell::Cell;
 use std::path::Path;
 
 use pulsar_consensus::synthetic::{Forge, network_file};
@@ -29,14 +28,6 @@ const START: BitcoinRef = BitcoinRef { height: 100, hash: BitcoinHash([1; 32]) }
 
 /// A step of three small blocks.
 const SMALL_STEP: usize = 3_000;
-
-thread_local! {
-    static SIDE_LOOKUPS: Cell<usize> = const { Cell::new(0) };
-}
-
-pub(super) fn count_side_lookup() {
-    SIDE_LOOKUPS.set(SIDE_LOOKUPS.get() + 1);
-}
 
 /// Three equal pools on a network that follows Bitcoin, with a short window and short epochs.
 fn forge() -> Forge {

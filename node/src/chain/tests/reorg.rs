@@ -144,9 +144,11 @@ fn an_invalid_block_takes_its_descendants_with_it_and_spares_its_ancestors() {
 
     let mut node = Node::new(&good);
     let refused = Err(Refusal::Invalid(Violation::BadSignature));
-    let (results, update) = node.offer(&blocks);
+    let (results, _) = node.offer(&blocks);
     assert_eq!(results, [Ok(()), Ok(()), refused.clone(), refused.clone()]);
-    assert_eq!(update.invalid, [(blocks[2].id(), Violation::BadSignature)]);
+    let violations = blocks.iter().map(|block| node.chain.known_violation(block.id()));
+    let bad = Some(&Violation::BadSignature);
+    assert_eq!(Vec::from_iter(violations), [None, None, bad, bad]);
     node.assert_follows(&good);
     assert_eq!(node.offer(&blocks[3..]).0, [refused]);
     assert!(node.restart().chain.side_blocks().is_empty());

@@ -19,12 +19,19 @@ fn a_stream_of_forgeries_with_more_trust_does_not_starve_a_true_branch() {
         forgeries.by_ref().take(2).for_each(|blocks| drop(node.offer(&blocks)));
         node.add(&honest.blocks);
         for _ in 0..20 {
-            if !node.chain.validate_rivals(node.now).unwrap().invalid.is_empty() {
+            if finds_invalid(&mut node) {
                 node.offer(&forgeries.next().unwrap());
             }
         }
         node.assert_follows(&honest.forge);
     }
+}
+
+/// Takes one step of background validation, and returns whether it found an invalid block.
+fn finds_invalid(node: &mut Node) -> bool {
+    let before = node.chain.invalid_count();
+    node.chain.validate_rivals(node.now).unwrap();
+    node.chain.invalid_count() > before
 }
 
 /// A node that has seen block 20 of its chain live, one second before that block turns firm.
@@ -90,7 +97,7 @@ fn only_the_forgeries_that_came_in_time_hold_off_firmness() {
     node.now += 1_000;
     node.add(&forgery(2_000));
     assert_eq!(node.chain.firm_height(), 0);
-    while node.chain.validate_rivals(node.now).unwrap().invalid.is_empty() {}
+    while !finds_invalid(&mut node) {}
     node.chain.tick(node.now).unwrap();
     assert!(node.chain.has_rivals());
     assert_eq!(node.chain.firm_height(), 20);
