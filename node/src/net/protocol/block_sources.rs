@@ -23,8 +23,8 @@ pub(super) struct BlockSources {
 }
 
 impl BlockSources {
-    /// `invalid_count` is the chain's count of invalid blocks when it admitted these. One of them
-    /// may have proved invalid since, even before the last review.
+    /// `invalid_count` is the chain's count of invalid blocks before it was given these. One of
+    /// them may have proved invalid since, even before the last review.
     pub(super) fn record(&mut self, peer: PeerKey, blocks: Vec<BlockId>, invalid_count: u64) {
         if !blocks.is_empty() {
             self.invalid_blocks = self.invalid_blocks.min(invalid_count);

@@ -42,8 +42,9 @@ pub(in crate::net) struct Imported {
     pub results: Results,
     /// The blocks that joined the best chain.
     pub connected: HashSet<BlockId>,
-    /// The accepted blocks that the chain has stored but not yet validated.
-    pub unproven: Vec<BlockId>,
+    /// The blocks that are invalid, or that the chain has stored but not yet validated.
+    pub suspect: Vec<BlockId>,
+    /// The chain's count of invalid blocks before the import.
     pub invalid_count: u64,
     pub has_moved_tip: bool,
 }
@@ -67,13 +68,15 @@ impl Job {
             Self::Import { blocks, protected } => {
                 node.chain.protect_from_eviction(protected);
                 let ids: Vec<_> = blocks.iter().map(SealedBlock::id).collect();
+                let invalid_count = node.chain.invalid_count();
                 let (results, update) = node.add_blocks(blocks, now)?;
-                let accepted =
-                    ids.into_iter().zip(&results).map_while(|(id, r)| r.is_ok().then_some(id));
+                let is_suspect = |id: &BlockId| {
+                    node.chain.is_unproven(*id) || node.chain.known_violation(*id).is_some()
+                };
                 Ok(Outcome::Imported(Imported {
                     connected: update.connected.iter().map(SealedBlock::id).collect(),
-                    unproven: accepted.filter(|id| node.chain.is_unproven(*id)).collect(),
-                    invalid_count: node.chain.invalid_count(),
+                    suspect: ids.into_iter().filter(is_suspect).collect(),
+                    invalid_count,
                     has_moved_tip: node.chain.tip().id != tip,
                     results,
                 }))

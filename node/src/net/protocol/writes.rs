@@ -42,8 +42,8 @@ impl Protocol {
         }
     }
 
-    /// No peer is penalised here. An invalid block stays first among the peer's pending headers,
-    /// where [`super::header_sync::HeaderSync::request_headers`] finds it.
+    /// If a block was invalid, the next [`Self::advance`] bans the peer that offered it, even if
+    /// that peer has disconnected meanwhile.
     fn finish_import(
         &mut self,
         chain: &ChainView,
@@ -79,7 +79,7 @@ impl Protocol {
         }
         self.progress
             .record(imported.results.iter().take_while(|result| result.is_ok()).count(), now);
-        self.block_sources.record(import.peer, imported.unproven, imported.invalid_count);
+        self.block_sources.record(import.peer, imported.suspect, imported.invalid_count);
         self.downloads.retain_held(|sender, block| {
             self.peers.get(&sender).is_some_and(|peer| peer.sync.wants(block))
         });

@@ -190,6 +190,26 @@ fn a_block_that_proves_invalid_later_bans_its_sender_whatever_it_names_by_then()
 }
 
 #[test]
+fn a_peer_that_hangs_up_while_its_invalid_block_waits_for_the_writer_is_still_banned() {
+    let (_, mut world, block) = waiting_double_spend();
+    world.read_bitcoin(0);
+    let raw = encode(&block);
+    world.nodes[1].tamper = Some(Box::new(move |message| match message {
+        Message::Blocks(_) => Some(Message::Blocks(vec![raw.clone()])),
+        other => Some(other),
+    }));
+    world.nodes[0].busy_until = world.millis + 5_000;
+    let key = world.dial(0, 1);
+    world.send(1, key, Message::Tip(Some(Box::new(block.header))));
+    world.run(2);
+    world.reset(key);
+    assert!(world.bans.is_empty() && world.protocol(0).may_ban(key));
+
+    world.run(4);
+    assert!(matches!(world.bans[..], [(1, Fault::InvalidChain(Violation::MissingInput(_)))]));
+}
+
+#[test]
 fn a_block_that_proves_invalid_later_bans_its_sender_though_it_sent_another_and_hung_up() {
     let (mut forge, mut world, invalid) = waiting_double_spend();
     forge.earliest_slot = invalid.header.slot + 1;
