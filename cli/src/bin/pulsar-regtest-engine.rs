@@ -10,7 +10,7 @@ use std::path::PathBuf;
 
 use anyhow::Result;
 use clap::Parser;
-use pulsar_regtest_engine::Options;
+use pulsar_regtest::engine::{self, Options};
 
 use crate::exit::exit;
 
@@ -32,12 +32,13 @@ struct Arguments {
     prune: bool,
 }
 
-fn main() {
+#[tokio::main]
+async fn main() {
     // A call that panics may leave the chain half changed. The journal survives a sudden end.
     std::panic::set_hook(Box::new(|panic| {
         fail(&format!("the engine {panic}\nThis is a bug; please report it."))
     }));
-    if let Err(error) = serve(Arguments::parse()) {
+    if let Err(error) = serve(Arguments::parse()).await {
         fail(&format!("{error:#}"));
     }
     exit(0);
@@ -48,11 +49,6 @@ fn fail(message: &str) -> ! {
     exit(1)
 }
 
-fn serve(Arguments { dir, port, time, prune }: Arguments) -> Result<()> {
-    let runtime = tokio::runtime::Runtime::new()?;
-    let result = runtime.block_on(async {
-        pulsar_regtest_engine::run(&dir, Options { port, time, prune }, signals::shutdown()?).await
-    });
-    runtime.shutdown_background();
-    result
+async fn serve(Arguments { dir, port, time, prune }: Arguments) -> Result<()> {
+    engine::run(&dir, Options { port, time, prune }, signals::shutdown()?).await
 }
