@@ -76,6 +76,23 @@ fn the_engine_is_looked_for_beside_pulsar_then_in_the_package_then_on_the_path()
 }
 
 #[test]
+fn a_library_user_can_name_a_wrapper_script_that_has_no_engine_beside_it() {
+    let (sandbox, runtime) = (Sandbox::new(), tokio::runtime::Runtime::new().unwrap());
+    let script = r#"printf '#!/bin/sh\nexec "%s" "$@"' "$1" >wrapper && chmod +x wrapper"#;
+    let mut make = Command::new("sh");
+    make.args(["-c", script, "sh", PULSAR]).current_dir(sandbox.dir());
+    assert!(make.status().unwrap().success());
+
+    let exe = sandbox.dir().join("wrapper");
+    let host = Host { exe, runtime: runtime.handle().clone(), interrupt: Default::default() };
+    let backend = Some(Backend::Embedded);
+    let options = Options { nodes: Some(1), manual: true, backend, ..Options::default() };
+    let network = pulsar_regtest::Network::up(host, sandbox.dir(), &options).unwrap();
+    assert!(network.overview().unwrap().bitcoin.pid.is_some());
+    network.down().unwrap();
+}
+
+#[test]
 fn a_library_user_names_only_pulsar_and_can_still_run_the_engine_in_process() {
     let (sandbox, runtime) = (Sandbox::new(), tokio::runtime::Runtime::new().unwrap());
     let exe = sandbox.dir().join("pulsar");

@@ -12,9 +12,11 @@ use clap::{Subcommand, value_parser};
 use pulsar_consensus::{Amount, Parameters};
 use pulsar_operations::config::Setting;
 use pulsar_regtest_network::demo::{self, Scenario};
-use pulsar_regtest_network::{Backend, Host, MAX_PARTICIPANTS, Network, Options, Services};
+use pulsar_regtest_network::{
+    Backend, Host, MAX_PARTICIPANTS, Network, Options, Services, find_engine,
+};
 
-use self::answers::{Clock, DemoPassed, Done, Funded, Generated, Joined, Mined, Pruned};
+use self::answers::Outcome::{Clock, DemoPassed, Done, Funded, Generated, Joined, Mined, Pruned};
 use crate::context::Context;
 use crate::report::{Noted, Report};
 
@@ -106,6 +108,8 @@ enum Command {
     #[command(hide = true)]
     Miner,
     #[command(hide = true)]
+    FindEngine,
+    #[command(hide = true)]
     Engine {
         #[arg(long)]
         port: u16,
@@ -180,9 +184,10 @@ fn execute(command: Command, backend: Option<Backend>, context: &Context) -> Res
             open()?.run_miner();
             Report::of(&Done {})
         }
+        Command::FindEngine => find_engine(&exe).and(Report::of(&Done {})),
         Command::Engine { port, time, prune } => {
             tracing::info!(port, "starting the embedded Bitcoin engine");
-            let program = pulsar_regtest_network::find_engine(&exe)?;
+            let program = find_engine(&exe)?;
             let mut engine = std::process::Command::new(&program);
             engine.arg("--dir").arg(dir).args([format!("--port={port}"), format!("--time={time}")]);
             // The engine takes over this process, with its pid and the lock on its pid file.

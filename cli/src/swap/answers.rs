@@ -1,7 +1,5 @@
 //! What the `pulsar swap` commands answer.
 
-use std::fmt;
-
 use pulsar_consensus::Amount;
 use pulsar_proto::v1::{Swap, SwapLeg, SwapPreview, SwapRole, SwapState};
 use serde::Serialize;
@@ -60,8 +58,8 @@ impl From<SwapPreview> for Quote {
     }
 }
 
-impl fmt::Display for Quote {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+impl Answer for Quote {
+    fn text(&self) -> Option<String> {
         let btc = |Wide(sats)| format!("{} BTC", Amount(sats));
         let coins = |Wide(atoms)| format!("{} coins", Amount(atoms));
         let (bitcoin, pulsar) = (
@@ -75,8 +73,7 @@ impl fmt::Display for Quote {
                 (pulsar, bitcoin, coins(fee), grace)
             }
         };
-        write!(
-            f,
+        Some(format!(
             "You pay      {paid}, plus a fee of about {lock_fee}\n\
              You receive  {received}, less a fee of about {claim_fee}\n\
              Paid to      {}\n\
@@ -88,19 +85,16 @@ impl fmt::Display for Quote {
             self.expires_in_seconds,
             self.refund_height,
             self.refund_in_blocks.div_ceil(6),
-        )
+        ))
     }
 }
 
-impl Answer for Quote {
-    fn text(&self) -> Option<String> {
-        Some(self.to_string())
-    }
-}
-
+/// The answer of a command that names only what it made.
 #[derive(Serialize)]
-pub struct Started {
-    pub id: String,
+#[serde(untagged)]
+pub enum Outcome {
+    Started { id: String },
+    Exported { file: String },
 }
 
 #[derive(Serialize)]
@@ -113,16 +107,16 @@ pub struct Details {
     start_time: u64,
     hash: String,
     payout_address: Option<String>,
-    bitcoin: Leg<BitcoinLock>,
-    pulsar: Leg<PulsarLock>,
+    bitcoin: Leg,
+    pulsar: Leg,
     problem: Option<String>,
 }
 
 /// A swap's lock on one chain, and the transaction that spends it.
 #[derive(Serialize)]
-struct Leg<T> {
+struct Leg {
     #[serde(flatten)]
-    lock: T,
+    lock: Lock,
     refund_height: u32,
     confirmations_needed: u32,
     lock_txid: Option<String>,
@@ -132,20 +126,14 @@ struct Leg<T> {
 }
 
 #[derive(Serialize)]
-struct BitcoinLock {
-    sats: Wide,
-    address: String,
-    descriptor: String,
+#[serde(untagged)]
+enum Lock {
+    Bitcoin { sats: Wide, address: String, descriptor: String },
+    Pulsar { atoms: Wide, grace: u32 },
 }
 
-#[derive(Serialize)]
-struct PulsarLock {
-    atoms: Wide,
-    grace: u32,
-}
-
-impl<T> Leg<T> {
-    fn new(lock: T, leg: SwapLeg) -> Self {
+impl Leg {
+    fn new(lock: Lock, leg: SwapLeg) -> Self {
         Self {
             lock,
             refund_height: leg.refund_height,
@@ -163,6 +151,7 @@ impl From<Swap> for Details {
         let (bitcoin, pulsar) = legs(&swap);
         let (state, step, side) = (state(&swap), progress(&swap), side(swap.role()));
         let (address, descriptor) = (swap.bitcoin_address, swap.bitcoin_descriptor);
+        let (sats, atoms) = (Wide(bitcoin.amount), Wide(pulsar.amount));
         Self {
             id: swap.id,
             state,
@@ -172,11 +161,8 @@ impl From<Swap> for Details {
             start_time: swap.created,
             hash: swap.hash,
             payout_address: swap.payout_address,
-            bitcoin: Leg::new(
-                BitcoinLock { sats: Wide(bitcoin.amount), address, descriptor },
-                bitcoin,
-            ),
-            pulsar: Leg::new(PulsarLock { atoms: Wide(pulsar.amount), grace: swap.grace }, pulsar),
+            bitcoin: Leg::new(Lock::Bitcoin { sats, address, descriptor }, bitcoin),
+            pulsar: Leg::new(Lock::Pulsar { atoms, grace: swap.grace }, pulsar),
             problem: swap.problem,
         }
     }
@@ -225,15 +211,9 @@ pub fn recovery_notes(swaps: &[Swap], searched: bool) -> Vec<String> {
     notes
 }
 
-#[derive(Serialize)]
-pub struct Exported {
-    pub file: String,
-}
-
-impl Answer for Started {}
+impl Answer for Outcome {}
 impl Answer for Details {}
 impl Answer for Summary {}
-impl Answer for Exported {}
 
 /// What a swap waits for, in one line.
 pub fn progress(swap: &Swap) -> String {

@@ -18,11 +18,10 @@ use pulsar_proto::v1::{
     SwapPreview, SwapRequest, SwapRole,
 };
 
-use self::answers::{
-    Details, Exported, Quote, Started, has_ended, progress, recovery_notes, table,
-};
+use self::answers::Outcome::{Exported, Started};
+use self::answers::{Details, Quote, has_ended, progress, recovery_notes, table};
 use crate::context::Context;
-use crate::report::{Noted, Report, printable};
+use crate::report::{Answer, Noted, Report, printable};
 use crate::service::Service::Bridge;
 use crate::{bridge, prompt};
 
@@ -181,7 +180,7 @@ async fn quote(client: &mut Client, side: Side, order: Order) -> Result<SwapPrev
 async fn start(client: &mut Client, side: Side, trade: Trade) -> Result<Report> {
     let quoted = quote(client, side, trade.order).await?;
     let request = SwapRequest { id: quoted.id.clone() };
-    say(&format!("{}\n", Quote::from(quoted)));
+    say(&format!("{}\n", Quote::from(quoted).text().unwrap_or_default()));
     prompt::confirm("Start this swap?", trade.yes)?;
     let swap = Bridge.ask(client.start_swap(request.clone())).await?;
     if trade.watch {

@@ -9,6 +9,8 @@ use std::{env, fmt};
 use anyhow::{Context, Result, bail, ensure};
 use serde::{Deserialize, Serialize};
 
+use crate::host::Host;
+
 const EXE_VARIABLE: &str = "BITCOIND_EXE";
 const ENGINE_PROGRAM: &str = "pulsar-regtest-engine";
 /// Where the Debian package keeps the engine, relative to the directory of `pulsar`.
@@ -48,14 +50,14 @@ pub enum Backend {
 }
 
 impl Backend {
-    /// Chooses `forced`, or else Core if it is installed, or else the engine that belongs to the
-    /// program `pulsar`. Fails if the chosen program is missing.
-    pub(crate) fn choose(forced: Option<Self>, pulsar: &Path) -> Result<Self> {
+    /// Chooses `forced`, or else Core if it is installed, or else the engine of the host's
+    /// `pulsar`. Fails if the chosen program is missing.
+    pub(crate) fn choose(forced: Option<Self>, host: &Host) -> Result<Self> {
         let has_core = bitcoind_path().is_some();
         let backend = forced.unwrap_or(if has_core { Self::Core } else { Self::Embedded });
         match backend {
             Self::Core => drop(Bitcoind::find()?),
-            Self::Embedded => drop(find_engine(pulsar)?),
+            Self::Embedded => check_engine(host)?,
         }
         Ok(backend)
     }
@@ -133,6 +135,18 @@ pub fn find_engine(pulsar: &Path) -> Result<PathBuf> {
             pulsar.display()
         )
     })
+}
+
+/// Fails if the host's `pulsar` has no embedded engine to run.
+///
+/// When none is found from here, that program has the last word. It may be a wrapper script around
+/// a `pulsar` that is installed elsewhere. It may also be an earlier version, which contains the
+/// engine, and answers the unknown command with a usage error (status 2).
+pub(crate) fn check_engine(host: &Host) -> Result<()> {
+    let Err(missing) = find_engine(&host.exe) else { return Ok(()) };
+    let answer = host.pulsar(Path::new(".")).args(["regtest", "find-engine"]).output();
+    ensure!(answer.is_ok_and(|answer| matches!(answer.status.code(), Some(0 | 2))), missing);
+    Ok(())
 }
 
 fn bitcoind_path() -> Option<PathBuf> {

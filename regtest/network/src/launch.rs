@@ -10,7 +10,7 @@ use pulsar_proto::v1::GetBridgeStatusRequest;
 use pulsar_proto::v1::bridge_client::BridgeClient;
 use rustix::process::Signal;
 
-use crate::backend::{Backend, Bitcoind, find_engine};
+use crate::backend::{Backend, Bitcoind, check_engine};
 use crate::network::Network;
 use crate::process;
 use crate::service::{Role, Service};
@@ -74,7 +74,7 @@ impl Network {
             (Service::Bitcoin, Backend::Embedded) => {
                 // `pulsar regtest engine` replaces itself with the engine. Looking for that here
                 // gives a clearer error than a process that fails to start.
-                find_engine(&self.host.exe)?;
+                check_engine(&self.host)?;
                 let mut engine = pulsar(&self.bitcoin_dir().join("regtest"), ["regtest", "engine"]);
                 engine.arg(format!("--port={port}")).arg(format!("--time={time}"));
                 engine.args(self.manifest.prune.then_some("--prune"));

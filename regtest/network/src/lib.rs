@@ -41,7 +41,6 @@ mod mining;
 mod network;
 mod ports;
 mod process;
-mod pruning;
 mod retry;
 mod service;
 

@@ -31,7 +31,7 @@ impl Network {
         let dir = match Self::find(host.clone(), dir)? {
             Some(network) => network.dir,
             None => {
-                Backend::choose(options.backend, &host.exe)?;
+                Backend::choose(options.backend, &host)?;
                 check_nothing_to_overwrite(dir, options)?;
                 create_private_dir(dir)?;
                 dir.canonicalize().map_err(FileError::at("resolve", dir))?
@@ -50,7 +50,7 @@ impl Network {
             check_nothing_to_overwrite(&dir, options)?;
         }
 
-        let backend = Backend::choose(options.backend, &host.exe)?;
+        let backend = Backend::choose(options.backend, &host)?;
         let manifest = Manifest::new(backend, options.manual, prune, options.participants());
         let mut network = Self { host, dir, manifest };
         let created = genesis::create(&mut network, options)
@@ -78,10 +78,8 @@ impl Network {
     /// Stops `services`. With `kill` they get SIGKILL, which imitates a crash.
     pub fn stop(&self, services: &Services, kill: bool) -> Result<()> {
         let _lock = lock(&self.dir)?;
-        self.stop_services(
-            self.check_known(services)?,
-            if kill { Signal::KILL } else { Signal::TERM },
-        )
+        let signal = if kill { Signal::KILL } else { Signal::TERM };
+        self.stop_services(self.check_known(services)?, signal)
     }
 
     /// Adds a participant with no pool and no funds, and returns its directory.

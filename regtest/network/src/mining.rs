@@ -1,14 +1,14 @@
-//! Mining Bitcoin blocks, and waiting until the nodes have seen them.
+//! Mining and pruning Bitcoin blocks, and waiting until the services have seen them.
 
 use std::thread;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use bitcoin::{Address, Amount, TxOut, Txid};
 use pulsar_mainchain::BlockRef;
 
 use crate::network::Network;
-use crate::service::Role;
+use crate::service::{Role, Service};
 
 /// The time between Bitcoin blocks on a network that runs by itself.
 const MINING_INTERVAL: Duration = Duration::from_secs(5);
@@ -26,6 +26,21 @@ impl Network {
     pub fn reorg(&self, depth: u32) -> Result<BlockRef> {
         let tip = self.bitcoin()?.reorg(depth, self.start_height()?)?;
         self.await_bitcoin_views().map(|()| tip)
+    }
+
+    /// Prunes every Bitcoin block that exists now, and returns the height of the first that is
+    /// kept. Bitcoin never prunes its last 288 blocks, so this mines empty ones first.
+    pub fn prune(&self) -> Result<u32> {
+        ensure!(self.manifest.prune, "only a network made with `regtest up --prune` can prune");
+        let bitcoin = self.bitcoin()?;
+        let last = bitcoin.tip()?.height;
+        bitcoin.mine_until_prunable()?;
+        self.await_bitcoin_views()?;
+        for index in 0..self.manifest.participants {
+            let read = self.host.retry().until(|| self.check_wallets(index));
+            read.context("nothing was pruned; stop a service that should fall behind")?;
+        }
+        bitcoin.prune_past(last)
     }
 
     /// Pays from the faucet. The payment waits in the mempool for the next block.
@@ -61,6 +76,19 @@ impl Network {
                 if listens { node.check_bitcoin_view(&bitcoin) } else { Ok(()) }
             });
             seen.context("Bitcoin has moved on, but not every node has followed")?;
+        }
+        Ok(())
+    }
+
+    /// Fails unless the Bitcoin wallets of the running services have read every block.
+    fn check_wallets(&self, index: usize) -> Result<()> {
+        if self.runs(Service::Participant(index, Role::Anchor))? {
+            // The anchor marks its status as stale while its wallet is still reading blocks.
+            let status = self.anchor_status(index)?;
+            ensure!(!status.stale, "the anchor of node{index} is still reading Bitcoin");
+        }
+        if self.runs(Service::Participant(index, Role::Bridge))? {
+            self.check_bridge_synced(index)?;
         }
         Ok(())
     }

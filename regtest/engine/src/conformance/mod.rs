@@ -95,7 +95,8 @@ fn transcript(backend: Backend) -> Vec<(String, Value)> {
     if backend == Backend::Embedded {
         session.aborting_a_scan();
     }
-    assert!(session.fails("pruneblockchain", json!([1]), -1).contains("not in prune mode"));
+    let refusal = session.fails("pruneblockchain", json!([1]), -1);
+    assert_eq!(refusal, "Cannot prune blocks because node is not in prune mode.");
 
     let pending = session.spend_reward(9, 1_000);
     session.accepts(&pending);

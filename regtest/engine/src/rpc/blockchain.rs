@@ -63,7 +63,7 @@ pub fn get_block(engine: &Engine, arguments: Arguments) -> RpcResult {
 pub fn prune_blockchain(engine: &mut Engine, arguments: Arguments) -> RpcResult {
     let (height, tip) = (arguments.required::<i64>(0)?, engine.chain.height());
     if !engine.prunes {
-        let message = "Cannot prune blocks error node is not in prune mode.";
+        let message = "Cannot prune blocks because node is not in prune mode.";
         return Err(Code::Misc.error(message));
     } else if tip < PRUNE_AFTER_HEIGHT {
         return Err(Code::Misc.error("Blockchain is too short for pruning."));

@@ -48,7 +48,7 @@ pub fn run(
     backend: Option<Backend>,
     print: &dyn Fn(&str),
 ) -> Result<Backend> {
-    let setup = Setup { backend: Backend::choose(backend, &host.exe)?, host, print };
+    let setup = Setup { backend: Backend::choose(backend, &host)?, host, print };
     let temporary = tempfile::TempDir::with_prefix("pulsar-demo-")?;
     let place = dir.unwrap_or(temporary.path());
     let result = match scenario {
