@@ -16,7 +16,7 @@ groups:
         annotations:
           summary: "The {{ $labels.service }} does not answer. Run `pulsar doctor`."
 
-      # A bridge that is down can miss a claim. One that has never been started raises no alarm.
+      # A bridge that is down can miss a claim. One that is not in use raises no alarm.
       - alert: PulsarBridgeDown
         expr: pulsar_notices{service="bridge",severity="alarm",kind="unreachable"} > 0
         for: 2m

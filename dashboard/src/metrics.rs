@@ -82,13 +82,8 @@ fn pool(out: &mut Gauges, pool: &v1::LocalPool, now: u64) {
     let left = pool.key_expires.saturating_sub(now);
     out.labelled("pool_key_left_seconds", "Until its KES key expires.", &labels, left);
     out.labelled("pool_blocks_won", "Its blocks in this epoch.", &labels, pool.blocks_won);
-    let expected = pool.blocks_expected;
-    out.labelled(
-        "pool_blocks_expected",
-        "Its stake's share of this epoch so far.",
-        &labels,
-        expected,
-    );
+    let help = "Its stake's share of this epoch so far.";
+    out.labelled("pool_blocks_expected", help, &labels, pool.blocks_expected);
 }
 
 fn anchor(out: &mut Gauges, status: &v1::AnchorStatus) {

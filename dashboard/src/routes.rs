@@ -10,7 +10,7 @@ use crate::metrics;
 use crate::pages::{
     address, alarms, anchoring, blocks, mempool, overview, peers, pools, search, swaps, transaction,
 };
-use crate::services::{PageError, Services};
+use crate::services::{PageError, Result, Services};
 
 pub const PLAIN_TEXT: &str = "text/plain; charset=utf-8";
 const HTML: &str = "text/html; charset=utf-8";
@@ -26,7 +26,7 @@ pub async fn answer(services: &Services, uri: &Uri) -> Response<String> {
     })
 }
 
-async fn route(services: &Services, uri: &Uri) -> Result<Response<String>, PageError> {
+async fn route(services: &Services, uri: &Uri) -> Result<Response<String>> {
     let query = Query(uri.query().unwrap_or_default());
     let path: Vec<&str> = uri.path().split('/').filter(|part| !part.is_empty()).collect();
     let at = || query.number("at").map(Option::unwrap_or_default);
@@ -76,7 +76,7 @@ fn asset(content_type: &'static str, body: &str) -> Response<String> {
     response
 }
 
-fn redirect(path: String) -> Result<Response<String>, PageError> {
+fn redirect(path: String) -> Result<Response<String>> {
     let location = path.try_into().map_err(|_| PageError::NotFound("that leads nowhere".into()))?;
     let mut response = reply(StatusCode::SEE_OTHER, PLAIN_TEXT, "");
     response.headers_mut().insert(LOCATION, location);
@@ -91,14 +91,14 @@ impl Query<'_> {
         pairs.find(|(key, _)| key == name).map(|(_, value)| value.into_owned())
     }
 
-    fn number<T: FromStr>(&self, name: &str) -> Result<Option<T>, PageError> {
+    fn number<T: FromStr>(&self, name: &str) -> Result<Option<T>> {
         let number = self.text(name).map(|text| text.parse()).transpose();
         number
             .map_err(|_| PageError::BadRequest(format!("`{name}` must be a whole number in range")))
     }
 
     /// The node's token for a page of a list.
-    fn token(&self) -> Result<Vec<u8>, PageError> {
+    fn token(&self) -> Result<Vec<u8>> {
         hex::decode(self.text("page").unwrap_or_default())
             .map_err(|_| PageError::BadRequest("`page` is damaged; start at the first page".into()))
     }

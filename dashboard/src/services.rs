@@ -1,8 +1,10 @@
 //! The calls that pages make to the node, the anchor and the bridge.
 
+use std::cmp::Reverse;
+
 use pulsar_consensus::Network;
 use pulsar_health::Service::{self, Anchor, Bridge, Node};
-use pulsar_health::{Endpoint, Survey, with_timeout};
+use pulsar_health::{Survey, with_timeout};
 use pulsar_host::FileError;
 use pulsar_proto::v1::anchor_client::AnchorClient;
 use pulsar_proto::v1::bridge_client::BridgeClient;
@@ -25,11 +27,18 @@ pub enum PageError {
     Unavailable(Service, String),
 }
 
+pub type Result<T, E = PageError> = std::result::Result<T, E>;
+
+/// Awaits a call to the node, which most pages are made of.
+pub async fn ask<T>(call: impl Future<Output = Result<Response<T>, Status>>) -> Result<T> {
+    ask_service(Node, call).await
+}
+
 /// Awaits a call to a service, for as long as a health survey would.
-pub async fn ask<T>(
+async fn ask_service<T>(
     service: Service,
     call: impl Future<Output = Result<Response<T>, Status>>,
-) -> Result<T, PageError> {
+) -> Result<T> {
     with_timeout(call).await.map_err(|status| {
         let message = status.message().to_owned();
         match status.code() {
@@ -41,7 +50,7 @@ pub async fn ask<T>(
 }
 
 /// Turns "not found" into `None`, for a look-up of something that need not exist.
-pub fn if_found<T>(answer: Result<T, PageError>) -> Result<Option<T>, PageError> {
+pub fn if_found<T>(answer: Result<T>) -> Result<Option<T>> {
     match answer {
         Err(PageError::NotFound(_)) => Ok(None),
         answer => answer.map(Some),
@@ -53,99 +62,88 @@ pub struct Services {
     node: Connection,
     anchor: Connection,
     bridge: Connection,
-    endpoints: [Endpoint; 3],
+    targets: [Target; 3],
 }
 
 impl Services {
     /// The targets are those of the node, the anchor and the bridge.
     pub fn connect(network: Network, targets: [Target; 3]) -> Result<Self, FileError> {
         let [node, anchor, bridge] = targets.each_ref().map(Target::connect_read_only);
-        let (node, anchor, bridge) = (node?, anchor?, bridge?);
-        let endpoints = [
-            (Node, &targets[0], &node),
-            (Anchor, &targets[1], &anchor),
-            (Bridge, &targets[2], &bridge),
-        ]
-        .map(|(service, target, to)| Endpoint::new(service, target, Ok(to.clone())));
-        Ok(Self { network, node, anchor, bridge, endpoints })
+        Ok(Self { network, node: node?, anchor: anchor?, bridge: bridge?, targets })
     }
 
     pub async fn survey(&self) -> Survey {
-        Survey::take(&self.network, &self.endpoints).await
+        let connections = [&self.node, &self.anchor, &self.bridge].map(|it| Ok(it.clone()));
+        Survey::take(&self.network, &self.targets, connections).await
     }
 
     pub fn node(&self) -> NodeClient<Connection> {
         NodeClient::new(self.node.clone()).max_decoding_message_size(MAX_MESSAGE_SIZE)
     }
 
-    pub fn bridge(&self) -> Result<BridgeClient<Connection>, PageError> {
+    fn bridge(&self) -> Result<BridgeClient<Connection>> {
         self.require_bitcoin().map(|()| BridgeClient::new(self.bridge.clone()))
     }
 
-    pub fn require_bitcoin(&self) -> Result<(), PageError> {
+    pub fn require_bitcoin(&self) -> Result<()> {
         let reason = "this chain stands alone, without Bitcoin, so it has no checkpoints or swaps";
         self.network.bitcoin_network().map(drop).ok_or_else(|| PageError::NotFound(reason.into()))
     }
 
-    pub async fn status(&self) -> Result<v1::NodeStatus, PageError> {
-        ask(Node, self.node().get_status(v1::GetNodeStatusRequest {})).await
+    pub async fn status(&self) -> Result<v1::NodeStatus> {
+        ask(self.node().get_status(v1::GetNodeStatusRequest {})).await
     }
 
-    pub async fn producer(&self) -> Result<v1::ProducerStatus, PageError> {
+    pub async fn producer(&self) -> Result<v1::ProducerStatus> {
         let mut producer = ProducerClient::new(self.node.clone());
-        ask(Node, producer.get_status(v1::GetProducerStatusRequest {})).await
+        ask(producer.get_status(v1::GetProducerStatusRequest {})).await
     }
 
     /// The best chain's headers from `from_height` on.
-    pub async fn headers(
-        &self,
-        from_height: u64,
-        limit: u32,
-    ) -> Result<Vec<v1::Header>, PageError> {
+    pub async fn headers(&self, from_height: u64, limit: u32) -> Result<Vec<v1::Header>> {
         let request = v1::ListHeadersRequest { from_height, limit };
-        Ok(ask(Node, self.node().list_headers(request)).await?.headers)
+        Ok(ask(self.node().list_headers(request)).await?.headers)
     }
 
-    pub async fn output(
-        &self,
-        outpoint: v1::OutPoint,
-    ) -> Result<Option<v1::OutputRecord>, PageError> {
-        if_found(ask(Node, self.node().get_output(outpoint)).await)
+    pub async fn output(&self, outpoint: v1::OutPoint) -> Result<Option<v1::OutputRecord>> {
+        if_found(ask(self.node().get_output(outpoint)).await)
     }
 
     /// Every pool, the heaviest first.
-    pub async fn pools(&self) -> Result<Vec<v1::Pool>, PageError> {
+    pub async fn pools(&self) -> Result<Vec<v1::Pool>> {
         let (mut pools, mut page) = (Vec::new(), Vec::new());
         loop {
             let request = v1::ListPoolsRequest { limit: MAX_LIST, page };
-            let answer = ask(Node, self.node().list_pools(request)).await?;
+            let answer = ask(self.node().list_pools(request)).await?;
             pools.extend(answer.pools);
             page = answer.next_page;
             if page.is_empty() {
-                pools.sort_by_key(|pool| {
-                    std::cmp::Reverse((pool.effective_atoms, pool.stake_atoms))
-                });
+                pools.sort_by_key(|pool| Reverse((pool.effective_atoms, pool.stake_atoms)));
                 return Ok(pools);
             }
         }
     }
 
-    pub async fn anchor_status(&self) -> Result<v1::AnchorStatus, PageError> {
+    pub async fn anchor_status(&self) -> Result<v1::AnchorStatus> {
         self.require_bitcoin()?;
         let mut anchor = AnchorClient::new(self.anchor.clone());
-        ask(Anchor, anchor.get_status(v1::GetAnchorStatusRequest {})).await
+        ask_service(Anchor, anchor.get_status(v1::GetAnchorStatusRequest {})).await
     }
 
-    pub async fn bridge_status(&self) -> Result<v1::BridgeStatus, PageError> {
-        ask(Bridge, self.bridge()?.get_status(v1::GetBridgeStatusRequest {})).await
+    pub async fn bridge_status(&self) -> Result<v1::BridgeStatus> {
+        ask_service(Bridge, self.bridge()?.get_status(v1::GetBridgeStatusRequest {})).await
     }
 
-    pub async fn market(&self) -> Result<v1::MarketStatus, PageError> {
-        ask(Bridge, self.bridge()?.get_market(v1::GetMarketRequest {})).await
+    pub async fn market(&self) -> Result<v1::MarketStatus> {
+        ask_service(Bridge, self.bridge()?.get_market(v1::GetMarketRequest {})).await
     }
 
-    pub async fn swaps(&self, request: v1::ListSwapsRequest) -> Result<Vec<v1::Swap>, PageError> {
-        Ok(ask(Bridge, self.bridge()?.list_swaps(request)).await?.swaps)
+    pub async fn swap(&self, id: &str) -> Result<v1::Swap> {
+        ask_service(Bridge, self.bridge()?.get_swap(v1::SwapRequest { id: id.into() })).await
+    }
+
+    pub async fn swaps(&self, request: v1::ListSwapsRequest) -> Result<Vec<v1::Swap>> {
+        Ok(ask_service(Bridge, self.bridge()?.list_swaps(request)).await?.swaps)
     }
 }
 

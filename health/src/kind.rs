@@ -50,12 +50,12 @@ macro_rules! kinds {
 }
 
 kinds! {
-    /// A node or a bridge that has run on this machine is not running.
+    /// A node or a bridge that this machine should run is not running.
     Stopped: Alarm, "unreachable", "start it with `pulsar run`";
     /// A service hangs, refuses our token, or is on a machine that cannot be reached.
     Failing: Alarm, "unreachable", "read its log, and check any [remote] section";
-    /// A service is not running, but that raises no alarm of its own. It is an anchor, or it has
-    /// never been started, or it is the bridge of a participant whose every service is stopped.
+    /// A service is not running, but that raises no alarm of its own. It is an anchor, or no swap
+    /// can depend on it and it has never been started, or has been stopped with all the others.
     Inactive: Warning, "unreachable", "start it with `pulsar run`";
     /// The node's genesis is not that of `network.toml`.
     OtherNetwork: Alarm, "other_network", "check [remote.node] and network.toml";

@@ -11,7 +11,7 @@
 //!
 //! ```
 //! use pulsar_consensus::{Amount, Network, Parameters, synthetic};
-//! use pulsar_health::{Endpoint, Kind, Service, Severity, Survey, notices};
+//! use pulsar_health::{Kind, Service, Severity, Survey, notices};
 //! use pulsar_proto::{READ_ONLY_COOKIE, Target};
 //!
 //! # #[tokio::main]
@@ -20,10 +20,10 @@
 //! let file = synthetic::network_file(Parameters::default(), &[Amount::coins(50_000)], None);
 //! let dir = tempfile::tempdir()?;
 //! std::fs::write(dir.path().join(READ_ONLY_COOKIE), "ab".repeat(32))?;
-//! let target = Target::Local(dir.path().into());
-//! let endpoints = Service::ALL.map(|it| Endpoint::new(it, &target, target.connect_read_only()));
+//! let targets = Service::ALL.map(|_| Target::Local(dir.path().into()));
+//! let connections = targets.each_ref().map(Target::connect_read_only);
 //!
-//! let survey = Survey::take(&Network::new(file)?, &endpoints).await;
+//! let survey = Survey::take(&Network::new(file)?, &targets, connections).await;
 //! let kinds = Vec::from_iter(notices(&survey).iter().map(|it| (it.service, it.kind)));
 //! assert_eq!(kinds, [(Service::Node, Kind::Stopped)]);
 //! assert_eq!(Kind::Stopped.severity(), Severity::Alarm);
@@ -41,4 +41,4 @@ pub use kind::{Kind, Severity};
 pub use notice::{Notice, notices};
 pub use problem::{Problem, problems};
 pub use service::{CallError, Service, TIMEOUT, with_timeout};
-pub use survey::{Endpoint, ServiceError, Survey, Trading};
+pub use survey::{ServiceError, Survey, Trading};

@@ -30,18 +30,14 @@ impl Notice {
     pub fn new(service: Service, kind: Kind, cause: impl Into<String>) -> Self {
         Self { service, kind, name: kind.name().into(), cause: cause.into(), swap: None }
     }
-
-    /// Whether it is an alarm. Every other notice is shown as a warning.
-    pub fn is_alarm(&self) -> bool {
-        self.kind.severity() == Severity::Alarm
-    }
 }
 
 /// Every notice of every service, alarms first. One cause can appear under several services.
 pub fn notices(survey: &Survey) -> Vec<Notice> {
     let outages = Service::ALL.into_iter().filter_map(|service| outage(survey, service));
     let mut notices = Vec::from_iter(outages.chain(survey.node.iter().flat_map(of_node)));
-    notices.extend(obstacles(survey).into_iter().flatten());
+    notices.extend(survey.anchor.iter().flat_map(anchor_obstacles).flatten());
+    notices.extend(survey.bridge.iter().filter_map(|bridge| bridge_obstacle(&bridge.status)));
     notices.extend(general_warnings(survey));
     if let Ok(bridge) = &survey.bridge {
         notices.extend(bridge.open.iter().filter_map(|swap| {
@@ -51,19 +47,24 @@ pub fn notices(survey: &Survey) -> Vec<Notice> {
         let losses = bridge.recent.iter().filter_map(v1::Swap::alarm);
         notices.extend(losses.map(|cause| Notice::new(Bridge, Kind::SwapLost, cause)));
     }
-    notices.sort_by_key(|notice| !notice.is_alarm());
+    notices.sort_by_key(|notice| notice.kind.severity() != Severity::Alarm);
     notices
 }
 
 fn outage(survey: &Survey, service: Service) -> Option<Notice> {
     let (kind, cause) = match survey.error(service)? {
         ServiceError::Absent => return None,
-        ServiceError::Stopped { has_run, .. } => {
+        &ServiceError::Stopped { has_run, has_swaps, .. } => {
             // Not everyone runs a bridge, and `pulsar doctor` is used before the first start, so a
-            // service that has never run raises no alarm. Others can post a stopped anchor's
-            // checkpoints. A participant that is shut down altogether has one alarm, the node's.
+            // service that has never run raises no alarm unless a swap may depend on it.
             let is_shut_down = Service::ALL.into_iter().all(|it| survey.is_stopped(it));
-            let is_alarm = *has_run && (service == Node || (service == Bridge && !is_shut_down));
+            let is_alarm = match service {
+                Node => has_run || survey.bridge.is_ok(),
+                // Anyone can post checkpoints.
+                Anchor => false,
+                // A participant that is shut down, and has never swapped, has only the node's alarm.
+                Bridge => has_swaps || (has_run && !is_shut_down),
+            };
             let risk = if service == Bridge { ", so no swap is claimed or refunded" } else { "" };
             let cause = format!(
                 "the {service} is not running{risk}; start it with `pulsar run`, whose log says \
@@ -98,11 +99,10 @@ fn of_node(node: &v1::NodeStatus) -> impl Iterator<Item = Notice> {
         .chain((node.peers == 0).then(|| Notice::new(Node, Kind::NoPeers, no_peers)))
 }
 
-/// What keeps the anchor from following Bitcoin or from posting, and the bridge from swapping.
-fn obstacles(survey: &Survey) -> [Option<Notice>; 3] {
-    let anchor = survey.anchor.as_ref().ok();
+/// What keeps the anchor from following Bitcoin, and from posting.
+fn anchor_obstacles(anchor: &AnchorStatus) -> [Option<Notice>; 2] {
     // The reply has only text for this obstacle, but the API fixes how two of its causes start.
-    let following = anchor.and_then(|it| it.following_obstacle.as_ref()).map(|cause| {
+    let following = anchor.following_obstacle.as_ref().map(|cause| {
         let kind = match cause {
             _ if cause.starts_with(AnchorStatus::CORE_CATCHING_UP) => Kind::CoreCatchingUp,
             _ if cause.starts_with(AnchorStatus::NODE_SILENT) => Kind::NodeNotReached,
@@ -110,15 +110,14 @@ fn obstacles(survey: &Survey) -> [Option<Notice>; 3] {
         };
         Notice::new(Anchor, kind, cause)
     });
-    let posting = anchor.and_then(|it| {
-        let kind = if it.posting_obstacle_lasts { Kind::NotPosting } else { Kind::PostingDelayed };
-        Some(Notice::new(Anchor, kind, it.posting_fault()?))
-    });
-    let swapping = survey.bridge.as_ref().ok().and_then(|it| {
-        let kind = if it.status.obstacle_lasts { Kind::NotSwapping } else { Kind::SwappingDelayed };
-        Some(Notice::new(Bridge, kind, it.status.obstacle.as_ref()?))
-    });
-    [following, posting, swapping]
+    let kind = if anchor.posting_obstacle_lasts { Kind::NotPosting } else { Kind::PostingDelayed };
+    [following, anchor.posting_fault().map(|cause| Notice::new(Anchor, kind, cause))]
+}
+
+/// What keeps the bridge from starting a swap.
+fn bridge_obstacle(bridge: &v1::BridgeStatus) -> Option<Notice> {
+    let kind = if bridge.obstacle_lasts { Kind::NotSwapping } else { Kind::SwappingDelayed };
+    Some(Notice::new(Bridge, kind, bridge.obstacle.as_ref()?))
 }
 
 /// The warnings of the anchor, the bridge and the wallet, which come as text without a kind.
@@ -153,7 +152,11 @@ pub mod tests {
     }
 
     pub fn stopped<T>(has_run: bool) -> Result<T, ServiceError> {
-        Err(ServiceError::Stopped { has_run, status: Status::unavailable("gone") })
+        Err(ServiceError::Stopped {
+            has_run,
+            has_swaps: false,
+            status: Status::unavailable("gone"),
+        })
     }
 
     fn hung<T>() -> Result<T, ServiceError> {
@@ -193,6 +196,23 @@ pub mod tests {
         };
         assert_eq!(kinds(true), [Kind::Stopped, Kind::Inactive, Kind::Inactive]);
         assert_eq!(kinds(false), [Kind::Inactive; 3]);
+    }
+
+    #[test]
+    fn a_bridge_with_swaps_is_an_alarm_even_when_shut_down_or_just_restored() {
+        for has_run in [true, false] {
+            let status = Status::unavailable("gone");
+            let bridge = Err(ServiceError::Stopped { has_run, has_swaps: true, status });
+            let (node, anchor) = (stopped(has_run), stopped(has_run));
+            let listed = listed(&Survey { node, anchor, bridge, ..healthy() });
+            assert!(listed.contains(&"bridge alarm unreachable".into()), "{listed:?}");
+        }
+    }
+
+    #[test]
+    fn a_running_bridge_needs_its_node_even_if_that_has_never_run() {
+        let survey = Survey { node: stopped(false), ..healthy() };
+        assert_eq!(listed(&survey), ["node alarm unreachable"]);
     }
 
     #[test]

@@ -38,16 +38,15 @@ pub fn problems(survey: &Survey) -> Vec<Problem> {
     for notice in &notices {
         let Some(cause) = root_cause(survey, notice, not_following) else { continue };
         let (kind, severity) = (notice.kind, notice.kind.severity());
+        let (effects, swaps) = (Vec::from_iter(effect(kind)), Vec::from_iter(notice.swap.clone()));
         // A service that passes on another's error may put words of its own before it.
         let is_same =
             |it: &&mut Problem| it.severity != Severity::Alarm && cause.ends_with(&it.cause);
         if let Some(known) = problems.iter_mut().find(is_same) {
             known.severity = known.severity.min(severity);
-            known.effects.extend(effect(kind));
-            known.swaps.extend(notice.swap.clone());
+            known.effects.extend(effects);
+            known.swaps.extend(swaps);
         } else {
-            let (effects, swaps) =
-                (Vec::from_iter(effect(kind)), Vec::from_iter(notice.swap.clone()));
             problems.push(Problem { kind, severity, cause: cause.into(), effects, swaps });
         }
     }

@@ -24,13 +24,8 @@ pub enum Service {
 
 /// A failed gRPC call. Its message names the cause and the next step.
 #[derive(Debug, thiserror::Error)]
-#[error("{}", service.explain(status))]
-pub struct CallError {
-    /// The service that was called.
-    pub service: Service,
-    /// How the call failed.
-    pub status: Status,
-}
+#[error("{}", self.0.explain(&self.1))]
+pub struct CallError(pub Service, pub Status);
 
 impl Service {
     /// Every service, each after those that it depends on.
@@ -50,7 +45,7 @@ impl Service {
         self,
         call: impl Future<Output = Result<Response<T>, Status>>,
     ) -> Result<T, CallError> {
-        call.await.map(Response::into_inner).map_err(|status| CallError { service: self, status })
+        call.await.map(Response::into_inner).map_err(|status| CallError(self, status))
     }
 
     /// Words the failure of a call to this service for the user.

@@ -1,5 +1,8 @@
 //! One look at every service of a participant, any of which may be down.
 
+use std::io::ErrorKind;
+use std::path::Path;
+
 use pulsar_consensus::Network;
 use pulsar_host::FileError;
 use pulsar_proto::v1::anchor_client::AnchorClient;
@@ -20,6 +23,8 @@ pub enum ServiceError {
     Stopped {
         /// Whether it has ever been started in this directory.
         has_run: bool,
+        /// Whether it is a bridge that holds the file of any swap, which may still be open.
+        has_swaps: bool,
         /// How the call failed.
         status: Status,
     },
@@ -29,44 +34,8 @@ pub enum ServiceError {
     OtherNetwork(Box<v1::NodeStatus>),
 }
 
-/// Where one service is, and the connection to it.
-pub struct Endpoint {
-    /// The service.
-    pub service: Service,
-    target: Target,
-    connection: Result<Connection, Status>,
-}
-
-impl Endpoint {
-    /// The caller connects, since it chooses the token. A survey reports a failure to do so, such
-    /// as an unreadable certificate, as a failure of the service.
-    pub fn new(service: Service, target: &Target, made: Result<Connection, FileError>) -> Self {
-        let connection = made.map_err(|error| Status::failed_precondition(error.to_string()));
-        Self { service, target: target.clone(), connection }
-    }
-
-    /// What a generated client takes.
-    pub fn connection(&self) -> Result<Connection, Status> {
-        self.connection.clone()
-    }
-
-    async fn read<T>(
-        &self,
-        network: &Network,
-        calls: impl Future<Output = Result<T, Status>>,
-    ) -> Result<T, ServiceError> {
-        if self.service != Service::Node && network.bitcoin_network().is_none() {
-            return Err(ServiceError::Absent);
-        }
-        calls.await.map_err(|status| match &self.target {
-            // A service writes its tokens when it first starts, and leaves them when it stops.
-            Target::Local(dir) if is_unreachable(&status) => {
-                ServiceError::Stopped { has_run: dir.join(READ_ONLY_COOKIE).exists(), status }
-            }
-            _ => ServiceError::Failing(status),
-        })
-    }
-}
+/// A connection to a service, or why none can be made.
+type Connected = Result<Connection, Status>;
 
 /// What the services said at one moment.
 #[derive(Debug)]
@@ -98,13 +67,23 @@ pub struct Trading {
 }
 
 impl Survey {
-    /// Asks every service at once. The endpoints are in the order of [`Service::ALL`].
-    pub async fn take(network: &Network, [node, anchor, bridge]: &[Endpoint; 3]) -> Self {
-        let (node, pools, anchor, bridge) = tokio::join!(
-            node.read(network, node_status(node)),
-            local_pools(node),
-            anchor.read(network, anchor_status(anchor)),
-            bridge.read(network, trading(bridge)),
+    /// Asks every service at once. Both arrays are in the order of [`Service::ALL`].
+    ///
+    /// The caller connects, since it chooses the token. A failure to do so, such as an unreadable
+    /// certificate, is reported as a failure of the service.
+    pub async fn take(
+        network: &Network,
+        targets: &[Target; 3],
+        connections: [Result<Connection, FileError>; 3],
+    ) -> Self {
+        let unusable = |error: FileError| Status::failed_precondition(error.to_string());
+        let [node, anchor, bridge] = connections.map(|made| made.map_err(unusable));
+        let if_bitcoin = |target| network.bitcoin_network().map(|_| target);
+        let (node, producer, anchor, bridge) = tokio::join!(
+            read(Some(&targets[0]), node_status(node.clone())),
+            producer_status(node.clone()),
+            read(if_bitcoin(&targets[1]), anchor_status(anchor)),
+            read(if_bitcoin(&targets[2]), trading(bridge)),
         );
         let node = match node {
             Ok(status) if status.genesis_id != network.genesis_id().to_string() => {
@@ -112,7 +91,8 @@ impl Survey {
             }
             node => node,
         };
-        Self { node, pools: pools.unwrap_or_default(), anchor, bridge, wallet: Ok(Vec::new()) }
+        let pools = producer.unwrap_or_default().pools;
+        Self { node, pools, anchor, bridge, wallet: Ok(Vec::new()) }
     }
 
     /// Why there is no usable status of this service, if there is none.
@@ -149,23 +129,46 @@ impl Survey {
     }
 }
 
-async fn node_status(node: &Endpoint) -> Result<v1::NodeStatus, Status> {
-    with_timeout(NodeClient::new(node.connection()?).get_status(v1::GetNodeStatusRequest {})).await
+/// Makes the calls to the service at `target`, unless the network has no such service.
+async fn read<T>(
+    target: Option<&Target>,
+    calls: impl Future<Output = Result<T, Status>>,
+) -> Result<T, ServiceError> {
+    let target = target.ok_or(ServiceError::Absent)?;
+    calls.await.map_err(|status| match target {
+        Target::Local(dir) if is_unreachable(&status) => {
+            // A service writes its tokens when it first starts, and leaves them when it stops.
+            let has_run = dir.join(READ_ONLY_COOKIE).exists();
+            ServiceError::Stopped { has_run, has_swaps: has_swaps(dir), status }
+        }
+        _ => ServiceError::Failing(status),
+    })
 }
 
-async fn local_pools(node: &Endpoint) -> Result<Vec<v1::LocalPool>, Status> {
-    let mut client = ProducerClient::new(node.connection()?);
-    Ok(with_timeout(client.get_status(v1::GetProducerStatusRequest {})).await?.pools)
+/// The files are only listed, and never read, because they hold secrets that the dashboard must not
+/// see. A folder that cannot be listed may hold swaps.
+fn has_swaps(dir: &Path) -> bool {
+    match dir.join("swaps").read_dir() {
+        Ok(mut files) => files.next().is_some(),
+        Err(error) => error.kind() != ErrorKind::NotFound,
+    }
 }
 
-async fn anchor_status(anchor: &Endpoint) -> Result<v1::AnchorStatus, Status> {
-    let mut client = AnchorClient::new(anchor.connection()?);
-    with_timeout(client.get_status(v1::GetAnchorStatusRequest {})).await
+async fn node_status(node: Connected) -> Result<v1::NodeStatus, Status> {
+    with_timeout(NodeClient::new(node?).get_status(v1::GetNodeStatusRequest {})).await
+}
+
+async fn producer_status(node: Connected) -> Result<v1::ProducerStatus, Status> {
+    with_timeout(ProducerClient::new(node?).get_status(v1::GetProducerStatusRequest {})).await
+}
+
+async fn anchor_status(anchor: Connected) -> Result<v1::AnchorStatus, Status> {
+    with_timeout(AnchorClient::new(anchor?).get_status(v1::GetAnchorStatusRequest {})).await
 }
 
 /// A bridge that cannot list its swaps has failed, since a lost swap would go unnoticed.
-async fn trading(bridge: &Endpoint) -> Result<Trading, Status> {
-    let client = BridgeClient::new(bridge.connection()?);
+async fn trading(bridge: Connected) -> Result<Trading, Status> {
+    let client = BridgeClient::new(bridge?);
     let [mut a, mut b, mut c, mut d] = [(); 4].map(|()| client.clone());
     let swaps = |open_only, limit| v1::ListSwapsRequest { open_only, limit, skip: 0 };
     let (status, market, open, recent) = tokio::join!(
@@ -176,4 +179,25 @@ async fn trading(bridge: &Endpoint) -> Result<Trading, Status> {
     );
     let market = market.unwrap_or_default();
     Ok(Trading { status: status?, market, open: open?.swaps, recent: recent?.swaps })
+}
+
+#[cfg(test)]
+mod tests {
+    use std::fs;
+
+    use super::*;
+
+    #[test]
+    fn a_bridge_has_swaps_unless_its_folder_is_known_to_hold_none() {
+        let dir = tempfile::tempdir().unwrap();
+        let swaps = dir.path().join("swaps");
+        assert!(!has_swaps(dir.path()));
+        fs::write(&swaps, "not a folder").unwrap();
+        assert!(has_swaps(dir.path()));
+        fs::remove_file(&swaps).unwrap();
+        fs::create_dir(&swaps).unwrap();
+        assert!(!has_swaps(dir.path()));
+        fs::write(swaps.join("0011223344556677.json"), "{}").unwrap();
+        assert!(has_swaps(dir.path()));
+    }
 }

@@ -13,17 +13,15 @@ use std::path::{Path, PathBuf};
 use bitcoin::hashes::{Hash, sha256};
 use pulsar_consensus::{Network, PoolId};
 use pulsar_health::Service::{self, Node};
-use pulsar_host::{
-    DirectoryLock, FileError, LockError, create_private_dir, system_time, write_private,
-};
-use pulsar_node::{KeyError, KeyStore, NodeError};
+use pulsar_host::{DirectoryLock, FileError, create_private_dir, system_time, write_private};
+use pulsar_node::KeyStore;
 use pulsar_proto::{Target, is_unreachable, v1};
 use pulsar_wallet::SeedFile;
 use serde::{Deserialize, Serialize};
 use tempfile::TempDir;
 
 use crate::config::CONFIG_FILE;
-use crate::error::Error;
+use crate::error::{Error, Result};
 use crate::input;
 use crate::participant::{CONTRIBUTION_FILE, NETWORK_FILE, Participant};
 
@@ -56,47 +54,6 @@ struct Manifest {
     files: Digests,
 }
 
-/// Why a backup or a restore failed. Each message names the cause and the next step.
-#[derive(Debug, thiserror::Error)]
-pub enum BackupError {
-    /// The participant's settings or the backup's manifest cannot be used.
-    #[error(transparent)]
-    Settings(#[from] Error),
-    /// A file cannot be read or written.
-    #[error(transparent)]
-    File(#[from] FileError),
-    /// Another backup is under way.
-    #[error(transparent)]
-    Lock(#[from] LockError),
-    /// A backup replaces nothing.
-    #[error("{} exists already; name a new directory", .0.display())]
-    Exists(PathBuf),
-    /// The running node refused, with this explanation.
-    #[error("the node cannot take a snapshot: {0}")]
-    SnapshotRefused(String),
-    /// The node is stopped, and its database cannot be opened.
-    #[error("the node does not answer, and its chain cannot be opened")]
-    Chain(#[source] NodeError),
-    /// The directory to restore from has no manifest.
-    #[error("{} holds no {MANIFEST}; name a backup", .0.display())]
-    NotABackup(PathBuf),
-    /// A restore replaces nothing.
-    #[error("{} is not empty, and a restore replaces nothing; name a new directory with --dir", .0.display())]
-    NotEmpty(PathBuf),
-    /// This file of the backup is missing, changed or not in the manifest.
-    #[error("{} is not as it was backed up; use another backup", .0.display())]
-    Damaged(PathBuf),
-    /// The restored swaps cannot be read or made safe.
-    #[error(transparent)]
-    Swaps(#[from] pulsar_bridge::StoreError),
-    /// The restored pools' keys cannot be listed.
-    #[error(transparent)]
-    Keys(#[from] KeyError),
-    /// The manifest cannot be encoded.
-    #[error(transparent)]
-    Manifest(#[from] toml::ser::Error),
-}
-
 /// A backup that has been made.
 pub struct Backup {
     /// Where it is, as an absolute path.
@@ -124,11 +81,11 @@ pub struct Restored {
 }
 
 /// Copies a participant to the new directory `to`.
-pub async fn create(participant: &Participant, to: &Path) -> Result<Backup, BackupError> {
+pub async fn create(participant: &Participant, to: &Path) -> Result<Backup> {
     let network = participant.network()?;
     let dir = std::path::absolute(to).map_err(FileError::at("create", to))?;
     let Some(parent) = dir.parent().filter(|_| !dir.exists()) else {
-        return Err(BackupError::Exists(dir));
+        return Err(refusal(&dir, "exists already; name a new directory"));
     };
     // The node has one directory for a snapshot, so only one backup can run at a time.
     let _lock = DirectoryLock::try_acquire(participant.dir())?;
@@ -144,20 +101,19 @@ pub async fn create(participant: &Participant, to: &Path) -> Result<Backup, Back
     let (digests, bytes) = copied?;
 
     let files = digests.len();
-    let manifest = toml::to_string(&Manifest { format: input::FORMAT, time, files: digests })?;
+    let manifest = Manifest { format: input::FORMAT, time, files: digests };
+    let manifest = toml::to_string(&manifest).map_err(Error::at(MANIFEST))?;
     write_private(&staging.path().join(MANIFEST), manifest.as_bytes())?;
     publish(staging.path(), &dir)?;
 
     let has_open_seed =
         SeedFile::open(&participant.wallet_dir()).is_ok_and(|it| !it.is_encrypted());
-    let mut remote_services = Vec::new();
-    for service in Service::ALL {
-        remote_services.extend((!participant.is_local(service)?).then_some(service));
-    }
+    let remote = participant.config()?.remote;
+    let remote_services = Service::ALL.into_iter().filter(|&it| remote.of(it).is_some()).collect();
     Ok(Backup { dir, time, files, bytes, has_open_seed, remote_services })
 }
 
-async fn take_snapshot(participant: &Participant, network: &Network) -> Result<(), BackupError> {
+async fn take_snapshot(participant: &Participant, network: &Network) -> Result<()> {
     if !participant.dir().join(CHAIN).exists() {
         return Ok(());
     }
@@ -165,29 +121,33 @@ async fn take_snapshot(participant: &Participant, network: &Network) -> Result<(
     match Target::Local(dir.clone()).node()?.take_snapshot(v1::TakeSnapshotRequest {}).await {
         Ok(_) => Ok(()),
         Err(status) if is_unreachable(&status) => {
-            pulsar_node::take_snapshot(&dir, network).map_err(BackupError::Chain)
+            pulsar_node::take_snapshot(&dir, network).map_err(Error::Chain)
         }
-        Err(status) => Err(BackupError::SnapshotRefused(Node.explain(&status))),
+        Err(status) => Err(Error::Service(format!(
+            "the node cannot take a snapshot: {}",
+            Node.explain(&status)
+        ))),
     }
 }
 
 /// Fills a participant's empty directory from the backup `from`, checking every file's digest.
-pub fn restore(participant: &Participant, from: &Path) -> Result<Restored, BackupError> {
+pub fn restore(participant: &Participant, from: &Path) -> Result<Restored> {
     let (dir, manifest) = (participant.dir(), from.join(MANIFEST));
     if !manifest.exists() {
-        return Err(BackupError::NotABackup(from.into()));
+        return Err(refusal(from, &format!("holds no {MANIFEST}; name a backup")));
     }
-    let Manifest { time, files: expected, .. } =
-        input::read_versioned(&manifest).map_err(Error::Input)?;
+    let Manifest { time, files: expected, .. } = input::read_versioned(&manifest)?;
     if names_in(dir)?.iter().any(|name| name != "lost+found") {
-        return Err(BackupError::NotEmpty(dir.into()));
+        let reason =
+            "is not empty, and a restore replaces nothing; name a new directory with --dir";
+        return Err(refusal(dir, reason));
     }
 
     let staging = staging_in(dir)?;
     let (found, _) = copy_kept(from, CHAIN, staging.path())?;
     let differs = |name: &&String| found.get(*name) != expected.get(*name);
     if let Some(name) = expected.keys().chain(found.keys()).find(differs) {
-        return Err(BackupError::Damaged(from.join(name)));
+        return Err(refusal(&from.join(name), "is not as it was backed up; use another backup"));
     }
     let bridge = staging.path().join("bridge");
     let has_bridge = bridge.exists();
@@ -205,6 +165,10 @@ pub fn restore(participant: &Participant, from: &Path) -> Result<Restored, Backu
     let counter = |pool| keys.certificate(pool).ok().flatten().map_or(0, |old| old.grant.counter);
     let pools = keys.pools()?.into_iter().map(|pool| (pool, counter(pool))).collect();
     Ok(Restored { time, pools, has_bridge })
+}
+
+fn refusal(path: &Path, reason: &str) -> Error {
+    Error::Invalid(format!("{} {reason}", path.display()))
 }
 
 /// A directory that is removed unless it is published, so that no half of a copy is left.

@@ -4,13 +4,14 @@ use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
 
+use pulsar_health::Service;
 use pulsar_proto::Remote;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use toml::Value;
 
-use crate::addresses;
-use crate::input::{self, InputError};
+use crate::error::{Error, Result};
+use crate::{addresses, input};
 
 /// The file of a participant's settings.
 pub const CONFIG_FILE: &str = "pulsar.toml";
@@ -53,6 +54,17 @@ pub struct Remotes {
     pub bridge: Option<Remote>,
 }
 
+impl Remotes {
+    /// Where a service is, unless it belongs on this machine.
+    pub fn of(&self, service: Service) -> Option<&Remote> {
+        match service {
+            Service::Node => self.node.as_ref(),
+            Service::Anchor => self.anchor.as_ref(),
+            Service::Bridge => self.bridge.as_ref(),
+        }
+    }
+}
+
 /// The settings that only a regtest network accepts.
 #[derive(Debug, Default, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -67,7 +79,7 @@ impl Config {
         dir: &Path,
         environment: impl IntoIterator<Item = (OsString, OsString)>,
         flags: &[Setting],
-    ) -> Result<Self, InputError> {
+    ) -> Result<Self> {
         let path = dir.join(CONFIG_FILE);
         let (mut config, in_file): (Self, toml::Table) = if input::is_present(&path) {
             (input::read_toml(&path)?, input::read_toml(&path)?)
@@ -79,7 +91,7 @@ impl Config {
         for (name, value) in environment {
             let (name, value) = (name.to_string_lossy(), value.to_string_lossy());
             if let Some(setting) = Setting::from_variable(&name, &value) {
-                config = setting.apply(&config).map_err(InputError::at(&name))?;
+                config = setting.apply(&config).map_err(Error::at(&name))?;
                 let (written, now) = (setting.value_in(&in_file), to_toml(&config)?);
                 if written.is_some() && written != setting.value_in(&now) {
                     remarks.push(format!("{name} overrides {} in {CONFIG_FILE}", setting.key));
@@ -89,8 +101,7 @@ impl Config {
             }
         }
         for setting in flags {
-            config =
-                setting.apply(&config).map_err(InputError::at(format!("--set {}", setting.key)))?;
+            config = setting.apply(&config).map_err(Error::at(format!("--set {}", setting.key)))?;
         }
         config.check_private_apis()?;
         config.resolve_paths(dir);
@@ -110,12 +121,11 @@ impl Config {
     }
 
     /// A token must never cross a network in the clear.
-    fn check_private_apis(&self) -> Result<(), InputError> {
-        for (section, rpc) in
-            [("node", self.node.rpc), ("anchor", self.anchor.rpc), ("bridge", self.bridge.rpc)]
-        {
+    fn check_private_apis(&self) -> Result<()> {
+        let addresses = [self.node.rpc, self.anchor.rpc, self.bridge.rpc];
+        for (section, rpc) in Service::ALL.into_iter().zip(addresses) {
             if !rpc.ip().is_loopback() {
-                return Err(InputError::Invalid(format!(
+                return Err(Error::Invalid(format!(
                     "{section}.rpc is {rpc}, but without TLS only a loopback address is allowed; \
                      for other machines add [{section}.tls] to {CONFIG_FILE}"
                 )));
@@ -144,8 +154,8 @@ impl Config {
     }
 }
 
-fn to_toml(value: &impl Serialize) -> Result<Value, InputError> {
-    Value::try_from(value).map_err(|error| InputError::Invalid(error.to_string()))
+fn to_toml(value: &impl Serialize) -> Result<Value> {
+    Value::try_from(value).map_err(|error| Error::Invalid(error.to_string()))
 }
 
 /// The section that a variable was probably meant for. Other variables also start with `PULSAR_`,
@@ -165,7 +175,7 @@ pub struct Setting {
 
 impl Setting {
     /// `file` with this key set. The value is tried as TOML, as text, and as a list of one text.
-    pub fn apply<T: Serialize + DeserializeOwned>(&self, file: &T) -> Result<T, InputError> {
+    pub fn apply<T: Serialize + DeserializeOwned>(&self, file: &T) -> Result<T> {
         let current = to_toml(file)?;
         let attempt = |mut value| {
             tidy_addresses(&self.key, &mut value);
@@ -180,7 +190,7 @@ impl Setting {
         let first = self.value.parse().unwrap_or_else(|_| text.clone());
         attempt(first).or_else(|error| {
             let others = attempt(text.clone()).or_else(|_| attempt(vec![text].into()));
-            others.map_err(|_| InputError::Invalid(error))
+            others.map_err(|_| Error::Invalid(error))
         })
     }
 
@@ -240,11 +250,7 @@ impl FromStr for Setting {
 mod tests {
     use super::*;
 
-    fn load(
-        file: &str,
-        environment: &[(&str, &str)],
-        flags: &[&str],
-    ) -> Result<Config, InputError> {
+    fn load(file: &str, environment: &[(&str, &str)], flags: &[&str]) -> Result<Config> {
         let dir = tempfile::tempdir().unwrap();
         std::fs::write(dir.path().join(CONFIG_FILE), file).unwrap();
         let environment = environment.iter().map(|&(name, value)| (name.into(), value.into()));

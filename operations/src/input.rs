@@ -1,6 +1,5 @@
 //! The one place that reads files written by people, however their editor saved them.
 
-use std::fmt::Display;
 use std::fs::File;
 use std::io::{self, Read};
 use std::path::Path;
@@ -13,32 +12,13 @@ use unicode_normalization::UnicodeNormalization;
 use zeroize::Zeroizing;
 
 use crate::addresses;
+use crate::error::{Error, Result};
 
 /// Far above any network file, and low enough that a wrong path cannot fill the memory.
 const MAX_BYTES: u64 = 64 << 20;
 
 /// The version of the files that participants hand to each other.
 pub const FORMAT: u32 = 1;
-
-/// Why a file, a variable or a flag cannot be used.
-#[derive(Debug, thiserror::Error)]
-pub enum InputError {
-    /// The file is missing or cannot be read.
-    #[error(transparent)]
-    File(#[from] FileError),
-    /// Its contents are wrong. The message says where, and what to write instead.
-    #[error("{0}")]
-    Invalid(String),
-}
-
-impl InputError {
-    /// An adapter for `map_err`, which names the file, variable or flag that has the mistake.
-    pub fn at<E: Display>(place: impl Display) -> impl FnOnce(E) -> Self {
-        move |mistake| Self::Invalid(format!("{place}: {mistake}"))
-    }
-}
-
-type Result<T, E = InputError> = std::result::Result<T, E>;
 
 /// Unlike [`Path::exists`], it counts a broken link, so that reading it fails with the cause.
 pub fn is_present(path: &Path) -> bool {
@@ -55,9 +35,9 @@ pub fn read_text(path: &Path) -> Result<Zeroizing<String>> {
     let length = read.map_err(FileError::at("read", path))?;
     if length as u64 > MAX_BYTES {
         let path = path.display();
-        return Err(InputError::Invalid(format!("{path} is too large to be the right file")));
+        return Err(Error::Invalid(format!("{path} is too large to be the right file")));
     }
-    decode(&bytes).map(Zeroizing::new).map_err(InputError::at(path.display()))
+    decode(&bytes).map(Zeroizing::new).map_err(Error::at(path.display()))
 }
 
 /// The password in a file, which is its first line.
@@ -79,7 +59,7 @@ pub fn read_versioned<T: DeserializeOwned>(path: &Path) -> Result<T> {
     let text = read_text(path)?;
     if parse_file::<Version>(path, &text)?.format > FORMAT {
         let advice = "this file is from a newer version of pulsar; upgrade";
-        return Err(InputError::at(path.display())(advice));
+        return Err(Error::at(path.display())(advice));
     }
     parse_file(path, &text)
 }
@@ -89,7 +69,7 @@ fn parse_file<T: DeserializeOwned>(path: &Path, text: &str) -> Result<T> {
     let is_empty = text.trim().is_empty();
     parse_toml(text)
         .map_err(|error| if is_empty { "the file is empty".into() } else { error.to_string() })
-        .map_err(InputError::at(path.display()))
+        .map_err(Error::at(path.display()))
 }
 
 /// TOML text, with stray spaces trimmed and every address in the form that its service reads.
@@ -104,7 +84,7 @@ pub fn parse_toml<T: DeserializeOwned>(text: &str) -> Result<T> {
     parse().map_err(|error| {
         let before =
             error.span().filter(|span| span.end > 0).and_then(|span| text.get(..span.start));
-        let Some(before) = before else { return InputError::Invalid(advise(error.message())) };
+        let Some(before) = before else { return Error::Invalid(advise(error.message())) };
         let number = before.matches('\n').count() + 1;
         let line = text.lines().nth(number - 1).unwrap_or_default();
         let place = match line.split_once('=') {
@@ -112,11 +92,10 @@ pub fn parse_toml<T: DeserializeOwned>(text: &str) -> Result<T> {
             None => format!("line {number}"),
         };
         if line.contains(['\u{201c}', '\u{201d}', '\u{2018}', '\u{2019}']) && !line.contains('"') {
-            return InputError::at(place)(
-                "these quotes are curly; write straight ones, as in \"text\"",
-            );
+            let advice = "these quotes are curly; write straight ones, as in \"text\"";
+            return Error::at(place)(advice);
         }
-        InputError::at(place)(advise(error.message()))
+        Error::at(place)(advise(error.message()))
     })
 }
 

@@ -9,8 +9,8 @@ use pulsar_host::Clock;
 use pulsar_proto::Target;
 
 use crate::config::{CONFIG_FILE, Config, Setting};
-use crate::error::Error;
-use crate::input::{self, InputError};
+use crate::error::{Error, Result};
+use crate::input;
 
 /// The file that defines the network.
 pub const NETWORK_FILE: &str = "network.toml";
@@ -51,60 +51,50 @@ impl Participant {
     }
 
     /// `pulsar.toml`, with the environment and the settings on top.
-    pub fn config(&self) -> Result<Config, Error> {
+    pub fn config(&self) -> Result<Config> {
         let config = Config::load(&self.dir, std::env::vars_os(), &self.settings)?;
-        let log = || {
-            config
-                .remarks
-                .iter()
-                .for_each(|text| tracing::warn!(target: "pulsar::context", "{text}"))
-        };
-        self.remarks_logged.call_once(log);
+        self.remarks_logged.call_once(|| {
+            for remark in &config.remarks {
+                tracing::warn!(target: "pulsar::context", "{remark}");
+            }
+        });
         Ok(config)
     }
 
     /// The network that this participant has joined.
-    pub fn network(&self) -> Result<Network, Error> {
+    pub fn network(&self) -> Result<Network> {
         self.network_if_any()?.ok_or_else(|| Error::NoNetwork(self.dir.clone()))
     }
 
     /// The same, but `None` if it has not joined one.
-    pub fn network_if_any(&self) -> Result<Option<Network>, Error> {
+    pub fn network_if_any(&self) -> Result<Option<Network>> {
         let path = self.dir.join(NETWORK_FILE);
         let network = input::is_present(&path).then(|| read_network(&path)).transpose();
-        network.map_err(Error::DamagedNetwork)
+        let remedy = "if the file is damaged, move it away, and run `pulsar init --network FILE` \
+                      with a copy from another participant";
+        network.map_err(|error| Error::Invalid(format!("{error}; {remedy}")))
     }
 
     /// The system's clock, unless this is a regtest network whose processes share a set one.
-    pub fn clock(&self) -> Result<Clock, Error> {
+    pub fn clock(&self) -> Result<Clock> {
         let Some(file) = self.config()?.regtest.clock_file else { return Ok(Clock::System) };
         if !self.network()?.is_regtest() {
-            return Err(Error::Input(InputError::Invalid(format!(
+            return Err(Error::Invalid(format!(
                 "only a regtest network can have its clock set; remove regtest.clock_file from \
                  {CONFIG_FILE}"
-            ))));
+            )));
         }
         Ok(Clock::Regtest(file))
     }
 
     /// Where a service is: under `[remote]`, or else in this directory.
-    pub fn target(&self, service: Service) -> Result<Target, Error> {
-        let remote = self.config()?.remote;
-        let remote = match service {
-            Service::Node => remote.node,
-            Service::Anchor => remote.anchor,
-            Service::Bridge => remote.bridge,
-        };
+    pub fn target(&self, service: Service) -> Result<Target> {
+        let remote = self.config()?.remote.of(service).cloned();
         Ok(remote.map_or_else(|| Target::Local(self.dir_of(service)), Target::Remote))
-    }
-
-    /// Whether a service belongs on this machine.
-    pub fn is_local(&self, service: Service) -> Result<bool, Error> {
-        Ok(matches!(self.target(service)?, Target::Local(_)))
     }
 }
 
 /// Reads and checks a network file.
-pub fn read_network(path: &Path) -> Result<Network, InputError> {
-    Network::new(input::read_toml(path)?).map_err(InputError::at(path.display()))
+pub fn read_network(path: &Path) -> Result<Network> {
+    Network::new(input::read_toml(path)?).map_err(Error::at(path.display()))
 }

@@ -3,13 +3,14 @@
 use std::time::Duration;
 
 use pulsar_consensus::{Amount, Network};
-use pulsar_health::{Endpoint, Service, Survey};
+use pulsar_health::{Service, Survey};
 use pulsar_proto::Target;
 use pulsar_proto::v1::{self, bridge_client::BridgeClient};
-use pulsar_wallet::{Overview, Wallet, WalletError};
+use pulsar_wallet::Wallet;
+use pulsar_wallet::WalletError::{Damaged, File, Newer};
 use tokio::time::timeout;
 
-use crate::error::Error;
+use crate::error::Result;
 use crate::participant::Participant;
 use crate::text::explain;
 
@@ -32,30 +33,25 @@ pub struct Summary {
 
 impl Summary {
     /// Fails only if the participant's settings cannot be used. Any service may be down.
-    pub async fn take(participant: &Participant) -> Result<Self, Error> {
-        let [node, anchor, bridge] = Service::ALL.map(|service| {
-            participant.target(service).map(|it| Endpoint::new(service, &it, it.connect()))
-        });
-        let (endpoints, network) = ([node?, anchor?, bridge?], participant.network()?);
-        let mut survey = Survey::take(&network, &endpoints).await;
+    pub async fn take(participant: &Participant) -> Result<Self> {
+        let [node, anchor, bridge] = Service::ALL.map(|service| participant.target(service));
+        let (targets, network) = ([node?, anchor?, bridge?], participant.network()?);
+        let connections = targets.each_ref().map(Target::connect);
+        let mut survey = Survey::take(&network, &targets, connections).await;
 
-        let node = participant.target(Service::Node)?;
+        let [node, _, bridge] = &targets;
+        let read_wallet = async {
+            Wallet::open(&participant.wallet_dir(), network.clone(), node)?.overview(None).await
+        };
         let limit = if survey.node.is_ok() { BALANCE_TIMEOUT } else { FILES_TIMEOUT };
-        let [.., bridge] = &endpoints;
-        let (wallet, sats) = tokio::join!(
-            timeout(limit, read_wallet(participant, &network, &node)),
-            spendable_sats(survey.bridge.is_ok().then_some(bridge)),
-        );
+        let bridge = survey.bridge.is_ok().then_some(bridge);
+        let (wallet, sats) = tokio::join!(timeout(limit, read_wallet), spendable_sats(bridge));
         let mut coins = None;
         match wallet {
             Ok(Ok(overview)) => {
                 (coins, survey.wallet) = (Some(overview.balance.confirmed), Ok(overview.warnings));
             }
-            Ok(Err(
-                error @ (WalletError::Damaged(_) | WalletError::File(_) | WalletError::Newer(_)),
-            )) => {
-                survey.wallet = Err(explain(&error));
-            }
+            Ok(Err(it @ (Damaged(_) | File(_) | Newer(_)))) => survey.wallet = Err(explain(&it)),
             // Having no wallet is not a fault, and the node's trouble is in the survey already.
             _ => {}
         }
@@ -63,17 +59,8 @@ impl Summary {
     }
 }
 
-async fn read_wallet(
-    participant: &Participant,
-    network: &Network,
-    node: &Target,
-) -> Result<Overview, WalletError> {
-    Wallet::open(&participant.wallet_dir(), network.clone(), node)?.overview(None).await
-}
-
-async fn spendable_sats(bridge: Option<&Endpoint>) -> Option<u64> {
-    let mut client = BridgeClient::new(bridge?.connection().ok()?);
-    let reply =
-        timeout(BALANCE_TIMEOUT, client.get_bitcoin_balance(v1::GetBitcoinBalanceRequest {}));
-    Some(reply.await.ok()?.ok()?.into_inner().spendable_sats)
+async fn spendable_sats(bridge: Option<&Target>) -> Option<u64> {
+    let mut client = BridgeClient::new(bridge?.connect().ok()?);
+    let call = client.get_bitcoin_balance(v1::GetBitcoinBalanceRequest {});
+    Some(timeout(BALANCE_TIMEOUT, call).await.ok()?.ok()?.into_inner().spendable_sats)
 }

@@ -8,14 +8,14 @@ use std::process::{Child, Command, ExitStatus, Stdio};
 use std::time::{Duration, Instant};
 
 use pulsar_health::Service;
-use pulsar_host::{DirectoryLock, LockError};
+use pulsar_host::DirectoryLock;
 use pulsar_wallet::{SeedFile, WalletError};
 use rustix::process::{Pid, Signal, kill_process};
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 use zeroize::Zeroizing;
 
-use crate::error::Error;
+use crate::error::{Error, Result};
 use crate::participant::Participant;
 
 /// The target of this module's log entries, which operators' filters name.
@@ -27,29 +27,6 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(60);
 /// How long a service gets to stop before it is killed.
 const STOP_TIMEOUT: Duration = Duration::from_secs(60);
 const POLL: Duration = Duration::from_millis(100);
-
-/// Why the supervisor did not start, or did not end cleanly.
-#[derive(Debug, thiserror::Error)]
-pub enum SupervisorError {
-    /// The participant's settings cannot be used.
-    #[error(transparent)]
-    Settings(#[from] Error),
-    /// This process was asked for by name, but does not belong on this machine, for this reason.
-    #[error("cannot run the {}: {}", .0.name(), .1)]
-    DoesNotBelong(Process, &'static str),
-    /// No service can start, and the first one's directory cannot be locked.
-    #[error(transparent)]
-    Lock(#[from] LockError),
-    /// No service can start, and the first one cannot read the seed.
-    #[error(transparent)]
-    Seed(WalletError),
-    /// A child process cannot be signalled or waited for.
-    #[error(transparent)]
-    Child(#[from] io::Error),
-    /// This process failed while it stopped, or had to be killed.
-    #[error("the {0} did not stop cleanly ({1}); see its log above")]
-    UncleanStop(&'static str, ExitStatus),
-}
 
 /// What the supervisor can run.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -80,15 +57,11 @@ impl Process {
     }
 
     /// Why it does not belong on this machine, if it does not.
-    fn exclusion(
-        self,
-        participant: &Participant,
-        has_seed: bool,
-    ) -> Result<Option<&'static str>, Error> {
+    fn exclusion(self, participant: &Participant, has_seed: bool) -> Result<Option<&'static str>> {
         let Self::Service(service) = self else { return Ok(None) };
         Ok(if self.reads_seed() && participant.network()?.bitcoin_network().is_none() {
             Some("this network stands alone, without Bitcoin")
-        } else if !participant.is_local(service)? {
+        } else if participant.config()?.remote.of(service).is_some() {
             Some("the [remote] section puts it on another machine")
         } else if service == Service::Bridge && !has_seed {
             Some("there is no wallet, which `pulsar init` would make")
@@ -108,35 +81,34 @@ pub struct Supervisor {
 impl Supervisor {
     /// Chooses the `named` processes or, if none is named, all that belong on this machine. It
     /// refuses settings that no restart could mend.
-    pub fn new(participant: &Participant, named: &[Process]) -> Result<Self, SupervisorError> {
+    pub fn new(participant: &Participant, named: &[Process]) -> Result<Self> {
         participant.network()?;
         participant.clock()?;
-        let seed = match SeedFile::open(&participant.wallet_dir()) {
-            Err(WalletError::NoSeed(_)) => Ok(None),
-            opened => opened.map(Some),
+        let (seed, seed_error) = match SeedFile::open(&participant.wallet_dir()) {
+            Ok(seed) => (Some(seed), None),
+            Err(WalletError::NoSeed(_)) => (None, None),
+            Err(error) => (None, Some(error)),
         };
         let mut processes = Vec::new();
         for process in Process::all().filter(|it| named.is_empty() || named.contains(it)) {
-            match process.exclusion(participant, !matches!(seed, Ok(None)))? {
+            let service = process.name();
+            match process.exclusion(participant, seed.is_some() || seed_error.is_some())? {
                 None => processes.push(process),
-                Some(reason) if named.is_empty() => {
-                    tracing::info!(target: LOG, service = process.name(), "left out: {reason}");
+                Some(why) if named.is_empty() => {
+                    tracing::info!(target: LOG, service, "left out: {why}")
                 }
-                Some(reason) => return Err(SupervisorError::DoesNotBelong(process, reason)),
+                Some(why) => {
+                    return Err(Error::Invalid(format!("cannot run the {service}: {why}")));
+                }
             }
         }
-        let (seed, seed_error) = seed.map_or_else(|error| (None, Some(error)), |seed| (seed, None));
         check_any_can_start(&processes, participant, seed_error)?;
         let seed = seed.filter(|_| processes.iter().any(|process| process.reads_seed()));
         Ok(Self { processes, seed })
     }
 
     /// Keeps every process running until `stop`, and then stops them.
-    pub async fn run(
-        self,
-        launcher: &Launcher,
-        stop: &CancellationToken,
-    ) -> Result<(), SupervisorError> {
+    pub async fn run(self, launcher: &Launcher, stop: &CancellationToken) -> Result<()> {
         let running = self.processes.iter().map(|&process| keep_running(launcher, process, stop));
         futures::future::join_all(running).await.into_iter().collect()
     }
@@ -149,13 +121,13 @@ fn check_any_can_start(
     processes: &[Process],
     participant: &Participant,
     mut seed_error: Option<WalletError>,
-) -> Result<(), SupervisorError> {
+) -> Result<()> {
     let (seed_is_unreadable, mut first_error) = (seed_error.is_some(), None);
     for (process, service) in processes.iter().filter_map(|it| Some((it, it.service()?))) {
         let error = match DirectoryLock::try_acquire(&participant.dir_of(service)) {
             Err(error) => Some(error.into()),
             Ok(_) if process.reads_seed() && seed_is_unreadable => {
-                seed_error.take().map(SupervisorError::Seed)
+                seed_error.take().map(Error::Seed)
             }
             Ok(_) => return Ok(()),
         };
@@ -198,7 +170,7 @@ async fn keep_running(
     launcher: &Launcher,
     process: Process,
     stop: &CancellationToken,
-) -> Result<(), SupervisorError> {
+) -> Result<()> {
     let (service, mut pause) = (process.name(), Duration::ZERO);
     loop {
         let started = Instant::now();
@@ -211,13 +183,8 @@ async fn keep_running(
         };
         let cause = ending.unwrap_or_else(|error| error.to_string());
         pause = next_pause(pause, started.elapsed());
-        tracing::error!(
-            target: LOG,
-            service,
-            cause,
-            seconds = pause.as_secs(),
-            "ended; restarting after a pause"
-        );
+        let seconds = pause.as_secs();
+        tracing::error!(target: LOG, service, cause, seconds, "ended; restarting after a pause");
         if stop.run_until_cancelled(sleep(pause)).await.is_none() {
             return Ok(());
         }
@@ -241,15 +208,18 @@ async fn ended(child: &mut Child) -> io::Result<ExitStatus> {
     }
 }
 
-async fn terminate(mut child: Child, service: &'static str) -> Result<(), SupervisorError> {
-    kill_process(Pid::from_child(&child), Signal::TERM).map_err(io::Error::from)?;
+/// Asks a child to stop, and kills it if it takes too long.
+async fn terminate(mut child: Child, service: &str) -> Result<()> {
+    let failed = |error: io::Error| Error::Service(error.to_string());
+    kill_process(Pid::from_child(&child), Signal::TERM).map_err(|error| failed(error.into()))?;
     if timeout(STOP_TIMEOUT, ended(&mut child)).await.is_err() {
-        child.kill()?;
+        child.kill().map_err(failed)?;
     }
-    let status = child.wait()?;
+    let status = child.wait().map_err(failed)?;
     // A service that has not installed its handler yet dies of the signal, with nothing open.
     if !status.success() && status.signal() != Some(Signal::TERM.as_raw()) {
-        return Err(SupervisorError::UncleanStop(service, status));
+        let failure = format!("the {service} did not stop cleanly ({status}); see its log above");
+        return Err(Error::Service(failure));
     }
     tracing::info!(target: LOG, service, "stopped");
     Ok(())

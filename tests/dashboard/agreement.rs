@@ -82,4 +82,12 @@ fn a_stopped_or_hung_node_or_bridge_is_an_alarm_in_all_four() {
     }
     assert_eq!(alarms(&net, &site, "bridge"), [false; 4], "a bridge that is not run");
     site.expect("/alarms", 200, &["bridge warning"]);
+
+    // With a swap, it is that of a restored backup, and the swap's deadline may be near. Stopping
+    // the other services as well must not hide that.
+    fs::write(net.node(0).dir().join("bridge/swaps/0011223344556677.json"), "{}").unwrap();
+    assert_eq!(alarms(&net, &site, "bridge"), [true; 4], "a restored bridge with a swap");
+    net.stop(Service::Anchor(0));
+    net.stop(Service::Node(0));
+    assert_eq!(alarms(&net, &site, "bridge"), [true; 4], "a shut-down bridge with a swap");
 }

@@ -7,7 +7,7 @@ use pulsar_proto::v1::{self, SideState};
 pub struct Branch {
     /// The state of its tip.
     pub state: SideState,
-    tip: v1::Header,
+    pub tip: v1::Header,
     /// The blocks below the tip, highest first.
     below: Vec<v1::Header>,
 }
@@ -30,10 +30,6 @@ impl Branch {
         }
         branches.sort_by_key(|branch| branch.state != SideState::Suspended);
         branches
-    }
-
-    pub fn tip(&self) -> &v1::Header {
-        &self.tip
     }
 
     pub fn root(&self) -> &v1::Header {

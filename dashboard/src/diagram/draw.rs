@@ -146,7 +146,7 @@ impl<'a> Drawing<'a> {
     fn best_blocks(&self, palette: &Palette) -> Markup {
         let Chains { best, checkpoints, final_height, now, .. } = self.chains;
         let has_neighbour = |height| {
-            self.branches.iter().any(|it| (it.fork_height()..=it.tip().height).contains(&height))
+            self.branches.iter().any(|it| (it.fork_height()..=it.tip.height).contains(&height))
         };
         html! {
             @for (header, top) in self.placed(best.values()) {

@@ -6,17 +6,15 @@ mod draw;
 use std::collections::{BTreeMap, BTreeSet};
 
 use futures::future::try_join_all;
-use pulsar_health::Service::Node;
 use pulsar_proto::v1;
 
 pub use self::branches::Branch;
-use crate::services::{MAX_LIST, PageError, Services, ask, tip_height};
+use crate::services::{MAX_LIST, Result, Services, ask, tip_height};
 
 const RECENT_BLOCKS: u64 = 7;
 const CHECKPOINTS: usize = 2;
 const BRANCHES: usize = 3;
 
-#[derive(Default)]
 pub struct Chains {
     /// Some blocks of the best chain, by height.
     best: BTreeMap<u64, v1::Header>,
@@ -30,9 +28,9 @@ pub struct Chains {
 }
 
 impl Chains {
-    pub async fn read(services: &Services, status: &v1::NodeStatus) -> Result<Self, PageError> {
+    pub async fn read(services: &Services, status: &v1::NodeStatus) -> Result<Self> {
         let request = v1::ListCheckpointsRequest { limit: 20, page: Vec::new() };
-        let newest = ask(Node, services.node().list_checkpoints(request)).await?.checkpoints;
+        let newest = ask(services.node().list_checkpoints(request)).await?.checkpoints;
         let mut chains = Self::new(status, read_branches(services).await?, newest);
         let heights = chains.heights(tip_height(status));
         let headers = try_join_all(heights.into_iter().map(|height| services.headers(height, 1)));
@@ -62,7 +60,7 @@ impl Chains {
         heights.insert(self.final_height);
         heights.extend(self.checkpoints.iter().map(|checkpoint| checkpoint.height));
         for branch in self.drawn_branches() {
-            heights.extend([branch.fork_height(), branch.root().height, branch.tip().height]);
+            heights.extend([branch.fork_height(), branch.root().height, branch.tip.height]);
         }
         heights.retain(|&height| height <= tip);
         heights
@@ -80,7 +78,7 @@ impl Chains {
     }
 }
 
-pub async fn read_branches(services: &Services) -> Result<Vec<Branch>, PageError> {
+pub async fn read_branches(services: &Services) -> Result<Vec<Branch>> {
     let request = v1::ListSideBlocksRequest { limit: MAX_LIST };
-    Ok(Branch::group(ask(Node, services.node().list_side_blocks(request)).await?.blocks))
+    Ok(Branch::group(ask(services.node().list_side_blocks(request)).await?.blocks))
 }

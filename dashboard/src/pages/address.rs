@@ -1,12 +1,11 @@
 //! What an address holds, stakes and has received.
 
 use maud::{Markup, html};
-use pulsar_health::Service::Node;
 use pulsar_proto::v1;
 
 use crate::format::{coins, count, number};
 use crate::layout::Page;
-use crate::services::{MAX_LIST, PageError, Services, ask};
+use crate::services::{MAX_LIST, PageError, Result, Services, ask};
 use crate::widgets::{
     ROWS, Tone, abridged, badge, card, code, height_link, link, next_page, outpoint_link,
     spend_status, sum, table, tile,
@@ -15,24 +14,20 @@ use crate::widgets::{
 /// Bounds the work for one balance. The page says so if the sum was cut short.
 const MAX_BALANCE_PAGES: usize = 20;
 
-pub async fn page(services: &Services, text: &str, page: Vec<u8>) -> Result<Page, PageError> {
+pub async fn page(services: &Services, text: &str, page: Vec<u8>) -> Result<Page> {
     let network = &services.network;
     let destination =
         network.parse_address(text).map_err(|error| PageError::BadRequest(error.to_string()))?;
     let address = network.address(&destination);
-    let addresses = || vec![address.clone()];
-    let request = v1::ListOutputsRequest {
-        addresses: addresses(),
-        unspent_only: false,
-        limit: ROWS,
-        page,
-        raw_htlc: Vec::new(),
-    };
-    let history = ask(Node, services.node().list_outputs(request)).await?;
-    let request =
-        v1::ListStakeRequest { addresses: addresses(), limit: MAX_LIST, page: Vec::new() };
-    let stake = ask(Node, services.node().list_stake(request)).await?;
-    let (unspent, complete) = unspent(services, &address).await?;
+    let of_address =
+        v1::ListOutputsRequest { addresses: vec![address.clone()], ..Default::default() };
+    let request = v1::ListOutputsRequest { limit: ROWS, page, ..of_address.clone() };
+    let history = ask(services.node().list_outputs(request)).await?;
+    let addresses = of_address.addresses.clone();
+    let request = v1::ListStakeRequest { addresses, limit: MAX_LIST, page: Vec::new() };
+    let stake = ask(services.node().list_stake(request)).await?;
+    let request = v1::ListOutputsRequest { unspent_only: true, limit: MAX_LIST, ..of_address };
+    let (unspent, complete) = all_pages(services, request).await?;
 
     let holdings = holdings(&stake);
     let atoms = |wanted: fn(&v1::OutputRecord, &v1::Output) -> bool| -> Vec<u64> {
@@ -71,28 +66,20 @@ pub async fn page(services: &Services, text: &str, page: Vec<u8>) -> Result<Page
 }
 
 /// The flag in the result says whether every output was read.
-async fn unspent(
+async fn all_pages(
     services: &Services,
-    address: &str,
-) -> Result<(Vec<v1::OutputRecord>, bool), PageError> {
-    let (mut outputs, mut page) = (Vec::new(), Vec::new());
+    mut request: v1::ListOutputsRequest,
+) -> Result<(Vec<v1::OutputRecord>, bool)> {
+    let mut outputs = Vec::new();
     for _ in 0..MAX_BALANCE_PAGES {
-        let addresses = vec![address.into()];
-        let request = v1::ListOutputsRequest {
-            addresses,
-            unspent_only: true,
-            limit: MAX_LIST,
-            page,
-            raw_htlc: Vec::new(),
-        };
-        let answer = ask(Node, services.node().list_outputs(request)).await?;
+        let answer = ask(services.node().list_outputs(request.clone())).await?;
         outputs.extend(answer.outputs);
-        page = answer.next_page;
-        if page.is_empty() {
+        request.page = answer.next_page;
+        if request.page.is_empty() {
             break;
         }
     }
-    Ok((outputs, page.is_empty()))
+    Ok((outputs, request.page.is_empty()))
 }
 
 struct Holding<'a> {

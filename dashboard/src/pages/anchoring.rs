@@ -1,23 +1,22 @@
 //! The checkpoints on Bitcoin, and this participant's anchor.
 
 use maud::{Markup, html};
-use pulsar_health::Service::Node;
 use pulsar_proto::v1;
 
 use crate::format::{ago, btc, count, number};
 use crate::layout::Page;
-use crate::services::{PageError, Services, ask};
+use crate::services::{PageError, Result, Services, ask};
 use crate::widgets::{
     ROWS, Tone, abridged, badge, card, code, fact, next_page, sentence, table, time,
 };
 
-pub async fn page(services: &Services, page: Vec<u8>) -> Result<Page, PageError> {
+pub async fn page(services: &Services, page: Vec<u8>) -> Result<Page> {
     services.require_bitcoin()?;
     let (status, anchor) = tokio::join!(services.status(), services.anchor_status());
     let now = status.as_ref().ok().map(|status| status.time);
     let request = v1::ListCheckpointsRequest { limit: ROWS, page };
     let listed = match status {
-        Ok(_) => Ok(ask(Node, services.node().list_checkpoints(request)).await?),
+        Ok(_) => Ok(ask(services.node().list_checkpoints(request)).await?),
         Err(failure) => Err(failure),
     };
     let excuse = |failure: PageError| html! { p { (sentence(&failure.to_string())) } };

@@ -1,19 +1,18 @@
 //! The list of blocks, and one block.
 
 use maud::{Markup, html};
-use pulsar_health::Service::Node;
 use pulsar_proto::v1::{self, get_block_request::Block};
 
 use crate::diagram::{Branch, read_branches};
 use crate::format::{ago, coins, count, date, number, transaction_kind};
 use crate::layout::Page;
-use crate::services::{PageError, Services, ask, tip_height};
+use crate::services::{Result, Services, ask, tip_height};
 use crate::widgets::{
     ROWS, Tone, badge, card, code, depth, fact, height_link, link, page_of, pager, payee, sum,
     table, time,
 };
 
-pub async fn list(services: &Services, to: Option<u64>) -> Result<Page, PageError> {
+pub async fn list(services: &Services, to: Option<u64>) -> Result<Page> {
     let (status, side) = tokio::try_join!(services.status(), read_branches(services))?;
     let tip = tip_height(&status);
     let last = to.map_or(tip, |to| to.min(tip));
@@ -48,7 +47,7 @@ pub fn branches(branches: &[Branch]) -> Markup {
         html! { th { "Tip" } th.number { "Blocks" } th.number { "Forks at" } th { "State" } };
     let row = |branch: &Branch| {
         html! {
-            td { a href={ "/block/" (branch.tip().id) } { (number(branch.tip().height)) } }
+            td { a href={ "/block/" (branch.tip.id) } { (number(branch.tip.height)) } }
             td.number { (branch.blocks().count()) }
             td.number {
                 a href={ "/block/" (branch.root().parent) } { (number(branch.fork_height())) }
@@ -65,12 +64,12 @@ fn branch_state(branch: &Branch) -> Markup {
 }
 
 /// `name` is a height or an id.
-pub async fn page(services: &Services, name: &str, at: u32) -> Result<Page, PageError> {
+pub async fn page(services: &Services, name: &str, at: u32) -> Result<Page> {
     let height = name.parse().ok().filter(|_| name.len() < 64);
     let name = height.map_or_else(|| Block::Id(name.into()), Block::Height);
     let request =
         v1::GetBlockRequest { block: Some(name), with_raw: false, with_transactions: true };
-    let mut block = ask(Node, services.node().get_block(request)).await?;
+    let mut block = ask(services.node().get_block(request)).await?;
     let (status, header) = (services.status().await?, block.header.take().unwrap_or_default());
     let side = if block.active { Vec::new() } else { read_branches(services).await? };
     let branch = side.iter().find(|branch| branch.blocks().any(|it| it.id == header.id));
@@ -135,11 +134,8 @@ fn transactions(block: &v1::Block, at: u32) -> Markup {
 }
 
 fn payouts(block: &v1::Block, at: u32) -> Markup {
-    table(
-        html! { th { "To" } th.number { "Coins" } },
-        page_of(&block.payouts, at),
-        |(_, output)| {
-            html! { td { (payee(output)) } td.number { (coins(output.atoms)) } }
-        },
-    )
+    let heading = html! { th { "To" } th.number { "Coins" } };
+    table(heading, page_of(&block.payouts, at), |(_, output)| {
+        html! { td { (payee(output)) } td.number { (coins(output.atoms)) } }
+    })
 }

@@ -1,18 +1,17 @@
 //! The transactions that wait for a block.
 
 use maud::html;
-use pulsar_health::Service::Node;
 use pulsar_proto::v1;
 
 use crate::format::{coins, count, number};
 use crate::layout::Page;
-use crate::services::{PageError, Services, ask};
+use crate::services::{Result, Services, ask};
 use crate::widgets::{ROWS, card, link, next_page, table, tile};
 
-pub async fn page(services: &Services, page: Vec<u8>) -> Result<Page, PageError> {
+pub async fn page(services: &Services, page: Vec<u8>) -> Result<Page> {
     let (status, mut node) = (services.status().await?, services.node());
-    let fees = ask(Node, node.estimate_fee(v1::EstimateFeeRequest { blocks: 1 })).await?;
-    let listed = ask(Node, node.list_mempool(v1::ListMempoolRequest { limit: ROWS, page })).await?;
+    let fees = ask(node.estimate_fee(v1::EstimateFeeRequest { blocks: 1 })).await?;
+    let listed = ask(node.list_mempool(v1::ListMempoolRequest { limit: ROWS, page })).await?;
     let heading = html! { th { "Id" } th.number { "Bytes" } th.number { "Fee" } };
     let transactions = table(heading, &listed.transactions, |entry| {
         html! {

@@ -9,7 +9,7 @@ use crate::diagram::Chains;
 use crate::format::{ago, count, duration, number};
 use crate::layout::{Page, Refresh};
 use crate::palette::Palette;
-use crate::services::{PageError, Services, tip_height};
+use crate::services::{Result, Services, tip_height};
 use crate::widgets::{card, sentence, tile};
 
 /// How many items are shown of a list that has a page of its own.
@@ -40,18 +40,11 @@ pub async fn page(services: &Services, live: bool) -> Page {
             Err(failure) => p.notice.alarm { (sentence(&failure.to_string())) },
         }
     };
-    Page {
-        title: "Overview".into(),
-        refresh: if live { Refresh::Live } else { Refresh::Paused },
-        body,
-    }
+    let refresh = if live { Refresh::Live } else { Refresh::Paused };
+    Page { title: "Overview".into(), refresh, body }
 }
 
-async fn chain(
-    services: &Services,
-    survey: &Survey,
-    status: &v1::NodeStatus,
-) -> Result<Markup, PageError> {
+async fn chain(services: &Services, survey: &Survey, status: &v1::NodeStatus) -> Result<Markup> {
     let (chains, pools) = tokio::try_join!(Chains::read(services, status), services.pools())?;
     let market = survey.bridge.as_ref().ok().map(|trading| &trading.market);
     let on_bitcoin = status.bitcoin.is_some();

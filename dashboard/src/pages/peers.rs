@@ -1,16 +1,15 @@
 //! The node's peers.
 
 use maud::{Markup, html};
-use pulsar_health::Service::Node;
 use pulsar_proto::v1;
 
 use crate::format::{count, number};
 use crate::layout::Page;
-use crate::services::{PageError, Services, ask};
+use crate::services::{Result, Services, ask};
 use crate::widgets::{abridged, card, code, fact, table};
 
-pub async fn page(services: &Services) -> Result<Page, PageError> {
-    let listed = ask(Node, services.node().list_peers(v1::ListPeersRequest {})).await?;
+pub async fn page(services: &Services) -> Result<Page> {
+    let listed = ask(services.node().list_peers(v1::ListPeersRequest {})).await?;
     Ok(Page::new("Peers", describe(&listed)))
 }
 

@@ -2,19 +2,18 @@
 
 use maud::{Markup, html};
 use pulsar_consensus::{Amount, Destination, Network, Ratio};
-use pulsar_health::Service::Node;
 use pulsar_proto::v1;
 
 use crate::format::{btc, coins, count, number, percent, share, whole_coins};
 use crate::layout::Page;
 use crate::majority;
 use crate::palette::{COLOURS, Palette};
-use crate::services::{PageError, Services, ask, tip_height};
+use crate::services::{Result, Services, ask, tip_height};
 use crate::widgets::{
     Tone, badge, card, code, fact, link, page_of, pager, sentence, sum, table, tile, time,
 };
 
-pub async fn list(services: &Services, at: u32) -> Result<Page, PageError> {
+pub async fn list(services: &Services, at: u32) -> Result<Page> {
     let (status, pools) = tokio::try_join!(services.status(), services.pools())?;
     let (palette, market) = (Palette::new(&pools), services.market().await.ok());
     let heading = html! {
@@ -114,8 +113,8 @@ fn rounded(sats: u64) -> u64 {
     sats - sats % 10u64.pow(sats.max(1).ilog10().saturating_sub(3))
 }
 
-pub async fn page(services: &Services, id: &str) -> Result<Page, PageError> {
-    let pool = ask(Node, services.node().get_pool(v1::GetPoolRequest { id: id.into() })).await?;
+pub async fn page(services: &Services, id: &str) -> Result<Page> {
+    let pool = ask(services.node().get_pool(v1::GetPoolRequest { id: id.into() })).await?;
     let (status, producer) = tokio::try_join!(services.status(), services.producer())?;
     let network = &services.network;
     let owner = pool.owner.parse().map(|key| network.address(&Destination::Key(key)));

@@ -1,15 +1,14 @@
 //! From whatever was pasted to the path of its page.
 
 use pulsar_consensus::{AddressError, Destination};
-use pulsar_health::Service::{Bridge, Node};
 use pulsar_proto::v1::{self, get_block_request::Block};
 
-use crate::services::{PageError, Services, ask, if_found};
+use crate::services::{PageError, Result, Services, ask, if_found};
 
 const SWAP_ID_DIGITS: usize = 16;
 const ID_DIGITS: usize = 64;
 
-pub async fn find(services: &Services, query: &str) -> Result<String, PageError> {
+pub async fn find(services: &Services, query: &str) -> Result<String> {
     let text = query.trim().to_ascii_lowercase();
     let is_hex = |digits| text.len() == digits && text.bytes().all(|it| it.is_ascii_hexdigit());
     let path = if text.is_empty() {
@@ -17,9 +16,7 @@ pub async fn find(services: &Services, query: &str) -> Result<String, PageError>
     } else if is_hex(ID_DIGITS) {
         find_id(services, &text).await?
     } else if is_hex(SWAP_ID_DIGITS) {
-        let request = v1::SwapRequest { id: text.clone() };
-        let swap = if_found(ask(Bridge, services.bridge()?.get_swap(request)).await)?;
-        swap.map(|_| format!("/swap/{text}"))
+        if_found(services.swap(&text).await)?.map(|_| format!("/swap/{text}"))
     } else if let Ok(height) = text.replace(',', "").parse::<u64>() {
         Some(format!("/block/{height}"))
     } else {
@@ -38,24 +35,24 @@ pub async fn find(services: &Services, query: &str) -> Result<String, PageError>
     })
 }
 
-async fn find_id(services: &Services, id: &str) -> Result<Option<String>, PageError> {
+async fn find_id(services: &Services, id: &str) -> Result<Option<String>> {
     let mut node = services.node();
     let request = v1::GetBlockRequest { block: Some(Block::Id(id.into())), ..Default::default() };
-    if if_found(ask(Node, node.get_block(request)).await)?.is_some() {
+    if if_found(ask(node.get_block(request)).await)?.is_some() {
         return Ok(Some(format!("/block/{id}")));
     }
     let request = v1::GetTransactionRequest { txid: id.into() };
-    if if_found(ask(Node, node.get_transaction(request)).await)?.is_some()
+    if if_found(ask(node.get_transaction(request)).await)?.is_some()
         || services.output(v1::OutPoint { txid: id.into(), index: 0 }).await?.is_some()
     {
         return Ok(Some(format!("/tx/{id}")));
     }
-    if if_found(ask(Node, node.get_pool(v1::GetPoolRequest { id: id.into() })).await)?.is_some() {
+    if if_found(ask(node.get_pool(v1::GetPoolRequest { id: id.into() })).await)?.is_some() {
         return Ok(Some(format!("/pool/{id}")));
     }
     // A delegation is shown with the rest of its owner's stake.
     let request = v1::GetDelegationRequest { id: id.into() };
-    let delegation = if_found(ask(Node, node.get_delegation(request)).await)?;
+    let delegation = if_found(ask(node.get_delegation(request)).await)?;
     let owner = delegation.and_then(|delegation| delegation.owner.parse().ok());
     Ok(owner.map(|key| format!("/address/{}", services.network.address(&Destination::Key(key)))))
 }

@@ -1,15 +1,14 @@
 //! This participant's swaps. The bridge's read-only methods give out no secret and no key.
 
 use maud::{Markup, html};
-use pulsar_health::Service::Bridge;
 use pulsar_proto::v1::{self, SwapState};
 
 use crate::format::{btc, coins, count, date, number};
 use crate::layout::Page;
-use crate::services::{PageError, Services, ask};
+use crate::services::{Result, Services};
 use crate::widgets::{ROWS, Tone, badge, card, code, fact, link, pager, sentence, table, tile};
 
-pub async fn list(services: &Services, at: u32) -> Result<Page, PageError> {
+pub async fn list(services: &Services, at: u32) -> Result<Page> {
     let skip = at - at % ROWS;
     // Ask for one more than fits on the page, to learn whether there is a next page.
     let request = v1::ListSwapsRequest { open_only: false, limit: ROWS + 1, skip };
@@ -62,9 +61,8 @@ pub fn excerpt<'a>(swaps: impl Iterator<Item = &'a v1::Swap>) -> Markup {
     })
 }
 
-pub async fn page(services: &Services, id: &str) -> Result<Page, PageError> {
-    let swap = ask(Bridge, services.bridge()?.get_swap(v1::SwapRequest { id: id.into() })).await?;
-    Ok(Page::new("Swap", describe(&swap)))
+pub async fn page(services: &Services, id: &str) -> Result<Page> {
+    Ok(Page::new("Swap", describe(&services.swap(id).await?)))
 }
 
 fn describe(swap: &v1::Swap) -> Markup {

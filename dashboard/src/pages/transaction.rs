@@ -3,21 +3,20 @@
 use futures::future::try_join_all;
 use maud::{Markup, html};
 use pulsar_consensus::{DelegationId, Operation, PoolId, Transaction, TxId, decode};
-use pulsar_health::Service::Node;
 use pulsar_proto::v1;
 
 use crate::format::{coins, count, transaction_kind};
 use crate::layout::Page;
-use crate::services::{PageError, Services, ask};
+use crate::services::{PageError, Result, Services, ask};
 use crate::widgets::{
     Tone, badge, card, code, depth, fact, height_link, link, outpoint_link, page_of, pager, payee,
     spend_status, sum, table, time,
 };
 
 /// Shows the inputs and outputs around number `at`.
-pub async fn page(services: &Services, txid: &str, at: u32) -> Result<Page, PageError> {
+pub async fn page(services: &Services, txid: &str, at: u32) -> Result<Page> {
     let request = v1::GetTransactionRequest { txid: txid.into() };
-    let record = match ask(Node, services.node().get_transaction(request)).await {
+    let record = match ask(services.node().get_transaction(request)).await {
         // The outputs of genesis, and of stake that has cooled down, come from a block itself.
         Err(unknown @ PageError::NotFound(_)) => {
             let payout = services.output(v1::OutPoint { txid: txid.into(), index: at }).await?;
@@ -55,7 +54,7 @@ pub async fn page(services: &Services, txid: &str, at: u32) -> Result<Page, Page
 async fn records(
     services: &Services,
     outpoints: Vec<v1::OutPoint>,
-) -> Result<Vec<v1::OutputRecord>, PageError> {
+) -> Result<Vec<v1::OutputRecord>> {
     let records = try_join_all(outpoints.into_iter().map(|outpoint| services.output(outpoint)));
     Ok(records.await?.into_iter().flatten().collect())
 }
@@ -81,10 +80,8 @@ fn details(tx: &v1::Transaction, spent: &[v1::OutputRecord]) -> Markup {
 fn subject(txid: TxId, operation: &Operation) -> Markup {
     let pool = |id: PoolId| fact("Pool", link("pool", &id.to_string()));
     let delegation = |id: DelegationId| {
-        fact(
-            "Delegation",
-            html! { a href={ "/search?q=" (id.to_string()) } { (code(&id.to_string())) } },
-        )
+        let id = id.to_string();
+        fact("Delegation", html! { a href={ "/search?q=" (id) } { (code(&id)) } })
     };
     match *operation {
         Operation::CreatePool(_) => pool(PoolId::created_by(txid)),

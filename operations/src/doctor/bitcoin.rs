@@ -1,14 +1,13 @@
 //! Whether Bitcoin Core can serve the anchor and the bridge.
 
-use pulsar_health::Service::{Anchor, Bridge};
 use pulsar_health::{Kind, Problem, Severity};
 use pulsar_mainchain::{BlockRef, ChainStatus, Client, Error};
 use pulsar_proto::bitcoin_network;
 use serde::Deserialize;
 
-use super::finding::Finding;
-use super::subject::Subject;
+use super::check::{Finding, Subject};
 
+const NOT_NEEDED: &str = "nothing on this machine needs Bitcoin Core";
 const OLDEST_VERSION: u32 = 28;
 const METHOD_NOT_FOUND: i32 = -32601;
 /// Only these checks make this call, so the services work even if Bitcoin Core forbids it.
@@ -37,7 +36,8 @@ pub struct NetworkInfo {
 
 /// Asks Bitcoin Core everything that the checks need. Fails if the services could not use it.
 pub fn examine(subject: &Subject<'_>) -> Examination {
-    let is_needed = subject.is_local(Anchor) || subject.is_local(Bridge);
+    let is_needed =
+        subject.config.remote.anchor.is_none() || subject.config.remote.bridge.is_none();
     let Some(mainchain) = subject.network.file().bitcoin.filter(|_| is_needed) else {
         return Ok(None);
     };
@@ -70,19 +70,14 @@ pub fn examine(subject: &Subject<'_>) -> Examination {
 pub fn check(core: &Examination) -> Vec<Finding> {
     let core = match core {
         Ok(Some(core)) => core,
-        Ok(None) => {
-            return vec![Finding::Fine("nothing on this machine needs Bitcoin Core".into())];
+        Ok(None) => return vec![Finding::Fine(NOT_NEEDED.into())],
+        Err(error) if matches!(error.downcast_ref(), Some(Error::Unavailable { .. })) => {
+            return vec![Finding::Failed(format!(
+                "{error}; start it with server=1, or mend rpc_url and cookie_file in the [bitcoin] \
+                 section of pulsar.toml"
+            ))];
         }
-        Err(error) => {
-            let remedy = match error.downcast_ref() {
-                Some(Error::Unavailable { .. }) => {
-                    "; start it with server=1, or mend rpc_url and cookie_file in the [bitcoin] \
-                     section of pulsar.toml"
-                }
-                _ => "",
-            };
-            return vec![Finding::Failed(format!("{error}{remedy}"))];
-        }
+        Err(error) => return vec![Finding::Failed(error.to_string())],
     };
     let mut findings = vec![core.finding()];
     if !core.forbidden.is_empty() {

@@ -2,8 +2,7 @@
 //! clocks of Bitcoin Core's peers.
 
 use super::bitcoin::BitcoinCore;
-use super::finding::Finding;
-use super::subject::Subject;
+use super::check::{Finding, Subject};
 use crate::text::date;
 
 const REMEDY: &str = "keep the clock set with NTP, as by `timedatectl set-ntp true`";

@@ -1,28 +1,24 @@
 //! The seed, the pools' keys, and who can read them.
 
-use std::error::Error;
 use std::fs;
 use std::io::ErrorKind;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
 use pulsar_health::Service::{self, Node};
-use pulsar_node::{KeyError, KeyStore};
+use pulsar_node::KeyStore;
 use pulsar_proto::{ADMIN_COOKIE, READ_ONLY_COOKIE};
 use pulsar_wallet::{SeedFile, WalletError};
 
-use super::finding::Finding;
-use super::subject::Subject;
+use super::check::{Finding, Subject};
 use crate::config::CONFIG_FILE;
+use crate::error::Result;
 use crate::input::read_password;
 use crate::text::{date, explain};
 
-pub fn check(
-    subject: &Subject<'_>,
-    password_file: Option<&Path>,
-) -> Result<Vec<Finding>, KeyError> {
-    let mut findings =
-        vec![seed(subject, password_file).unwrap_or_else(|e| Finding::Failed(explain(&*e)))];
+pub fn check(subject: &Subject<'_>, password_file: Option<&Path>) -> Result<Vec<Finding>> {
+    let seed = seed(subject, password_file).unwrap_or_else(|it| Finding::Failed(explain(&it)));
+    let mut findings = vec![seed];
     findings.extend(pools(subject)?);
     for path in secret_files(subject) {
         if fs::metadata(&path).is_ok_and(|file| file.permissions().mode() & 0o077 != 0) {
@@ -41,15 +37,14 @@ pub fn check(
     Ok(findings)
 }
 
-fn seed(subject: &Subject<'_>, password_file: Option<&Path>) -> Result<Finding, Box<dyn Error>> {
+fn seed(subject: &Subject<'_>, password_file: Option<&Path>) -> Result<Finding> {
     let file = match SeedFile::open(&subject.participant.wallet_dir()) {
         Err(WalletError::NoSeed(_)) => return Ok(Finding::Fine("there is no wallet".into())),
         opened => opened?,
     };
     if file.is_encrypted() && password_file.is_none() {
-        return Ok(Finding::Fine(
-            "the seed has a password, which --password-file would try".into(),
-        ));
+        let untried = "the seed has a password, which --password-file would try";
+        return Ok(Finding::Fine(untried.into()));
     }
     let password = password_file.filter(|_| file.is_encrypted()).map(read_password).transpose()?;
     file.unlock(password.as_deref().map(String::as_str))?;
@@ -61,7 +56,7 @@ fn seed(subject: &Subject<'_>, password_file: Option<&Path>) -> Result<Finding, 
 }
 
 /// One finding for each pool, and one for each damaged VRF key that no pool is known to need.
-fn pools(subject: &Subject<'_>) -> Result<Vec<Finding>, KeyError> {
+fn pools(subject: &Subject<'_>) -> Result<Vec<Finding>> {
     let keys = KeyStore::new(&subject.participant.dir_of(Node));
     let mut vrf_faults = Vec::from_iter(keys.vrf_faults()?.iter().map(ToString::to_string));
     let mut findings = Vec::new();
@@ -102,21 +97,17 @@ fn pools(subject: &Subject<'_>) -> Result<Vec<Finding>, KeyError> {
 }
 
 fn secret_files(Subject { participant, config, .. }: &Subject<'_>) -> Vec<PathBuf> {
-    let keys = fs::read_dir(participant.dir_of(Node).join("keys")).into_iter().flatten().flatten();
+    let node = participant.dir_of(Node);
+    let keys = fs::read_dir(node.join("keys")).into_iter().flatten().flatten();
     let mut files = Vec::from_iter(keys.map(|entry| entry.path()));
-    files.extend([
-        participant.wallet_dir().join("seed.json"),
-        participant.dir_of(Node).join("identity"),
-    ]);
+    files.extend([participant.wallet_dir().join("seed.json"), node.join("identity")]);
     let tls = [&config.node.tls, &config.anchor.tls, &config.bridge.tls];
     files.extend(tls.into_iter().flatten().map(|tls| tls.key_file.clone()));
     for service in Service::ALL {
-        files.extend(
-            [ADMIN_COOKIE, READ_ONLY_COOKIE].map(|name| participant.dir_of(service).join(name)),
-        );
+        let dir = participant.dir_of(service);
+        files.extend([dir.join(ADMIN_COOKIE), dir.join(READ_ONLY_COOKIE)]);
+        files.extend(config.remote.of(service).map(|remote| remote.cookie_file.clone()));
     }
-    let remotes = [&config.remote.node, &config.remote.anchor, &config.remote.bridge];
-    files.extend(remotes.into_iter().flatten().map(|remote| remote.cookie_file.clone()));
     files.extend(config.bitcoin.rpc_password.as_ref().map(|_| participant.dir().join(CONFIG_FILE)));
     files
 }

@@ -7,8 +7,9 @@ use pulsar_health::Service::{self, Anchor, Bridge, Node};
 use pulsar_host::FileError;
 use pulsar_proto::TlsListener;
 
-use super::finding::{Finding, or_else};
-use super::subject::Subject;
+use super::check::{Finding, Subject, or_else};
+use crate::config::Config;
+use crate::error::Result;
 
 /// With less free space than this, the database's write-ahead log and one flush may not fit.
 const FULL_MEGABYTES: u64 = 256;
@@ -18,15 +19,15 @@ const LOW_MEGABYTES: u64 = 5_000;
 pub fn ports(subject: &Subject<'_>) -> Vec<Finding> {
     // The listeners stay open until the end, so that two settings with the same port collide.
     let (mut held, mut findings) = (Vec::new(), Vec::new());
-    for (service, key, address) in listeners(subject) {
-        if subject.survey.is_stopped(service) {
-            match TcpListener::bind(address) {
-                Ok(listener) => held.push(listener),
-                Err(error) => findings.push(Finding::Failed(format!(
-                    "cannot listen on {address}: {error}; free it, or change {service}.{key} in \
-                     pulsar.toml"
-                ))),
-            }
+    let stopped =
+        listeners(&subject.config).filter(|(service, ..)| subject.survey.is_stopped(*service));
+    for (service, key, address) in stopped {
+        match TcpListener::bind(address) {
+            Ok(listener) => held.push(listener),
+            Err(error) => findings.push(Finding::Failed(format!(
+                "cannot listen on {address}: {error}; free it, or change {service}.{key} in \
+                 pulsar.toml"
+            ))),
         }
     }
     let dashboard = subject.config.dashboard.listen;
@@ -41,7 +42,7 @@ pub fn ports(subject: &Subject<'_>) -> Vec<Finding> {
     or_else(findings, Finding::Fine("each is free, or held by its own service".into()))
 }
 
-fn listeners(Subject { config, .. }: &Subject<'_>) -> Vec<(Service, &'static str, SocketAddr)> {
+fn listeners(config: &Config) -> impl Iterator<Item = (Service, &'static str, SocketAddr)> {
     let tls = |listener: &Option<TlsListener>| listener.as_ref().map(|tls| tls.listen);
     let single = [
         (Node, "rpc", Some(config.node.rpc)),
@@ -54,7 +55,7 @@ fn listeners(Subject { config, .. }: &Subject<'_>) -> Vec<(Service, &'static str
     ];
     let peers = config.node.listen.iter().map(|address| (Node, "listen", socket(address)));
     let all = single.into_iter().chain(peers);
-    all.filter_map(|(service, key, address)| Some((service, key, address?))).collect()
+    all.filter_map(|(service, key, address)| Some((service, key, address?)))
 }
 
 fn socket(multiaddress: &str) -> Option<SocketAddr> {
@@ -64,7 +65,7 @@ fn socket(multiaddress: &str) -> Option<SocketAddr> {
     }
 }
 
-pub fn disk(dir: &Path) -> Result<Vec<Finding>, FileError> {
+pub fn disk(dir: &Path) -> Result<Vec<Finding>> {
     let disk = rustix::fs::statvfs(dir).map_err(|e| FileError::at("measure", dir)(e.into()))?;
     tempfile::tempfile_in(dir).map_err(FileError::at("write in", dir))?;
     Ok(vec![judge_space(disk.f_bavail.saturating_mul(disk.f_frsize) / 1_000_000)])

@@ -1,33 +1,36 @@
 //! Checks of a participant that work whether or not its services run, and that change nothing.
 
 mod bitcoin;
+mod check;
 mod clock;
-mod finding;
 mod keys;
 mod machine;
 mod services;
-mod subject;
 
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use pulsar_health::Service;
+use pulsar_health::{Service, Survey};
+use serde::Serialize;
 
-pub use self::finding::Finding;
-use self::subject::Subject;
+use self::check::Subject;
+pub use self::check::{Check, Finding};
 use crate::config::CONFIG_FILE;
-use crate::error::Error;
-use crate::input::InputError;
+use crate::error::Result;
 use crate::participant::{NETWORK_FILE, Participant};
 use crate::summary::Summary;
 use crate::text::explain;
 
 /// What the checks found.
+#[derive(Serialize)]
 pub struct Diagnosis {
-    /// Each finding with the name of its check. A cause is listed under one check only.
-    pub findings: Vec<(&'static str, Finding)>,
+    /// Whether no check failed.
+    pub ok: bool,
+    /// Every finding. A cause is listed under one check only.
+    pub checks: Vec<Check>,
     /// Each running service that started before a file of settings was changed, with that file.
     /// The checks judge the files as they are now, but a service reads them only when it starts.
+    #[serde(skip)]
     pub unread_settings: Vec<(Service, &'static str)>,
 }
 
@@ -35,34 +38,31 @@ pub struct Diagnosis {
 pub async fn diagnose(
     participant: &Participant,
     password_file: Option<&Path>,
-) -> Result<Diagnosis, Error> {
-    let (config, Summary { network, survey, coins, .. }) =
-        (participant.config()?, Summary::take(participant).await?);
-    let now = participant.clock()?.now().map_err(InputError::from)?;
+) -> Result<Diagnosis> {
+    let Summary { network, survey, coins, .. } = Summary::take(participant).await?;
+    let (config, now) = (participant.config()?, participant.clock()?.now()?);
     let subject = Subject { participant, config, network, survey, now };
     let bitcoind = bitcoin::examine(&subject);
     let reached = bitcoind.as_ref().ok().and_then(Option::as_ref);
-    let checks = [
+    let mut checks = Vec::new();
+    for (check, found) in [
         ("bitcoin", Ok(bitcoin::check(&bitcoind))),
         ("clock", Ok(vec![clock::check(&subject, reached)])),
-        ("keys", keys::check(&subject, password_file).map_err(|error| explain(&error))),
+        ("keys", keys::check(&subject, password_file)),
         ("ports", Ok(machine::ports(&subject))),
-        ("disk", machine::disk(participant.dir()).map_err(|error| explain(&error))),
+        ("disk", machine::disk(participant.dir())),
         ("funds", Ok(services::funds(&subject.survey, coins))),
-    ];
-    let mut findings = Vec::new();
-    for (check, found) in checks {
-        let found = found.unwrap_or_else(|cause| vec![Finding::Failed(cause)]);
-        findings.extend(found.into_iter().map(|finding| (check, finding)));
+    ] {
+        let found = found.unwrap_or_else(|error| vec![Finding::Failed(explain(&error))]);
+        checks.extend(found.into_iter().map(|finding| Check { check, finding }));
     }
-    let reported = services::check(&subject, &bitcoind, &findings);
-    findings.extend(reported.into_iter().map(|finding| ("services", finding)));
-    Ok(Diagnosis { findings, unread_settings: unread_settings(&subject) })
+    let reported = services::check(&subject, &bitcoind, &checks);
+    checks.extend(reported.into_iter().map(|finding| Check { check: "services", finding }));
+    let ok = !checks.iter().any(|check| matches!(check.finding, Finding::Failed(_)));
+    Ok(Diagnosis { ok, checks, unread_settings: unread_settings(participant, &subject.survey) })
 }
 
-fn unread_settings(
-    Subject { participant, survey, .. }: &Subject<'_>,
-) -> Vec<(Service, &'static str)> {
+fn unread_settings(participant: &Participant, survey: &Survey) -> Vec<(Service, &'static str)> {
     let changed = |path: PathBuf| fs::metadata(path).and_then(|file| file.modified()).ok();
     let unread = |service| {
         let started = changed(participant.dir_of(service).join("endpoint"))?;

@@ -1,11 +1,10 @@
 //! What the services themselves report: their funds, alarms and warnings.
 
 use pulsar_consensus::Amount;
-use pulsar_health::{Kind, Problem, Service, Severity, Survey, problems};
+use pulsar_health::{Kind, Problem, Severity, Survey, problems};
 
 use super::bitcoin::{self, Examination};
-use super::finding::{Finding, or_else};
-use super::subject::Subject;
+use super::check::{Check, Finding, Subject, or_else};
 
 /// An anchor should be topped up with this many days of funds left.
 const LOW_FUNDS_DAYS: u64 = 14;
@@ -32,18 +31,14 @@ pub fn funds(survey: &Survey, coins: Option<Amount>) -> Vec<Finding> {
 }
 
 /// Every alarm, and every warning whose cause no `earlier` check has reported.
-pub fn check(
-    subject: &Subject<'_>,
-    bitcoind: &Examination,
-    earlier: &[(&str, Finding)],
-) -> Vec<Finding> {
+pub fn check(subject: &Subject<'_>, bitcoind: &Examination, earlier: &[Check]) -> Vec<Finding> {
     let funds = subject.survey.anchor.as_ref().ok().and_then(|anchor| anchor.funds.as_ref());
     let low_funds = funds.filter(|funds| funds.days_left < LOW_FUNDS_DAYS);
     let is_known = |problem: &Problem| {
-        let of_keys = problem.kind == Kind::PoolCannotSign && subject.is_local(Service::Node);
+        let of_keys = problem.kind == Kind::PoolCannotSign && subject.config.remote.node.is_none();
         let of_funds = low_funds.is_some_and(|funds| problem.cause.ends_with(&funds.address));
-        let has_failed = earlier.iter().any(|(_, finding)| {
-            matches!(finding, Finding::Failed(message)
+        let has_failed = earlier.iter().any(|check| {
+            matches!(&check.finding, Finding::Failed(message)
                 if message.contains(&problem.cause) || problem.cause.contains(message))
         });
         problem.severity != Severity::Alarm
