@@ -24,6 +24,8 @@ const REFRESH_TIMEOUT: Duration = Duration::from_secs(3);
 const WALLET_TIMEOUT: Duration = Duration::from_secs(30);
 const WALLET_POLL: Duration = Duration::from_millis(250);
 
+const NO_KEY: &str = "the anchor has no key; restart it with a wallet, and without --watch-only";
+
 pub struct Api {
     pub following: watch::Receiver<FollowerStatus>,
     pub posting: watch::Receiver<AnchorStatus>,
@@ -48,29 +50,21 @@ impl Api {
         request: impl Fn(oneshot::Sender<Result<T, PostError>>) -> posting::Request,
     ) -> Result<Response<T>, Status> {
         let started = Instant::now();
-        let outcome = loop {
+        let error = loop {
             match self.ask(&request).await {
-                Some(Err(error))
-                    if error.is_catching_up() && started.elapsed() < WALLET_TIMEOUT =>
-                {
-                    tokio::time::sleep(WALLET_POLL).await;
-                }
-                outcome => break outcome,
+                Some(Ok(answer)) => return Ok(Response::new(answer)),
+                Some(Err(error)) if !error.is_catching_up() => break error,
+                Some(Err(error)) if started.elapsed() >= WALLET_TIMEOUT => break error,
+                Some(Err(_)) => tokio::time::sleep(WALLET_POLL).await,
+                None => return Err(Status::failed_precondition(NO_KEY)),
             }
         };
-        let outcome = outcome.ok_or_else(|| {
-            Status::failed_precondition(
-                "the anchor has no key; restart it with a wallet, and without --watch-only",
-            )
-        })?;
-        outcome.map(Response::new).map_err(|error| {
-            let code = match error {
-                PostError::OverBudget(_) | PostError::OverCap(_) => Code::ResourceExhausted,
-                PostError::Payee(_) | PostError::AmountInSweep => Code::InvalidArgument,
-                _ => Code::FailedPrecondition,
-            };
-            Status::new(code, error.to_string())
-        })
+        let code = match error {
+            PostError::OverBudget(_) | PostError::OverCap(_) => Code::ResourceExhausted,
+            PostError::Payee(_) | PostError::AmountInSweep => Code::InvalidArgument,
+            _ => Code::FailedPrecondition,
+        };
+        Err(Status::new(code, error.to_string()))
     }
 }
 

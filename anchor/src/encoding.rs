@@ -14,8 +14,8 @@ pub fn checkpoint_output(checkpoint: Checkpoint, genesis: BlockId) -> TxOut {
     TxOut { value: Amount::ZERO, script_pubkey: ScriptBuf::from_bytes(script) }
 }
 
-/// The checkpoint in the first output of a transaction that is exactly a checkpoint of this
-/// network.
+/// The checkpoint that a transaction posts for this network. Outputs that do not have exactly the
+/// form of one are ignored, and if several do, the first counts.
 pub fn checkpoint_in(transaction: &Transaction, genesis: BlockId) -> Option<Checkpoint> {
     transaction.output.iter().find_map(|output| {
         let payload = output.script_pubkey.as_bytes().strip_prefix(&SCRIPT_START)?;

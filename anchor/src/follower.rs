@@ -193,9 +193,8 @@ impl Follower {
             let page = self.feed.list_view(request).await?.into_inner().blocks;
             for block in &page {
                 let block = block_ref(block)?;
-                if self.with_core(move |core| core.block_hash(block.height)).await?
-                    == Some(block.hash)
-                {
+                let best = self.with_core(move |core| core.block_hash(block.height)).await?;
+                if best == Some(block.hash) {
                     // Core may have grown since `info`, and the view may go higher than we asked.
                     if block.height > info.tip.height {
                         return Err(Obstacle::CoreBehind);

@@ -41,7 +41,6 @@ mod prover;
 mod reader;
 mod schedule;
 
-use std::future::pending;
 use std::path::PathBuf;
 use std::sync::Arc;
 
@@ -113,12 +112,8 @@ pub async fn run(setup: Setup, shutdown: CancellationToken) -> Result<(), Error>
         posting::PostingTask { poster, node, network, config, clock, report }
             .run(inbox, following.clone())
     });
-    let posting = async {
-        match posting {
-            Some(posting) => posting.await,
-            None => pending().await,
-        }
-    };
+    // A watch-only anchor has no posting task, and `select!` then skips that branch.
+    let posting = async { Some(posting?.await) };
 
     let prover = prover::Prover { core, node, genesis };
     let server_warnings = server.warnings();
@@ -126,6 +121,6 @@ pub async fn run(setup: Setup, shutdown: CancellationToken) -> Result<(), Error>
     tokio::select! {
         served = server.serve(Routes::new(AnchorServer::new(api)), shutdown) => Ok(served?),
         Err(error) = follower.run() => Err(error),
-        never = posting => match never {},
+        Some(never) = posting => match never {},
     }
 }

@@ -25,18 +25,16 @@ pub fn rebroadcast(core: &Client, transaction: &Transaction) -> Result<(), PostE
     if known.is_some_and(|known| known.compute_txid() == transaction.compute_txid()) {
         return Ok(());
     }
-    let answer = core.broadcast(transaction).map_err(|error| match error.forbidden_call() {
-        Some(_) => PostError::Core(error),
-        None => PostError::PossiblySent(error),
-    });
-    let reason = match answer? {
-        Broadcast::Accepted => return Ok(()),
-        Broadcast::FeeTooLow => "its fee is too low for the mempool".to_owned(),
-        Broadcast::InputsMissing => return Err(PostError::CoinSpent),
-        Broadcast::NotFinal => "it is not final".to_owned(),
-        Broadcast::Refused(reason) => reason,
-    };
-    Err(PostError::Refused(reason))
+    let refused = |reason: &str| Err(PostError::Refused(reason.to_owned()));
+    match core.broadcast(transaction) {
+        Ok(Broadcast::Accepted) => Ok(()),
+        Ok(Broadcast::InputsMissing) => Err(PostError::CoinSpent),
+        Ok(Broadcast::FeeTooLow) => refused("its fee is too low for the mempool"),
+        Ok(Broadcast::NotFinal) => refused("it is not final"),
+        Ok(Broadcast::Refused(reason)) => refused(&reason),
+        Err(error) if error.forbidden_call().is_some() => Err(PostError::Core(error)),
+        Err(error) => Err(PostError::PossiblySent(error)),
+    }
 }
 
 /// Forgets a sweep whose coins were spent in pruned blocks, since we cannot tell whether it
@@ -69,23 +67,17 @@ pub fn rebroadcast_sweep(core: &Client, wallet: &Wallet) -> Option<String> {
     let sweep = wallet.payment(SWEEP)?;
     let txid = sweep.transaction.compute_txid();
     match sweep.state {
-        PaymentState::Pending => {}
-        PaymentState::Confirmed(_) => return None,
-        PaymentState::Unfunded => {
-            let has_funds = wallet.balance().spendable > Amount::ZERO;
-            return has_funds.then(|| {
-                format!(
-                    "the sweep {txid} has lost its coins, as to the checkpoint that it was to \
-                     replace; run `pulsar anchor sweep` again"
-                )
-            });
-        }
+        PaymentState::Confirmed(_) => None,
+        PaymentState::Unfunded if wallet.balance().spendable == Amount::ZERO => None,
+        PaymentState::Unfunded => Some(format!(
+            "the sweep {txid} has lost its coins, as to the checkpoint that it was to replace; run \
+             `pulsar anchor sweep` again"
+        )),
+        PaymentState::Pending => match rebroadcast(core, &sweep.transaction) {
+            Err(PostError::Refused(reason)) => Some(format!(
+                "Bitcoin Core refuses the sweep {txid} ({reason}); `pulsar anchor sweep` replaces it"
+            )),
+            _ => None,
+        },
     }
-    let reason = match rebroadcast(core, &sweep.transaction) {
-        Err(PostError::Refused(reason)) => reason,
-        _ => return None,
-    };
-    Some(format!(
-        "Bitcoin Core refuses the sweep {txid} ({reason}); `pulsar anchor sweep` replaces it"
-    ))
 }

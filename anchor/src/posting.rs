@@ -96,15 +96,13 @@ impl PostingTask {
 
     async fn refresh(&mut self) -> Result<NodeSnapshot, PostError> {
         let ours = self.with_poster(Poster::sync).await?;
-        match self.ask_node(ours).await {
-            Ok(snapshot) => Ok(snapshot),
-            Err(error) => {
-                // A checkpoint that is already signed is kept in the mempool even while the node is
-                // down.
-                self.with_poster(|poster| poster.send()).await?;
-                Err(error)
-            }
+        let snapshot = self.ask_node(ours).await;
+        if snapshot.is_err() {
+            // A checkpoint that is already signed is kept in the mempool even while the node is
+            // down.
+            self.with_poster(|poster| poster.send()).await?;
         }
+        snapshot
     }
 
     async fn ask_node(&mut self, ours: Option<Checkpoint>) -> Result<NodeSnapshot, PostError> {

@@ -1,5 +1,6 @@
 //! The JSON-RPC client: authentication, required and optional calls, and classifying failures.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -11,12 +12,31 @@ use pulsar_host::read_trimmed;
 use serde::de::{DeserializeOwned, IgnoredAny};
 use serde_json::Value;
 
-use crate::access::{Access, Failure, OPTIONAL, RECHECK_AFTER, REQUIRED};
 use crate::config::{Config, ConfigError, Credentials};
 use crate::error::{Error, FORBIDDEN};
 
 const IN_WARMUP: i32 = -28;
 const UNAUTHORIZED: i32 = 401;
+
+/// Every round of polling starts with this call, so its failure shows that Core went away.
+const POLL: &str = "getblockchaininfo";
+
+/// Without one of these, Bitcoin cannot be read or nothing can be sent.
+const REQUIRED: [&str; 6] =
+    ["sendrawtransaction", POLL, "getblockhash", "getblockheader", "getblock", "gettxout"];
+
+/// These only improve a fee, show the mempool or restore a wallet.
+const OPTIONAL: [&str; 5] = [
+    "estimatesmartfee",
+    "getmempoolinfo",
+    "gettxspendingprevout",
+    "getrawtransaction",
+    "scantxoutset",
+];
+
+/// How long the result of a check or a failed call is remembered. `rpcwhitelist` changes only when
+/// Core restarts, and a restart that we notice clears all results at once.
+const RECHECK_AFTER: Duration = Duration::from_secs(600);
 
 /// A blocking client of Bitcoin Core. It keeps no connection, so it outlives Core's restarts.
 #[derive(Clone)]
@@ -26,6 +46,31 @@ pub struct Client {
     credentials: Credentials,
     pub(crate) timeout: Duration,
     access: Arc<Mutex<Access>>,
+}
+
+/// What a client and its clones have learnt about the calls that Core allows.
+#[derive(Default)]
+struct Access {
+    /// When every required call was last found to be allowed.
+    checked: Option<Instant>,
+    /// The optional calls whose last attempt failed.
+    failures: BTreeMap<&'static str, Failure>,
+}
+
+struct Failure {
+    warning: String,
+    at: Instant,
+    timed_out: bool,
+}
+
+impl Access {
+    fn note_failure(&mut self, method: &str, error: &Error) {
+        if method == POLL {
+            *self = Self::default();
+        } else if error.forbidden_call().is_some() && REQUIRED.contains(&method) {
+            self.checked = None;
+        }
+    }
 }
 
 impl Client {
@@ -84,9 +129,8 @@ impl Client {
 
     /// A sentence for each optional call that has lately failed.
     pub fn warnings(&self) -> Vec<String> {
-        let access = self.access.lock();
-        let recent =
-            access.failures.values().filter(|failure| failure.at.elapsed() < RECHECK_AFTER);
+        let failures = &self.access.lock().failures;
+        let recent = failures.values().filter(|failure| failure.at.elapsed() < RECHECK_AFTER);
         recent.map(|failure| failure.warning.clone()).collect()
     }
 

@@ -64,10 +64,10 @@ impl Client {
     /// The transaction in the mempool that spends `outpoint`. It is also `None` if the calls for
     /// that fail, which [`Self::warnings`] then reports.
     pub fn mempool_spender(&self, outpoint: OutPoint) -> Result<Option<Transaction>, Error> {
-        Ok(self.mempool_spenders(&[outpoint]).first().and_then(|&txid| self.raw_transaction(txid)))
+        Ok(self.mempool_spenders([outpoint]).first().and_then(|&txid| self.raw_transaction(txid)))
     }
 
-    fn mempool_spenders(&self, outpoints: &[OutPoint]) -> Vec<Txid> {
+    fn mempool_spenders(&self, outpoints: impl IntoIterator<Item = OutPoint>) -> Vec<Txid> {
         const METHOD: &str = "gettxspendingprevout";
         #[derive(Deserialize)]
         struct Answer {
@@ -75,7 +75,7 @@ impl Client {
             // Set by a Core with `txospenderindex` when the spender is confirmed.
             blockhash: Option<BlockHash>,
         }
-        let query = outpoints.iter().map(|spent| json!({"txid": spent.txid, "vout": spent.vout}));
+        let query = outpoints.into_iter().map(|at| json!({"txid": at.txid, "vout": at.vout}));
         let params = [query.collect(), json!({"mempool_only": true})];
         // Core 31 fails while it builds that index, unless it is told to leave the index alone.
         // Older versions refuse the option, so it is the second try.
@@ -94,8 +94,8 @@ impl Client {
         /// Core refuses a replacement that evicts much more than this.
         const MAX_EVICTIONS: usize = 100;
 
-        let inputs: Vec<_> = transaction.input.iter().map(|input| input.previous_output).collect();
-        let mut unvisited = self.mempool_spenders(&inputs);
+        let inputs = transaction.input.iter().map(|input| input.previous_output);
+        let mut unvisited = self.mempool_spenders(inputs);
         let mut visited = HashSet::new();
         let mut evicted = Vec::new();
         while let Some(txid) = unvisited.pop().filter(|_| evicted.len() < MAX_EVICTIONS) {
@@ -103,9 +103,8 @@ impl Client {
                 continue;
             }
             let Some(conflict) = self.raw_transaction(txid) else { continue };
-            let outputs: Vec<_> =
-                (0..).zip(&conflict.output).map(|(vout, _)| OutPoint { txid, vout }).collect();
-            unvisited.extend(self.mempool_spenders(&outputs));
+            let outputs = (0..).zip(&conflict.output).map(|(vout, _)| OutPoint { txid, vout });
+            unvisited.extend(self.mempool_spenders(outputs));
             let fee = self.mempool_fee(&conflict);
             evicted.push((conflict, fee));
         }

@@ -9,7 +9,7 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 
 use crate::error::MISC_ERROR;
-use crate::{BlockRef, Client, Error, WatchedOutput};
+use crate::{Client, Error, WatchedOutput};
 
 const METHOD: &str = "scantxoutset";
 
@@ -18,9 +18,12 @@ const TIMEOUT: Duration = Duration::from_secs(2 * 60 * 60);
 const PAUSE_WHILE_BUSY: Duration = Duration::from_secs(1);
 
 /// The matching outputs that were unspent at one block.
+#[derive(Deserialize)]
 pub(crate) struct Scan {
-    pub tip: BlockRef,
-    pub outputs: Vec<ScannedOutput>,
+    success: bool,
+    pub height: u32,
+    pub bestblock: BlockHash,
+    pub unspents: Vec<ScannedOutput>,
 }
 
 #[derive(Deserialize)]
@@ -58,27 +61,19 @@ impl Client {
             height: output.height,
             spend: None,
         };
-        Ok(scan.outputs.into_iter().map(watched).collect())
+        Ok(scan.unspents.into_iter().map(watched).collect())
     }
 
     /// Runs one scan. `descriptors` are Core's scan objects: descriptors, alone or with a range.
     pub(crate) fn scan(&self, descriptors: &[Value]) -> Result<Scan, Error> {
-        #[derive(Deserialize)]
-        struct Answer {
-            success: bool,
-            height: u32,
-            bestblock: BlockHash,
-            unspents: Vec<ScannedOutput>,
-        }
         let mut client = self.clone();
         client.timeout = self.timeout.max(TIMEOUT);
-        let answer: Answer = client.call(METHOD, &[json!("start"), json!(descriptors)])?;
+        let scan: Scan = client.call(METHOD, &[json!("start"), json!(descriptors)])?;
         // An aborted scan returns what it had found so far.
-        if !answer.success {
+        if !scan.success {
             let message = format!("`{METHOD}` was aborted");
             return Err(Error::Rpc { code: MISC_ERROR, message });
         }
-        let tip = BlockRef { height: answer.height, hash: answer.bestblock };
-        Ok(Scan { tip, outputs: answer.unspents })
+        Ok(scan)
     }
 }

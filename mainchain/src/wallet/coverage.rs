@@ -23,7 +23,7 @@ pub(super) struct Coverage {
     pub found: BTreeMap<OutPoint, Found>,
     /// Coins that may have been spent in an unread block. Core is asked about each.
     pub unchecked: BTreeSet<OutPoint>,
-    /// The coins that were spent in an unread block, with the height at which Core confirmed it.
+    /// The coins that were spent in an unread block, with the wallet's height when it noticed.
     pub spent_unseen: BTreeMap<OutPoint, u32>,
 }
 

@@ -3,7 +3,8 @@
 
 use super::Wallet;
 use super::coverage::Search;
-use crate::{ChainStatus, Client, Error};
+use super::error::Result;
+use crate::{ChainStatus, Client};
 
 /// Even a pruned Core keeps this many recent blocks. They are read whatever the birthday, so that
 /// the last day's fees are known.
@@ -12,11 +13,7 @@ const RECENT_BLOCKS: u32 = 288;
 impl Wallet {
     /// Moves back if the birthday was lowered or Core has gained old blocks. Moves ahead if the
     /// birthday was raised or Core has pruned the next block.
-    pub(super) fn choose_next_block(
-        &mut self,
-        core: &Client,
-        status: &ChainStatus,
-    ) -> Result<(), Error> {
+    pub(super) fn choose_next_block(&mut self, core: &Client, status: &ChainStatus) -> Result<()> {
         if !self.checked_old_blocks && self.store.coverage().first_read > self.birthday {
             self.read_again(core, status, self.birthday, self.store.coverage().first_read)?;
         }
@@ -38,7 +35,7 @@ impl Wallet {
         status: &ChainStatus,
         from: u32,
         below: u32,
-    ) -> Result<(), Error> {
+    ) -> Result<()> {
         if from.max(status.prune_height) < below {
             let first = first_available(core, status, from)?;
             if first < below.min(self.next_height()) {
@@ -71,11 +68,7 @@ impl Wallet {
 
 /// The lowest height, from `from` on, at which Core has the block. Those that it lacks lie below
 /// those that it has, so a bisection finds it. It is an error if Core lacks even its tip.
-pub(super) fn first_available(
-    core: &Client,
-    status: &ChainStatus,
-    from: u32,
-) -> Result<u32, Error> {
+pub(super) fn first_available(core: &Client, status: &ChainStatus, from: u32) -> Result<u32> {
     let has = |height| match core.block_at(height) {
         Err(error) if error.lacks_block() => Ok(false),
         answer => answer.map(|_| true),

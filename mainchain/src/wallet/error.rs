@@ -3,6 +3,8 @@
 use bitcoin::{Amount, Txid};
 use pulsar_host::FileError;
 
+pub(super) type Result<T, E = WalletError> = std::result::Result<T, E>;
+
 /// Why the wallet could not do something. In each case, no new transaction was handed out or sent.
 #[derive(Debug, thiserror::Error)]
 pub enum WalletError {

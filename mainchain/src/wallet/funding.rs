@@ -16,7 +16,7 @@ use bitcoin::{
 };
 
 use super::coins::{Coin, value_of};
-use super::error::{WalletError, invalid};
+use super::error::{Result, WalletError, invalid};
 use super::payment::MAX_WEIGHT;
 use crate::fees::fee_at;
 
@@ -47,7 +47,7 @@ pub(super) struct FundedTransaction {
 
 impl Terms<'_> {
     /// The sum of the outputs, if Core would relay them.
-    pub fn total(&self) -> Result<Amount, WalletError> {
+    pub fn total(&self) -> Result<Amount> {
         let mut total = Amount::ZERO;
         for TxOut { value, script_pubkey } in self.outputs {
             let dust_limit = script_pubkey.minimal_non_dust();
@@ -69,7 +69,7 @@ impl Terms<'_> {
     /// `max_fee`. `spare` must be sorted largest first. A single coin keeps the transaction small
     /// through every replacement, and taking the smallest leaves the others for payments made
     /// meanwhile.
-    pub fn take_single_coin(&self, spare: &mut Vec<Coin>) -> Result<Option<Coin>, WalletError> {
+    pub fn take_single_coin(&self, spare: &mut Vec<Coin>) -> Result<Option<Coin>> {
         let enough = self.total()? + self.max_fee.min(Amount::MAX_MONEY);
         // Change that is dust goes to the fee, and would take that past its limit.
         let leaves_no_dust = |left| left == Amount::ZERO || left >= self.drain.minimal_non_dust();
@@ -85,7 +85,7 @@ impl Terms<'_> {
         mut coins: Vec<Coin>,
         spare: &[Coin],
         least_fee: Amount,
-    ) -> Result<FundedTransaction, WalletError> {
+    ) -> Result<FundedTransaction> {
         let (total, dust_limit) = (self.total()?, self.drain.minimal_non_dust());
         let (mut held, mut spare) = (value_of(&coins), spare.iter());
         let drained = loop {
@@ -125,7 +125,7 @@ impl Terms<'_> {
         Ok(funded)
     }
 
-    pub fn check_fee(&self, fee: Amount) -> Result<(), WalletError> {
+    pub fn check_fee(&self, fee: Amount) -> Result<()> {
         if fee > self.max_fee.min(Amount::MAX_MONEY) {
             return Err(WalletError::FeeAboveLimit { fee, limit: self.max_fee });
         }
@@ -168,7 +168,7 @@ impl FundedTransaction {
         spending(&self.coins, self.outputs.clone())
     }
 
-    pub fn sign(&self, account: &Xpriv, secp: &Secp256k1<All>) -> Result<Transaction, WalletError> {
+    pub fn sign(&self, account: &Xpriv, secp: &Secp256k1<All>) -> Result<Transaction> {
         let unsigned = self.transaction();
         let spent = Vec::from_iter(self.coins.iter().map(|coin| &coin.output));
         let spent = Prevouts::All(&spent);

@@ -31,6 +31,7 @@ use bitcoin::bip32::Xpriv;
 use bitcoin::{Address, FeeRate, Network, Txid};
 
 pub use self::balance::Balance;
+use self::error::Result;
 pub use self::error::{SendError, WalletError};
 pub use self::history::HistoryEntry;
 pub use self::payment::{Payment, PaymentState, Refusal};
@@ -60,12 +61,7 @@ impl Wallet {
     /// Opens the wallet of `account`, the key at `m/86'/coin'/account'`, or restores it if there is
     /// no file. Its history is read from the height `birthday` on, and older coins are found
     /// without theirs. The file holds no secret.
-    pub fn open(
-        file: &Path,
-        account: Xpriv,
-        network: Network,
-        birthday: u32,
-    ) -> Result<Self, WalletError> {
+    pub fn open(file: &Path, account: Xpriv, network: Network, birthday: u32) -> Result<Self> {
         let opened = Store::open(file, store::blank(&account, network)?)?;
         Ok(Self::with(opened, account, birthday))
     }
@@ -78,7 +74,7 @@ impl Wallet {
         account: Xpriv,
         network: Network,
         birthday: u32,
-    ) -> Result<Self, WalletError> {
+    ) -> Result<Self> {
         let opened = Store::open_or_recover(file, store::blank(&account, network)?)?;
         Ok(Self::with(opened, account, birthday))
     }
@@ -86,12 +82,7 @@ impl Wallet {
     /// Creates the file for an account that was never paid below the height `birthday`, such as
     /// that of a new seed. The wallet then skips the UTXO search of a restore. An existing file is
     /// an error.
-    pub fn create(
-        file: &Path,
-        account: &Xpriv,
-        network: Network,
-        birthday: u32,
-    ) -> Result<(), WalletError> {
+    pub fn create(file: &Path, account: &Xpriv, network: Network, birthday: u32) -> Result<()> {
         Ok(Store::create(file, store::blank(account, network)?, birthday.max(1))?)
     }
 
@@ -134,7 +125,7 @@ impl Wallet {
     }
 
     /// The first receiving address of `account`, for funding a wallet that is not running.
-    pub fn first_address(account: &Xpriv, network: Network) -> Result<Address, WalletError> {
+    pub fn first_address(account: &Xpriv, network: Network) -> Result<Address> {
         Ok(store::empty_wallet(account, network)?.peek_address(KeychainKind::External, 0).address)
     }
 

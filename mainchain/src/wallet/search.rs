@@ -6,10 +6,11 @@ use std::time::Duration;
 
 use bitcoin::TxOut;
 
+use super::Wallet;
 use super::coverage::{Coverage, Found, Search};
+use super::error::Result;
 use super::searcher::{Findings, LAST_INDEX, Range, TRIES};
-use super::{Wallet, WalletError};
-use crate::{ChainStatus, Client, Error};
+use crate::{BlockRef, ChainStatus, Client, Error};
 
 /// How many addresses beyond the last known one a search covers: `MIN_WIDTH` plus Bitcoin's height.
 /// The UTXO set shows only the last change output of a series of payments, and each payment moved
@@ -28,11 +29,7 @@ impl Wallet {
     /// Starts or polls a search if one is due, and returns whether the wallet may read blocks
     /// meanwhile. Searching first is best, since it shows which addresses to look for in the
     /// blocks.
-    pub(super) fn search(
-        &mut self,
-        core: &Client,
-        status: &ChainStatus,
-    ) -> Result<bool, WalletError> {
+    pub(super) fn search(&mut self, core: &Client, status: &ChainStatus) -> Result<bool> {
         if !self.wants_search(status.info.tip.height) {
             return Ok(true);
         }
@@ -47,8 +44,7 @@ impl Wallet {
         // A search as of a block before the last unread one may have missed coins, so it is
         // discarded.
         let first_read = self.store.coverage().first_read;
-        if let Some(findings) = self.searcher.poll().filter(|f| f.scan.tip.height + 1 >= first_read)
-        {
+        if let Some(findings) = self.searcher.poll().filter(|f| f.scan.height + 1 >= first_read) {
             self.apply_findings(core, status, findings)?;
         }
         if self.store.coverage().search != Search::Required || self.searcher.failures >= TRIES {
@@ -108,14 +104,14 @@ impl Wallet {
         core: &Client,
         status: &ChainStatus,
         Findings { scan, highest_index }: Findings,
-    ) -> Result<(), WalletError> {
+    ) -> Result<()> {
         let Coverage { first_read, search, .. } = *self.store.coverage();
         let unsearched = match search {
             Search::Done(earlier) => first_read.max(earlier.height + 1),
             _ => first_read,
         };
         let next = self.next_height();
-        let unknown = scan.outputs.iter().filter(|output| self.coin(output.outpoint()).is_none());
+        let unknown = scan.unspents.iter().filter(|output| self.coin(output.outpoint()).is_none());
         let (missed, ahead): (Vec<_>, Vec<_>) = unknown.partition(|output| output.height < next);
         for output in &missed {
             let (outpoint, script_pubkey) = (output.outpoint(), output.script.clone());
@@ -126,9 +122,9 @@ impl Wallet {
             coverage.unchecked.insert(outpoint);
         }
         let coverage = self.store.coverage_mut();
-        coverage.search = Search::Done(scan.tip);
+        coverage.search = Search::Done(BlockRef { height: scan.height, hash: scan.bestblock });
         if search == Search::Required && coverage.unseen_coins_until > 0 || !missed.is_empty() {
-            coverage.unseen_coins_until = coverage.unseen_coins_until.max(scan.tip.height);
+            coverage.unseen_coins_until = coverage.unseen_coins_until.max(scan.height);
         }
         if !(missed.is_empty() && ahead.is_empty()) {
             self.store.reveal(&mut self.bdk, highest_index)?;

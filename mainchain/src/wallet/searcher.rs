@@ -64,7 +64,7 @@ impl Searcher {
         let thread = self.running.take_if(|thread| thread.is_finished())?;
         match thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)) {
             Ok(findings) => {
-                *self = Self { decided_at: Some(findings.scan.tip.height), ..Self::default() };
+                *self = Self { decided_at: Some(findings.scan.height), ..Self::default() };
                 return Some(findings);
             }
             Err(error) if error.is_scan_in_progress() => {
@@ -113,7 +113,7 @@ fn find_coins(core: &Client, mut ranges: Vec<Range>, width: u32) -> Result<Findi
 /// Finds the index of every script in the scan, by deriving the keychains side by side until all
 /// have turned up.
 fn highest_indexes(scan: &Scan, ranges: &[Range]) -> Result<BTreeMap<DescriptorId, u32>, Error> {
-    let mut wanted: HashSet<_> = scan.outputs.iter().map(|output| &output.script).collect();
+    let mut wanted: HashSet<_> = scan.unspents.iter().map(|output| &output.script).collect();
     let mut keychains = Vec::from_iter(ranges.iter().map(|Range { descriptor, last }| {
         (descriptor.descriptor_id(), SpkIterator::new_with_range(descriptor, 0..=*last))
     }));

@@ -4,7 +4,7 @@ use std::mem::discriminant;
 
 use bitcoin::{Amount, FeeRate};
 
-use super::error::{SendError, WalletError, invalid};
+use super::error::{Result, SendError, WalletError, invalid};
 use super::{Payment, PaymentState, Refusal, Wallet};
 use crate::fees::fee_at;
 use crate::{Broadcast, Client, Error};
@@ -37,7 +37,7 @@ impl Wallet {
             // Other mempools may have it from an earlier time.
             return Err(uncertain(cause));
         }
-        let mut attempts = self.store.payments().get(&payment.label).cloned().unwrap_or_default();
+        let mut attempts = self.store.attempts(&payment.label).to_vec();
         attempts.pop_if(|attempt| attempt.transaction.compute_txid() == txid);
         match self.store.save_payment(&payment.label, attempts) {
             Ok(()) => Err(SendError::NotSent(cause)),
@@ -53,7 +53,7 @@ impl Wallet {
         label: &str,
         rate: FeeRate,
         max_fee: Amount,
-    ) -> Result<Broadcast, WalletError> {
+    ) -> Result<Broadcast> {
         let Some(mut payment) = self.payment(label) else {
             return Err(invalid(format!("there is no payment {label}")));
         };
@@ -84,7 +84,7 @@ impl Wallet {
 
     /// Gives up a pending payment that Core's relay policy has refused for six blocks, which frees
     /// its coins. Call it after [`Self::push`].
-    pub fn give_up_if_refused(&mut self, core: &Client, label: &str) -> Result<(), WalletError> {
+    pub fn give_up_if_refused(&mut self, core: &Client, label: &str) -> Result<()> {
         let (Some(Refusal { answer: Broadcast::Refused(_), since }), Some((attempt, state))) =
             (self.refusal(label), self.current_attempt(label))
         else {

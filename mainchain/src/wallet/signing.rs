@@ -8,7 +8,7 @@ use bitcoin::{Amount, FeeRate, OutPoint, Script, ScriptBuf, TxOut};
 
 use super::Wallet;
 use super::coins::Coin;
-use super::error::{WalletError, invalid};
+use super::error::{Result, WalletError, invalid};
 use super::funding::{self, FundedTransaction, Terms};
 use super::payment::{Attempt, Payment, PaymentState};
 use crate::Client;
@@ -34,7 +34,7 @@ impl Wallet {
         outputs: &[TxOut],
         rate: FeeRate,
         max_fee: Amount,
-    ) -> Result<Payment, WalletError> {
+    ) -> Result<Payment> {
         self.sign_and_save(core, label, Order::Pay(outputs), rate, max_fee)
     }
 
@@ -48,7 +48,7 @@ impl Wallet {
         to: &Script,
         rate: FeeRate,
         max_fee: Amount,
-    ) -> Result<Payment, WalletError> {
+    ) -> Result<Payment> {
         self.sign_and_save(core, label, Order::Sweep(to), rate, max_fee)
     }
 
@@ -59,7 +59,7 @@ impl Wallet {
         label: &str,
         rate: FeeRate,
         max_fee: Amount,
-    ) -> Result<Payment, WalletError> {
+    ) -> Result<Payment> {
         let Attempt { transaction, outputs, sweep, .. } = self.pending_attempt(label)?.clone();
         let outputs = Vec::from_iter(transaction.output.into_iter().take(outputs));
         let order = match outputs.first() {
@@ -70,13 +70,12 @@ impl Wallet {
     }
 
     /// The least rate at which a pending payment can be replaced, wherever it has been relayed.
-    pub fn least_bump_rate(&self, core: &Client, label: &str) -> Result<FeeRate, WalletError> {
+    pub fn least_bump_rate(&self, core: &Client, label: &str) -> Result<FeeRate> {
         let attempt = self.pending_attempt(label)?;
         let same = &attempt.transaction;
         let fee = core.required_fee(same, FeeRate::ZERO)?.max(attempt.fee_to_replace(same));
-        Ok(FeeRate::from_sat_per_kwu(
-            fee.to_sat().saturating_mul(250).div_ceil(same.vsize() as u64),
-        ))
+        let sats_per_kwu = fee.to_sat().saturating_mul(250).div_ceil(same.vsize() as u64);
+        Ok(FeeRate::from_sat_per_kwu(sats_per_kwu))
     }
 
     /// The fee of the transaction that [`Self::pay`] would sign now under a new label. It fails
@@ -87,7 +86,7 @@ impl Wallet {
         outputs: &[TxOut],
         rate: FeeRate,
         max_fee: Amount,
-    ) -> Result<Amount, WalletError> {
+    ) -> Result<Amount> {
         self.quote_after(core, &[], outputs, rate, max_fee)
     }
 
@@ -101,7 +100,7 @@ impl Wallet {
         outputs: &[TxOut],
         rate: FeeRate,
         max_fee: Amount,
-    ) -> Result<Amount, WalletError> {
+    ) -> Result<Amount> {
         self.store.check()?;
         let change = self.bdk.peek_address(KeychainKind::Internal, 0).script_pubkey();
         let terms = Terms { outputs, drain: &change, rate, max_fee, max_rate: self.max_rate };
@@ -130,7 +129,7 @@ impl Wallet {
         order: Order,
         rate: FeeRate,
         max_fee: Amount,
-    ) -> Result<Payment, WalletError> {
+    ) -> Result<Payment> {
         self.store.check()?;
         let (change_index, change) = self.change_script(label);
         let (outputs, drain, sweep) = match order {
@@ -159,20 +158,15 @@ impl Wallet {
             let last = self.pending_attempt(label)?;
             let inputs = last.inputs().filter_map(|input| self.coin(input)).collect();
             let spare = if sweep { &[][..] } else { &coins };
-            fund_replacing(
-                core,
-                terms,
-                inputs,
-                spare,
-                hidden_in_mempool(core, last)?.then_some(last),
-            )?
+            let hidden = hidden_in_mempool(core, last)?.then_some(last);
+            fund_replacing(core, terms, inputs, spare, hidden)?
         };
         let transaction = funded.sign(&self.account, self.bdk.secp_ctx())?;
         let outputs = if sweep { 1 } else { terms.outputs.len() };
         let attempt = Attempt { transaction, fee: funded.fee, outputs, sweep };
         let payment = attempt.report(label, PaymentState::Pending);
 
-        let mut attempts = self.store.payments().get(label).cloned().unwrap_or_default();
+        let mut attempts = self.store.attempts(label).to_vec();
         let txid = attempt.transaction.compute_txid();
         let is_repeat =
             attempts.extract_if(.., |old| old.transaction.compute_txid() == txid).count() > 0;
@@ -190,7 +184,7 @@ impl Wallet {
         Ok(payment)
     }
 
-    fn pending_attempt(&self, label: &str) -> Result<&Attempt, WalletError> {
+    fn pending_attempt(&self, label: &str) -> Result<&Attempt> {
         match self.current_attempt(label) {
             Some((attempt, PaymentState::Pending)) => Ok(attempt),
             Some(_) => Err(WalletError::NotPending(label.to_owned())),
@@ -206,11 +200,8 @@ impl Wallet {
             return HashSet::new();
         }
         let conflicts = core.evictions(&funding::spending(coins, Vec::new()));
-        conflicts
-            .iter()
-            .flat_map(|(conflict, _)| &conflict.input)
-            .map(|input| input.previous_output)
-            .collect()
+        let inputs = conflicts.iter().flat_map(|(conflict, _)| &conflict.input);
+        inputs.map(|input| input.previous_output).collect()
     }
 
     /// The first unpaid change script that no other payment has taken, and its index.
@@ -237,19 +228,15 @@ impl Wallet {
 fn avoiding(
     busy: &HashSet<OutPoint>,
     coins: &[Coin],
-    fund: impl Fn(Vec<Coin>) -> Result<FundedTransaction, WalletError>,
-) -> Result<FundedTransaction, WalletError> {
+    fund: impl Fn(Vec<Coin>) -> Result<FundedTransaction>,
+) -> Result<FundedTransaction> {
     match fund(coins.iter().filter(|coin| !busy.contains(&coin.outpoint)).cloned().collect()) {
         Err(WalletError::InsufficientFunds { .. }) if !busy.is_empty() => fund(coins.to_vec()),
         funded => funded,
     }
 }
 
-fn fund_payment(
-    core: &Client,
-    terms: Terms,
-    mut spare: Vec<Coin>,
-) -> Result<FundedTransaction, WalletError> {
+fn fund_payment(core: &Client, terms: Terms, mut spare: Vec<Coin>) -> Result<FundedTransaction> {
     let single = terms.take_single_coin(&mut spare)?;
     fund_replacing(core, terms, Vec::from_iter(single), &spare, None)
 }
@@ -263,7 +250,7 @@ fn fund_replacing(
     coins: Vec<Coin>,
     spare: &[Coin],
     conflict: Option<&Attempt>,
-) -> Result<FundedTransaction, WalletError> {
+) -> Result<FundedTransaction> {
     let mut required = Amount::ZERO;
     loop {
         let funded = terms.fund(coins.clone(), spare, required)?;
@@ -287,7 +274,7 @@ fn fund_replacing(
 
 /// Whether something spends the attempt's coins in the mempool, but Core's calls do not reveal
 /// what.
-fn hidden_in_mempool(core: &Client, attempt: &Attempt) -> Result<bool, crate::Error> {
+fn hidden_in_mempool(core: &Client, attempt: &Attempt) -> Result<bool> {
     let Some(coin) = attempt.inputs().next() else { return Ok(false) };
     Ok(core.evictions(&attempt.transaction).is_empty()
         && core.unspent(coin, true)?.is_none()

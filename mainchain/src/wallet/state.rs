@@ -4,8 +4,9 @@ use std::collections::HashSet;
 
 use bitcoin::{Amount, OutPoint, Transaction, Txid};
 
+use super::Wallet;
+use super::error::Result;
 use super::payment::{Attempt, Failure, Payment, PaymentState};
-use super::{Wallet, WalletError};
 use crate::Client;
 
 /// An unfunded payment is given up once the conflicting spend, or the reorg that took its coin, is
@@ -36,13 +37,13 @@ impl Wallet {
     /// then [`PaymentState::Unfunded`], but may be what spent them.
     pub fn may_have_confirmed(&self, label: &str) -> bool {
         let unseen = &self.store.coverage().spent_unseen;
-        let first = self.store.payments().get(label).and_then(|attempts| attempts.first());
+        let first = self.store.attempts(label).first();
         first.is_some_and(|first| first.inputs().all(|input| unseen.contains_key(&input)))
     }
 
     /// Drops a payment and frees its coins. A transaction that was sent can confirm all the same,
     /// until its coins are spent otherwise.
-    pub fn forget(&mut self, label: &str) -> Result<(), WalletError> {
+    pub fn forget(&mut self, label: &str) -> Result<()> {
         self.refusals.remove(label);
         Ok(self.store.save_payment(label, Vec::new())?)
     }
@@ -50,12 +51,7 @@ impl Wallet {
     /// Restores a payment with one output that this wallet signed before its file was lost. If it
     /// cannot be saved it is still kept in memory, and [`Self::sync`] reports the failure. If the
     /// label is already known, nothing changes.
-    pub fn reinstate(
-        &mut self,
-        label: &str,
-        transaction: &Transaction,
-        fee: Amount,
-    ) -> Result<(), WalletError> {
+    pub fn reinstate(&mut self, label: &str, transaction: &Transaction, fee: Amount) -> Result<()> {
         self.store.check()?;
         if self.store.payments().contains_key(label) {
             return Ok(());
@@ -71,7 +67,7 @@ impl Wallet {
     }
 
     pub(super) fn current_attempt(&self, label: &str) -> Option<(&Attempt, PaymentState)> {
-        let attempts = self.store.payments().get(label)?;
+        let attempts = self.store.attempts(label);
         let confirmed = attempts.iter().find_map(|attempt| {
             let height = self.confirmed_at(attempt.transaction.compute_txid())?;
             Some((attempt, PaymentState::Confirmed(height)))
@@ -135,16 +131,14 @@ impl Wallet {
     /// later one spends its inputs too. If a reorg took a coin away, we see no conflicting spend,
     /// so the depth counts from the height at which the loss was `noticed`.
     fn can_give_up(&self, core: &Client, label: &str, noticed: u32) -> bool {
-        let first = self.store.payments().get(label).and_then(|attempts| attempts.first());
-        first.is_some_and(|first| {
-            let conflict = first.inputs().filter_map(|input| self.spent_at(input)).min();
-            let is_deep = |height| self.is_deep(height, self.depth.max(GIVE_UP_DEPTH));
-            // A partly restored wallet lacks coins that still exist, so Core must confirm the loss.
-            let is_gone = |coin| {
-                self.unspent_coin(coin).is_none() && matches!(core.unspent(coin, false), Ok(None))
-            };
-            !first.is_relayable()
-                || conflict.map_or_else(|| is_deep(noticed) && first.inputs().any(is_gone), is_deep)
-        })
+        let Some(first) = self.store.attempts(label).first() else { return false };
+        let conflict = first.inputs().filter_map(|input| self.spent_at(input)).min();
+        let is_deep = |height| self.is_deep(height, self.depth.max(GIVE_UP_DEPTH));
+        // A partly restored wallet lacks coins that still exist, so Core must confirm the loss.
+        let is_gone = |coin| {
+            self.unspent_coin(coin).is_none() && matches!(core.unspent(coin, false), Ok(None))
+        };
+        !first.is_relayable()
+            || conflict.map_or_else(|| is_deep(noticed) && first.inputs().any(is_gone), is_deep)
     }
 }

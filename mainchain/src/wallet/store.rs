@@ -14,7 +14,7 @@ use pulsar_host::{FileError, read_optional, write_new_private, write_private};
 use serde::{Deserialize, Serialize};
 
 use super::coverage::{Coverage, Search};
-use super::error::{WalletError, invalid};
+use super::error::{Result, invalid};
 use super::payment::{Attempt, Failure};
 
 const FORMAT: u32 = 1;
@@ -67,10 +67,7 @@ enum OpenError {
 
 type Opened = (Store, bdk_wallet::Wallet);
 
-pub(super) fn empty_wallet(
-    account: &Xpriv,
-    network: Network,
-) -> Result<bdk_wallet::Wallet, WalletError> {
+pub(super) fn empty_wallet(account: &Xpriv, network: Network) -> Result<bdk_wallet::Wallet> {
     let xpub = Xpub { network: network.into(), ..Xpub::from_priv(&Secp256k1::new(), account) };
     bdk_wallet::Wallet::create(format!("tr({xpub}/0/*)"), format!("tr({xpub}/1/*)"))
         .network(network)
@@ -80,7 +77,7 @@ pub(super) fn empty_wallet(
 }
 
 /// BDK's state before the first block.
-pub(super) fn blank(account: &Xpriv, network: Network) -> Result<ChangeSet, WalletError> {
+pub(super) fn blank(account: &Xpriv, network: Network) -> Result<ChangeSet> {
     Ok(empty_wallet(account, network)?.take_staged().unwrap_or_default())
 }
 
@@ -186,6 +183,11 @@ impl Store {
         &self.contents.payments
     }
 
+    /// A payment's attempts, oldest first. The list is empty if the label is unknown.
+    pub fn attempts(&self, label: &str) -> &[Attempt] {
+        self.contents.payments.get(label).map_or(&[], Vec::as_slice)
+    }
+
     pub fn failure(&self, label: &str) -> Option<Failure> {
         self.contents.failures.get(label).copied()
     }
@@ -249,10 +251,7 @@ impl Store {
             state.local_chain.blocks.retain(|&h, _| h <= height);
             state.tx_graph.anchors.retain(|(anchor, _)| anchor.block_id.height <= height);
             let confirmed: BTreeSet<_> = state.tx_graph.anchors.iter().map(|&(_, id)| id).collect();
-            state
-                .tx_graph
-                .txs
-                .retain(|transaction| confirmed.contains(&transaction.compute_txid()));
+            state.tx_graph.txs.retain(|tx| confirmed.contains(&tx.compute_txid()));
         })
     }
 
@@ -302,10 +301,8 @@ impl Contents {
         let restoring =
             self.coverage.search == Search::Required || self.coverage.unseen_coins_until > 0;
         let lookahead = if restoring { RESTORE_LOOKAHEAD } else { LOOKAHEAD };
-        match bdk_wallet::Wallet::load()
-            .lookahead(lookahead)
-            .load_wallet_no_persist(self.bdk.clone())
-        {
+        let loader = bdk_wallet::Wallet::load().lookahead(lookahead);
+        match loader.load_wallet_no_persist(self.bdk.clone()) {
             Ok(Some(wallet)) => Ok(wallet),
             Ok(None) => Err(OpenError::Damaged("it is empty".into())),
             Err(cause) => Err(OpenError::Damaged(cause.to_string())),

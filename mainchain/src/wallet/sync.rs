@@ -10,8 +10,8 @@ use bitcoin::{Block, OutPoint, Transaction};
 use super::Wallet;
 use super::coverage::Search;
 use super::cursor::first_available;
-use super::error::{WalletError, invalid};
-use crate::{BlockRef, ChainStatus, Client, Error};
+use super::error::{Result, invalid};
+use crate::{BlockRef, ChainStatus, Client};
 
 /// These bound how long one call blocks its caller, and how much work a crash can lose.
 const TIME_PER_CALL: Duration = Duration::from_secs(2);
@@ -21,13 +21,13 @@ impl Wallet {
     /// Reads some more of the best chain, and returns whether the wallet is now up to date. It does
     /// nothing while Core is syncing, because a missing block then does not mean a reorg. Call it
     /// at every poll, since there can be work to do even at an unchanged tip.
-    pub fn sync(&mut self, core: &Client) -> Result<bool, WalletError> {
+    pub fn sync(&mut self, core: &Client) -> Result<bool> {
         self.store.check()?;
         self.sync_to(core, &core.chain_status()?)
     }
 
     /// Like [`Self::sync`], for a caller that has just fetched Core's status itself.
-    pub fn sync_to(&mut self, core: &Client, status: &ChainStatus) -> Result<bool, WalletError> {
+    pub fn sync_to(&mut self, core: &Client, status: &ChainStatus) -> Result<bool> {
         self.store.check()?;
         if status.info.syncing {
             return Ok(false);
@@ -37,7 +37,7 @@ impl Wallet {
         synced
     }
 
-    fn catch_up(&mut self, core: &Client, status: &ChainStatus) -> Result<bool, WalletError> {
+    fn catch_up(&mut self, core: &Client, status: &ChainStatus) -> Result<bool> {
         if status.info.tip != self.tip() {
             self.undo_reorg(core, status)?;
         }
@@ -53,7 +53,7 @@ impl Wallet {
         Ok(synced)
     }
 
-    fn undo_reorg(&mut self, core: &Client, status: &ChainStatus) -> Result<(), WalletError> {
+    fn undo_reorg(&mut self, core: &Client, status: &ChainStatus) -> Result<()> {
         if let Search::Done(block) = self.store.coverage().search
             && core.block_hash(block.height)? != Some(block.hash)
         {
@@ -73,12 +73,7 @@ impl Wallet {
         Ok(())
     }
 
-    fn read_blocks(
-        &mut self,
-        core: &Client,
-        status: &ChainStatus,
-        until: Instant,
-    ) -> Result<bool, WalletError> {
+    fn read_blocks(&mut self, core: &Client, status: &ChainStatus, until: Instant) -> Result<bool> {
         let mut bytes = 0;
         while self.next_height() <= status.info.tip.height {
             let height = self.next_height();
@@ -114,7 +109,7 @@ impl Wallet {
         agrees(height, block.block_hash()) && agrees(height - 1, block.header.prev_blockhash)
     }
 
-    fn apply_block(&mut self, block: &Block, height: u32) -> Result<(), WalletError> {
+    fn apply_block(&mut self, block: &Block, height: u32) -> Result<()> {
         let id = BlockId { height, hash: block.block_hash() };
         self.bdk.apply_update(self.update_with(id)).map_err(invalid)?;
         // Each address that is found extends the lookahead, and the same block may pay the new
@@ -134,7 +129,7 @@ impl Wallet {
     }
 
     /// Asks Core about the coins that unread blocks may have spent, and tells whether all are done.
-    fn check_coins(&mut self, core: &Client, until: Instant) -> Result<bool, WalletError> {
+    fn check_coins(&mut self, core: &Client, until: Instant) -> Result<bool> {
         while let Some(&coin) = self.store.coverage().unchecked.first() {
             if self.unspent_coin(coin).is_some() && core.unspent(coin, false)?.is_none() {
                 let payment = self.confirmed_payment_of(core, coin)?;
@@ -164,7 +159,7 @@ impl Wallet {
         &self,
         core: &Client,
         coin: OutPoint,
-    ) -> Result<Option<(Transaction, ConfirmationBlockTime)>, Error> {
+    ) -> Result<Option<(Transaction, ConfirmationBlockTime)>> {
         let attempts = self.store.payments().values().flatten();
         for attempt in attempts.filter(|attempt| attempt.inputs().any(|input| input == coin)) {
             for output in outpoints_of(&attempt.transaction) {
@@ -184,7 +179,7 @@ impl Wallet {
         &mut self,
         transaction: Transaction,
         block: ConfirmationBlockTime,
-    ) -> Result<(), WalletError> {
+    ) -> Result<()> {
         self.store.coverage_mut().unchecked.extend(outpoints_of(&transaction));
         let mut update = self.update_with(block.block_id);
         update.tx_update.anchors.insert((block, transaction.compute_txid()));
