@@ -6,6 +6,16 @@ use std::{env, fs};
 
 use prost_build::{Config, Service, ServiceGenerator};
 
+/// The messages that commands print as they are, so that their fields are also JSON keys.
+const PRINTED: &str = "AuditReport BitcoinRef MarketSettings MempoolEntry Notice OutPoint Peer \
+    PostedCheckpoint SweptFunds SyncProgress";
+/// The fields that are amounts. They can pass 2^53, so JSON carries them as strings.
+const AMOUNTS: &str = "AuditReport.issued_atoms AuditReport.output_atoms AuditReport.stake_atoms \
+    AuditReport.cooling_atoms AuditReport.undistributed_atoms AuditReport.burned_atoms \
+    MempoolEntry.fee_atoms PostedCheckpoint.fee_sats SweptFunds.amount_sats SweptFunds.fee_sats \
+    MarketSettings.min_sats MarketSettings.max_sats MarketSettings.max_open_sats \
+    MarketSettings.max_unanswered_sats";
+
 fn main() -> Result<(), Box<dyn Error>> {
     println!("cargo:rerun-if-changed=proto");
     let mut files = fs::read_dir("proto/pulsar/v1")?
@@ -17,9 +27,14 @@ fn main() -> Result<(), Box<dyn Error>> {
     compiler.include_source_info(true).include_imports(true).open_files(files)?;
     let descriptors = PathBuf::from(env::var("OUT_DIR")?).join("descriptors.bin");
     fs::write(descriptors, compiler.encode_file_descriptor_set())?;
-    Config::new()
-        .service_generator(Box::new(Services))
-        .compile_fds(compiler.file_descriptor_set())?;
+    let mut config = Config::new();
+    for message in PRINTED.split(' ') {
+        config.message_attribute(message, "#[derive(serde::Serialize)]");
+    }
+    for field in AMOUNTS.split(' ') {
+        config.field_attribute(field, r#"#[serde(serialize_with = "crate::convert::as_string")]"#);
+    }
+    config.service_generator(Box::new(Services)).compile_fds(compiler.file_descriptor_set())?;
     Ok(())
 }
 

@@ -146,12 +146,8 @@ fn read_only_methods() -> HashSet<String> {
             for method in &service.method {
                 let level = method.options.as_ref().map(|options| options.idempotency_level());
                 if level == Some(IdempotencyLevel::NoSideEffects) {
-                    methods.insert(format!(
-                        "/{}.{}/{}",
-                        file.package(),
-                        service.name(),
-                        method.name()
-                    ));
+                    let path = format!("/{}.{}/{}", file.package(), service.name(), method.name());
+                    methods.insert(path);
                 }
             }
         }

@@ -22,6 +22,14 @@ pub fn bitcoin_network(network: BitcoinNetwork) -> bitcoin::Network {
     }
 }
 
+/// Writes an amount as a string, because many JSON readers round a number above 2^53.
+pub(crate) fn as_string<S: serde::Serializer>(
+    &amount: &(impl Into<Option<u64>> + Copy),
+    serializer: S,
+) -> Result<S::Ok, S::Error> {
+    serde::Serialize::serialize(&amount.into().map(|amount| amount.to_string()), serializer)
+}
+
 /// Parses a text field, or fails with `INVALID_ARGUMENT` and the field's name.
 pub fn parse_field<T: FromStr<Err: Display>>(name: &str, text: &str) -> Result<T, Status> {
     text.parse().map_err(|error| Status::invalid_argument(format!("{name}: {error}")))

@@ -6,10 +6,12 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
+use axum::middleware::from_fn_with_state;
 use pulsar_host::{FileError, create_private_dir};
 use serde::{Deserialize, Serialize};
 use tokio::net::TcpListener;
 use tokio::sync::watch;
+use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
 use tonic::service::Routes;
 use tonic::transport::{self, Identity, ServerTlsConfig};
@@ -178,10 +180,7 @@ impl Server {
             .add_service(reflection().build_v1()?)
             .add_service(reflection().build_v1alpha()?)
             .into_axum_router()
-            .layer(axum::middleware::from_fn_with_state(
-                Arc::clone(&self.files.authenticator),
-                require_token,
-            ));
+            .layer(from_fn_with_state(Arc::clone(&self.files.authenticator), require_token));
 
         let listeners = [(transport::Server::builder(), self.plain)].into_iter().chain(self.tls);
         let serving = futures::future::try_join_all(listeners.map(|(mut server, listener)| {
@@ -192,14 +191,10 @@ impl Server {
 
         self.files.refresh(Some(self.address));
         let check_files = async {
-            while shutdown
-                .run_until_cancelled(tokio::time::sleep(FILE_CHECK_INTERVAL))
-                .await
-                .is_some()
-            {
+            while shutdown.run_until_cancelled(sleep(FILE_CHECK_INTERVAL)).await.is_some() {
                 self.files.refresh(Some(self.address));
             }
-            tokio::time::sleep(SHUTDOWN_TIMEOUT).await;
+            sleep(SHUTDOWN_TIMEOUT).await;
         };
         let result = tokio::select! {
             result = serving => result.map(drop),
