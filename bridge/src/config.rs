@@ -63,7 +63,7 @@ impl Default for Config {
 }
 
 impl Config {
-    /// What we demand of a swap of `sats`.
+    /// The time-outs and depths that we require of a swap of `sats`.
     pub(crate) fn safety(&self, regtest: bool, sats: u64) -> Safety {
         let (bitcoin, pulsar) = if regtest { (1, 3) } else { (3, 30) };
         let factor = if sats > self.large_swap_sats { 2 } else { 1 };

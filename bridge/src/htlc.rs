@@ -13,19 +13,11 @@ use miniscript::descriptor::Tr;
 use secp256k1::{Keypair, SECP256K1};
 
 use crate::keys::Secret;
-use crate::observation::Path;
+use crate::machine::Path;
 use crate::terms::Terms;
 
 /// BIP341's point with no known private key.
 const UNSPENDABLE: &str = "50929b74c1a04954b78b4b6035e97a5e078a5a0f28ec96d547bfee9ace803ac0";
-
-/// The size of a claim that pays a taproot address. A refund is a little smaller.
-pub const SPEND_VBYTES: u64 = 155;
-
-/// The sats that a claim or a refund pays at this rate.
-pub fn spend_fee(rate: bitcoin::FeeRate) -> u64 {
-    rate.fee_vb(SPEND_VBYTES).map_or(u64::MAX, bitcoin::Amount::to_sat)
-}
 
 /// Terms or an amount that make no valid Bitcoin script or transaction.
 #[derive(Debug, thiserror::Error)]
@@ -111,7 +103,8 @@ impl Htlc {
     }
 }
 
-/// How a witness opens a lock. Any item may be the secret, so an annex cannot hide it.
+/// The path by which a witness spends a lock. Every item is tried as the secret, so that an annex,
+/// which shifts the items' positions, cannot hide it.
 pub fn path_of(witness: &Witness, hash: &sha256::Hash) -> Path {
     let preimage = witness.iter().find(|item| sha256::Hash::hash(item) == *hash);
     preimage.and_then(|item| item.try_into().ok()).map(Secret).map_or(Path::Refund, Path::Claim)
@@ -125,6 +118,7 @@ mod tests {
 
     use super::*;
     use crate::keys::Nonce;
+    use crate::machine::fees::SPEND_VBYTES;
     use crate::terms::tests::{NONCE, buyer, seller, terms};
     use crate::terms::{Offer, Role};
 

@@ -1,7 +1,8 @@
 //! Each swap's key and secret, derived from the seed.
 //!
-//! No counter is involved, so a restore cannot repeat one. A secret derives from a random nonce.
-//! A key derives from what the Pulsar lock shows, so the seed and the chains suffice to find it.
+//! No counter is involved, so a wallet that is restored from its seed cannot use a key or a secret
+//! for a second time. A secret derives from a random nonce. A key derives from what the Pulsar lock
+//! shows, so the seed and the chains suffice to find it.
 
 use std::fmt;
 

@@ -1,25 +1,63 @@
 //! The bridge service: atomic swaps between Pulsar coins and BTC, and the participant's BTC wallet.
 //!
-//! Start at `machine`, which makes every decision and does no I/O. The `driver`s read the chains and
-//! send transactions, and the `engine` joins them to the `store`. `docs/swaps.md` is the manual, and
-//! section numbers refer to `docs/protocol.md`.
+//! In a swap, both sides lock their funds under the hash of one secret. The side that knows the
+//! secret locks first and claims first, and its claim shows the secret to the other side. If either
+//! walks away, both get their funds back after a time-out. `docs/swaps.md` is the manual, and section
+//! numbers refer to `docs/protocol.md`.
+//!
+//! [`run`] is the whole service. Inside, read the modules in this order:
+//!
+//! | module | job |
+//! |---|---|
+//! | `machine` | makes every decision about money, and does no I/O |
+//! | `executor` | runs the agreed swaps: it observes, saves and performs, with a worker for each swap and chain |
+//! | `maker`, `taker` | agree on new swaps. They share `admission`, which selects the coins |
+//! | `chains` | polls Bitcoin Core, the node and the wallets, each in a task of its own |
+//! | `rpc` | parses requests, and turns typed errors into gRPC statuses |
+//!
+//! # Example
+//!
+//! A maker is set up before its bridge first runs, and a taker is told where to find it:
+//!
+//! ```
+//! use pulsar_bridge::{Config, Keys, MakerAddress, Market};
+//!
+//! // The maker asks 100,000 sats a coin. Its key derives from its seed's swap root.
+//! let dir = tempfile::tempdir()?;
+//! Market::new("100000".parse()?).save(dir.path())?;
+//! assert!(dir.path().join("market.json").exists());
+//! let key = Keys::new([7; 32]).maker_key();
+//!
+//! // A taker accepts only quotes that this key has signed, so an address must name one.
+//! let maker: MakerAddress = format!("{key}@maker.example:9645").parse()?;
+//! let taker = Config { maker: Some(maker), ..Config::default() };
+//! assert!("maker.example:9645".parse::<MakerAddress>().is_err());
+//!
+//! // The coins are locked first, so they time out last.
+//! assert!(taker.pulsar_timeout >= taker.bitcoin_timeout + 2 * taker.margin);
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
 
+mod admission;
+mod chains;
 mod config;
-mod driver;
-mod engine;
-mod escalation;
+mod executor;
+mod health;
 mod htlc;
 mod keys;
 mod machine;
+mod maker;
 mod market;
 #[cfg(test)]
 mod model;
-mod observation;
-mod obstacle;
+mod poller;
 mod quote;
+mod rescue;
 mod restore;
 mod rpc;
+mod services;
 mod store;
+mod taker;
 mod terms;
 
 use std::future::pending;
@@ -27,22 +65,35 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use bitcoin::FeeRate;
 use bitcoin::bip32::Xpriv;
 use pulsar_consensus::Network;
 use pulsar_host::{Clock, DirectoryLock, FileError, LockError};
 use pulsar_proto::{ServeError, Server, Target};
 use tokio::net::TcpListener;
-use tokio::sync::Mutex;
+use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 
+use self::admission::Admission;
+use self::chains::Chains;
+use self::chains::bitcoind::Bitcoind;
+use self::chains::btc_wallet::BtcWallet;
+use self::chains::coin_wallet::CoinWallet;
+use self::chains::node::Node;
+use self::chains::watches::Watches;
 pub use self::config::{Config, MakerAddress, MakerAddressError};
-use self::driver::{Btc, Coins, Watches};
-use self::engine::{Engine, Maker};
+use self::executor::Executor;
+use self::health::Health;
 pub use self::keys::Keys;
+use self::machine::fees::FeeLimits;
+use self::maker::Maker;
 pub use self::market::Market;
 pub use self::restore::disarm_restored;
+use self::rpc::OwnerService;
+use self::services::Services;
 use self::store::Store;
 pub use self::store::StoreError;
+use self::taker::Taker;
 
 /// What a bridge runs on.
 pub struct Setup {
@@ -54,7 +105,7 @@ pub struct Setup {
     pub bitcoin: pulsar_mainchain::Config,
     /// The Pulsar network.
     pub network: Network,
-    /// Times quotes, and tells a stalled chain. No time-out depends on it.
+    /// Says when a quote expires and when a chain has stalled. No swap's time-out depends on it.
     pub clock: Clock,
     /// The BIP86 account of the participant's BTC.
     pub account: Xpriv,
@@ -68,7 +119,7 @@ pub struct Setup {
     pub node: Target,
 }
 
-/// Why a bridge does not run. The operator must act; anything that can pass is waited out.
+/// Why a bridge does not run. The operator must act; the bridge itself waits out any passing fault.
 #[derive(Debug, thiserror::Error)]
 #[expect(missing_docs, reason = "the messages say it")]
 pub enum Error {
@@ -103,53 +154,71 @@ pub async fn run(setup: Setup, shutdown: CancellationToken) -> Result<(), Error>
     let file = dir.join("wallet.json");
     let btc = pulsar_mainchain::Wallet::open_or_recover(&file, account, chain, birthday)?;
     let btc = btc.spending_at_depth(config.safety(network.is_regtest(), 0).bitcoin_depth);
-    let (store, mut maker) = (Store::open(dir.join("swaps"))?, Maker::open(&dir)?);
+    let (store, keys) = (Arc::new(Store::open(dir.join("swaps"))?), Arc::new(keys));
+    let limits = FeeLimits {
+        floor: FeeRate::from_sat_per_vb_u32(config.min_sats_per_vbyte),
+        cap: FeeRate::from_sat_per_vb_u32(config.max_sats_per_vbyte),
+    };
+    let bitcoind = Arc::new(Bitcoind::new(core, chain, limits));
+    let chains = Arc::new(Chains {
+        btc_wallet: BtcWallet::new(bitcoind.clone(), btc),
+        bitcoind,
+        watches: Watches::open(dir.join("watches.json"), &store.records()),
+        node: Node::new(node.node()?, network),
+        coin_wallet: CoinWallet::new(wallet, signer),
+        clock,
+    });
+    let executor = Arc::new(Executor::new(chains.clone(), store.clone(), keys.clone()));
+    let admission = Admission::new(chains.clone(), store.clone(), keys.clone(), config.clone());
+    let services =
+        Services { chains, keys, admission: admission.into(), executor: executor.clone() };
+    let maker = Arc::new(Maker::open(services.clone(), dir.clone())?);
+
     // Open swaps have deadlines, so a port that is taken must not stop them.
-    let has_open_swaps = store.records().any(|record| !record.swap.state.is_final());
+    let has_open_swaps = store.records().values().any(|record| !record.swap.state.is_final());
     let bind = if has_open_swaps { Server::bind_anywhere } else { Server::bind_leniently };
     let server = bind(&dir, config.rpc, config.tls.as_ref())?;
+    let mut startup_warnings = store.warnings().to_vec();
     let takers = match listen(config.maker_listen).await {
         Err(error) if has_open_swaps => {
-            maker.listen_problem = Some(error.to_string());
+            startup_warnings.push(format!("takers cannot reach us until a restart: {error}"));
             None
         }
         listener => listener?,
     };
-    let watches = Watches::open(dir.join("watches.json"), store.watched());
-    let engine = Arc::new(Mutex::new(Engine {
-        store,
-        maker,
-        btc: Btc::new(core, chain, btc, watches, &config),
-        coins: Coins::new(node.node()?, network.clone(), wallet, signer),
-        keys: Arc::new(keys),
-        taker: Default::default(),
-        refreshed: Default::default(),
-        passes: Default::default(),
-        payment_problem: None,
+    let health = Arc::new(Health {
+        services: services.clone(),
+        maker: maker.clone(),
+        startup_warnings,
         server_warnings: server.warnings(),
         logged: Default::default(),
-        dir,
-        config,
-        network,
-        clock,
-    }));
+    });
     tracing::info!(rpc = %server.address(), "bridge started");
 
+    let mut tasks = JoinSet::new();
+    services.chains.spawn_pollers(&mut tasks);
+    tasks.spawn(executor.clone().run());
+    tasks.spawn(health.clone().run());
+    let owner = OwnerService {
+        taker: Taker::new(services.clone(), config.maker),
+        maker: maker.clone(),
+        maker_listen: config.maker_listen.filter(|_| takers.is_some()),
+        services,
+        health,
+    };
     let takers = async {
         match takers {
-            Some(listener) => rpc::serve_takers(engine.clone(), listener).await,
+            Some(listener) => rpc::serve_takers(maker, listener).await,
             None => pending().await,
         }
     };
-    // A task of its own, so that waiting for Bitcoin Core never holds up the listeners.
-    let mut swaps = tokio::task::JoinSet::new();
-    swaps.spawn(engine::run(engine.clone()));
     let result = tokio::select! {
-        served = server.serve(rpc::routes(engine.clone()), shutdown) => served,
+        served = server.serve(owner.routes(), shutdown) => served,
         served = takers => served.map_err(ServeError::from),
-        Some(Err(crash)) = swaps.join_next() => std::panic::resume_unwind(crash.into_panic()),
+        Some(Err(crash)) = tasks.join_next() => std::panic::resume_unwind(crash.into_panic()),
     };
-    swaps.shutdown().await;
+    tasks.shutdown().await;
+    executor.stop().await;
     Ok(result?)
 }
 

@@ -37,7 +37,7 @@ pub struct Market {
     pub max_unanswered_sats: u64,
 }
 
-/// What a maker's open swaps tie up.
+/// The number and the worth of a maker's open swaps.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Exposure {
     pub swaps: u32,
@@ -54,12 +54,6 @@ pub enum Declined {
     Size { min: u64, max: u64 },
     #[error("open swaps tie up all that the maker allows; try a smaller amount, or again later")]
     Full,
-}
-
-impl From<Declined> for tonic::Status {
-    fn from(declined: Declined) -> Self {
-        Self::failed_precondition(declined.to_string())
-    }
 }
 
 impl Market {

@@ -20,12 +20,6 @@ pub enum QuoteError {
     Signature,
 }
 
-impl From<QuoteError> for tonic::Status {
-    fn from(error: QuoteError) -> Self {
-        Self::invalid_argument(format!("the quote is not valid: {error}"))
-    }
-}
-
 /// What a maker is bound by until `expires`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Quote {
@@ -53,7 +47,7 @@ impl Quote {
         }
     }
 
-    /// Reads a quote, which is the only way to get one from the wire.
+    /// Decodes a quote and checks its signature. There is no way to decode one without that check.
     pub fn verify(
         signed: &wire::SignedQuote,
         genesis: BlockId,
@@ -81,7 +75,7 @@ impl Quote {
         Ok(quote)
     }
 
-    /// The maker's word that it has saved this swap with this buyer.
+    /// The maker's signed confirmation that it has saved this swap with this buyer.
     pub fn accept(
         &self,
         buyer: XOnlyPublicKey,

@@ -1,15 +1,16 @@
-//! Files from a backup, which know nothing of what the bridge did afterwards.
+//! Running on files from a backup, which do not show what the bridge did after it was taken.
 
 use std::path::Path;
 
-use crate::store::Store;
-use crate::{Market, StoreError};
+use crate::machine::Record;
+use crate::market::Market;
+use crate::store::{Store, StoreError};
 
 /// Makes a restored directory safe to run on. As after a rescue, no swap is funded any more, since
 /// the lost bridge may have paid it. The market is closed, since its price is old.
 pub fn disarm_restored(dir: &Path) -> Result<(), StoreError> {
-    let mut store = Store::open(dir.join("swaps"))?;
-    for mut record in Vec::from_iter(store.records().cloned()) {
+    let store = Store::open(dir.join("swaps"))?;
+    for mut record in store.records().values().map(|record| Record::clone(record)) {
         record.swap.may_fund = false;
         store.save(&record)?;
     }

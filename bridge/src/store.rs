@@ -2,15 +2,16 @@
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::{fs, io};
 
+use parking_lot::Mutex;
 use pulsar_host::versioned::{self, Unreadable};
 use pulsar_host::{FileError, create_private_dir, read_optional, write_private};
+use serde::Serialize;
 use serde::de::DeserializeOwned;
-use serde::{Deserialize, Serialize};
 
-use crate::keys::Nonce;
-use crate::machine::Swap;
+use crate::machine::Record;
 use crate::terms::SwapId;
 
 const FORMAT: u32 = 1;
@@ -32,99 +33,33 @@ pub enum StoreError {
     Damaged(String, serde_json::Error),
 }
 
-/// All that is saved of one swap.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Record {
-    pub swap: Swap,
-    /// Whether we gave the quote.
-    pub maker: bool,
-    pub created: u64,
-    /// Derives a seller's secret. A rescue from the chains alone has none.
-    pub nonce: Option<Nonce>,
-    /// An outside address for our claim.
-    pub payout: Option<String>,
-    /// No Bitcoin lock can be in a lower block.
-    pub first_height: u32,
-    /// The height, on its own chain, since which each transaction has waited. Its fee climbs.
-    pub waiting_since: BTreeMap<Purpose, u64>,
-    pub bitcoin: Sighting,
-    pub pulsar: Sighting,
-    /// It ended so long ago that the chains are no longer watched for it.
-    pub archived: bool,
-    /// Its terms were inferred from the chains, where a lookalike may have misled us.
-    #[serde(default)]
-    pub inferred: bool,
-    /// A buyer's newest payment of its lock, in case the wallet's file is lost while it is pending.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub signed_lock: Option<SignedLock>,
-}
-
-/// A Bitcoin transaction that pays our lock in its first output.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct SignedLock {
-    pub transaction: bitcoin::Transaction,
-    pub fee: bitcoin::Amount,
-}
-
-/// What one of our transactions is for.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum Purpose {
-    Fund,
-    Revoke,
-    Claim,
-    Refund,
-}
-
-/// A leg as last seen, for people. Decisions never rest on it.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Sighting {
-    pub lock_txid: Option<String>,
-    /// Counted up to the depth that we ask for, as is the next.
-    pub lock_confirmations: u32,
-    pub spend_txid: Option<String>,
-    pub spend_confirmations: u32,
-}
-
-impl Record {
-    pub fn new(swap: Swap, nonce: Option<Nonce>, first_height: u32, created: u64) -> Self {
-        Self {
-            swap,
-            maker: false,
-            created,
-            nonce,
-            payout: None,
-            first_height,
-            waiting_since: BTreeMap::new(),
-            bitcoin: Sighting::default(),
-            pulsar: Sighting::default(),
-            archived: false,
-            inferred: false,
-            signed_lock: None,
-        }
-    }
-
-    /// Whether the two differ only in what the next look at the chains brings back.
-    fn decides_as(&self, other: &Self) -> bool {
-        (&self.swap, &self.signed_lock, self.archived)
-            == (&other.swap, &other.signed_lock, other.archived)
-    }
-
-    pub fn id(&self) -> SwapId {
-        self.swap.terms.offer.id()
-    }
-}
+/// The swaps at one moment. Later changes do not show in it, so it is read without a lock.
+pub type Records = Arc<BTreeMap<SwapId, Arc<Record>>>;
 
 /// Every swap. Beside each file lies a copy, which stands in if the file is damaged.
+///
+/// Different swaps are saved in parallel. The caller must not save one swap from two threads.
 pub struct Store {
     dir: PathBuf,
-    records: BTreeMap<SwapId, Record>,
+    /// Never locked while a file is written.
+    index: Mutex<Index>,
+    /// What was mended at the start.
+    warnings: Vec<String>,
+}
+
+#[derive(Default)]
+struct Index {
+    records: Records,
     /// The records that differ from their files, and why those could not be written.
     unsaved: BTreeMap<SwapId, String>,
     /// The files that could be neither read nor mended, and why.
     damaged: BTreeMap<PathBuf, String>,
-    /// What was mended at the start.
-    pub warnings: Vec<String>,
+}
+
+impl Index {
+    fn insert(&mut self, record: Record) {
+        Arc::make_mut(&mut self.records).insert(record.id(), Arc::new(record));
+    }
 }
 
 impl Store {
@@ -134,8 +69,7 @@ impl Store {
         let list = || fs::read_dir(&dir)?.map(|entry| Ok(entry?.path())).collect::<io::Result<_>>();
         let mut paths: Vec<PathBuf> = list().map_err(FileError::at("list", &dir))?;
         paths.retain(|path| path.extension().is_some_and(|extension| extension == "json"));
-        let (records, unsaved, damaged, warnings) = Default::default();
-        let mut store = Self { dir, records, unsaved, damaged, warnings };
+        let mut store = Self { dir, index: Mutex::default(), warnings: Vec::new() };
         for path in paths {
             match read::<Record>(&path) {
                 Ok(None) => {}
@@ -143,7 +77,7 @@ impl Store {
                     if !record.archived && !path.with_extension(COPY).exists() {
                         write_copy(&path, &record);
                     }
-                    store.records.insert(record.id(), record);
+                    store.index.get_mut().insert(record);
                 }
                 Err(error @ StoreError::Newer(..)) => return Err(error),
                 Err(error) => store.mend(path, &error),
@@ -154,75 +88,76 @@ impl Store {
 
     fn mend(&mut self, path: PathBuf, error: &StoreError) {
         let Ok(Some(mut record)) = read::<Record>(&path.with_extension(COPY)) else {
-            self.damaged.insert(path, error.to_string());
+            self.index.get_mut().damaged.insert(path, error.to_string());
             return;
         };
-        // The copy may be older than a payment.
+        // We may have paid the lock after the copy was written.
         record.swap.may_fund = false;
         fs::hard_link(&path, path.with_extension("damaged")).ok();
         self.warnings.push(format!(
             "swap {} goes on from the copy of its file; check the disk, as {error}",
             record.id()
         ));
-        self.save_or_keep(&record).ok();
+        self.save(&record).unwrap_or_else(|error| self.keep_unsaved(record, &error));
     }
 
-    pub fn get(&self, id: SwapId) -> Option<&Record> {
-        self.records.get(&id)
+    pub fn get(&self, id: SwapId) -> Option<Arc<Record>> {
+        self.index.lock().records.get(&id).cloned()
     }
 
-    pub fn records(&self) -> impl Iterator<Item = &Record> {
-        self.records.values()
+    pub fn records(&self) -> Records {
+        self.index.lock().records.clone()
     }
 
-    /// Those that the chains are still watched for.
-    pub fn watched(&self) -> impl Iterator<Item = &Record> {
-        self.records().filter(|record| !record.archived)
+    pub fn warnings(&self) -> &[String] {
+        &self.warnings
     }
 
     /// Why no further swap should be trusted to this store.
     pub fn obstacle(&self) -> Option<String> {
-        let unsaved = self.unsaved.values().next().map(|cause| {
-            format!("swaps cannot be saved, though refunds still go out; mend the disk: {cause}")
-        });
-        let damaged = self.damaged.iter().find(|(path, _)| path.exists()).map(|(_, cause)| {
+        let damaged = self.index.lock().damaged.clone();
+        let damaged = damaged.iter().find(|(path, _)| path.exists()).map(|(_, cause)| {
             format!(
                 "{cause}; run `pulsar swap recover`, which writes it anew if the chains show funds \
                  of that swap, and move it away only if this message then stays"
             )
         });
+        let unsaved = self.index.lock().unsaved.values().next().map(|cause| {
+            format!("swaps cannot be saved, though refunds still go out; mend the disk: {cause}")
+        });
         unsaved.or(damaged)
     }
 
     /// Returns once the record is on disk. After an error the store is as it was.
-    pub fn save(&mut self, record: &Record) -> Result<(), StoreError> {
+    pub fn save(&self, record: &Record) -> Result<(), StoreError> {
         let id = record.id();
-        let saved = self.get(id).filter(|_| !self.unsaved.contains_key(&id));
-        if saved != Some(record) {
+        let saved = self.get(id).filter(|_| !self.index.lock().unsaved.contains_key(&id));
+        if saved.as_deref() != Some(record) {
             let path = self.dir.join(format!("{id}.json"));
             write(&path, record)?;
-            if saved.is_none_or(|old| !old.decides_as(record)) {
+            if saved.is_none_or(|old| !decide_alike(&old, record)) {
                 write_copy(&path, record);
             }
-            self.damaged.remove(&path);
-            self.unsaved.remove(&id);
-            self.records.insert(id, record.clone());
+            let mut index = self.index.lock();
+            index.damaged.remove(&path);
+            index.unsaved.remove(&id);
+            index.insert(record.clone());
         }
         Ok(())
     }
 
-    /// Like [`Self::save`], but a record that cannot be written is kept in memory, so that fees
-    /// climb and a secret that was seen is not forgotten. A decision to reveal the secret or to
-    /// archive the swap is taken back: those count only once they are on disk.
-    pub fn save_or_keep(&mut self, record: &Record) -> Result<(), StoreError> {
-        self.save(record).inspect_err(|error| {
-            let mut kept = Record { archived: false, ..record.clone() };
-            let was_revealed = self.get(record.id()).is_none_or(|old| old.swap.revealed);
-            kept.swap.revealed &= was_revealed || kept.swap.learned.is_some();
-            self.unsaved.insert(record.id(), error.to_string());
-            self.records.insert(record.id(), kept);
-        })
+    /// Keeps in memory a record that could not be written, so that its fees go on rising and a
+    /// secret that was seen is not forgotten. The next [`Self::save`] tries the disk again.
+    pub fn keep_unsaved(&self, record: Record, cause: &StoreError) {
+        let mut index = self.index.lock();
+        index.unsaved.insert(record.id(), cause.to_string());
+        index.insert(record);
     }
+}
+
+/// Whether two records differ only in what the next look at the chains brings back.
+fn decide_alike(one: &Record, other: &Record) -> bool {
+    (&one.swap, &one.signed_lock, one.archived) == (&other.swap, &other.signed_lock, other.archived)
 }
 
 /// The swap is safe in its own file, so a failure here stops nothing.
@@ -254,6 +189,7 @@ pub fn write(path: &Path, contents: &impl Serialize) -> Result<(), StoreError> {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::machine::{Purpose, Swap};
     use crate::terms::Role;
     use crate::terms::tests::{NONCE, SAFETY, seller, terms};
 
@@ -273,7 +209,7 @@ mod tests {
         fs::write(&damaged, "{\"format\": 1, \"swa").unwrap();
 
         let store = open();
-        assert_eq!(Vec::from_iter(store.records()), [&record()]);
+        assert_eq!(Vec::from_iter(store.records().values().map(Arc::as_ref)), [&record()]);
         assert!(store.obstacle().unwrap().contains(damaged.to_str().unwrap()));
         fs::remove_file(damaged).unwrap();
         assert_eq!(store.obstacle(), None);
@@ -292,32 +228,30 @@ mod tests {
         let mended = Record { swap: Swap { may_fund: false, ..record().swap }, ..record() };
         for warnings in [1, 0] {
             let store = open();
-            assert_eq!(Vec::from_iter(store.records()), [&mended]);
+            assert_eq!(Vec::from_iter(store.records().values().map(Arc::as_ref)), [&mended]);
             assert_eq!((store.obstacle(), store.warnings.len()), (None, warnings));
         }
     }
 
     #[test]
-    fn what_cannot_be_saved_is_kept_but_for_the_decision_to_reveal() {
+    fn what_cannot_be_saved_is_kept_and_written_once_the_disk_works() {
         let dir = tempfile::tempdir().unwrap();
         let swaps = dir.path().join("swaps");
-        let mut store = Store::open(swaps.clone()).unwrap();
-        let mut record = Record::new(Swap::new(terms(), Role::Seller, SAFETY), Some(NONCE), 990, 5);
+        let (store, mut record) = (Store::open(swaps.clone()).unwrap(), record());
         store.save(&record).unwrap();
         fs::remove_dir_all(&swaps).unwrap();
 
         record.waiting_since.insert(Purpose::Refund, 1_004);
-        let revealing = Record { swap: Swap { revealed: true, ..record.swap }, ..record.clone() };
         for _ in 0..2 {
-            assert!(store.save_or_keep(&revealing).is_err());
-            assert_eq!(store.get(record.id()), Some(&record));
+            store.keep_unsaved(record.clone(), &store.save(&record).unwrap_err());
+            assert_eq!(store.get(record.id()).as_deref(), Some(&record));
         }
         assert!(store.obstacle().unwrap().contains("cannot be saved"));
 
         fs::create_dir(&swaps).unwrap();
-        store.save_or_keep(&record).unwrap();
+        store.save(&record).unwrap();
         assert_eq!(store.obstacle(), None);
-        assert_eq!(Store::open(swaps).unwrap().get(record.id()), Some(&record));
+        assert_eq!(Store::open(swaps).unwrap().get(record.id()).as_deref(), Some(&record));
     }
 
     #[test]

@@ -14,17 +14,44 @@ pub const MIN_SATS: u64 = 10_000;
 /// The smallest Pulsar leg, for the same reason.
 pub const MIN_ATOMS: u64 = 100_000;
 
+/// The chain that a leg is on.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Chain {
+    Pulsar,
+    Bitcoin,
+}
+
+impl Chain {
+    /// In the order of `chain as usize`.
+    pub const BOTH: [Self; 2] = [Self::Pulsar, Self::Bitcoin];
+
+    pub fn other(self) -> Self {
+        match self {
+            Self::Pulsar => Self::Bitcoin,
+            Self::Bitcoin => Self::Pulsar,
+        }
+    }
+}
+
 /// A party's side of a swap. Maker and taker can each be either.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Role {
-    /// Pays coins, holds the secret and locks first.
+    /// Pays coins.
     Seller,
-    /// Pays BTC and locks second.
+    /// Pays BTC.
     Buyer,
 }
 
 impl Role {
+    /// The chain on which this role locks its funds.
+    pub fn pays_on(self) -> Chain {
+        match self {
+            Self::Seller => Chain::Pulsar,
+            Self::Buyer => Chain::Bitcoin,
+        }
+    }
+
     /// The counterparty's role.
     pub fn opposite(self) -> Self {
         match self {
@@ -77,9 +104,25 @@ impl Offer {
         let [a, b, c, d, e, f, g, h, ..] = self.hash.to_byte_array();
         SwapId([a, b, c, d, e, f, g, h])
     }
+
+    /// The chain of the first lock. The party that pays it, the initiator, holds the secret and has
+    /// the longer time-out. This is the one place that says that the seller is that party.
+    pub fn first_chain(&self) -> Chain {
+        Chain::Pulsar
+    }
+
+    /// The sats or the atoms of the leg on `chain`.
+    pub fn amount(&self, chain: Chain) -> u64 {
+        if chain == Chain::Bitcoin { self.sats } else { self.atoms }
+    }
+
+    /// The Bitcoin height at which the leg on `chain` times out.
+    pub fn refund_height(&self, chain: Chain) -> u32 {
+        if chain == Chain::Bitcoin { self.bitcoin_refund_height } else { self.pulsar_refund_height }
+    }
 }
 
-/// A whole agreement. Both locks follow from it, byte for byte.
+/// A whole agreement. It determines the scripts of both locks, byte for byte.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Terms {
     /// Amounts, hash, time-outs and the seller's key.
@@ -89,7 +132,7 @@ pub struct Terms {
     pub buyer: XOnlyPublicKey,
 }
 
-/// One party's own demands. The other side neither sees nor sets them.
+/// One party's own time-outs and confirmation depths. The other side neither sees nor sets them.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Safety {
     /// Bitcoin blocks from a quote to the time-out of the Bitcoin leg.
@@ -129,7 +172,7 @@ pub enum UnsafeOffer {
     /// Funds would be tied up for long.
     #[error("a refund would take more than twice as long as the [bridge] time-outs allow")]
     TooLate,
-    /// A stall of Pulsar could eat the buyer's window, or a refund would take too long.
+    /// The buyer would have too few blocks to claim after a stall, or a refund would take too long.
     #[error("a grace of {grace} Pulsar blocks is outside {least} to {most}")]
     Grace {
         /// The grace on offer.
@@ -142,6 +185,11 @@ pub enum UnsafeOffer {
 }
 
 impl Safety {
+    /// The confirmations that we ask for on `chain`.
+    pub fn depth(&self, chain: Chain) -> u32 {
+        if chain == Chain::Bitcoin { self.bitcoin_depth } else { self.pulsar_depth }
+    }
+
     /// The grace that we quote. Twice the depth leaves room for a reorg right after a stall.
     pub fn grace(&self) -> u32 {
         self.pulsar_depth.saturating_mul(2)

@@ -2,7 +2,7 @@
 
 use std::io::{self, BufRead, BufReader, Read, Write};
 use std::net::{TcpListener, TcpStream};
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::thread;
 
 use parking_lot::Mutex;
@@ -55,6 +55,11 @@ impl Proxy {
     /// Restarts the anchor of participant 0 behind a proxy that forwards everything. Its node and
     /// bridge, which are running, keep the direct address.
     pub fn install(net: &Network) -> Self {
+        Self::install_before(net, Service::Anchor(0))
+    }
+
+    /// The same for any one service of participant 0.
+    pub fn install_before(net: &Network, service: Service) -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         let url = format!("http://{}", listener.local_addr().unwrap());
         let rule = Arc::new(Mutex::new(Arc::new(Call::forward) as Rule));
@@ -67,7 +72,7 @@ impl Proxy {
             }
         });
         net.node(0).configure("bitcoin.rpc_url", url);
-        net.restart(Service::Anchor(0));
+        net.restart(service);
         Self(rule)
     }
 
@@ -79,6 +84,46 @@ impl Proxy {
 
     pub fn heal(&self) {
         self.set(Call::forward);
+    }
+
+    /// Keeps the calls that `matches` waiting until the result is dropped, and forwards them then.
+    /// `matches` is also told how many calls have been kept waiting so far.
+    pub fn withhold(
+        &self,
+        matches: impl Fn(&Call, usize) -> bool + Send + Sync + 'static,
+    ) -> Withheld {
+        let gate = Arc::new(Gate::default());
+        let withheld = Withheld(gate.clone());
+        self.set(move |call| {
+            if matches(call, gate.methods.lock().len()) {
+                gate.methods.lock().push(call.method.clone());
+                gate.opened.wait();
+            }
+            call.forward()
+        });
+        withheld
+    }
+}
+
+#[derive(Default)]
+struct Gate {
+    methods: Mutex<Vec<String>>,
+    opened: OnceLock<()>,
+}
+
+pub struct Withheld(Arc<Gate>);
+
+impl Withheld {
+    /// Returns once a call of `method` is being kept waiting.
+    #[track_caller]
+    pub fn await_call(&self, method: &str) {
+        wait_until(method, || self.0.methods.lock().iter().any(|held| held == method));
+    }
+}
+
+impl Drop for Withheld {
+    fn drop(&mut self) {
+        self.0.opened.set(()).ok();
     }
 }
 

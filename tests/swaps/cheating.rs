@@ -65,8 +65,8 @@ impl Seller {
         let signer = SeedFile::open(&dir).unwrap().unlock(None).unwrap().signer().unwrap();
         self.runtime.block_on(async {
             let wallet = Wallet::open(&dir, self.network.clone(), &Target::Local(node)).unwrap();
-            let draft = wallet.prepare(&signer, &payment).await.unwrap();
-            wallet.submit(&draft.finish().unwrap()).await.unwrap();
+            let signed = wallet.prepare(&signer, &payment).await.unwrap();
+            wallet.submit(&signed.finish().unwrap()).await.unwrap();
         });
         wait_until("the locks to be mined", || {
             net.generate(1);

@@ -2,6 +2,7 @@
 
 mod cheating;
 mod crashes;
+mod delays;
 mod edges;
 mod faults;
 mod fees;

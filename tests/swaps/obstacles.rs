@@ -70,6 +70,5 @@ fn a_node_that_hangs_does_not_hold_up_a_bitcoin_refund() {
     next_transaction(&net, "");
 
     drop(frozen);
-    net.restart(Service::Bridge(MAKER));
     settle(&net, &[MAKER], &[&id], "refunded");
 }

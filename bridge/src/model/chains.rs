@@ -1,6 +1,6 @@
 //! Two toy chains that know only locks, spends, depths and reorgs.
 
-use crate::observation::{Depth, Funding, Leg, Lock, Path};
+use crate::machine::{Depth, Funding, Leg, LockOutput, Path};
 use crate::terms::{Role, Terms};
 
 /// What an output's script or condition fixes. `lineage` stands for the hash and both keys.
@@ -104,7 +104,7 @@ impl Chain {
         }
     }
 
-    /// What a driver would report, and the index in `outputs` of each lock.
+    /// What a worker would read, and the index in `outputs` of each lock.
     pub fn observe(
         &self,
         settled: u32,
@@ -129,7 +129,7 @@ impl Chain {
                 }
                 (claimed, _) => claimed.map(|depth| (claim, depth)),
             };
-            locks.push(Lock { amount: output.amount, depth: created, spend });
+            locks.push(LockOutput { amount: output.amount, depth: created, spend });
             indices.push(index);
         }
         let funding = funding.map(|index| match &self.outputs[index] {
@@ -137,8 +137,9 @@ impl Chain {
             Output { rival: Some(Place::Block(height)), .. } => {
                 Funding::Displaced((settled + 1).saturating_sub(*height))
             }
+            Output { place: Place::Hidden, .. } => Funding::Unsent,
             _ => Funding::Pending,
         });
-        (Leg { locks, funding, refundable: false, current: true }, indices)
+        (Leg { locks, funding, current: true, ..Leg::default() }, indices)
     }
 }

@@ -1,69 +1,17 @@
 //! A seeded model test of the state machine. `SWAP_SCHEDULES` sets how many schedules run.
 
 mod chains;
+mod party;
 mod world;
 
 use std::collections::BTreeMap;
 use std::thread;
 
 use self::chains::{Conditions, mined};
+use self::party::{DisabledCheck, SAFETY};
 use self::world::{ROLES, World};
-use crate::machine::{Action, State, Swap};
-use crate::observation::Observation;
-use crate::terms::{self, Role, Safety, Terms};
-
-/// Small numbers keep schedules short and every edge near.
-const SAFETY: Safety = Safety {
-    bitcoin_timeout: 14,
-    pulsar_timeout: 22,
-    margin: 4,
-    bitcoin_depth: 2,
-    pulsar_depth: 2,
-};
-
-/// A safety check taken away, by hiding from the machine the fact that the check reads.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Blindness {
-    /// Accepts any time-outs and grace.
-    Offer,
-    /// Accepts a lock with another key, hash, time-out or grace.
-    Conditions,
-    /// Accepts a lock of any amount.
-    Amount,
-    /// Takes one confirmation for the Bitcoin depth.
-    BitcoinDepth,
-    /// Takes one block for the Pulsar depth.
-    PulsarDepth,
-    /// Counts Pulsar blocks whose references are shallow.
-    References,
-    /// Reveals the secret right up to the time-out.
-    Margin,
-    /// Leaves a late Bitcoin payment to confirm when it will.
-    Revocation,
-}
-
-impl Blindness {
-    fn step(self, swap: &mut Swap, seen: &mut Observation) -> Vec<Action> {
-        let offer = swap.terms.offer;
-        let legs = [(&mut seen.bitcoin, offer.sats), (&mut seen.pulsar, offer.atoms)];
-        for (leg, agreed) in legs {
-            for lock in leg.iter_mut().flat_map(|leg| &mut leg.locks) {
-                if self == Self::Amount {
-                    lock.amount = agreed;
-                }
-            }
-        }
-        match self {
-            Self::BitcoinDepth => swap.safety.bitcoin_depth = 1,
-            Self::PulsarDepth => swap.safety.pulsar_depth = 1,
-            Self::Margin if swap.role == Role::Seller => swap.safety.margin = 0,
-            _ => {}
-        }
-        let mut actions = swap.step(seen);
-        actions.retain(|action| (self, *action) != (Self::Revocation, Action::Revoke));
-        actions
-    }
-}
+use crate::machine::State;
+use crate::terms::{self, Role, Terms};
 
 fn terms() -> Terms {
     let mut terms = terms::tests::terms();
@@ -145,17 +93,16 @@ fn an_honest_party_ends_with_its_own_funds_or_the_others() {
 
 #[test]
 fn without_any_one_safety_check_some_schedule_loses_funds() {
-    use Blindness::*;
+    use DisabledCheck::*;
     let terms = terms();
-    for blindness in
-        [Offer, Conditions, Amount, BitcoinDepth, PulsarDepth, References, Margin, Revocation]
-    {
+    let checks = [Offer, Conditions, Amount, BitcoinDepth, PulsarDepth, References, Margin];
+    for disabled in checks.into_iter().chain([Revocation, FailedSave]) {
         let loses = |seed| {
-            World::new(seed, terms, Some(blindness)).is_some_and(|mut world| {
+            World::new(seed, terms, Some(disabled)).is_some_and(|mut world| {
                 world.run();
                 ROLES.iter().filter_map(|&role| Outcome::of(&world, role)).any(|o| o.is_loss())
             })
         };
-        assert!((0..100_000).any(loses), "nothing is lost without {blindness:?}");
+        assert!((0..100_000).any(loses), "nothing is lost without {disabled:?}");
     }
 }

@@ -5,34 +5,36 @@
 //! - Among any `margin` Bitcoin blocks in a row one is *fair*: honest parties run just before it,
 //!   and it holds what they send unless the other side gets a valid rival in first.
 //! - So is one among any `grace` Pulsar blocks in a row that have reached the refund height.
+//! - A party that has lost the secret, by a restart on a full disk, can read both chains then.
 //!
-//! Otherwise parties are down, nodes unreachable, blocks empty and Pulsar stalled at will.
+//! Otherwise parties are down, disks full, readings missing or out of date, fees too high, blocks
+//! empty and Pulsar stalled at will.
 
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
 use super::chains::{Chain, Conditions, Output, Place, mined};
-use super::{Blindness, SAFETY};
+use super::party::{DisabledCheck, Party, SAFETY};
 use crate::keys::Secret;
-use crate::machine::{Action, Swap};
-use crate::observation::{Observation, Path};
+use crate::machine::{Action, Leg, Observation, Path, Swap};
 use crate::terms::{Role, Terms};
 
 const CLAIM: Path = Path::Claim(Secret([0; 32]));
 pub const ROLES: [Role; 2] = [Role::Seller, Role::Buyer];
 
-/// An honest party's disk.
-#[derive(Debug)]
-pub struct Party {
-    pub swap: Swap,
-    /// The output that its saved payment creates.
-    pub funding: Option<usize>,
+/// What one worker knows of the chain that is not its own.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum OtherChain {
+    Read,
+    Missing,
+    /// It has the reading of the step before, however long ago that was.
+    OutOfDate,
 }
 
 #[derive(Debug)]
 pub struct World {
     rng: ChaCha8Rng,
-    blindness: Option<Blindness>,
+    disabled: Option<DisabledCheck>,
     pub terms: Terms,
     /// By role. `None` is the adversary.
     pub parties: [Option<Party>; 2],
@@ -46,13 +48,17 @@ pub struct World {
     luck: u32,
     /// Pulsar makes no block while Bitcoin is within this range.
     stall: (u32, u32),
+    /// No honest party can save while Bitcoin is within this range.
+    full_disk: (u32, u32),
+    /// Set for the last blocks, in which everything settles.
+    calm: bool,
     /// The Bitcoin heights at which the adversary locks, and from which it claims.
     timing: (u32, u32),
 }
 
 impl World {
     /// `None` if an honest party refuses the terms.
-    pub fn new(seed: u64, mut terms: Terms, blindness: Option<Blindness>) -> Option<Self> {
+    pub fn new(seed: u64, mut terms: Terms, disabled: Option<DisabledCheck>) -> Option<Self> {
         let mut rng = ChaCha8Rng::seed_from_u64(seed);
         let adversary = [None, Some(Role::Seller), Some(Role::Buyer)][rng.gen_range(0..3)];
         let offer = &mut terms.offer;
@@ -62,22 +68,31 @@ impl World {
             2 if adversary.is_some() => offer.pulsar_refund_height = rng.gen_range(1..26),
             _ => {}
         }
-        if blindness != Some(Blindness::Offer) {
+        if disabled != Some(DisabledCheck::Offer) {
             SAFETY.check(offer, 0).ok()?;
         }
         let end = offer.pulsar_refund_height + 4;
         let stall_start = rng.gen_range(0..2 * end);
-        let party = |role| Party { swap: Swap::new(terms, role, SAFETY), funding: None };
+        let mut full_from = rng.gen_range(0..3 * end);
+        let mut locks_at = rng.gen_range(0..4) * rng.gen_range(0..5);
+        // The worst time for a disk to fill up is when the secret is revealed at the last moment.
+        if rng.gen_ratio(1, 12) {
+            locks_at = SAFETY.bitcoin_timeout - SAFETY.margin - SAFETY.bitcoin_depth - 1;
+            full_from = locks_at;
+        }
+        let party = |role| Party::new(Swap::new(terms, role, SAFETY));
         Some(Self {
             parties: ROLES.map(|role| (adversary != Some(role)).then(|| party(role))),
             luck: [0, 4, 12, 16][rng.gen_range(0..4)],
             stall: (stall_start, stall_start + rng.gen_range(0..end)),
-            timing: (rng.gen_range(0..4) * rng.gen_range(0..5), rng.gen_range(0..end + 4)),
+            full_disk: (full_from, full_from + rng.gen_range(0..end)),
+            calm: false,
+            timing: (locks_at, rng.gen_range(0..end + 4)),
             chains: Default::default(),
             leaked: false,
             committed: false,
             rng,
-            blindness,
+            disabled,
             terms,
         })
     }
@@ -92,7 +107,7 @@ impl World {
         for _ in 0..offer.grace + 2 {
             self.round();
         }
-        self.luck = 16;
+        (self.luck, self.full_disk, self.calm) = (16, (0, 0), true);
         for _ in 0..offer.grace + 2 * (SAFETY.pulsar_depth + SAFETY.bitcoin_depth) {
             self.block(Role::Buyer, true);
             self.block(Role::Seller, true);
@@ -104,9 +119,22 @@ impl World {
         self.pulsar_blocks();
         for role in ROLES {
             if self.lucky() {
-                let reachable = [self.rng.gen_ratio(7, 8), self.rng.gen_ratio(7, 8)];
-                let killed_after_saving = self.rng.gen_ratio(1, 8);
-                self.step(role, reachable, killed_after_saving);
+                let first = ROLES[self.rng.gen_range(0..2)];
+                for payer in [first, first.opposite()] {
+                    let other = match self.rng.gen_range(0..16) {
+                        0 => continue,
+                        1 | 2 => OtherChain::Missing,
+                        3 | 4 => OtherChain::OutOfDate,
+                        _ => OtherChain::Read,
+                    };
+                    let killed_after_saving = self.rng.gen_ratio(1, 8);
+                    self.work(role, payer, other, killed_after_saving);
+                }
+            }
+            // A full disk tends to bring down the whole computer, and its mempools with it.
+            if !self.can_save() && self.rng.gen_ratio(1, 2) {
+                self.kill(role);
+                self.evict();
             }
         }
         // The worst moment for a reorg is just after a party has committed itself.
@@ -150,46 +178,76 @@ impl World {
         }
     }
 
-    /// One pass of an honest party's bridge: observe, decide, save, send.
-    fn step(&mut self, role: Role, reachable: [bool; 2], killed_after_saving: bool) {
-        let Some(party) = &self.parties[role as usize] else { return };
-        let blind = |to| self.blindness == Some(to);
-        let [(pulsar, on_pulsar), (bitcoin, on_bitcoin)] = ROLES.map(|payer| {
-            let (chain, agreed) = (&self.chains[payer as usize], self.agreed(payer));
-            let settled =
-                if blind(Blindness::References) { chain.height() } else { self.settled(payer) };
-            let funding = party.funding.filter(|_| payer == role);
-            let accept = |conditions| conditions == agreed || blind(Blindness::Conditions);
-            let (mut leg, indices) = chain.observe(settled, funding, CLAIM, accept);
-            leg.refundable = chain.refundable(agreed, self.tip());
-            (reachable[payer as usize].then_some(leg), indices)
-        });
-        let mut seen = Observation { height: self.tip(), bitcoin, pulsar };
-        let Some(party) = &mut self.parties[role as usize] else { return };
-        let actions = match self.blindness {
-            Some(blindness) => blindness.step(&mut party.swap, &mut seen),
-            None => party.swap.step(&seen),
-        };
+    fn can_save(&self) -> bool {
+        !(self.full_disk.0..self.full_disk.1).contains(&self.tip())
+    }
 
-        let (ours, theirs) = (role as usize, role.opposite() as usize);
-        let indices = [on_pulsar, on_bitcoin];
-        for action in actions {
-            if action == Action::Fund {
-                self.sign_funding(role);
+    fn kill(&mut self, role: Role) {
+        if let Some(party) = &mut self.parties[role as usize] {
+            party.restart();
+        }
+    }
+
+    /// The leg that `payer` locks as `role` reads it, and the index in `outputs` of each lock.
+    fn read(&self, role: Role, party: &Party, payer: Role) -> (Leg, Vec<usize>) {
+        let is_disabled = |check| self.disabled == Some(check);
+        let (chain, agreed) = (&self.chains[payer as usize], self.agreed(payer));
+        let settled = if is_disabled(DisabledCheck::References) {
+            chain.height()
+        } else {
+            self.settled(payer)
+        };
+        let funding = party.funding.filter(|_| payer == role && !party.released);
+        let accept = |conditions| conditions == agreed || is_disabled(DisabledCheck::Conditions);
+        let (leg, indices) = chain.observe(settled, funding, CLAIM, accept);
+        (Leg { refundable: chain.refundable(agreed, self.tip()), ..leg }, indices)
+    }
+
+    /// One round of the worker of `role` on the chain that `payer` locks: observe, decide, save, send.
+    fn work(&mut self, role: Role, payer: Role, other: OtherChain, killed_after_saving: bool) {
+        let (ours, chain, other_chain) = (role as usize, payer as usize, payer.opposite() as usize);
+        let Some(party) = &self.parties[ours] else { return };
+        let (mut leg, indices) = self.read(role, party, payer);
+        let mut legs = [None, None];
+        legs[other_chain] = match other {
+            OtherChain::Read => Some(self.read(role, party, payer.opposite()).0),
+            OtherChain::Missing => None,
+            OtherChain::OutOfDate => party.last_read[other_chain].clone(),
+        };
+        leg.fees_too_high = payer == Role::Buyer && !self.calm && self.rng.gen_ratio(1, 16);
+        legs[chain] = Some(leg);
+        let (height, can_save) = (self.tip(), self.can_save());
+        let Some(party) = &mut self.parties[ours] else { return };
+        let [pulsar, bitcoin] = legs;
+        let seen = Observation { height, bitcoin, pulsar };
+        let mut actions = party.step(seen, can_save, self.disabled);
+        actions.retain(|&action| party.swap.chain_of(action) == payer.pays_on());
+
+        let funding = party.funding;
+        if actions.contains(&Action::SignFunding) && can_save {
+            self.sign_funding(role);
+            if !killed_after_saving {
+                return self.work(role, payer, other, false);
             }
-            let funding = self.parties[ours].as_ref().and_then(|party| party.funding);
+        }
+        if killed_after_saving {
+            return self.kill(role);
+        }
+        for action in actions {
+            let outputs = &mut self.chains[chain].outputs;
             let place = match action {
-                _ if killed_after_saving => continue,
-                Action::Fund => &mut self.chains[ours].outputs[funding.unwrap()].place,
-                Action::Revoke => {
-                    self.chains[ours].outputs[funding.unwrap()].rival.insert(Place::Hidden)
+                // The schedule ends before a swap may be forgotten.
+                Action::SignFunding | Action::Archive => continue,
+                Action::ReleaseFunding => {
+                    self.parties[ours].as_mut().unwrap().released |= can_save;
+                    continue;
                 }
-                Action::Refund(lock) => {
-                    self.chains[ours].outputs[indices[ours][lock]].refund.insert(Place::Hidden)
-                }
+                Action::SendFunding => &mut outputs[funding.unwrap()].place,
+                Action::Revoke => outputs[funding.unwrap()].rival.insert(Place::Hidden),
+                Action::Refund(lock) => outputs[indices[lock]].refund.insert(Place::Hidden),
                 Action::Claim(lock) => {
                     self.committed |= !std::mem::replace(&mut self.leaked, true);
-                    self.chains[theirs].outputs[indices[theirs][lock]].claim.insert(Place::Hidden)
+                    outputs[indices[lock]].claim.insert(Place::Hidden)
                 }
             };
             *place = Place::Mempool;
@@ -203,11 +261,10 @@ impl World {
     fn sign_funding(&mut self, role: Role) {
         let output = Output::new(self.agreed(role), self.amount(role));
         let outputs = &mut self.chains[role as usize].outputs;
-        if let Some(party @ Party { funding: None, .. }) = &mut self.parties[role as usize] {
-            party.funding = Some(outputs.len());
-            outputs.push(output);
-            self.committed = true;
-        }
+        let party = self.parties[role as usize].as_mut().unwrap();
+        assert_eq!(party.funding.replace(outputs.len()), None, "the {role:?} funds twice");
+        outputs.push(output);
+        self.committed = true;
     }
 
     /// The adversary locks rightly or wrongly, once, twice or never, and grabs what it can.
@@ -259,8 +316,10 @@ impl World {
         } || calm;
         if fair {
             for role in ROLES {
-                let other_reachable = calm || self.lucky();
-                self.step(role, ROLES.map(|chain| chain == payer || other_reachable), false);
+                let forgot = self.parties[role as usize].as_ref().is_some_and(Party::forgot_secret);
+                let is_reachable = calm || forgot || self.lucky();
+                let other = if is_reachable { OtherChain::Read } else { OtherChain::Missing };
+                self.work(role, payer, other, false);
             }
         }
         for index in 0..self.chains[payer as usize].outputs.len() {
@@ -283,6 +342,10 @@ impl World {
         let refundable = chain.refundable(output.conditions, self.tip());
         // The adversary may keep a payment that fell out of the mempool until it suits.
         let withheld = output.place == Place::Hidden && self.tip() < self.timing.1;
+        // It must come out in time for the schedule to show its refund.
+        if self.calm && output.place == Place::Hidden {
+            output.place = Place::Mempool;
+        }
         let mut takes = |place| match place {
             Some(Place::Mempool) => fair || self.lucky(),
             Some(Place::Hidden) => self.rng.gen_ratio(1, 3),
@@ -337,8 +400,9 @@ impl World {
 
     /// An honest user types `swap cancel`.
     fn cancel(&mut self) {
-        if let Some(party) = &mut self.parties[self.rng.gen_range(0..2)] {
-            party.swap.abandoned = true;
+        let (index, can_save) = (self.rng.gen_range(0..2), self.can_save());
+        if let Some(party) = self.parties[index].as_mut().filter(|_| can_save) {
+            party.cancel();
         }
     }
 }

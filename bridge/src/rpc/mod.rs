@@ -1,9 +1,12 @@
-//! The two gRPC services: one for the owner, and one for takers.
+//! The two gRPC services: one for the owner, and one for takers. Only here does an error become a
+//! `tonic::Status`.
 
-mod guest;
+mod connections;
 mod private;
 mod public;
+mod report;
+mod status;
 mod throttle;
 
-pub use self::private::routes;
+pub use self::private::OwnerService;
 pub use self::public::serve_takers;

@@ -1,31 +1,95 @@
 //! The owner's service: swaps, the maker's settings and the BTC wallet.
 
+use std::cmp::Reverse;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
 use bitcoin::{Amount, FeeRate};
 use pulsar_mainchain::PaymentRequest;
-use pulsar_proto::parse_field;
 use pulsar_proto::v1::bridge_server::{Bridge, BridgeServer};
 use pulsar_proto::v1::*;
-use tokio::sync::MutexGuard;
-use tokio::task::block_in_place;
+use pulsar_proto::{parse_field, required_field};
 use tonic::service::Routes;
 use tonic::{Request, Response, Status};
 
-use crate::driver::Btc;
-use crate::engine::{self, Engine, Shared};
+use super::report::report;
+use crate::chains::btc_payments::Payments;
+use crate::chains::btc_wallet::BtcWallet;
+use crate::chains::{Error, Obstacle};
+use crate::health::Health;
+use crate::maker::Maker;
+use crate::market::Market;
+use crate::rescue;
+use crate::services::Services;
+use crate::taker::{Order, Taker};
 use crate::terms::SwapId;
 
 type Answer<T> = Result<Response<T>, Status>;
 
-pub fn routes(engine: Shared) -> Routes {
-    Routes::new(BridgeServer::new(Service(engine)))
+pub struct OwnerService {
+    pub services: Services,
+    pub maker: Arc<Maker>,
+    pub taker: Taker,
+    pub health: Arc<Health>,
+    /// Where takers reach us.
+    pub maker_listen: Option<SocketAddr>,
 }
 
-struct Service(Shared);
+impl OwnerService {
+    pub fn routes(self) -> Routes {
+        Routes::new(BridgeServer::new(self))
+    }
 
-impl Service {
-    /// The engine, with both chains just read, so that an answer is never behind a block.
-    async fn fresh(&self) -> MutexGuard<'_, Engine> {
-        engine::fresh(&self.0).await
+    fn swap(&self, id: SwapId) -> Result<Swap, Status> {
+        let Services { chains, executor, .. } = &self.services;
+        Ok(report(&*executor.record(id)?, chains.bitcoind.network, executor.problem(id))?)
+    }
+
+    fn swaps(&self, ids: impl Iterator<Item = SwapId>) -> Answer<ListSwapsResponse> {
+        let swaps = ids.map(|id| self.swap(id)).collect::<Result<_, _>>()?;
+        Ok(ListSwapsResponse { swaps }.into())
+    }
+
+    fn market(&self) -> MarketStatus {
+        let exposure = self.maker.exposure();
+        MarketStatus {
+            settings: self.maker.market().map(|market| MarketSettings {
+                open: Some(market.open),
+                price: Some(market.price.to_string()),
+                spread_percent: Some(market.spread_percent.to_string()),
+                min_sats: Some(market.min_sats),
+                max_sats: Some(market.max_sats),
+                max_open_sats: Some(market.max_open_sats),
+                max_unanswered_sats: Some(market.max_unanswered_sats),
+            }),
+            key: self.services.keys.maker_key().to_string(),
+            listen: self.maker_listen.map(|address| address.to_string()),
+            open_swaps: exposure.swaps,
+            open_sats: exposure.sats,
+            unanswered_sats: exposure.unanswered_sats,
+        }
+    }
+
+    /// The BTC wallet once it has caught up, so that an answer is never behind a block.
+    async fn wallet(&self) -> &BtcWallet {
+        self.services.chains.catch_up().await;
+        &self.services.chains.btc_wallet
+    }
+
+    /// Fails unless the wallet is at Core's tip, since it does not otherwise know its coins.
+    async fn pay(
+        &self,
+        pay: impl FnOnce(&mut Payments) -> Result<BitcoinTransfer, Error>,
+    ) -> Answer<BitcoinTransfer> {
+        let wallet = self.wallet().await;
+        let core = self.services.chains.bitcoind.view.latest();
+        core.map_err(|obstacle| Status::unavailable(obstacle.cause))?;
+        if let Some(Obstacle { cause, lasts }) = wallet.view.latest().obstacle {
+            let advice = if lasts { "" } else { "; try again shortly" };
+            return Err(Status::unavailable(format!("{cause}{advice}")));
+        }
+        Ok(wallet.change(Duration::MAX, pay)?.into())
     }
 }
 
@@ -33,18 +97,6 @@ fn id_of(request: Request<SwapRequest>) -> Result<SwapId, Status> {
     request.get_ref().id.parse().map_err(|_| {
         Status::invalid_argument("a swap's id is 16 hex digits; `pulsar swap list` shows the ids")
     })
-}
-
-/// A wallet that is not at Core's tip does not know which coins it has.
-fn require_wallet(btc: &Btc) -> Result<(), Status> {
-    btc.view.clone().map_err(Status::unavailable)?;
-    match &btc.wallet_obstacle {
-        Some(obstacle) if obstacle.lasts => Err(Status::unavailable(&obstacle.cause)),
-        Some(obstacle) => {
-            Err(Status::unavailable(format!("{}; try again shortly", obstacle.cause)))
-        }
-        None => Ok(()),
-    }
 }
 
 fn per_kvb(sats: u64) -> FeeRate {
@@ -56,45 +108,58 @@ fn invalid(cause: impl ToString) -> Status {
 }
 
 #[tonic::async_trait]
-impl Bridge for Service {
+impl Bridge for OwnerService {
     async fn get_status(&self, _: Request<GetBridgeStatusRequest>) -> Answer<BridgeStatus> {
-        Ok(self.fresh().await.status().into())
+        Ok(self.health.status().await.into())
     }
 
     async fn quote_swap(&self, request: Request<QuoteSwapRequest>) -> Answer<SwapPreview> {
-        Ok(engine::quote(&self.0, request.into_inner()).await?.into())
+        let request = request.into_inner();
+        let order = Order {
+            role: request.role().try_into()?,
+            size: required_field("amount", request.amount.and_then(|amount| amount.unit))?,
+            limit: request.limit_price.map(|text| parse_field("limit", &text)).transpose()?,
+            maker: request.maker.map(|text| parse_field("maker", &text)).transpose()?,
+            payout: request.payout_address,
+        };
+        Ok(self.taker.quote(order).await?.into())
     }
 
     async fn start_swap(&self, request: Request<SwapRequest>) -> Answer<Swap> {
         let id = id_of(request)?;
-        engine::start(&self.0, id).await?;
-        Ok(self.0.lock().await.report(id)?.into())
+        self.taker.start(id).await?;
+        Ok(self.swap(id)?.into())
     }
 
     async fn get_swap(&self, request: Request<SwapRequest>) -> Answer<Swap> {
-        let (id, mut engine) = (id_of(request)?, self.0.lock().await);
-        engine.update(id).await?;
-        Ok(engine.report(id)?.into())
+        let id = id_of(request)?;
+        self.services.executor.advance(id).await?;
+        Ok(self.swap(id)?.into())
     }
 
     async fn list_swaps(&self, request: Request<ListSwapsRequest>) -> Answer<ListSwapsResponse> {
-        Ok(ListSwapsResponse { swaps: self.0.lock().await.list(request.get_ref())? }.into())
+        let (request, records) = (request.into_inner(), self.services.executor.records());
+        let mut records = Vec::from_iter(records.values());
+        records.retain(|record| !(request.open_only && record.swap.state.is_final()));
+        records.sort_by_key(|record| Reverse(record.created));
+        let limit = if request.limit == 0 { 100 } else { request.limit.min(1_000) };
+        self.swaps(records.iter().skip(request.skip as usize).take(limit as usize).map(|r| r.id()))
     }
 
     async fn cancel_swap(&self, request: Request<SwapRequest>) -> Answer<Swap> {
-        let (id, mut engine) = (id_of(request)?, self.0.lock().await);
-        engine.cancel(id).await?;
-        Ok(engine.report(id)?.into())
+        let id = id_of(request)?;
+        self.services.executor.cancel(id).await?;
+        Ok(self.swap(id)?.into())
     }
 
     async fn refund_swap(&self, request: Request<SwapRequest>) -> Answer<Swap> {
-        let (id, mut engine) = (id_of(request)?, self.0.lock().await);
-        engine.refund(id).await?;
-        Ok(engine.report(id)?.into())
+        let id = id_of(request)?;
+        self.services.executor.refund(id).await?;
+        Ok(self.swap(id)?.into())
     }
 
     async fn export_swap(&self, request: Request<SwapRequest>) -> Answer<SwapFile> {
-        Ok(SwapFile { contents: self.0.lock().await.export(id_of(request)?)? }.into())
+        Ok(SwapFile { contents: rescue::export(&self.services, id_of(request)?)? }.into())
     }
 
     async fn recover_swaps(
@@ -103,42 +168,51 @@ impl Bridge for Service {
     ) -> Answer<ListSwapsResponse> {
         let RecoverSwapsRequest { file, from_height } = request.into_inner();
         let ids = match file {
-            Some(file) => vec![self.0.lock().await.import(&file.contents).await?],
-            None => engine::search_chains(&self.0, from_height).await?,
+            Some(file) => vec![rescue::import(&self.services, &file.contents).await?],
+            None => rescue::search_chains(&self.services, from_height).await?,
         };
-        let engine = self.0.lock().await;
-        let swaps = ids.into_iter().map(|id| engine.report(id)).collect::<Result<_, _>>()?;
-        Ok(ListSwapsResponse { swaps }.into())
+        self.swaps(ids.into_iter())
     }
 
     async fn get_market(&self, _: Request<GetMarketRequest>) -> Answer<MarketStatus> {
-        Ok(self.0.lock().await.market_status().into())
+        Ok(self.market().into())
     }
 
     async fn update_market(&self, request: Request<MarketSettings>) -> Answer<MarketStatus> {
-        let mut engine = self.0.lock().await;
-        engine.update_market(request.into_inner())?;
-        Ok(engine.market_status().into())
+        let change = request.into_inner();
+        let price = change.price.map(|price| parse_field("price", &price)).transpose()?;
+        let spread = change.spread_percent.map(|text| parse_field("spread", &text)).transpose()?;
+        self.maker.update_market(price, |old| Market {
+            open: change.open.unwrap_or(old.open),
+            price: price.unwrap_or(old.price),
+            spread_percent: spread.unwrap_or(old.spread_percent),
+            min_sats: change.min_sats.unwrap_or(old.min_sats),
+            max_sats: change.max_sats.unwrap_or(old.max_sats),
+            max_open_sats: change.max_open_sats.unwrap_or(old.max_open_sats),
+            max_unanswered_sats: change.max_unanswered_sats.unwrap_or(old.max_unanswered_sats),
+        })?;
+        Ok(self.market().into())
     }
 
     async fn get_bitcoin_address(
         &self,
         _: Request<GetBitcoinAddressRequest>,
     ) -> Answer<BitcoinAddress> {
-        Ok(BitcoinAddress { address: self.fresh().await.btc.address().to_string() }.into())
+        let address = self.wallet().await.view.latest().contents.address.to_string();
+        Ok(BitcoinAddress { address }.into())
     }
 
     async fn get_bitcoin_balance(
         &self,
         _: Request<GetBitcoinBalanceRequest>,
     ) -> Answer<BitcoinBalance> {
-        let btc = &self.fresh().await.btc;
-        let balance = btc.balance();
+        let wallet = self.wallet().await;
+        let (balance, warnings) = wallet.read(|p| (p.wallet.balance(), p.wallet.warnings()));
         Ok(Response::new(BitcoinBalance {
             spendable_sats: balance.spendable.to_sat(),
             pending_sats: balance.pending.to_sat(),
-            synced: btc.view.is_ok() && btc.wallet_obstacle.is_none(),
-            warnings: btc.balance_warnings(),
+            synced: wallet.view.latest().synced_to.is_some(),
+            warnings,
         }))
     }
 
@@ -153,7 +227,7 @@ impl Bridge for Service {
         &self,
         _: Request<ListBitcoinTransfersRequest>,
     ) -> Answer<ListBitcoinTransfersResponse> {
-        Ok(self.fresh().await.btc.transfers().into())
+        Ok(self.wallet().await.read(|payments| payments.transfers()).into())
     }
 
     async fn pay_bitcoin(&self, request: Request<PayBitcoinRequest>) -> Answer<BitcoinTransfer> {
@@ -167,17 +241,13 @@ impl Bridge for Service {
         if payee.amount.is_some_and(|asked| Some(asked) != value) {
             return Err(invalid("the URI asks for another amount"));
         }
-        let btc = &mut self.fresh().await.btc;
-        let to = payee.address_on(btc.network).map_err(invalid)?;
-        require_wallet(btc)?;
-        Ok(block_in_place(|| btc.send(&to, value, sats_per_kvb.map(per_kvb)))?.into())
+        let to = payee.address_on(self.services.chains.bitcoind.network).map_err(invalid)?;
+        self.pay(|payments| payments.send(&to, value, sats_per_kvb.map(per_kvb))).await
     }
 
     async fn bump_bitcoin(&self, request: Request<BumpBitcoinRequest>) -> Answer<BitcoinTransfer> {
         let BumpBitcoinRequest { txid, sats_per_kvb } = request.into_inner();
         let txid = parse_field("txid", &txid)?;
-        let btc = &mut self.fresh().await.btc;
-        require_wallet(btc)?;
-        Ok(block_in_place(|| btc.bump(txid, sats_per_kvb.map(per_kvb)))?.into())
+        self.pay(|payments| payments.bump(txid, sats_per_kvb.map(per_kvb))).await
     }
 }

@@ -1,37 +1,45 @@
 //! The maker's service, which anyone may call.
 
 use std::net::{IpAddr, Ipv4Addr};
-use std::time::Instant;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
-use pulsar_proto::v1::maker_server::{Maker, MakerServer};
+use pulsar_proto::v1::maker_server::{self, MakerServer};
 use pulsar_proto::v1::{GetQuoteRequest, OpenSwapRequest, OpenSwapResponse, SignedQuote};
 use tokio::net::TcpListener;
 use tokio::sync::{Semaphore, SemaphorePermit};
 use tonic::transport::{self, Server};
 use tonic::{Request, Response, Status};
 
-use super::guest::guests;
+use super::connections::limited;
 use super::throttle::Throttle;
-use crate::engine::Shared;
+use crate::maker::Maker;
 
 const MAX_REQUEST_BYTES: usize = 2_048;
 
-/// Requests that may wait for the engine. Its own passes queue behind no more than these.
+/// A connection serves one quote or one opening, so none needs to last.
+const MAX_CONNECTION_AGE: Duration = Duration::from_secs(60);
+
+/// Requests that are served at once. The owner's own swaps queue for coin selection behind no more
+/// than these.
 const MAX_WAITING: usize = 32;
 
-pub async fn serve_takers(engine: Shared, listener: TcpListener) -> Result<(), transport::Error> {
+pub async fn serve_takers(
+    maker: Arc<Maker>,
+    listener: TcpListener,
+) -> Result<(), transport::Error> {
     let throttle = Mutex::new(Throttle::new(Instant::now()));
-    let service = Service { engine, throttle, waiting: Semaphore::new(MAX_WAITING) };
+    let service = Service { maker, throttle, waiting: Semaphore::new(MAX_WAITING) };
     Server::builder()
         .max_concurrent_streams(4)
         .add_service(MakerServer::new(service).max_decoding_message_size(MAX_REQUEST_BYTES))
-        .serve_with_incoming(guests(listener))
+        .serve_with_incoming(limited(listener, MAX_CONNECTION_AGE))
         .await
 }
 
 struct Service {
-    engine: Shared,
+    maker: Arc<Maker>,
     throttle: Mutex<Throttle>,
     waiting: Semaphore,
 }
@@ -46,13 +54,13 @@ impl Service {
 }
 
 #[tonic::async_trait]
-impl Maker for Service {
+impl maker_server::Maker for Service {
     async fn get_quote(
         &self,
         request: Request<GetQuoteRequest>,
     ) -> Result<Response<SignedQuote>, Status> {
         let _permit = self.admit(&request)?;
-        Ok(self.engine.lock().await.give_quote(request.into_inner()).await?.into())
+        Ok(self.maker.quote(request.into_inner()).await?.into())
     }
 
     async fn open_swap(
@@ -60,6 +68,6 @@ impl Maker for Service {
         request: Request<OpenSwapRequest>,
     ) -> Result<Response<OpenSwapResponse>, Status> {
         let _permit = self.admit(&request)?;
-        Ok(self.engine.lock().await.open_swap(request.into_inner()).await?.into())
+        Ok(self.maker.open_swap(request.into_inner()).await?.into())
     }
 }

@@ -1,0 +1,132 @@
+//! Signing and sending a swap's Bitcoin transactions, at the fees that the machine names.
+
+use bitcoin::{Amount, FeeRate, TxOut};
+use pulsar_mainchain::{Broadcast, WalletError};
+use tokio::task::block_in_place;
+
+use super::btc_read::{BitcoinReader, WALLET_WAIT, path_in};
+use super::leg::{ChainLeg, Reading, Round, Spend, unknown_lock_or_secret};
+use crate::chains::Error;
+use crate::chains::btc_payments::Payments;
+use crate::chains::btc_wallet::{label, lock_payment};
+use crate::htlc::Htlc;
+use crate::machine::fees::{Bidder, Conditions};
+use crate::machine::{Action, Purpose};
+use crate::terms::Chain;
+
+#[derive(Default)]
+pub struct BitcoinLeg {
+    reader: BitcoinReader,
+    bidder: Bidder,
+}
+
+impl BitcoinLeg {
+    async fn conditions<'a>(&self, Round { chains, record, asked }: Round<'a>) -> Conditions<'a> {
+        let rate = chains.bitcoind.fee_rate(asked).await;
+        Conditions { record, now: self.reader.moment, rate, limits: chains.bitcoind.limits }
+    }
+}
+
+impl ChainLeg for BitcoinLeg {
+    const CHAIN: Chain = Chain::Bitcoin;
+
+    async fn read(&mut self, round: Round<'_>) -> Result<Reading, Error> {
+        self.reader.read(round).await
+    }
+
+    async fn spend(&mut self, round: Round<'_>, spend: Spend) -> Result<(), Error> {
+        let Round { chains, record, .. } = round;
+        let &(lock, sats) =
+            self.reader.locks.get(spend.index).ok_or_else(unknown_lock_or_secret)?;
+        let script_pubkey = match spend.payout(record) {
+            Some(to) => chains.bitcoind.parse_payout(to).map_err(Error::Other)?.script_pubkey(),
+            None => chains.btc_wallet.view.latest().contents.address.script_pubkey(),
+        };
+        let htlc = Htlc::new(&record.swap.terms)?;
+        let paying = |fee: u64| {
+            let value = Amount::from_sat(sats.saturating_sub(fee));
+            let payout = TxOut { value, script_pubkey: script_pubkey.clone() };
+            htlc.spend(spend.path, (lock, sats), payout, &spend.signer)
+        };
+        let (core, conditions) = (&chains.bitcoind.client, self.conditions(round).await);
+        block_in_place(|| {
+            let ours = core.mempool_spender(lock)?;
+            let ours = ours.filter(|tx| path_in(tx, lock, record) == spend.path);
+            let paid = ours.as_ref().map(|tx| {
+                tx.output.iter().map(|output| output.value.to_sat()).fold(sats, u64::saturating_sub)
+            });
+            let bid = self.bidder.bid(&conditions, spend.purpose, (lock, sats), paid.unwrap_or(0));
+            let required = core.required_fee(&paying(bid.fee)?, FeeRate::ZERO)?.to_sat();
+            let replacement = bid.against(required, paid).map(paying).transpose()?;
+            let Some(transaction) = replacement.or(ours) else { return Ok(()) };
+
+            let sent = accepted(core.broadcast_at_any_rate(&transaction)?);
+            if sent.as_ref().err().is_none_or(Error::is_outbid) {
+                self.bidder.placed(bid);
+            }
+            sent
+        })
+    }
+
+    async fn manage_funding(&mut self, round: Round<'_>, action: Action) -> Result<(), Error> {
+        let Round { chains, record, .. } = round;
+        let (id, label) = (record.id(), &label(record.id()));
+        let payment = chains.btc_wallet.view.latest().contents.payments.get(&id).cloned();
+        if matches!(action, Action::Archive | Action::ReleaseFunding) {
+            if payment.is_some() {
+                chains.btc_wallet.change(WALLET_WAIT, |p| Ok(p.wallet.forget(label)?))?;
+            }
+            if action == Action::Archive {
+                chains.watches.remove(id);
+            }
+            return Ok(());
+        }
+        let (conditions, (lock, max_fee)) =
+            (self.conditions(round).await, lock_payment(&record.swap.terms)?);
+        chains.btc_wallet.change(WALLET_WAIT, |Payments { wallet, core, limits }| match action {
+            Action::SignFunding => {
+                let outputs = [lock];
+                let mut pay = |rate| wallet.pay(core, label, &outputs, rate, max_fee);
+                match pay(conditions.rate) {
+                    // Fees have risen since we agreed. A slow lock may still be in time.
+                    Err(WalletError::InsufficientFunds { .. })
+                    | Err(WalletError::FeeAboveLimit { .. }) => pay(limits.floor)?,
+                    signed => signed?,
+                };
+                Ok(())
+            }
+            Action::Revoke => {
+                // After a rescue, the payment may know its lock better than the record does.
+                let vbytes = payment.as_ref().map_or(0, |(p, _)| p.transaction.vsize() as u64);
+                let locked = payment.and_then(|(_, locked)| locked);
+                let sats = locked.as_ref().unwrap_or(&lock).value.to_sat();
+                let (rate, max_fee) = conditions.revocation(sats, vbytes);
+                if locked.is_some() {
+                    wallet.pay(core, label, &[], rate, max_fee)?;
+                }
+                accepted(wallet.push(core, label, rate, max_fee)?)
+            }
+            _ => accepted(wallet.push(core, label, conditions.lock_rate(), max_fee)?),
+        })
+    }
+
+    fn offered(&mut self, purpose: Purpose) -> Option<u64> {
+        let now = self.reader.moment;
+        self.bidder.offered(purpose, now).then_some(now.height.into())
+    }
+
+    fn look_again(&mut self) {
+        self.reader.retries_gap = true;
+    }
+}
+
+fn accepted(answer: Broadcast) -> Result<(), Error> {
+    let reason = match &answer {
+        Broadcast::Accepted => return Ok(()),
+        Broadcast::FeeTooLow => return Err(Error::FeeTooLow),
+        Broadcast::InputsMissing => "its input is spent",
+        Broadcast::NotFinal => "its time lock has not passed",
+        Broadcast::Refused(reason) => reason,
+    };
+    Err(Error::Other(format!("Bitcoin Core refused a transaction: {reason}")))
+}

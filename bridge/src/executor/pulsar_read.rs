@@ -1,0 +1,168 @@
+//! Reading a swap's Pulsar leg. Only outputs whose conditions are the agreed ones, byte for byte,
+//! count as locks.
+
+use std::collections::BTreeSet;
+
+use pulsar_consensus::{OutPoint, Output, TxId, encode};
+use pulsar_proto::{required_field, v1};
+use pulsar_wallet::TxStatus;
+
+use super::leg::{Reading, Round};
+use super::shortlist::{Candidate, shortlist};
+use crate::chains::Error;
+use crate::chains::coin_wallet::pulsar_lock;
+use crate::chains::node::{Node, PulsarView, path_in, with_timeout};
+use crate::machine::{Depth, Funding, LockOutput, Record};
+use crate::terms::{Chain, MIN_ATOMS};
+
+/// A smaller lock might not pay for its own refund.
+const NEGLIGIBLE: u64 = MIN_ATOMS / 2;
+
+/// How many outputs one look-up asks the node for.
+const LISTED: u32 = 64;
+
+#[derive(Default)]
+pub struct PulsarReader {
+    /// The place and the amount of each lock of the last reading.
+    pub locks: Vec<(OutPoint, u64)>,
+    /// The height of the tip at that reading.
+    pub height: u64,
+    /// Our payment as the wallet's journal has it, once that has been asked.
+    pub payment: Option<Option<TxId>>,
+}
+
+impl PulsarReader {
+    pub async fn read(&mut self, round: Round<'_>) -> Result<Reading, Error> {
+        let view = round.chains.node.view_since(round.asked).await?;
+        with_timeout(self.read_leg(round, view)).await
+    }
+
+    async fn read_leg(&mut self, round: Round<'_>, view: PulsarView) -> Result<Reading, Error> {
+        let (node, swap) = (&round.chains.node, &round.record.swap);
+        let offer = &swap.terms.offer;
+        let settled = settled_height(node, &view, swap.safety.bitcoin_depth).await?;
+        let depth = |height: Option<u64>| {
+            let blocks = |at| (settled + 1).saturating_sub(at).try_into().unwrap_or(u32::MAX);
+            height.map_or(Depth::Mempool, |at| Depth::Blocks(blocks(at)))
+        };
+        let refundable = match (view.height + 1).checked_sub(offer.grace.into()) {
+            Some(back) if view.referenced >= offer.pulsar_refund_height => {
+                node.referenced_at(back).await? >= offer.pulsar_refund_height
+            }
+            _ => false,
+        };
+        // Whether Core agrees with the node is checked at the step, when Core has been read too.
+        let current = view.obstacle(true).is_none();
+        let mut reading = Reading::new(refundable, current, view.bitcoin_tip, view.read_at);
+        (self.height, self.locks) = (view.height, Vec::new());
+
+        // The chain shows our lock without the journal. Only signing a first payment needs it.
+        let payment = self.payment(round).await.unwrap_or_else(|error| {
+            reading.leg.current &= !swap.may_fund;
+            reading.problem = Some(error.to_string());
+            None
+        });
+        let (outputs, tip) = find_locks(node, round.record, payment).await?;
+        // If a block came meanwhile, the depths are of another chain and nothing may rest on them.
+        reading.leg.current &= tip == view.tip;
+        for (outpoint, amount, found) in outputs {
+            let spend = match &found.spend {
+                Some(by) => {
+                    Some((path_in(&node.transaction(&by.txid).await?, outpoint), depth(by.height)))
+                }
+                None => None,
+            };
+            let lock = LockOutput { amount, depth: depth(found.height), spend };
+            reading.add(lock, outpoint.txid, found.spend.map(|by| by.txid));
+            self.locks.push((outpoint, amount));
+        }
+
+        if let Some(txid) = payment {
+            let mut locks = self.locks.iter().zip(&reading.leg.locks);
+            let status =
+                round.chains.coin_wallet.call(async move |wallet| wallet.status(txid).await);
+            reading.leg.funding = Some(match locks.find(|((lock, _), _)| lock.txid == txid) {
+                Some((_, lock)) if lock.depth.is_mined() => Funding::Mined,
+                Some(_) => Funding::Pending,
+                None => match status.await {
+                    Ok(TxStatus::Conflicted(_)) => Funding::Displaced(u32::MAX),
+                    Ok(TxStatus::Unsent) => Funding::Unsent,
+                    status => {
+                        reading.problem = status.err().map(|error| error.to_string());
+                        Funding::Pending
+                    }
+                },
+            });
+            reading.funding_txid = Some(txid.to_string());
+        }
+        Ok(reading)
+    }
+
+    async fn payment(&mut self, round: Round<'_>) -> Result<Option<TxId>, Error> {
+        if self.payment.is_none() && round.record.swap.role.pays_on() == Chain::Pulsar {
+            let (wallet, lock) = (&round.chains.coin_wallet, agreed_lock(round.record));
+            let signed = wallet.call(async move |wallet| wallet.draft_paying(&lock).await).await?;
+            self.payment = Some(signed.map(|signed| signed.id()));
+        }
+        Ok(self.payment.flatten())
+    }
+}
+
+/// The highest block whose Bitcoin reference has `depth` confirmations (section 9).
+async fn settled_height(node: &Node, view: &PulsarView, depth: u32) -> Result<u64, Error> {
+    let newest = (view.bitcoin_tip.height + 1).saturating_sub(depth);
+    if view.referenced <= newest {
+        return Ok(view.height);
+    }
+    let (mut settled, mut shallow) = (0, view.height);
+    while settled + 1 < shallow {
+        let middle = settled.midpoint(shallow);
+        if node.referenced_at(middle).await? <= newest {
+            settled = middle;
+        } else {
+            shallow = middle;
+        }
+    }
+    Ok(settled)
+}
+
+/// The locks that matter with their amounts, and the tip that they were read at. However many
+/// outputs the other side makes, this takes at most three short answers from the node.
+async fn find_locks(
+    node: &Node,
+    record: &Record,
+    payment: Option<TxId>,
+) -> Result<(Vec<(OutPoint, u64, v1::OutputRecord)>, String), Error> {
+    let (agreed, is_ours) = (agreed_lock(record), record.swap.role.pays_on() == Chain::Pulsar);
+    let exact =
+        v1::ListOutputsRequest { raw_htlc: encode(&agreed), limit: LISTED, ..Default::default() };
+    let v1::ListOutputsResponse { mut outputs, tip, .. } =
+        node.client().list_outputs(exact).await?.into_inner();
+    if is_ours {
+        outputs.extend(node.history(record.swap.terms.offer.seller, LISTED).await?);
+    }
+    if let Some(txid) = payment {
+        match node.output(OutPoint { txid, index: 0 }).await {
+            Err(Error::Node(status)) if status.code() == tonic::Code::NotFound => {}
+            answer => outputs.push(answer?),
+        }
+    }
+    let (mut candidates, mut listed) = (Vec::new(), BTreeSet::new());
+    for found in outputs {
+        let (outpoint, output) = required_field("output", found.output.as_ref())?.decode_raw()?;
+        let amount = output.value.0;
+        if output.lock == agreed.lock && amount >= NEGLIGIBLE && listed.insert(outpoint) {
+            candidates.push(Candidate {
+                amount,
+                open: found.spend.as_ref().is_none_or(|spend| spend.height.is_none()),
+                paid_by_us: Some(outpoint.txid) == payment,
+                output: (outpoint, amount, found),
+            });
+        }
+    }
+    Ok((shortlist(candidates, agreed.value.0, is_ours), tip))
+}
+
+pub fn agreed_lock(record: &Record) -> Output {
+    pulsar_lock(&record.swap.terms, record.swap.terms.offer.atoms)
+}

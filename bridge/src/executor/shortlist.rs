@@ -1,0 +1,62 @@
+//! Which of a leg's outputs are examined. The other side can pay the lock's script any number of
+//! times, and must not be able to slow down our claim that way.
+
+use std::cmp::Reverse;
+use std::collections::BTreeSet;
+
+/// How many locks of the agreed amount are kept, and how many others.
+const AGREED: usize = 4;
+const STRAYS: usize = 8;
+
+/// An output with the agreed conditions.
+pub struct Candidate<T> {
+    pub output: T,
+    pub amount: u64,
+    /// No block spends it.
+    pub open: bool,
+    pub paid_by_us: bool,
+}
+
+/// Takes candidates oldest first, and keeps their order.
+///
+/// The oldest locks of the agreed amount are kept, so a later one cannot push out a lock that was
+/// relied on. On `our` own leg, so are our payment and the others that are most worth refunding.
+pub fn shortlist<T>(
+    candidates: impl IntoIterator<Item = Candidate<T>>,
+    agreed: u64,
+    ours: bool,
+) -> Vec<T> {
+    let all = Vec::from_iter(candidates.into_iter().enumerate());
+    let exact = all.iter().filter(|(_, candidate)| candidate.amount == agreed).take(AGREED);
+    let own = all.iter().filter(|(_, candidate)| candidate.paid_by_us);
+    let mut kept = BTreeSet::from_iter(exact.chain(own).map(|(index, _)| *index));
+    if ours {
+        let mut strays = Vec::from_iter(all.iter().filter(|(index, _)| !kept.contains(index)));
+        strays.sort_by_key(|(_, stray)| Reverse((stray.open, stray.amount)));
+        kept.extend(strays.iter().take(STRAYS).map(|(index, _)| *index));
+    }
+    let chosen = all.into_iter().filter(|(index, _)| kept.contains(index));
+    chosen.map(|(_, candidate)| candidate.output).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Every hundredth has the agreed amount, the first half are spent, and the last is ours.
+    fn flood() -> impl Iterator<Item = Candidate<u64>> {
+        (1..=10_000).map(|output| Candidate {
+            output,
+            amount: if output % 100 == 0 { 7 } else { 20_000 - output },
+            open: output > 5_000,
+            paid_by_us: output == 10_000,
+        })
+    }
+
+    #[test]
+    fn a_flood_hides_neither_the_first_agreed_lock_nor_ours_nor_the_best_refunds() {
+        assert_eq!(shortlist(flood().take(9_999), 7, false), [100, 200, 300, 400]);
+        let expected = [100, 200, 300, 400].into_iter().chain(5_001..=5_008).chain([10_000]);
+        assert_eq!(shortlist(flood(), 7, true), Vec::from_iter(expected));
+    }
+}

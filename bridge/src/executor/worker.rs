@@ -1,0 +1,141 @@
+//! The task that moves one swap on, on one chain: observe, step and save, and only then send.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use tokio::sync::Semaphore;
+use tokio::task::block_in_place;
+use tokio::time::timeout;
+
+use super::active::{ActiveSwap, Posted, Report, Step};
+use super::leg::{ChainLeg, Round, Spend, unknown_lock_or_secret};
+use crate::chains::{Chains, Error, Tips};
+use crate::keys::Keys;
+use crate::machine::{Action, Observation, Path, Purpose};
+use crate::poller::OPTIONAL_WAIT;
+
+/// While nothing changes, transactions are sent again after this many polls.
+const POLLS_PER_RESEND: u32 = 10;
+
+pub struct Worker<L> {
+    pub swap: Arc<ActiveSwap>,
+    pub chains: Arc<Chains>,
+    pub keys: Arc<Keys>,
+    /// Limits how many swaps read this chain at once.
+    pub readers: Arc<Semaphore>,
+    pub memory: Memory<L>,
+}
+
+/// What a worker keeps from one round to the next.
+#[derive(Default)]
+pub struct Memory<L> {
+    leg: L,
+    generation: u64,
+    /// The last step of which every transaction was taken, and when they were sent.
+    sent: Option<(Situation, Instant)>,
+}
+
+type Situation = (Tips, Observation, Vec<Action>);
+
+impl<L: ChainLeg> Worker<L> {
+    /// Goes through a round whenever one is asked for. A failure is kept for `swap show`, and the
+    /// next round tries again.
+    pub async fn run(mut self) {
+        let swap = self.swap.clone();
+        let rounds = &swap.rounds[L::CHAIN as usize];
+        loop {
+            let asked = rounds.requested().await;
+            let mut outcome = self.round(asked).await;
+            // A payment that was just signed is sent only after another look at the chain.
+            if outcome.as_ref().is_some_and(|&(_, has_signed)| has_signed) {
+                outcome = self.round(asked).await;
+            }
+            let known = swap.problem();
+            rounds.publish(asked, outcome.unwrap_or_default().0);
+            if let Some(problem) = swap.problem().filter(|new| Some(new) != known.as_ref()) {
+                tracing::warn!(swap = %swap.id, "{problem}");
+            }
+        }
+    }
+
+    /// Also tells whether our payment was signed. `None` if the swap was archived or reopened.
+    async fn round(&mut self, asked: Instant) -> Option<(Report, bool)> {
+        let ((record, generation), tips) = (self.swap.record()?, self.chains.tips());
+        if self.memory.generation != generation {
+            self.memory.leg.look_again();
+            (self.memory.generation, self.memory.sent) = (generation, None);
+        }
+        // The limit spares the server a burst, but slow readings of other swaps must not stop ours.
+        let permit = timeout(OPTIONAL_WAIT, self.readers.acquire()).await;
+        let round = Round { chains: &self.chains, record: &record, asked };
+        let read = self.memory.leg.read(round).await.map(Arc::new);
+        drop(permit);
+        let (reading, finished) = (read.as_ref().ok().cloned(), Instant::now());
+        self.swap.exchange(L::CHAIN, Posted { reading, generation, asked, finished }).await;
+
+        let mut step = block_in_place(|| self.swap.step(&self.chains, asked, generation))?;
+        step.actions.retain(|&action| step.record.swap.chain_of(action) == L::CHAIN);
+        let performed = self.perform_all(&step, tips.clone(), asked).await;
+        let has_signed = performed.is_ok() && step.actions.contains(&Action::SignFunding);
+        let report = Report {
+            tips: step.seen.both(|_| true).then_some(tips),
+            failure: step.saved.and(performed).err().map(|error| error.to_string()),
+            doubt: match read {
+                Ok(reading) if step.missed_claim => reading.gap_advice.clone(),
+                Ok(reading) => reading.problem.clone(),
+                Err(error) => Some(error.to_string()),
+            },
+        };
+        Some((report, has_signed))
+    }
+
+    async fn perform_all(&mut self, step: &Step, tips: Tips, asked: Instant) -> Result<(), Error> {
+        let situation = (tips, step.seen.clone(), step.actions.clone());
+        let resend = self.chains.poll_interval() * POLLS_PER_RESEND;
+        let sent = self.memory.sent.as_ref();
+        if sent.is_some_and(|(same, at)| *same == situation && at.elapsed() < resend) {
+            return Ok(());
+        }
+        // One failure must hold back neither the next action nor the rise of its fee.
+        let (chains, mut outcome, mut offered) = (self.chains.clone(), Ok(()), Vec::new());
+        for &action in &step.actions {
+            let result =
+                self.perform(Round { chains: &chains, record: &step.record, asked }, action);
+            let result = result.await;
+            if result.as_ref().err().is_none_or(Error::is_outbid) {
+                offered.extend(Purpose::of(action));
+            }
+            outcome = result.and(outcome);
+        }
+        let archives = outcome.is_ok() && step.actions.contains(&Action::Archive);
+        offered.dedup();
+        let waits = offered.into_iter().filter_map(|p| Some((p, self.memory.leg.offered(p)?)));
+        let waits = Vec::from_iter(waits);
+        block_in_place(|| {
+            self.swap.note(self.memory.generation, |record| {
+                for (purpose, height) in waits {
+                    record.waiting_since.entry(purpose).or_insert(height);
+                }
+                if archives {
+                    (record.archived, record.signed_lock) = (true, None);
+                }
+            })
+        });
+        self.memory.sent = outcome.is_ok().then(|| (situation, Instant::now()));
+        outcome
+    }
+
+    async fn perform(&mut self, round: Round<'_>, action: Action) -> Result<(), Error> {
+        let (swap, nonce) = (&round.record.swap, round.record.nonce);
+        let (index, purpose, path) = match action {
+            Action::Refund(index) => (index, Purpose::Refund, Path::Refund),
+            Action::Claim(index) => {
+                let secret = swap.learned.or(nonce.map(|nonce| self.keys.secret(&nonce)));
+                (index, Purpose::Claim, Path::Claim(secret.ok_or_else(unknown_lock_or_secret)?))
+            }
+            _ => return self.memory.leg.manage_funding(round, action).await,
+        };
+        let signer = self.keys.signer(swap.role, &swap.terms.offer);
+        self.memory.leg.spend(round, Spend { index, path, purpose, signer }).await
+    }
+}

@@ -1,0 +1,61 @@
+//! Whether to agree to a swap, as maker or as taker.
+
+use bitcoin::FeeRate;
+
+use super::fees::{self, FeeLimits};
+use crate::terms::{Offer, Safety, UnsafeOffer};
+
+/// What the chains and the database say when an offer is considered.
+#[derive(Clone, Copy)]
+pub struct Circumstances {
+    /// The Bitcoin height.
+    pub height: u32,
+    /// Core's estimate, which may be above the cap.
+    pub bitcoin_rate: FeeRate,
+    pub limits: FeeLimits,
+    /// The node's estimate, in atoms a byte.
+    pub pulsar_rate: u64,
+    /// Whether we have a swap with the offer's id, or the chain has seen our key for it.
+    pub seen_before: bool,
+}
+
+/// Why we do not agree to an offer.
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Refusal {
+    #[error(transparent)]
+    Unsafe(#[from] UnsafeOffer),
+    #[error("fees would take over a quarter of this swap; swap more")]
+    TooSmallForFees,
+    #[error("Bitcoin's fees are above max_sats_per_vbyte; try later")]
+    FeesAboveCap,
+    #[error("this hash was used before; ask for a new quote")]
+    RepeatedHash,
+}
+
+impl Circumstances {
+    /// The sats that a Bitcoin claim or refund starts at.
+    pub fn bitcoin_spend_fee(&self) -> u64 {
+        fees::spend_fee(self.bitcoin_rate.min(self.limits.cap))
+    }
+
+    /// The same in atoms, on Pulsar.
+    pub fn pulsar_spend_fee(&self) -> u64 {
+        self.pulsar_rate.saturating_mul(fees::PULSAR_SPEND_BYTES)
+    }
+
+    pub fn vet(&self, offer: &Offer, safety: &Safety) -> Result<(), Refusal> {
+        safety.check(offer, self.height)?;
+        if self.bitcoin_spend_fee() > fees::max_first_fee(offer.sats)
+            || self.pulsar_spend_fee() > fees::max_first_fee(offer.atoms)
+        {
+            Err(Refusal::TooSmallForFees)
+        } else if !self.limits.can_afford_spend(self.bitcoin_rate, offer.sats) {
+            Err(Refusal::FeesAboveCap)
+        } else if self.seen_before {
+            // The secret of an earlier swap may be public, and its lock could pass for a new one.
+            Err(Refusal::RepeatedHash)
+        } else {
+            Ok(())
+        }
+    }
+}

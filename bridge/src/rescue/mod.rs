@@ -1,0 +1,127 @@
+//! Taking up swaps that the database has lost, from an exported file or from the chains.
+
+mod search;
+
+use std::time::Instant;
+
+use pulsar_consensus::BlockId;
+use serde::{Deserialize, Serialize};
+use tokio::task::block_in_place;
+
+use self::search::{Found, find_bitcoin_locks, lock_heights, pulsar_locks, real_lock};
+use crate::chains::Error;
+use crate::executor::SwapError;
+use crate::keys::Nonce;
+use crate::machine::{Record, Swap, recovery};
+use crate::services::Services;
+use crate::store::{self, StoreError};
+use crate::terms::{Role, SwapId, Terms};
+
+/// Why swaps could not be taken up, or not all of them.
+#[derive(Debug, thiserror::Error)]
+pub enum RescueError {
+    #[error(transparent)]
+    Unreadable(StoreError),
+    #[error("this swap is on another Pulsar network")]
+    OtherNetwork,
+    #[error("this swap was made with another seed; restore that seed's wallet first")]
+    OtherSeed,
+    #[error("Bitcoin Core is out of reach or behind; try again once it has caught up")]
+    CoreIsBehind,
+    #[error("{taken_up} swaps were taken up, but {}", problems.join("; and "))]
+    Incomplete { taken_up: usize, problems: Vec<String> },
+    #[error(transparent)]
+    Swap(#[from] SwapError),
+    #[error(transparent)]
+    Failed(#[from] Error),
+}
+
+/// An exported swap. It holds no key and no secret.
+#[derive(Serialize, Deserialize)]
+struct SwapFile {
+    genesis_id: BlockId,
+    role: Role,
+    terms: Terms,
+    nonce: Option<Nonce>,
+    first_height: u32,
+}
+
+pub fn export(services: &Services, id: SwapId) -> Result<String, RescueError> {
+    let Record { swap: Swap { role, terms, .. }, nonce, first_height, .. } =
+        *services.executor.record(id)?;
+    let file = SwapFile { genesis_id: services.genesis_id(), role, terms, nonce, first_height };
+    Ok(store::encode("the swap file", &file).map_err(Error::from)?)
+}
+
+pub async fn import(services: &Services, contents: &str) -> Result<SwapId, RescueError> {
+    let json = contents.trim_start_matches('\u{feff}').as_bytes();
+    let SwapFile { genesis_id, role, terms, nonce, first_height } =
+        store::decode("the swap file", json).map_err(RescueError::Unreadable)?;
+    let key = if role == Role::Seller { terms.offer.seller } else { terms.buyer };
+    if genesis_id != services.genesis_id() {
+        return Err(RescueError::OtherNetwork);
+    }
+    if key != services.keys.public(role, &terms.offer)
+        || nonce.is_some_and(|nonce| services.keys.secret(&nonce).hash() != terms.offer.hash)
+    {
+        return Err(RescueError::OtherSeed);
+    }
+    Ok(services.executor.recover(recovered(services, role, terms, nonce, first_height)).await?)
+}
+
+/// Finds our unfinished swaps in the Pulsar blocks from `from_height` on, and takes them up.
+pub async fn search_chains(
+    services: &Services,
+    from_height: u64,
+) -> Result<Vec<SwapId>, RescueError> {
+    let Services { chains, keys, admission, executor } = services;
+    chains.refresh(Instant::now()).await;
+    // A lock that the search misses would be watched for under the wrong time-out.
+    let core = chains.bitcoind.view.latest().ok().filter(|view| view.tip().height > 0);
+    if core.is_none_or(|view| view.is_behind(chains.node_bitcoin_height())) {
+        return Err(RescueError::CoreIsBehind);
+    }
+    let (safety, wallet) = (admission.safety(0), chains.btc_wallet.view.latest().contents);
+    let pending = Vec::from_iter(wallet.pending_locks().map(|(_, lock)| lock.clone()));
+
+    // Whatever goes wrong with one swap must not hold up the others.
+    let (mut found, mut ids, mut problems) = (Vec::new(), Vec::new(), Vec::new());
+    for lookalikes in pulsar_locks(&chains.node, keys, from_height).await?.into_values() {
+        match real_lock(&chains.node, &chains.coin_wallet.direct, lookalikes).await {
+            Ok(lock) => found.extend(lock),
+            Err(error) => problems.push(format!("a lock could not be told from a copy: {error}")),
+        }
+    }
+    let search = || find_bitcoin_locks(&chains.bitcoind.client, &safety, &pending, &mut found);
+    if let Some(error) = block_in_place(search)? {
+        problems.push(format!(
+            "a BTC lock may have been missed: {error}. If that block is older than your open \
+             swaps, leave it out with --from-height"
+        ));
+    }
+    found.retain(|found| found.coins_unspent || found.btc_unspent);
+    for Found { role, terms, since, .. } in found {
+        let first_height = *lock_heights(&terms.offer, since, &safety).start();
+        let record = recovered(services, role, terms, None, first_height);
+        match executor.recover(Record { inferred: true, ..record }).await {
+            Ok(id) => ids.push(id),
+            Err(error) => problems.push(error.to_string()),
+        }
+    }
+    if !problems.is_empty() {
+        return Err(RescueError::Incomplete { taken_up: ids.len(), problems });
+    }
+    Ok(ids)
+}
+
+fn recovered(
+    services: &Services,
+    role: Role,
+    terms: Terms,
+    nonce: Option<Nonce>,
+    first_height: u32,
+) -> Record {
+    let safety = services.admission.safety(terms.offer.sats);
+    let swap = recovery::recovered(terms, role, safety, nonce);
+    Record::new(swap, nonce, first_height, services.chains.now())
+}

@@ -1,0 +1,207 @@
+//! Finding lost swaps in the two chains, with nothing but the seed.
+//!
+//! The other side of a swap knows its hash and both keys, so it can make locks that look like ours.
+
+use std::cmp::Reverse;
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::ops::RangeInclusive;
+
+use bitcoin::hashes::{Hash, sha256};
+use bitcoin::{OutPoint, ScriptBuf, TxOut, XOnlyPublicKey};
+use pulsar_consensus::{Htlc as PulsarHtlc, Lock, Output, TxId};
+use pulsar_mainchain::Client;
+use pulsar_proto::required_field;
+use pulsar_proto::v1::{Block, GetBlockRequest, GetNodeStatusRequest, get_block_request};
+use pulsar_wallet::Wallet;
+
+use crate::chains::node::{Node, path_in};
+use crate::chains::{Error, REORG_ROOM};
+use crate::htlc::Htlc;
+use crate::keys::Keys;
+use crate::machine::Path;
+use crate::terms::{MIN_ATOMS, Offer, Role, Safety, Terms};
+
+/// A swap that the chains show.
+pub struct Found {
+    pub role: Role,
+    pub terms: Terms,
+    /// The transaction that made the Pulsar lock.
+    txid: TxId,
+    /// The Bitcoin height that the Pulsar lock's block references.
+    pub since: u32,
+    pub coins_unspent: bool,
+    pub btc_unspent: bool,
+}
+
+/// The locks that we have a key to and did not spend ourselves, oldest first, by that key. Their
+/// Bitcoin side is left zero.
+pub async fn pulsar_locks(
+    node: &Node,
+    keys: &Keys,
+    from_height: u64,
+) -> Result<BTreeMap<XOnlyPublicKey, Vec<Found>>, Error> {
+    let status = node.client().get_status(GetNodeStatusRequest {}).await?.into_inner();
+    let mut locks: BTreeMap<_, Vec<_>> = BTreeMap::new();
+    for height in from_height.max(1)..=required_field("tip", status.tip)?.height {
+        let block = Some(get_block_request::Block::Height(height));
+        let request = GetBlockRequest { block, with_raw: false, with_transactions: true };
+        let Block { header, transactions, .. } =
+            node.client().get_block(request).await?.into_inner();
+        let since = required_field("bitcoin", header.and_then(|h| h.bitcoin))?.height;
+        for output in transactions.iter().flat_map(|tx| &tx.outputs).filter(|o| o.htlc.is_some()) {
+            let (outpoint, Output { value, lock: Lock::Htlc(htlc) }) = output.decode_raw()? else {
+                continue;
+            };
+            let Some((role, terms)) = recognise(keys, &htlc, value.0) else { continue };
+            let path =
+                match node.output(outpoint).await?.spend.filter(|spend| spend.height.is_some()) {
+                    Some(spend) => Some(path_in(&node.transaction(&spend.txid).await?, outpoint)),
+                    None => None,
+                };
+            if path.is_some_and(|path| (path == Path::Refund) == (role == Role::Seller)) {
+                continue;
+            }
+            let (txid, coins_unspent) = (outpoint.txid, path.is_none());
+            let found = Found { role, terms, txid, since, coins_unspent, btc_unspent: false };
+            locks.entry(keys.public(role, &terms.offer)).or_default().push(found);
+        }
+    }
+    Ok(locks)
+}
+
+/// A seller's real lock is the one that its own wallet paid. For a buyer, whose key fixes all the
+/// other terms, the best is the largest that is still there to claim.
+pub async fn real_lock(
+    node: &Node,
+    wallet: &Wallet,
+    mut lookalikes: Vec<Found>,
+) -> Result<Option<Found>, Error> {
+    let Some(&Found { role, since, .. }) = lookalikes.first() else { return Ok(None) };
+    lookalikes.sort_by_key(|lock| Reverse((lock.coins_unspent, lock.terms.offer.atoms)));
+    let mut chosen = 0;
+    if role == Role::Seller && lookalikes.len() > 1 {
+        // A restored wallet learns here which keys it has used.
+        wallet.balance(None).await?;
+        for (index, lock) in lookalikes.iter().enumerate() {
+            if is_paid_by(wallet, node, lock.txid).await? {
+                chosen = index;
+                break;
+            }
+        }
+    }
+    Ok(lookalikes.into_iter().nth(chosen).map(|lock| Found { since, ..lock }))
+}
+
+async fn is_paid_by(wallet: &Wallet, node: &Node, txid: TxId) -> Result<bool, Error> {
+    let payment = node.transaction(&txid.to_string()).await?;
+    let Some(&input) = payment.body.inputs.first() else { return Ok(false) };
+    let spent = node.output(input).await?.output;
+    let (_, spent) = required_field("output", spent)?.decode_raw()?;
+    Ok(wallet.owns(&[spent]).await? == [true])
+}
+
+/// Our role in a Pulsar lock and the terms that it shows, if one of its keys is ours.
+fn recognise(keys: &Keys, htlc: &PulsarHtlc, atoms: u64) -> Option<(Role, Terms)> {
+    let offer = Offer {
+        sats: 0,
+        atoms,
+        hash: sha256::Hash::from_byte_array(htlc.hash.0),
+        seller: XOnlyPublicKey::from_slice(&htlc.refund_key.0).ok()?,
+        bitcoin_refund_height: 0,
+        pulsar_refund_height: htlc.refund_height,
+        grace: htlc.grace,
+    };
+    let buyer = XOnlyPublicKey::from_slice(&htlc.claim_key.0).ok()?;
+    let ours = |&(role, key): &(Role, XOnlyPublicKey)| keys.public(role, &offer) == key;
+    let (role, _) = [(Role::Seller, offer.seller), (Role::Buyer, buyer)].into_iter().find(ours)?;
+    let possible = (2..bitcoin::absolute::LOCK_TIME_THRESHOLD).contains(&htlc.refund_height);
+    (possible && atoms >= MIN_ATOMS).then_some((role, Terms { offer, buyer }))
+}
+
+/// Pulsar does not show the Bitcoin time-out, so each one that we could have accepted is tried.
+/// Where no lock turns up, the usual time-out is assumed, in case one is still on its way.
+///
+/// Returns the error of a block that Core lacks. The UTXO set then shows the locks that are
+/// unspent, but not a claim and its secret.
+pub fn find_bitcoin_locks(
+    core: &Client,
+    safety: &Safety,
+    pending: &[TxOut],
+    found: &mut [Found],
+) -> Result<Option<pulsar_mainchain::Error>, Error> {
+    let (mut candidates, mut heights) = (HashMap::new(), BTreeSet::new());
+    for (index, Found { terms, since, .. }) in found.iter_mut().enumerate() {
+        heights.extend(lock_heights(&terms.offer, *since, safety));
+        for height in lock_heights(&terms.offer, *since, safety) {
+            terms.offer.bitcoin_refund_height = height;
+            candidates.insert(Htlc::new(terms)?.script(), (index, height));
+        }
+        let gap = safety.pulsar_timeout - safety.bitcoin_timeout;
+        terms.offer.bitcoin_refund_height =
+            terms.offer.pulsar_refund_height.saturating_sub(gap).max(1);
+    }
+    // What our own wallet has signed is the real lock, whatever the blocks show.
+    for lock in pending {
+        if let Some(&(index, refund_height)) = candidates.get(&lock.script_pubkey)
+            && let Some(Found { terms: Terms { offer, .. }, btc_unspent, .. }) =
+                found.get_mut(index)
+        {
+            (offer.sats, offer.bitcoin_refund_height) = (lock.value.to_sat(), refund_height);
+            *btc_unspent = true;
+            candidates.retain(|_, (swap, _)| *swap != index);
+        }
+    }
+    let mut note = |script: &ScriptBuf, sats: u64, unspent: bool| {
+        let Some(&(index, refund_height)) = candidates.get(script) else { return };
+        let Some(Found { role, terms: Terms { offer, .. }, btc_unspent, .. }) =
+            found.get_mut(index)
+        else {
+            return;
+        };
+        // A buyer needs the real lock even if it is spent, for the secret. A larger copy would cost
+        // the seller more than it could gain.
+        let rank = |unspent: bool, sats: u64| (unspent && *role == Role::Seller, sats, unspent);
+        if rank(unspent, sats) > rank(*btc_unspent, offer.sats) {
+            (offer.sats, offer.bitcoin_refund_height, *btc_unspent) =
+                (sats, refund_height, unspent);
+        }
+    };
+
+    let mut missing = None;
+    for height in heights {
+        let block = match core.block_at(height) {
+            Err(error) if error.lacks_block() => {
+                missing = Some(error);
+                continue;
+            }
+            answer => answer?,
+        };
+        let Some(block) = block else { break };
+        let outputs =
+            block.txdata.iter().flat_map(|tx| (0..).zip(&tx.output).map(move |o| (tx, o)));
+        for (tx, (vout, output)) in outputs {
+            if candidates.contains_key(&output.script_pubkey) {
+                let unspent = core.unspent(OutPoint::new(tx.compute_txid(), vout), false)?;
+                note(&output.script_pubkey, output.value.to_sat(), unspent.is_some());
+            }
+        }
+    }
+    if missing.is_some() {
+        let scripts = Vec::from_iter(candidates.keys().cloned());
+        // The caller reports the missing block whether or not this works.
+        for lock in core.unspent_outputs_to(&scripts).unwrap_or_default() {
+            if let Some(unspent) = core.unspent(lock.outpoint, false)? {
+                note(&unspent.output.script_pubkey, unspent.output.value.to_sat(), true);
+            }
+        }
+    }
+    Ok(missing)
+}
+
+/// The Bitcoin heights that can hold the lock, or be the time-out, of a swap whose coins were locked
+/// at `since`. A stranger can choose the Pulsar time-out, so the range never starts long before
+/// `since`.
+pub fn lock_heights(offer: &Offer, since: u32, safety: &Safety) -> RangeInclusive<u32> {
+    let earliest = offer.pulsar_refund_height.saturating_sub(2 * safety.pulsar_timeout).max(since);
+    earliest.saturating_sub(REORG_ROOM).max(1)..=offer.pulsar_refund_height
+}
