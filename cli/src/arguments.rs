@@ -1,7 +1,6 @@
 //! Arguments that several commands take.
 
 use std::any::TypeId;
-use std::fmt;
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
 
@@ -38,14 +37,9 @@ fn typed_path(path: PathBuf) -> PathBuf {
 
 /// Wrong usage that clap cannot detect, because it depends on other arguments. The process exits
 /// with status 2, as it does for clap's own errors.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, thiserror::Error)]
+#[error("{0}")]
 pub struct Usage(pub &'static str);
-
-impl fmt::Display for Usage {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(self.0)
-    }
-}
 
 /// What a pool's owner takes from each epoch's reward.
 #[derive(Args, Clone, Copy)]
@@ -68,9 +62,9 @@ pub fn fraction(text: &str) -> Result<Ratio, String> {
 }
 
 /// A key as `pulsar wallet key` prints it.
-pub fn public_key(text: &str) -> Result<PublicKey, &'static str> {
+pub fn public_key(text: &str) -> anyhow::Result<PublicKey> {
     let key = text.parse().ok().filter(PublicKey::is_valid);
-    key.ok_or("this is not a public key; copy it again from `pulsar wallet key`")
+    key.context("this is not a public key; copy it again from `pulsar wallet key`")
 }
 
 /// A Bitcoin fee rate in sat/vB, such as 1.5, as sats for 1,000 vB.
@@ -84,13 +78,6 @@ pub fn sats_per_kvb(text: &str) -> anyhow::Result<u64> {
 pub enum Quantity {
     Exactly(Amount),
     All,
-}
-
-impl Quantity {
-    /// `None` for `all`.
-    pub fn exact(self) -> Option<Amount> {
-        if let Self::Exactly(amount) = self { Some(amount) } else { None }
-    }
 }
 
 impl FromStr for Quantity {

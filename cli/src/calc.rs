@@ -46,7 +46,23 @@ enum Calculation {
         gaps: u64,
     },
     /// The chance that a private fork overtakes a payment
-    Confirmations(Confirmations),
+    Confirmations {
+        /// The attacker's part of the effective stake online, such as 0.3
+        #[arg(long, value_parser = fraction, value_name = "FRACTION")]
+        attacker: Ratio,
+        /// The blocks that the payee waits for, the payment's own included
+        #[arg(long, value_parser = value_parser!(u64).range(1..), value_name = "BLOCKS")]
+        depth: u64,
+        /// How fast trust falls, per second
+        #[arg(long)]
+        alpha: Option<Ratio>,
+        /// How many races to run
+        #[arg(long, default_value_t = 100_000, value_parser = value_parser!(u32).range(1..))]
+        races: u32,
+        /// The same seed gives the same races
+        #[arg(long, default_value_t = 0)]
+        seed: u64,
+    },
 }
 
 #[derive(Args)]
@@ -65,25 +81,6 @@ struct Stake {
     height: u64,
     #[command(flatten)]
     charges: Charges,
-}
-
-#[derive(Args)]
-struct Confirmations {
-    /// The attacker's part of the effective stake online, such as 0.3
-    #[arg(long, value_parser = fraction, value_name = "FRACTION")]
-    attacker: Ratio,
-    /// The blocks that the payee waits for, the payment's own included
-    #[arg(long, value_parser = value_parser!(u64).range(1..), value_name = "BLOCKS")]
-    depth: u64,
-    /// How fast trust falls, per second
-    #[arg(long)]
-    alpha: Option<Ratio>,
-    /// How many races to run
-    #[arg(long, default_value_t = 100_000, value_parser = value_parser!(u32).range(1..))]
-    races: u32,
-    /// The same seed gives the same races
-    #[arg(long, default_value_t = 0)]
-    seed: u64,
 }
 
 /// One exact result of a consensus function, as an object with a single key.
@@ -134,7 +131,7 @@ pub fn run(command: Command) -> Result<Report> {
         Calculation::Threshold { previous, span, gaps } => {
             Report::of(&Figure::Threshold(Wide(previous.adjusted(&parameters, span, gaps))))
         }
-        Calculation::Confirmations(Confirmations { attacker, depth, alpha, races, seed }) => {
+        Calculation::Confirmations { attacker, depth, alpha, races, seed } => {
             parameters.alpha = alpha.unwrap_or(parameters.alpha);
             Report::of(&Risk::estimate(&parameters, attacker, depth, races, seed))
         }

@@ -53,9 +53,8 @@ pub async fn run(command: Command, context: &Context) -> Result<Report> {
     let new_seed = prepare_wallet(context, restored, command.encrypt)?;
     let mut notes = Vec::new();
     if let Some(network) = &joined {
-        notes.extend(
-            context.network_if_any()?.and_then(|present| describe_change(&present, network)),
-        );
+        let present = context.network_if_any()?;
+        notes.extend(present.and_then(|present| describe_change(&present, network)));
         save_network(context, network)?;
     }
     let config = context.dir().join(CONFIG_FILE);
@@ -65,25 +64,21 @@ pub async fn run(command: Command, context: &Context) -> Result<Report> {
 
     let network = context.network_if_any()?;
     let mut pools = Vec::new();
+    let join = "Join a network with `pulsar init --network FILE`, or make one with `pulsar network \
+        new`.";
     match &network {
         Some(network) => pools = certify_contribution(context, network, &mut notes).await?,
-        None => notes.push(
-            "Join a network with `pulsar init --network FILE`, or make one with `pulsar network new`."
-                .into(),
-        ),
+        None => notes.push(join.into()),
     }
     let seed_file = SeedFile::open(&context.wallet_dir())?;
     if context.password_file().is_some() && !seed_file.is_encrypted() {
-        notes.push(
-            "The seed has no password: a password file sets one only with --encrypt. Set one with \
-             `pulsar wallet password`."
-                .into(),
-        );
+        let note = "The seed has no password: a password file sets one only with --encrypt. Set \
+            one with `pulsar wallet password`.";
+        notes.push(note.into());
     }
     if new_seed.is_some() {
-        notes.push(
-            "Write the words down and keep them secret: they alone restore the wallet.".into(),
-        );
+        let note = "Write the words down and keep them secret: they alone restore the wallet.";
+        notes.push(note.into());
     }
     let first_key = Destination::Key(seed_file.account().first_key()?);
     let participant = Participant {
@@ -125,10 +120,8 @@ fn describe_change(present: &Network, new: &Network) -> Option<String> {
 pub fn save_network(context: &Context, network: &Network) -> Result<()> {
     if context.network_if_any()?.as_ref() != Some(network) {
         create_private_dir(context.dir())?;
-        write_private(
-            &context.dir().join(NETWORK_FILE),
-            toml::to_string(network.file())?.as_bytes(),
-        )?;
+        let text = toml::to_string(network.file())?;
+        write_private(&context.dir().join(NETWORK_FILE), text.as_bytes())?;
     }
     Ok(())
 }
@@ -147,37 +140,31 @@ fn prepare_wallet(
     encrypt: bool,
 ) -> Result<Option<Seed>> {
     let dir = context.wallet_dir();
-    match SeedFile::open(&dir) {
+    let present = match SeedFile::open(&dir) {
         Err(WalletError::NoSeed(_)) => {
             let password =
                 encrypt.then(|| prompt::new_password(context.password_file())).transpose()?;
             let seed = restored.clone().unwrap_or_else(Seed::generate);
             SeedFile::create(&dir, &seed, password.as_deref().map(String::as_str))?;
-            Ok(restored.is_none().then_some(seed))
+            return Ok(restored.is_none().then_some(seed));
         }
-        present => {
-            let present = present?;
-            if let Some(seed) = restored {
-                let same = seed.signer()?.account() == present.account();
-                ensure!(
-                    same,
-                    "{} holds another wallet; restore into a new directory with --dir",
-                    dir.display()
-                );
-            }
-            ensure!(
-                !encrypt || present.is_encrypted(),
-                "the wallet exists already; encrypt it with `pulsar wallet password`"
-            );
-            if encrypt && context.password_file().is_some() {
-                context.seed().context(
-                    "the wallet exists already, and keeps its password; change that with `pulsar \
-                     wallet password`",
-                )?;
-            }
-            Ok(None)
-        }
+        present => present?,
+    };
+    if let Some(seed) = restored {
+        let (same, dir) = (seed.signer()?.account() == present.account(), dir.display());
+        ensure!(same, "{dir} holds another wallet; restore into a new directory with --dir");
     }
+    ensure!(
+        !encrypt || present.is_encrypted(),
+        "the wallet exists already; encrypt it with `pulsar wallet password`"
+    );
+    if encrypt && context.password_file().is_some() {
+        context.seed().context(
+            "the wallet exists already, and keeps its password; change that with `pulsar wallet \
+             password`",
+        )?;
+    }
+    Ok(None)
 }
 
 /// Gives each genesis pool that was made here its first KES key. Returns those pools.
@@ -192,7 +179,11 @@ async fn certify_contribution(
     let (mut pools, mut uncertified) = (Vec::new(), Vec::new());
     for terms in &contribution.pools {
         let Some((pool, _)) = network.genesis_pools().find(|(_, genesis)| *genesis == terms) else {
-            notes.push(format!("Your pool with VRF key {} is not in this network on the terms that you contributed; ask its founder.", terms.vrf_key));
+            notes.push(format!(
+                "Your pool with VRF key {} is not in this network on the terms that you \
+                 contributed; ask its founder.",
+                terms.vrf_key
+            ));
             continue;
         };
         pools.push(pool);
@@ -209,7 +200,7 @@ async fn certify_contribution(
     if !uncertified.is_empty() {
         let owner = context.seed()?.signer()?.owner()?;
         for pool in uncertified {
-            pool::certify_first(context, pool, &owner).await?;
+            pool::certify_with(context, pool, &owner, 0).await?;
         }
     }
     Ok(pools)

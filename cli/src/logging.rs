@@ -7,10 +7,11 @@ use std::io::{self, IsTerminal, Write};
 use anyhow::{Context, Result};
 use clap::{Args, ValueEnum};
 use pulsar_host::system_time;
+use pulsar_operations::date;
 use serde::Serialize;
 use tracing_subscriber::EnvFilter;
 
-use crate::report::{date, printable};
+use crate::report::printable;
 
 #[derive(Args, Clone)]
 pub struct Logging {

@@ -6,7 +6,7 @@ use std::io::{self, ErrorKind, Write};
 
 use anyhow::{Context, Result};
 use pulsar_consensus::Amount;
-pub use pulsar_operations::date;
+use pulsar_operations::date;
 use serde::{Serialize, Serializer};
 use serde_json::{Map, Value};
 

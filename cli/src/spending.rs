@@ -6,7 +6,7 @@ use std::str::FromStr;
 
 use anyhow::{Context as _, Result, bail};
 use clap::Args;
-use pulsar_consensus::{Amount, DelegationId, PoolId, TxId, VrfPublicKey};
+use pulsar_consensus::{Amount, DelegationId, Operation, PoolId, PublicKey, TxId, VrfPublicKey};
 use pulsar_wallet::{PartlySignedTransaction, Payment, Signer, Wallet, WalletError};
 use serde::Serialize;
 
@@ -96,12 +96,17 @@ impl Dispatched {
 }
 
 impl Spending {
-    /// Asks for the wallet's password, if it has one.
-    pub async fn pay(&self, context: &Context, payment: Payment) -> Result<Dispatched> {
-        self.pay_with(context, &context.seed()?.signer()?, payment).await
+    /// Pays for a staking operation that `owner` must sign.
+    pub async fn operate(
+        &self,
+        context: &Context,
+        operation: Operation,
+        owner: PublicKey,
+    ) -> Result<Dispatched> {
+        self.pay(context, &context.seed()?.signer()?, Payment::staking(operation, owner)).await
     }
 
-    pub async fn pay_with(
+    pub async fn pay(
         &self,
         context: &Context,
         signer: &Signer,

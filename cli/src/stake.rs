@@ -2,9 +2,11 @@
 
 use anyhow::Result;
 use clap::Subcommand;
-use pulsar_consensus::{Amount, DelegationId, Destination, PoolId, PublicKey};
+use pulsar_consensus::{
+    Amount, DelegationId, Destination, Operation, PoolId, Portion, Price, PublicKey,
+};
 use pulsar_proto::{parse_field, v1};
-use pulsar_wallet::{StakeDelegation, StakePool};
+use pulsar_wallet::portion_worth;
 use serde::Serialize;
 
 use crate::arguments::{Quantity, public_key};
@@ -91,40 +93,50 @@ pub async fn run(command: Command, context: &Context) -> Result<Report> {
     match command {
         Command::List(watched) => Report::of(&list(context, watched.destination(context)?).await?),
         Command::Delegate { pool, amount, owner, spending } => {
-            let pool: StakePool = pool::fetch(context, pool).await?.try_into()?;
+            let stake = Amount(pool::fetch(context, pool).await?.stake_atoms).plus(amount)?;
             let mut notes = vec!["It earns from the epoch after the next.".into()];
             let saturation = context.network()?.parameters().saturation();
-            if pool.stake.plus(amount)? > saturation {
+            if stake > saturation {
                 notes.push(format!(
                     "The pool is beyond its saturation, {saturation} coins, so each coin in it \
                      earns less."
                 ));
             }
             let owner = owner.unwrap_or(context.wallet()?.account().owner_key()?);
-            let sent = spending.pay(context, pool.delegate(owner, amount)).await?;
+            let operation = Operation::Delegate { pool, owner, amount };
+            let sent = spending.operate(context, operation, owner).await?;
             let delegation = DelegationId::created_by(sent.txid);
             sent.report(Subject::Delegation { delegation }, notes)
         }
         Command::Add { delegation, amount, spending } => {
-            let sent = spending.pay(context, fetch(context, delegation).await?.add(amount)).await?;
+            let owner = parse_field("owner", &fetch(context, delegation).await?.owner)?;
+            let operation = Operation::AddToDelegation { delegation, amount };
+            let sent = spending.operate(context, operation, owner).await?;
             sent.report(Subject::Delegation { delegation }, Vec::new())
         }
         Command::Unstake { delegation, amount, to, spending } => {
-            let (network, held) = (context.network()?, fetch(context, delegation).await?);
-            let to =
-                to.map_or(Ok(Destination::Key(held.owner)), |to| network.parse_address(&to))?;
+            let (network, record) = (context.network()?, fetch(context, delegation).await?);
+            let owner = parse_field("owner", &record.owner)?;
+            let to = to.map_or(Ok(Destination::Key(owner)), |to| network.parse_address(&to))?;
             let subject = Subject::Unstaking { delegation, to: network.address(&to) };
             let note =
                 format!("The coins are paid after {} blocks.", network.parameters().cool_down);
-            let sent = spending.pay(context, held.unstake(amount.exact(), to)?).await?;
-            sent.report(subject, vec![note])
+            let operation =
+                Operation::Unstake { delegation, portion: portion(&record, amount)?, to };
+            spending.operate(context, operation, owner).await?.report(subject, vec![note])
         }
     }
 }
 
-async fn fetch(context: &Context, delegation: DelegationId) -> Result<StakeDelegation> {
+async fn fetch(context: &Context, delegation: DelegationId) -> Result<v1::Delegation> {
     let request = v1::GetDelegationRequest { id: delegation.to_string() };
-    Ok(Node.ask(context.node()?.get_delegation(request)).await?.try_into()?)
+    Ok(Node.ask(context.node()?.get_delegation(request)).await?)
+}
+
+fn portion(record: &v1::Delegation, quantity: Quantity) -> Result<Portion> {
+    let Quantity::Exactly(amount) = quantity else { return Ok(Portion::All) };
+    let (coins, shares) = (Amount(record.value_atoms), parse_field("shares", &record.shares)?);
+    Ok(portion_worth(amount, Price { coins, shares }, Amount(record.pending_atoms))?)
 }
 
 async fn list(context: &Context, of: Option<Destination>) -> Result<StakeList> {

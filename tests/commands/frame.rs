@@ -169,17 +169,16 @@ fn no_setting_is_ignored_in_silence() {
 }
 
 #[test]
-fn no_command_signs_a_certificate_that_could_be_irrevocable() {
+fn a_counter_that_could_be_irrevocable_is_refused_only_in_a_signing_file() {
     let (dir, pulsar) = founder();
     let pool = text(&pulsar.json("init")["pools"][0]).to_owned();
-    let (certify, file) = (format!("pool certify {pool} --counter"), dir.path().join("request"));
-    assert_refused(&pulsar, &format!("{certify} 2147483648"), "irrevocable");
-    pulsar.json(&format!("{certify} 2147483648 --out {}", file.display()));
+    let certify = format!("pool certify {pool} --counter 2147483648");
+    let file = dir.path().join("request");
+    pulsar.json(&format!("{certify} --out {}", file.display()));
     assert_refused(&pulsar, &format!("wallet sign {} --yes", file.display()), "irrevocable");
 
-    // A pool that has reached the limit can still replace its key.
-    pulsar.json(&format!("{certify} 2147483647"));
-    assert_eq!(pulsar.json(&format!("pool certify {pool}"))["counter"], 2_147_483_648_u32);
+    // Here the owner has typed the counter, and nobody else has chosen it.
+    assert_eq!(pulsar.json(&certify)["counter"], 2_147_483_648_u32);
 }
 
 #[test]

@@ -9,6 +9,7 @@ use pulsar_consensus::{
 };
 
 use crate::chain::Coin;
+use crate::error::Result;
 use crate::partly_signed::witness;
 use crate::{PartlySignedTransaction, WalletError};
 
@@ -34,6 +35,12 @@ impl Payment {
     pub fn new(outputs: Vec<Output>) -> Self {
         let max_fee = Amount::coins(1);
         Self { outputs, operation: None, sweep_to: None, from: None, fee_rate: None, max_fee }
+    }
+
+    /// Carries a staking operation that `owner` must sign. The owner's key need not be in the
+    /// wallet that pays.
+    pub fn staking(operation: Operation, owner: PublicKey) -> Self {
+        Self { operation: Some((operation, owner)), ..Self::new(Vec::new()) }
     }
 }
 
@@ -64,7 +71,7 @@ pub(crate) fn build(
     mut free: Vec<Coin>,
     change: &Lock,
     policy: FeePolicy,
-) -> Result<PartlySignedTransaction, WalletError> {
+) -> Result<PartlySignedTransaction> {
     if policy.rate < policy.minimum_rate {
         return Err(WalletError::FeeRateTooLow(policy.minimum_rate));
     }
@@ -92,12 +99,8 @@ pub(crate) fn build(
     if tx.signed_size() > policy.max_size {
         return Err(too_large(&tx, chosen, &free, change, policy));
     }
-    match tx.fee()? {
-        fee if fee > payment.max_fee => {
-            Err(WalletError::FeeTooHigh { fee, limit: payment.max_fee })
-        }
-        _ => Ok(tx),
-    }
+    let (fee, limit) = (tx.fee()?, payment.max_fee);
+    if fee > limit { Err(WalletError::FeeTooHigh { fee, limit }) } else { Ok(tx) }
 }
 
 /// The error for a transaction over the size limit, which says how much one transaction can pay.
@@ -150,7 +153,7 @@ fn fund<'a>(
     coins: impl Iterator<Item = &'a Coin>,
     change: &Lock,
     policy: FeePolicy,
-) -> Result<PartlySignedTransaction, WalletError> {
+) -> Result<PartlySignedTransaction> {
     let (inputs, spent): (_, Vec<_>) =
         coins.map(|coin| (coin.outpoint, coin.output.clone())).unzip();
     let (operation, owner) = payment.operation.clone().unzip();
@@ -210,10 +213,7 @@ mod tests {
         Payment::new(vec![Output::to_key(Amount(atoms), PublicKey([3; 32]))])
     }
 
-    fn from_wallet(
-        payment: &Payment,
-        policy: FeePolicy,
-    ) -> Result<PartlySignedTransaction, WalletError> {
+    fn from_wallet(payment: &Payment, policy: FeePolicy) -> Result<PartlySignedTransaction> {
         let coins = vec![
             coin(10_000, Some(1)),
             coin(90_000, None),
@@ -272,9 +272,8 @@ mod tests {
         assert_eq!(values(&tx.body.outputs), [160_000 - 2 * tx.signed_size()]);
 
         let raise = Operation::RaisePledge { pool: PoolId::ZERO, amount: Amount(30_000) };
-        let payment =
-            Payment { operation: Some((raise, PublicKey([4; 32]))), ..Payment::new(vec![]) };
-        let tx = from_wallet(&payment, POLICY).unwrap();
+        let tx = from_wallet(&Payment::staking(raise, PublicKey([4; 32])), POLICY).unwrap();
+        assert_eq!(tx.owner, Some(PublicKey([4; 32])));
         assert_eq!(values(&tx.body.outputs), [10_000 - 2 * tx.signed_size()]);
     }
 

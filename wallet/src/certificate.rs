@@ -1,12 +1,7 @@
-//! Signing a pool's certificates, and choosing their counters.
+//! Choosing the counters of a pool's certificates and revocations.
 //!
 //! A certificate lets a KES key sign a pool's blocks. The only way to withdraw it is to put a
 //! higher counter on the chain, by a block under a later certificate or by a revocation.
-
-use pulsar_consensus::{Certificate, Grant, Network, PoolId, SecretKey};
-
-/// A certificate with a higher counter would leave too few counters to supersede it with.
-const MAX_COUNTER: u32 = u32::MAX / 2;
 
 /// More certificates than a machine will have made without any of them reaching the chain.
 const UNSEEN_CERTIFICATES: u32 = 1_000;
@@ -14,9 +9,6 @@ const UNSEEN_CERTIFICATES: u32 = 1_000;
 /// Why a counter cannot be used, or cannot be chosen.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum CounterError {
-    /// The owner might be unable to supersede a certificate with this counter.
-    #[error("a counter of {0} could make this certificate irrevocable; ask for a lower one")]
-    Irrevocable(u32),
     /// The counter is not above the pool's highest, which is given here.
     #[error("the pool is at counter {0}; a new certificate needs a higher one")]
     TooLow(u32),
@@ -37,29 +29,11 @@ pub enum CounterError {
     NothingToRevoke(u32),
 }
 
-/// Signs `grant` as the pool's `owner`, unless that could make the certificate irrevocable.
-///
-/// `highest` is the highest counter that the signer knows the pool to have had, or 0 if it cannot
-/// know. The counter after it is always allowed, because no lower one would work.
-pub fn certify(
-    network: &Network,
-    pool: PoolId,
-    owner: &SecretKey,
-    grant: Grant,
-    highest: u32,
-) -> Result<Certificate, CounterError> {
-    let Grant { kes_key, first_period, counter, .. } = grant;
-    if counter > MAX_COUNTER.max(highest.saturating_add(1)) {
-        return Err(CounterError::Irrevocable(counter));
-    }
-    Ok(Certificate::issue(network, pool, owner, kes_key, first_period, counter))
-}
-
 /// The counter of a new certificate: the one `requested`, or else the one after the pool's
 /// `highest` on the chain or on this node.
 pub fn next_counter(highest: u32, requested: Option<u32>) -> Result<u32, CounterError> {
-    let next = highest.checked_add(1).ok_or(CounterError::Exhausted)?;
-    Some(requested.unwrap_or(next)).filter(|&c| c >= next).ok_or(CounterError::TooLow(highest))
+    let counter = requested.unwrap_or(highest.checked_add(1).ok_or(CounterError::Exhausted)?);
+    if counter > highest { Ok(counter) } else { Err(CounterError::TooLow(highest)) }
 }
 
 /// The counter of a revocation that voids every certificate before the one `installed` on a node.
@@ -84,35 +58,8 @@ pub fn voiding_counter(highest: u32) -> u32 {
 }
 
 #[cfg(test)]
-pub(crate) mod tests {
-    use pulsar_consensus::{KesPublicKey, Parameters, PublicKey, synthetic};
-
+mod tests {
     use super::*;
-
-    /// Networks with different numbers of pools have different genesis ids.
-    pub fn network(pools: usize) -> Network {
-        let pledges = vec![Parameters::regtest().minimum_pledge; pools];
-        Network::new(synthetic::network_file(Parameters::regtest(), &pledges, None)).unwrap()
-    }
-
-    pub fn grant(owner: PublicKey, counter: u32) -> Grant {
-        Grant { owner, kes_key: KesPublicKey([1; 32]), first_period: 3, counter }
-    }
-
-    #[test]
-    fn a_counter_in_the_upper_half_is_signed_only_if_no_lower_one_would_work() {
-        let (network, owner) = (network(1), synthetic::owner_key(0));
-        let sign = |counter, highest| {
-            let grant = grant(owner.public_key(), counter);
-            let certificate = certify(&network, PoolId::ZERO, &owner, grant, highest)?;
-            Ok(certificate.grant == grant && certificate.verifies(&network, PoolId::ZERO))
-        };
-        let high = 1 << 31;
-        assert_eq!(sign(high - 1, 0), Ok(true));
-        assert_eq!(sign(high, 0), Err(CounterError::Irrevocable(high)));
-        assert_eq!(sign(high + 1, high), Ok(true));
-        assert_eq!(sign(high + 2, high), Err(CounterError::Irrevocable(high + 2)));
-    }
 
     #[test]
     fn a_new_certificate_is_above_the_highest() {

@@ -8,6 +8,7 @@ use pulsar_proto::{Connection, parse_field, required_field, v1};
 use tonic::{Code, Response, Status};
 
 use crate::WalletError;
+use crate::error::Result;
 use crate::journal::Record;
 
 /// The most addresses in a request, and items in an answer.
@@ -86,7 +87,7 @@ pub(crate) struct Chain(pub NodeClient<Connection>);
 
 impl Chain {
     /// The height of the tip, and the final height.
-    pub async fn heights(&self, network: &Network) -> Result<(u64, u64), WalletError> {
+    pub async fn heights(&self, network: &Network) -> Result<(u64, u64)> {
         let status = self.0.clone().get_status(v1::GetNodeStatusRequest {}).await?.into_inner();
         if status.genesis_id != network.genesis_id().to_string() {
             return Err(WalletError::OtherNetwork(status.network));
@@ -101,8 +102,9 @@ impl Chain {
         Ok(header.map(|header| header.id))
     }
 
-    pub async fn fees(&self, blocks: u32) -> Result<v1::FeeEstimate, Status> {
-        Ok(self.0.clone().estimate_fee(v1::EstimateFeeRequest { blocks }).await?.into_inner())
+    /// The node's estimate for the next block.
+    pub async fn fees(&self) -> Result<v1::FeeEstimate, Status> {
+        Ok(self.0.clone().estimate_fee(v1::EstimateFeeRequest { blocks: 1 }).await?.into_inner())
     }
 
     /// The outputs that pay these addresses, without the HTLCs, which the bridge looks after.
@@ -215,7 +217,7 @@ impl Chain {
         Ok((status, missing))
     }
 
-    pub async fn submit(&self, transaction: &Transaction) -> Result<(), WalletError> {
+    pub async fn submit(&self, transaction: &Transaction) -> Result<()> {
         let request = v1::SubmitTransactionRequest { raw: encode(transaction) };
         let answer = self.0.clone().submit_transaction(request).await;
         answer.map(drop).map_err(|status| match status.code() {

@@ -8,8 +8,9 @@ use pulsar_proto::v1::PoolStatus;
 use crate::ancestry::Ancestry;
 use crate::chain::Coin;
 use crate::discovery::Discovery;
+use crate::error::Result;
 use crate::journal::{Entry, Journal};
-use crate::{PartlySignedTransaction, Stake, TxStatus, Wallet, WalletError};
+use crate::{PartlySignedTransaction, Stake, TxStatus, Wallet};
 
 /// The wallet warns of a swap's lock that is still unsent after this many blocks.
 const LOCK_WAIT: u64 = 10;
@@ -61,12 +62,12 @@ pub(crate) struct Holdings {
 
 impl Wallet {
     /// The wallet's coins, or those of one address.
-    pub async fn balance(&self, of: Option<&Destination>) -> Result<Balance, WalletError> {
+    pub async fn balance(&self, of: Option<&Destination>) -> Result<Balance> {
         Ok(self.holdings(&mut Journal::lock(&self.dir).await?, of).await?.balance)
     }
 
     /// The wallet's pools, delegations and cooling stake, or those of one address.
-    pub async fn stake(&self, of: Option<&Destination>) -> Result<Stake, WalletError> {
+    pub async fn stake(&self, of: Option<&Destination>) -> Result<Stake> {
         let addresses = match of {
             Some(of) => vec![self.network.address(of)],
             None => {
@@ -79,7 +80,7 @@ impl Wallet {
 
     /// Whether the wallet, after sending this transaction, has stake but too few coins to pay a
     /// similar fee for taking that stake out.
-    pub async fn strands_stake(&self, sent: &PartlySignedTransaction) -> Result<bool, WalletError> {
+    pub async fn strands_stake(&self, sent: &PartlySignedTransaction) -> Result<bool> {
         if self.balance(None).await?.spendable() > Amount::sum([sent.fee()?; 2])? {
             return Ok(false);
         }
@@ -90,7 +91,7 @@ impl Wallet {
     }
 
     /// The balance of the wallet or of one address, with its warnings.
-    pub async fn overview(&self, of: Option<&Destination>) -> Result<Overview, WalletError> {
+    pub async fn overview(&self, of: Option<&Destination>) -> Result<Overview> {
         let holdings = self.holdings(&mut Journal::lock(&self.dir).await?, of).await?;
         let Holdings { balance, unsent, beyond_restore, .. } = holdings;
         let mut warnings = Vec::from_iter(unsent.iter().map(|(txid, &is_swap)| {
@@ -117,7 +118,7 @@ impl Wallet {
         &self,
         journal: &mut Journal,
         of: Option<&Destination>,
-    ) -> Result<Holdings, WalletError> {
+    ) -> Result<Holdings> {
         let found = self.discover(journal).await?;
         let record = &journal.record;
         let paid = |path| record.used.counts(path) || found.pending.counts(path);

@@ -7,6 +7,7 @@
 use pulsar_consensus::{Destination, PublicKey};
 
 use crate::chain::Coin;
+use crate::error::Result;
 use crate::journal::{Journal, KeyCounts, Record, Search};
 use crate::keys::{Branch, GAP_LIMIT, KeyPath};
 use crate::wallet::KeyRing;
@@ -36,7 +37,7 @@ impl Discovery {
 impl Wallet {
     /// The key to be paid at. It stays the same until a payment to it confirms, or `fresh` asks for
     /// the next. Without a node it goes by what the wallet last saw.
-    pub async fn receive_key(&self, fresh: bool) -> Result<PublicKey, WalletError> {
+    pub async fn receive_key(&self, fresh: bool) -> Result<PublicKey> {
         let mut journal = Journal::lock(&self.dir).await?;
         let unpaid = match self.discover(&mut journal).await {
             Ok(found) => found.reached.receive,
@@ -71,7 +72,7 @@ impl Wallet {
 
     /// Where the last search ended. If that was for another seed or network, it is discarded, and
     /// so is the count of addresses given out.
-    fn last_search(&self, record: &mut Record) -> Result<Search, WalletError> {
+    fn last_search(&self, record: &mut Record) -> Result<Search> {
         let wallet = self.network.address(&Destination::Key(self.account.owner_key()?));
         Ok(match &record.search {
             Some(search) if search.wallet == wallet => search.clone(),
@@ -84,7 +85,7 @@ impl Wallet {
     }
 
     /// Asks the node about each branch's keys, until it reaches a long enough run of unpaid ones.
-    pub(crate) async fn discover(&self, journal: &mut Journal) -> Result<Discovery, WalletError> {
+    pub(crate) async fn discover(&self, journal: &mut Journal) -> Result<Discovery> {
         let (height, final_height) = self.chain.heights(&self.network).await?;
         let mut search = self.last_search(&mut journal.record)?;
         if search.settled != KeyCounts::default()

@@ -9,6 +9,8 @@ use tonic::{Code, Status};
 /// The journal's file name. It is the one wallet file that can be lost without losing coins.
 pub(crate) const JOURNAL_FILE: &str = "journal.json";
 
+pub(crate) type Result<T, E = WalletError> = std::result::Result<T, E>;
+
 /// Why the wallet could not do something. Each message names the cause and the next step.
 #[derive(Debug, thiserror::Error)]
 pub enum WalletError {

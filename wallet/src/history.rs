@@ -4,8 +4,9 @@ use std::collections::BTreeMap;
 
 use pulsar_consensus::{Amount, Destination, Output, TxId};
 
+use crate::error::Result;
 use crate::journal::Journal;
-use crate::{TxStatus, Wallet, WalletError};
+use crate::{TxStatus, Wallet};
 
 /// One transaction, as it concerns the wallet.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -23,7 +24,7 @@ pub struct Transfer {
 
 impl Wallet {
     /// Every transfer of the wallet or of one address: the confirmed by height, then the others.
-    pub async fn history(&self, of: Option<&Destination>) -> Result<Vec<Transfer>, WalletError> {
+    pub async fn history(&self, of: Option<&Destination>) -> Result<Vec<Transfer>> {
         let mut journal = Journal::lock(&self.dir).await?;
         let keys = self.discover(&mut journal).await?.keys;
         let record = journal.record.clone();

@@ -8,9 +8,9 @@ use pulsar_consensus::TxId;
 use pulsar_host::{DirectoryLock, FileError, write_private};
 use serde::{Deserialize, Serialize};
 
-use crate::error::JOURNAL_FILE;
+use crate::error::{JOURNAL_FILE, Result};
 use crate::keys::{Branch, KeyPath, SEARCH_LIMIT};
-use crate::{PartlySignedTransaction, WalletError, stored};
+use crate::{PartlySignedTransaction, stored};
 
 /// A transaction that the wallet has built and that is not in a final block. It reserves its inputs
 /// for as long as it can still confirm.
@@ -33,17 +33,15 @@ pub(crate) struct KeyCounts {
 }
 
 impl KeyCounts {
-    fn note(&mut self, path: KeyPath) {
-        match path.branch {
-            Branch::Receive => self.receive = self.receive.max(path.index + 1),
-            Branch::Change => self.change = self.change.max(path.index + 1),
-            Branch::Owner => {}
-        }
-    }
-
     /// The counts, extended to cover all of these paid keys.
     pub fn including(mut self, paid: &[KeyPath]) -> Self {
-        paid.iter().for_each(|&path| self.note(path));
+        for path in paid {
+            match path.branch {
+                Branch::Receive => self.receive = self.receive.max(path.index + 1),
+                Branch::Change => self.change = self.change.max(path.index + 1),
+                Branch::Owner => {}
+            }
+        }
         self
     }
 
@@ -52,7 +50,7 @@ impl KeyCounts {
         paid.sort_by_key(|path| path.index);
         for path in paid {
             if self.finds(path) {
-                self.note(path);
+                self = self.including(&[path]);
             }
         }
         self
@@ -137,7 +135,7 @@ pub(crate) struct Journal {
 }
 
 impl Journal {
-    pub async fn lock(dir: &Path) -> Result<Self, WalletError> {
+    pub async fn lock(dir: &Path) -> Result<Self> {
         let owned = dir.to_owned();
         let lock = tokio::task::spawn_blocking(move || DirectoryLock::acquire(&owned)).await;
         let lock = lock.map_err(io::Error::from).map_err(FileError::at("lock", dir))??;

@@ -7,7 +7,7 @@ use pulsar_consensus::{PublicKey, SecretKey};
 use secp256k1::SECP256K1;
 use serde::{Deserialize, Serialize};
 
-use crate::WalletError;
+use crate::error::Result;
 
 /// The wallet gives out no more than this many unused keys in a row.
 pub(crate) const GAP_LIMIT: u32 = 50;
@@ -43,16 +43,16 @@ pub struct Account(Xpub);
 
 impl Account {
     /// The key of the wallet's first address, which a network file can pay.
-    pub fn first_key(&self) -> Result<PublicKey, WalletError> {
+    pub fn first_key(&self) -> Result<PublicKey> {
         self.key(KeyPath { branch: Branch::Receive, index: 0 })
     }
 
     /// The key that owns the wallet's pools and delegations, and stands for it in a multisig.
-    pub fn owner_key(&self) -> Result<PublicKey, WalletError> {
+    pub fn owner_key(&self) -> Result<PublicKey> {
         self.key(KeyPath::OWNER)
     }
 
-    pub(crate) fn key(&self, path: KeyPath) -> Result<PublicKey, WalletError> {
+    pub(crate) fn key(&self, path: KeyPath) -> Result<PublicKey> {
         Ok(PublicKey(self.0.derive_pub(SECP256K1, &path.steps())?.to_x_only_pub().serialize()))
     }
 
@@ -60,7 +60,7 @@ impl Account {
     pub(crate) fn keys(
         &self,
         paths: impl Iterator<Item = KeyPath>,
-    ) -> Result<BTreeMap<PublicKey, KeyPath>, WalletError> {
+    ) -> Result<BTreeMap<PublicKey, KeyPath>> {
         let branch = |index| self.0.ckd_pub(SECP256K1, ChildNumber::Normal { index });
         let branches = [branch(0)?, branch(1)?, branch(2)?];
         let key = |path: KeyPath| {
@@ -87,11 +87,11 @@ impl Signer {
     }
 
     /// The secret of [`Account::owner_key`], which signs certificates.
-    pub fn owner(&self) -> Result<SecretKey, WalletError> {
+    pub fn owner(&self) -> Result<SecretKey> {
         self.key(KeyPath::OWNER)
     }
 
-    pub(crate) fn key(&self, path: KeyPath) -> Result<SecretKey, WalletError> {
+    pub(crate) fn key(&self, path: KeyPath) -> Result<SecretKey> {
         let secret = self.0.derive_priv(SECP256K1, &path.steps())?.private_key;
         let invalid = bitcoin::bip32::Error::Secp256k1(secp256k1::Error::InvalidSecretKey);
         Ok(SecretKey::from_bytes(&secret.secret_bytes()).ok_or(invalid)?)

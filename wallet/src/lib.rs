@@ -6,36 +6,42 @@
 //!
 //! A payment takes three steps:
 //!
-//! 1. Describe it as a [`Payment`]. [`StakePool`] and [`StakeDelegation`] make those that change
-//!    stake.
+//! 1. Describe it as a [`Payment`]. [`Payment::staking`] makes those that change a pool or a
+//!    delegation.
 //! 2. [`Wallet::prepare`] selects and reserves coins, and signs with the keys that a [`Signer`]
 //!    has. The result is a [`PartlySignedTransaction`], which is like Bitcoin's PSBT.
 //! 3. [`Wallet::send`] gives it to the node. If other keys must sign, [`Wallet::export`] writes it
 //!    to a [`SigningFile`] instead.
 //!
-//! A pool's owner also signs certificates for the pool's block-signing keys. That needs no node:
+//! A signing file can also ask a pool's owner to certify a block-signing key. Signing needs no node:
 //!
 //! ```
 //! use pulsar_consensus::{Grant, KesSecretKey, Network, Parameters, synthetic};
-//! use pulsar_wallet::{CounterError, Seed, certify, next_counter};
+//! use pulsar_proto::Target;
+//! use pulsar_wallet::{Seed, SeedFile, SigningError, SigningRequest, Wallet};
 //!
-//! # fn main() -> Result<(), Box<dyn std::error::Error>> {
+//! # #[tokio::main(flavor = "current_thread")]
+//! # async fn main() -> Result<(), Box<dyn std::error::Error>> {
 //! # let parameters = Parameters::regtest();
 //! # let pledges = [parameters.minimum_pledge];
 //! # let network = Network::new(synthetic::network_file(parameters, &pledges, None))?;
 //! # let (pool, _) = network.genesis_pools().next().ok_or("no pool")?;
-//! let owner = Seed::generate().signer()?.owner()?;
-//! let kes_key = KesSecretKey::from_seed(&[7; 32]).public_key();
+//! let (dir, seed) = (tempfile::tempdir()?, Seed::generate());
+//! SeedFile::create(dir.path(), &seed, None)?;
+//! let wallet = Wallet::open(dir.path(), network, &Target::Local(dir.path().into()))?;
 //!
-//! // The pool's last certificate had counter 4, and the new one must supersede it.
-//! let counter = next_counter(4, None)?;
-//! let grant = Grant { owner: owner.public_key(), kes_key, first_period: 0, counter };
-//! assert!(certify(&network, pool, &owner, grant, 4)?.verifies(&network, pool));
+//! let owner = wallet.account().owner_key()?;
+//! let kes_key = KesSecretKey::from_seed(&[7; 32]).public_key();
+//! let grant = Grant { owner, kes_key, first_period: 0, counter: 1 };
+//! let mut request = SigningRequest::Certificate { pool, grant, signature: None };
+//! request.sign(&wallet, &seed.signer()?).await?;
+//! assert!(request.is_complete());
 //!
 //! // Nothing could supersede this one if its key were stolen, so the wallet refuses to sign it.
-//! let irrevocable = Grant { counter: u32::MAX, ..grant };
-//! let refusal = certify(&network, pool, &owner, irrevocable, 4);
-//! assert_eq!(refusal, Err(CounterError::Irrevocable(u32::MAX)));
+//! let grant = Grant { counter: u32::MAX, ..grant };
+//! let mut request = SigningRequest::Certificate { pool, grant, signature: None };
+//! let refusal = request.sign(&wallet, &seed.signer()?).await;
+//! assert!(matches!(refusal, Err(SigningError::Irrevocable(_))));
 //! # Ok(())
 //! # }
 //! ```
@@ -63,7 +69,7 @@ mod stored;
 mod wallet;
 
 pub use builder::Payment;
-pub use certificate::{CounterError, certify, next_counter, revocation_counter, voiding_counter};
+pub use certificate::{CounterError, next_counter, revocation_counter, voiding_counter};
 pub use chain::{Stake, TxStatus};
 pub use coins::{Balance, Overview};
 #[allow(deprecated)]
@@ -75,5 +81,5 @@ pub use partly_signed::PartlySignedTransaction;
 pub use seed::{BitcoinAccount, Seed, WordsError};
 pub use seed_file::SeedFile;
 pub use signing_file::{SigningError, SigningFile, SigningRequest};
-pub use staking::{StakeDelegation, StakePool, StakingError};
+pub use staking::{StakingError, check_pledge, portion_worth};
 pub use wallet::Wallet;

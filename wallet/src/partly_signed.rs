@@ -68,6 +68,18 @@ impl PartlySignedTransaction {
         self.assemble(|key| self.signatures.get(key).copied()).ok_or(WalletError::Unsigned)
     }
 
+    /// Takes the signatures from another copy, so that signers need not take turns with one file.
+    /// Returns false, and takes none, if the copy is another transaction or names other `spent`
+    /// outputs, because its signatures are then for another message.
+    #[must_use]
+    pub fn merge(&mut self, copy: Self) -> bool {
+        let is_copy = self.body == copy.body && self.spent == copy.spent;
+        if is_copy {
+            self.signatures.extend(copy.signatures);
+        }
+        is_copy
+    }
+
     /// Whether it pays the lock of a swap.
     pub fn is_swap(&self) -> bool {
         self.body.outputs.iter().any(|output| output.lock.destination().is_none())

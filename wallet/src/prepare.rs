@@ -7,6 +7,7 @@ use crate::builder::{FeePolicy, build};
 use crate::chain::Coin;
 use crate::coins::Holdings;
 use crate::discovery::Discovery;
+use crate::error::Result;
 use crate::journal::{Entry, Journal};
 use crate::sending::BELONGS_TO_A_SWAP;
 use crate::{PartlySignedTransaction, Payment, Signer, TxStatus, Wallet, WalletError};
@@ -19,7 +20,7 @@ impl Wallet {
         &self,
         signer: &Signer,
         payment: &Payment,
-    ) -> Result<PartlySignedTransaction, WalletError> {
+    ) -> Result<PartlySignedTransaction> {
         let mut journal = Journal::lock(&self.dir).await?;
         let holdings = self.holdings(&mut journal, payment.from.as_ref()).await?;
         self.forget_final(&mut journal, &holdings.found).await?;
@@ -27,18 +28,9 @@ impl Wallet {
         self.sign_and_reserve(&mut journal, signer, payment, tx, holdings.found.height)
     }
 
-    /// The fee of the transaction that [`Self::prepare`] would build now. Nothing is reserved.
-    pub async fn quote(&self, payment: &Payment) -> Result<Amount, WalletError> {
-        let txs = self.dry_run(std::slice::from_ref(payment)).await?;
-        Ok(txs.first().map_or(Ok(Amount::ZERO), PartlySignedTransaction::fee)?)
-    }
-
     /// What [`Self::prepare`] would build if each payment were sent before the next, or why it
     /// would fail. Nothing is signed or reserved. The first payment's `from` applies to all.
-    pub async fn dry_run(
-        &self,
-        payments: &[Payment],
-    ) -> Result<Vec<PartlySignedTransaction>, WalletError> {
+    pub async fn dry_run(&self, payments: &[Payment]) -> Result<Vec<PartlySignedTransaction>> {
         let from = payments.first().and_then(|payment| payment.from.as_ref());
         let mut holdings = self.holdings(&mut Journal::lock(&self.dir).await?, from).await?;
         let mut txs = Vec::new();
@@ -59,7 +51,7 @@ impl Wallet {
         txid: TxId,
         fee_rate: Option<u64>,
         max_fee: Amount,
-    ) -> Result<PartlySignedTransaction, WalletError> {
+    ) -> Result<PartlySignedTransaction> {
         let too_late = |reason| Err(WalletError::TooLate(txid, reason));
         let mut journal = Journal::lock(&self.dir).await?;
         let old =
@@ -83,10 +75,9 @@ impl Wallet {
         let from = foreign.and_then(|output| output.lock.destination().cloned());
         let holdings = self.holdings(&mut journal, from.as_ref()).await?;
         let mut outputs = body.outputs;
-        let change = match (old.change.and_then(|_| outputs.pop()), &from) {
-            (Some(change), _) => change.lock,
-            (None, Some(address)) => Lock::Pay(address.clone()),
-            (None, None) => self.change_lock(&holdings.found)?,
+        let change = match old.change.and_then(|_| outputs.pop()) {
+            Some(change) => change.lock,
+            None => self.change_lock(from.as_ref(), &holdings.found)?,
         };
         let operation = body.operation.zip(owner);
         let sweep_to = (outputs.is_empty() && operation.is_none()).then(|| change.clone());
@@ -106,8 +97,8 @@ impl Wallet {
         rate: Option<u64>,
         replaced_fee: Amount,
         height: u64,
-    ) -> Result<FeePolicy, WalletError> {
-        let fees = self.chain.fees(1).await?;
+    ) -> Result<FeePolicy> {
+        let fees = self.chain.fees().await?;
         Ok(FeePolicy {
             rate: rate.unwrap_or(fees.atoms_per_byte),
             minimum_rate: fees.minimum_atoms_per_byte,
@@ -122,11 +113,8 @@ impl Wallet {
         &self,
         payment: &Payment,
         holdings: &Holdings,
-    ) -> Result<PartlySignedTransaction, WalletError> {
-        let change = match &payment.from {
-            Some(address) => Lock::Pay(address.clone()),
-            None => self.change_lock(&holdings.found)?,
-        };
+    ) -> Result<PartlySignedTransaction> {
+        let change = self.change_lock(payment.from.as_ref(), &holdings.found)?;
         let policy = self.fee_policy(payment.fee_rate, Amount::ZERO, holdings.found.height).await?;
         let build = |coins| build(payment, &[], coins, &change, policy);
         let usable = holdings.ancestry.usable(&holdings.spendable);
@@ -144,8 +132,10 @@ impl Wallet {
         }
     }
 
-    fn change_lock(&self, found: &Discovery) -> Result<Lock, WalletError> {
-        Ok(Lock::Pay(Destination::Key(self.account.key(found.next_change())?)))
+    /// Change returns to the address that is spent `from`, or else goes to the next change key.
+    fn change_lock(&self, from: Option<&Destination>, found: &Discovery) -> Result<Lock> {
+        let own = Destination::Key(self.account.key(found.next_change())?);
+        Ok(Lock::Pay(from.cloned().unwrap_or(own)))
     }
 
     /// Signs a transaction and saves it in the journal, which reserves its inputs.
@@ -156,7 +146,7 @@ impl Wallet {
         payment: &Payment,
         mut tx: PartlySignedTransaction,
         height: u64,
-    ) -> Result<PartlySignedTransaction, WalletError> {
+    ) -> Result<PartlySignedTransaction> {
         self.sign_with(journal.record.used, signer, &mut tx)?;
         let txid = tx.id();
         let change = last_output(payment, &tx);
@@ -168,11 +158,7 @@ impl Wallet {
 
     /// Removes the transactions that are in final blocks, to keep the journal small. The node is
     /// asked about each entry only once in every `max_reorg` blocks.
-    async fn forget_final(
-        &self,
-        journal: &mut Journal,
-        now: &Discovery,
-    ) -> Result<(), WalletError> {
+    async fn forget_final(&self, journal: &mut Journal, now: &Discovery) -> Result<()> {
         let mut kept = Vec::new();
         for mut entry in journal.record.entries.clone() {
             if entry.checked_at < now.final_height {

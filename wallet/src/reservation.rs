@@ -9,8 +9,9 @@ use pulsar_consensus::{Operation, OutPoint, PoolId, TxId};
 use pulsar_proto::v1::PoolStatus;
 
 use crate::chain::Coin;
+use crate::error::Result;
 use crate::journal::Record;
-use crate::{TxStatus, Wallet, WalletError};
+use crate::{TxStatus, Wallet};
 
 impl Wallet {
     /// The reserved ones among these unspent coins, each with the id and status of the transaction
@@ -20,7 +21,7 @@ impl Wallet {
         record: &Record,
         coins: &[Coin],
         height: u64,
-    ) -> Result<BTreeMap<OutPoint, (TxId, TxStatus)>, WalletError> {
+    ) -> Result<BTreeMap<OutPoint, (TxId, TxStatus)>> {
         let unspent: BTreeSet<_> = coins.iter().map(|coin| coin.outpoint).collect();
         let mut reserved = BTreeMap::new();
         for entry in &record.entries {
@@ -40,12 +41,7 @@ impl Wallet {
     }
 
     /// Whether the journal has all of these transactions, and none has become permanently invalid.
-    async fn can_be_sent(
-        &self,
-        record: &Record,
-        txids: &[TxId],
-        height: u64,
-    ) -> Result<bool, WalletError> {
+    async fn can_be_sent(&self, record: &Record, txids: &[TxId], height: u64) -> Result<bool> {
         for &txid in txids {
             let Some(entry) = record.entry(txid) else { return Ok(false) };
             if entry.tx.signed_size() > self.max_size(height) {
@@ -61,7 +57,7 @@ impl Wallet {
     }
 
     /// Whether an operation's pool or delegation is still there to be changed.
-    async fn still_applies(&self, operation: &Operation) -> Result<bool, WalletError> {
+    async fn still_applies(&self, operation: &Operation) -> Result<bool> {
         match *operation {
             Operation::CreatePool(ref terms) => {
                 Ok(terms.pledge >= self.network.parameters().minimum_pledge)
@@ -86,7 +82,7 @@ impl Wallet {
         }
     }
 
-    async fn is_open(&self, pool: PoolId) -> Result<bool, WalletError> {
+    async fn is_open(&self, pool: PoolId) -> Result<bool> {
         Ok(self.chain.pool(pool).await?.is_some_and(|pool| pool.status() == PoolStatus::Open))
     }
 }

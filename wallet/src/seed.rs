@@ -9,7 +9,8 @@ use bitcoin::bip32::{ChildNumber, Xpriv};
 use secp256k1::SECP256K1;
 use zeroize::Zeroizing;
 
-use crate::{Signer, WalletError};
+use crate::Signer;
+use crate::error::Result;
 
 /// The BIP43 purpose of everything that is not a Bitcoin wallet: "PLSR" in ASCII.
 const PURPOSE: u32 = u32::from_be_bytes(*b"PLSR");
@@ -66,12 +67,12 @@ impl Seed {
     }
 
     /// The keys of Pulsar coins and stake.
-    pub fn signer(&self) -> Result<Signer, WalletError> {
+    pub fn signer(&self) -> Result<Signer> {
         Ok(Signer::new(self.derive(NetworkKind::Main, &[PURPOSE, 0])?))
     }
 
     /// The secret from which the bridge derives each swap's key and preimage.
-    pub fn swap_root(&self) -> Result<[u8; 32], WalletError> {
+    pub fn swap_root(&self) -> Result<[u8; 32]> {
         Ok(self.derive(NetworkKind::Main, &[PURPOSE, 1])?.private_key.secret_bytes())
     }
 
@@ -80,12 +81,12 @@ impl Seed {
         &self,
         network: bitcoin::Network,
         account: BitcoinAccount,
-    ) -> Result<Xpriv, WalletError> {
+    ) -> Result<Xpriv> {
         let kind = NetworkKind::from(network);
         self.derive(kind, &[86, u32::from(!kind.is_mainnet()), account as u32])
     }
 
-    fn derive(&self, kind: NetworkKind, path: &[u32]) -> Result<Xpriv, WalletError> {
+    fn derive(&self, kind: NetworkKind, path: &[u32]) -> Result<Xpriv> {
         let path: Vec<_> = path.iter().map(|&index| ChildNumber::Hardened { index }).collect();
         Ok(Xpriv::new_master(kind, &*self.bytes)?.derive_priv(SECP256K1, &path)?)
     }

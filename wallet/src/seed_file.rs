@@ -9,6 +9,7 @@ use pulsar_host::{create_private_dir, write_new_private, write_private};
 use serde::{Deserialize, Serialize};
 use zeroize::{ZeroizeOnDrop, Zeroizing};
 
+use crate::error::Result;
 use crate::{Account, Seed, WalletError, stored};
 
 const FILE: &str = "seed.json";
@@ -45,13 +46,13 @@ pub struct SeedFile {
 
 impl SeedFile {
     /// Saves a seed in a wallet's directory. It never replaces one.
-    pub fn create(dir: &Path, seed: &Seed, password: Option<&str>) -> Result<(), WalletError> {
+    pub fn create(dir: &Path, seed: &Seed, password: Option<&str>) -> Result<()> {
         create_private_dir(dir)?;
         Ok(stored::write(&dir.join(FILE), &Contents::new(seed, password)?, write_new_private)?)
     }
 
     /// Reads the seed file of a wallet's directory.
-    pub fn open(dir: &Path) -> Result<Self, WalletError> {
+    pub fn open(dir: &Path) -> Result<Self> {
         let path = dir.join(FILE);
         let contents = stored::read(&path)?.ok_or_else(|| WalletError::NoSeed(dir.into()))?;
         Ok(Self { path, contents })
@@ -68,7 +69,7 @@ impl SeedFile {
     }
 
     /// The seed.
-    pub fn unlock(&self, password: Option<&str>) -> Result<Seed, WalletError> {
+    pub fn unlock(&self, password: Option<&str>) -> Result<Seed> {
         let seed = match &self.contents.secret {
             Secret::Words(words) => words.parse::<Seed>(),
             Secret::Encrypted { salt, nonce, ciphertext } => {
@@ -86,13 +87,13 @@ impl SeedFile {
     }
 
     /// Sets, changes or removes the password.
-    pub fn change_password(self, old: Option<&str>, new: Option<&str>) -> Result<(), WalletError> {
+    pub fn change_password(self, old: Option<&str>, new: Option<&str>) -> Result<()> {
         Ok(stored::write(&self.path, &Contents::new(&self.unlock(old)?, new)?, write_private)?)
     }
 }
 
 impl Contents {
-    fn new(seed: &Seed, password: Option<&str>) -> Result<Self, WalletError> {
+    fn new(seed: &Seed, password: Option<&str>) -> Result<Self> {
         let words = seed.words();
         let secret = match password {
             None => Secret::Words(words.to_string()),

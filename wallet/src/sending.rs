@@ -4,6 +4,7 @@ use std::path::Path;
 
 use pulsar_consensus::{Output, Transaction, TxId};
 
+use crate::error::Result;
 use crate::journal::Journal;
 use crate::{PartlySignedTransaction, SigningRequest, TxStatus, Wallet, WalletError};
 
@@ -14,81 +15,73 @@ impl Wallet {
     /// Sends a transaction that was just prepared. If it surely did not leave, its inputs are
     /// released. After [`WalletError::Node`] it may have left, so they stay reserved, and the
     /// caller must [resend](Self::resend) it instead of paying again.
-    pub async fn send(&self, transaction: &PartlySignedTransaction) -> Result<(), WalletError> {
-        let sent = async { self.submit(&transaction.finish()?).await }.await;
+    pub async fn send(&self, tx: &PartlySignedTransaction) -> Result<()> {
+        let sent = async { self.submit(&tx.finish()?).await }.await;
         if !matches!(sent, Ok(()) | Err(WalletError::Node(_))) {
-            self.release(transaction.id()).await?;
+            self.release(tx.id()).await?;
         }
         sent
     }
 
     /// Writes a transaction that was just prepared to a new signing file. If that fails, its inputs
     /// are released.
-    pub async fn export(
-        &self,
-        transaction: &PartlySignedTransaction,
-        path: &Path,
-    ) -> Result<(), WalletError> {
-        let request = SigningRequest::Transaction(transaction.clone());
+    pub async fn export(&self, tx: &PartlySignedTransaction, path: &Path) -> Result<()> {
+        let request = SigningRequest::Transaction(tx.clone());
         let written = request.create_file(path, &self.network);
         if written.is_err() {
-            self.release(transaction.id()).await?;
+            self.release(tx.id()).await?;
         }
         Ok(written?)
     }
 
     /// Submits a transaction from the journal again, unless it is confirmed.
-    pub async fn resend(&self, txid: TxId) -> Result<(), WalletError> {
+    pub async fn resend(&self, txid: TxId) -> Result<()> {
         if let TxStatus::Confirmed(_) = self.status(txid).await? {
             return Ok(());
         }
-        let transaction = self.draft(txid).await?;
-        if transaction.is_swap() {
+        let tx = self.draft(txid).await?;
+        if tx.is_swap() {
             return Err(WalletError::TooLate(txid, BELONGS_TO_A_SWAP));
         }
-        self.submit(&transaction.finish()?).await
+        self.submit(&tx.finish()?).await
     }
 
     /// [Releases](Self::release) a transaction from the journal, unless the node has it. Returns
     /// whether a signed copy of it could still confirm.
-    pub async fn abandon(&self, txid: TxId) -> Result<bool, WalletError> {
+    pub async fn abandon(&self, txid: TxId) -> Result<bool> {
         self.draft(txid).await?;
-        let too_late = match self.status(txid).await? {
-            TxStatus::Confirmed(_) => "is confirmed, and cannot be taken back",
-            TxStatus::Pending => {
-                "has been relayed and can confirm; `pulsar wallet bump` speeds it up"
-            }
-            TxStatus::Conflicted(_) => return self.release(txid).await.map(|()| false),
-            TxStatus::Unsent | TxStatus::Contested(_) => {
-                return self.release(txid).await.map(|()| true);
-            }
+        let too_late = |reason| Err(WalletError::TooLate(txid, reason));
+        let relayed = "has been relayed and can confirm; `pulsar wallet bump` speeds it up";
+        let can_confirm = match self.status(txid).await? {
+            TxStatus::Confirmed(_) => return too_late("is confirmed, and cannot be taken back"),
+            TxStatus::Pending => return too_late(relayed),
+            TxStatus::Conflicted(_) => false,
+            TxStatus::Unsent | TxStatus::Contested(_) => true,
         };
-        Err(WalletError::TooLate(txid, too_late))
+        self.release(txid).await?;
+        Ok(can_confirm)
     }
 
     /// Hands a transaction to the node. Doing so again is harmless.
-    pub async fn submit(&self, transaction: &Transaction) -> Result<(), WalletError> {
-        self.chain.submit(transaction).await
+    pub async fn submit(&self, tx: &Transaction) -> Result<()> {
+        self.chain.submit(tx).await
     }
 
     /// Where a transaction is now. Conflicts are found only for those that this wallet prepared.
-    pub async fn status(&self, txid: TxId) -> Result<TxStatus, WalletError> {
+    pub async fn status(&self, txid: TxId) -> Result<TxStatus> {
         let record = Journal::lock(&self.dir).await?.record.clone();
         Ok(self.chain.status(&record, txid).await?)
     }
 
     /// A transaction that this wallet prepared, and that is not final yet.
-    pub async fn draft(&self, txid: TxId) -> Result<PartlySignedTransaction, WalletError> {
+    pub async fn draft(&self, txid: TxId) -> Result<PartlySignedTransaction> {
         let journal = Journal::lock(&self.dir).await?;
         let tx = journal.record.entry(txid).map(|entry| entry.tx.clone());
         tx.ok_or(WalletError::UnknownTransaction(txid))
     }
 
     /// The transaction with this output that the wallet prepared, if it is not final yet.
-    pub async fn draft_paying(
-        &self,
-        output: &Output,
-    ) -> Result<Option<PartlySignedTransaction>, WalletError> {
+    pub async fn draft_paying(&self, output: &Output) -> Result<Option<PartlySignedTransaction>> {
         let journal = Journal::lock(&self.dir).await?;
         let mut txs = journal.record.entries.iter().map(|entry| &entry.tx);
         Ok(txs.find(|tx| tx.body.outputs.contains(output)).cloned())
@@ -96,7 +89,7 @@ impl Wallet {
 
     /// Forgets a transaction and frees its inputs. A copy that has left the wallet can still
     /// confirm.
-    pub async fn release(&self, txid: TxId) -> Result<(), WalletError> {
+    pub async fn release(&self, txid: TxId) -> Result<()> {
         let mut journal = Journal::lock(&self.dir).await?;
         journal.record.entries.retain(|entry| entry.txid != txid);
         Ok(journal.save()?)

@@ -9,9 +9,13 @@ use pulsar_consensus::{BlockId, Certificate, Grant, Network, PoolId, PublicKey, 
 use pulsar_host::{FileError, write_new_private, write_private};
 use serde::{Deserialize, Serialize};
 
-use crate::{CounterError, PartlySignedTransaction, Signer, Wallet, WalletError, certify};
+use crate::{PartlySignedTransaction, Signer, Wallet, WalletError};
 
 const FORMAT: u32 = 1;
+
+/// The highest counter that a signing file may ask for. Only a higher counter can void a
+/// certificate, so the operator who wrote the file must not be able to use them all up.
+const MAX_COUNTER: u32 = u32::MAX / 2;
 
 const HEADING: &str = "# It holds no secret. `pulsar wallet inspect` shows what it does.";
 
@@ -35,7 +39,7 @@ pub enum SigningRequest {
     Certificate { pool: PoolId, grant: Grant, signature: Option<Signature> },
 }
 
-/// Why a signing file cannot be accepted, signed or merged.
+/// Why a signing file cannot be accepted or signed.
 #[derive(Debug, thiserror::Error)]
 pub enum SigningError {
     /// The file is not for the signer's network, whose name is given here.
@@ -44,12 +48,9 @@ pub enum SigningError {
     /// The file contradicts itself, or a signature in it is not valid.
     #[error("{} has been altered since it was made or signed; ask for it again", .0.display())]
     Altered(PathBuf),
-    /// Two requests cannot be merged.
-    #[error("these are not copies of one transaction")]
-    NotACopy,
-    /// The certificate is not safe to sign.
-    #[error(transparent)]
-    Counter(#[from] CounterError),
+    /// The owner might be unable to supersede a certificate with this counter.
+    #[error("a counter of {0} could make this certificate irrevocable; ask for a lower one")]
+    Irrevocable(u32),
     /// The wallet's own files or keys failed, or the signing file is from a newer version.
     #[error(transparent)]
     Wallet(#[from] WalletError),
@@ -111,23 +112,16 @@ impl SigningRequest {
     pub async fn sign(&mut self, wallet: &Wallet, signer: &Signer) -> Result<bool, SigningError> {
         match self {
             Self::Transaction(transaction) => Ok(wallet.sign(signer, transaction).await? > 0),
+            Self::Certificate { grant, .. } if grant.counter > MAX_COUNTER => {
+                Err(SigningError::Irrevocable(grant.counter))
+            }
             Self::Certificate { pool, grant, signature } => {
-                // An offline signer does not know the pool's counter, and cannot trust the file.
-                let signed = certify(&wallet.network, *pool, &signer.owner()?, *grant, 0)?;
+                let Grant { kes_key, first_period, counter, .. } = *grant;
+                let (network, owner) = (&wallet.network, &signer.owner()?);
+                let signed =
+                    Certificate::issue(network, *pool, owner, kes_key, first_period, counter);
                 Ok(signed.grant == *grant && signature.replace(signed.signature).is_none())
             }
-        }
-    }
-
-    /// Takes the signatures from another copy of the same transaction, so that its signers need not
-    /// take turns with one file.
-    pub fn merge(&mut self, copy: Self) -> Result<(), SigningError> {
-        match (self, copy) {
-            (Self::Transaction(ours), Self::Transaction(copy)) if ours.id() == copy.id() => {
-                ours.signatures.extend(copy.signatures);
-                Ok(())
-            }
-            _ => Err(SigningError::NotACopy),
         }
     }
 
@@ -143,17 +137,28 @@ impl SigningRequest {
 mod tests {
     use std::fs;
 
-    use pulsar_consensus::synthetic::user_key;
-    use pulsar_consensus::{Amount, OutPoint, Output, TransactionBody, TxId};
+    use pulsar_consensus::synthetic::{network_file, user_key};
+    use pulsar_consensus::{
+        Amount, KesPublicKey, OutPoint, Output, Parameters, TransactionBody, TxId,
+    };
     use pulsar_proto::Target;
 
     use super::*;
-    use crate::certificate::tests::{grant, network};
     use crate::seed::tests::seed;
     use crate::{Seed, SeedFile};
 
+    /// Networks with different numbers of pools have different genesis ids.
+    fn network(pools: usize) -> Network {
+        let pledges = vec![Parameters::regtest().minimum_pledge; pools];
+        Network::new(network_file(Parameters::regtest(), &pledges, None)).unwrap()
+    }
+
+    fn grant(owner: PublicKey, counter: u32) -> Grant {
+        Grant { owner, kes_key: KesPublicKey([1; 32]), first_period: 3, counter }
+    }
+
     /// Spends a coin of key 0 and a coin of key 1, and is signed by one of them.
-    fn payment(atoms: u64, signer: u64) -> SigningRequest {
+    fn payment(atoms: u64, signer: u64) -> PartlySignedTransaction {
         let inputs = [0, 1].map(|index| OutPoint { txid: TxId::ZERO, index }).into();
         let output = |atoms, key| Output::to_key(Amount(atoms), user_key(key).public_key());
         let mut transaction = PartlySignedTransaction {
@@ -163,7 +168,7 @@ mod tests {
             signatures: Default::default(),
         };
         transaction.sign(&network(1), &[user_key(signer)]);
-        SigningRequest::Transaction(transaction)
+        transaction
     }
 
     /// Writes a request for `network(1)`, edits the file, and reads it on the `reader` network.
@@ -182,7 +187,7 @@ mod tests {
 
     #[test]
     fn a_file_is_accepted_only_unaltered_and_on_its_own_network() {
-        let (request, ours) = (payment(900, 0), network(1));
+        let (request, ours) = (SigningRequest::Transaction(payment(900, 0)), network(1));
         assert_eq!(reread(&request, ("", ""), &ours).unwrap(), request);
         let foreign = reread(&request, ("", ""), &network(2));
         assert!(matches!(foreign, Err(SigningError::OtherNetwork(..))));
@@ -191,17 +196,22 @@ mod tests {
 
         let [paid, less] = [900_u64, 800].map(|atoms| hex::encode(atoms.to_le_bytes()));
         assert!(matches!(reread(&request, (&paid, &less), &ours), Err(SigningError::Altered(_))));
-        let overspent = reread(&payment(1_001, 0), ("", ""), &ours);
+        let overspent = reread(&SigningRequest::Transaction(payment(1_001, 0)), ("", ""), &ours);
         assert!(matches!(overspent, Err(SigningError::Altered(_))));
     }
 
     #[test]
     fn only_copies_of_one_transaction_merge() {
-        let mut request = payment(900, 0);
-        assert!(matches!(request.merge(payment(800, 1)), Err(SigningError::NotACopy)));
+        let mut transaction = payment(900, 0);
+        let mut misstated = payment(900, 1);
+        misstated.spent[0].value = Amount(501);
+        assert!(!transaction.merge(payment(800, 1)) && !transaction.merge(misstated));
+        let request = SigningRequest::Transaction(transaction.clone());
         assert!(!request.is_complete());
         assert_eq!(request.awaited_keys(), [user_key(1).public_key()].into());
-        request.merge(payment(900, 1)).unwrap();
+
+        assert!(transaction.merge(payment(900, 1)));
+        let request = SigningRequest::Transaction(transaction);
         assert!(request.is_complete() && request.awaited_keys().is_empty());
     }
 
@@ -216,8 +226,9 @@ mod tests {
             grant: grant(owner.account().owner_key().unwrap(), counter),
             signature: None,
         };
-        let refusal = unsigned(u32::MAX).sign(&wallet, &owner).await;
-        assert!(matches!(refusal, Err(SigningError::Counter(CounterError::Irrevocable(_)))));
+        let refusal = unsigned(1 << 31).sign(&wallet, &owner).await;
+        assert!(matches!(refusal, Err(SigningError::Irrevocable(_))));
+        assert!(unsigned((1 << 31) - 1).sign(&wallet, &owner).await.unwrap());
 
         let mut request = unsigned(1);
         assert!(!request.sign(&wallet, &Seed::generate().signer().unwrap()).await.unwrap());

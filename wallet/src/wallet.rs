@@ -10,9 +10,10 @@ use pulsar_proto::Target;
 use pulsar_proto::relay::max_transaction_size;
 
 use crate::chain::Chain;
+use crate::error::Result;
 use crate::journal::{Journal, KeyCounts};
 use crate::keys::KeyPath;
-use crate::{Account, PartlySignedTransaction, SeedFile, Signer, WalletError};
+use crate::{Account, PartlySignedTransaction, SeedFile, Signer};
 
 /// How many keys of each branch a signer with no node derives when it looks for an input's key.
 const OFFLINE_SEARCH: u32 = 5_000;
@@ -29,7 +30,7 @@ pub struct Wallet {
 impl Wallet {
     /// Opens a wallet's directory. The node need not be running yet. Call it inside a tokio
     /// runtime.
-    pub fn open(dir: &Path, network: Network, node: &Target) -> Result<Self, WalletError> {
+    pub fn open(dir: &Path, network: Network, node: &Target) -> Result<Self> {
         let account = SeedFile::open(dir)?.account();
         Ok(Self { dir: dir.into(), network, account, chain: Chain(node.node()?) })
     }
@@ -41,24 +42,21 @@ impl Wallet {
 
     /// Adds the signatures that a transaction awaits from this wallet, and returns their number.
     /// Needs no node.
-    pub async fn sign(
-        &self,
-        signer: &Signer,
-        tx: &mut PartlySignedTransaction,
-    ) -> Result<usize, WalletError> {
+    pub async fn sign(&self, signer: &Signer, tx: &mut PartlySignedTransaction) -> Result<usize> {
         let used = Journal::lock(&self.dir).await?.record.used;
         let signed = self.sign_with(used, signer, tx)?;
         // A wallet restored on a machine with no node cannot know how many keys it has used.
         let awaited = tx.awaited_keys();
-        let is_awaited = |output: &Output| matches!(output.lock.destination(), Some(Destination::Key(key)) if awaited.contains(key));
-        if signed > 0 || !tx.spent.iter().any(is_awaited) {
+        let is_awaited = |to: &_| matches!(to, Destination::Key(key) if awaited.contains(key));
+        let mut destinations = tx.spent.iter().filter_map(|output| output.lock.destination());
+        if signed > 0 || !destinations.any(is_awaited) {
             return Ok(signed);
         }
         self.sign_with(KeyCounts { receive: OFFLINE_SEARCH, change: OFFLINE_SEARCH }, signer, tx)
     }
 
     /// For each output, whether it pays this wallet alone. Needs no node.
-    pub async fn owns(&self, outputs: &[Output]) -> Result<Vec<bool>, WalletError> {
+    pub async fn owns(&self, outputs: &[Output]) -> Result<Vec<bool>> {
         let keys = self.key_ring(Journal::lock(&self.dir).await?.record.used)?;
         Ok(outputs.iter().map(|output| keys.path_of(output).is_some()).collect())
     }
@@ -73,7 +71,7 @@ impl Wallet {
         used: KeyCounts,
         signer: &Signer,
         tx: &mut PartlySignedTransaction,
-    ) -> Result<usize, WalletError> {
+    ) -> Result<usize> {
         let ring = self.key_ring(used)?;
         let paths = tx.awaited_keys().into_iter().filter_map(|key| ring.0.get(&key).copied());
         let keys = paths.map(|path| signer.key(path)).collect::<Result<Vec<_>, _>>()?;
@@ -81,7 +79,7 @@ impl Wallet {
         Ok(keys.len())
     }
 
-    pub(crate) fn key_ring(&self, used: KeyCounts) -> Result<KeyRing, WalletError> {
+    pub(crate) fn key_ring(&self, used: KeyCounts) -> Result<KeyRing> {
         self.account.keys(used.paths()).map(KeyRing)
     }
 }

@@ -13,8 +13,10 @@ use pulsar_consensus::{
     Mainchain, Network, NetworkFile, Parameters, PoolTerms, PublicKey, Ratio,
 };
 use pulsar_host::{FileError, system_time};
+use pulsar_mainchain::Client;
 use pulsar_operations::config::Setting;
 use pulsar_operations::{CONTRIBUTION_FILE, addresses, input};
+use pulsar_proto::bitcoin_network;
 use pulsar_wallet::SeedFile;
 use serde::Serialize;
 
@@ -144,15 +146,13 @@ fn new(context: &Context, options: New) -> Result<Report> {
     let out = options.out.display();
     ensure!(!options.out.exists(), "{out} exists already; name another file with --out");
     let bitcoin = mainchain(context, options.bitcoin, options.start)?;
-    let defaults = if matches!(options.bitcoin, Follows::Regtest) {
-        Parameters::regtest()
-    } else {
-        Parameters::default()
+    let mut parameters = match options.bitcoin {
+        Follows::Regtest => Parameters::regtest(),
+        _ => Parameters::default(),
     };
-    let mut settings = options.parameters.iter();
-    let parameters = settings
-        .try_fold(defaults, |parameters, setting| setting.apply(&parameters))
-        .context("--param")?;
+    for setting in &options.parameters {
+        parameters = setting.apply(&parameters).context("--param")?;
+    }
 
     let own_file = context.dir().join(CONTRIBUTION_FILE);
     let reuses_own = options.contributions.is_empty() && input::is_present(&own_file);
@@ -228,10 +228,7 @@ fn mainchain(
         }
     };
     let ask_core = || {
-        let core = pulsar_mainchain::Client::new(
-            &context.config()?.bitcoin,
-            pulsar_proto::bitcoin_network(network),
-        )?;
+        let core = Client::new(&context.config()?.bitcoin, bitcoin_network(network))?;
         let chain = core.chain_info()?;
         ensure!(!chain.syncing, "it is still syncing");
         let height = chain.tip.height.saturating_sub(START_DEPTH);
@@ -262,8 +259,5 @@ fn bitcoin_block(text: &str) -> Result<BitcoinRef> {
 
 fn allocation(text: &str) -> Result<Allocation> {
     let (key, coins) = text.split_once('=').context("write it as KEY=COINS")?;
-    Ok(Allocation {
-        amount: coins.parse()?,
-        to: Destination::Key(public_key(key).map_err(anyhow::Error::msg)?),
-    })
+    Ok(Allocation { amount: coins.parse()?, to: Destination::Key(public_key(key)?) })
 }

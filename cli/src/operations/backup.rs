@@ -4,12 +4,12 @@ use std::path::Path;
 
 use anyhow::Result;
 use pulsar_consensus::PoolId;
-use pulsar_operations::backup;
+use pulsar_operations::{backup, date};
 use pulsar_wallet::voiding_counter;
 use serde::Serialize;
 
 use crate::context::Context;
-use crate::report::{Answer, Noted, Report, Wide, date};
+use crate::report::{Answer, Noted, Report, Wide};
 
 #[derive(Serialize)]
 struct BackedUp<'a> {

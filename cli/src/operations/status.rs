@@ -3,12 +3,12 @@
 use anyhow::Result;
 use pulsar_consensus::Amount;
 use pulsar_health::{Service, ServiceError, Severity, Survey, problems};
-use pulsar_operations::Summary;
+use pulsar_operations::{Summary, date};
 use pulsar_proto::v1;
 use serde::Serialize;
 
 use crate::context::Context;
-use crate::report::{Answer, Report, Wide, date, layout};
+use crate::report::{Answer, Report, Wide, layout};
 
 /// The text shows this many pools, alarms and warnings each. JSON has them all.
 const MAX_LINES: usize = 4;

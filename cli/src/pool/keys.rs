@@ -6,8 +6,8 @@ use anyhow::{Result, anyhow, ensure};
 use pulsar_consensus::{Certificate, Grant, KesPublicKey, PoolId, PublicKey, SecretKey};
 use pulsar_node::{KeyError, KeyStore};
 use pulsar_proto::v1::producer_client::ProducerClient;
-use pulsar_proto::{Target, is_unreachable, v1};
-use pulsar_wallet::{SeedFile, SigningRequest, StakePool, next_counter, revocation_counter};
+use pulsar_proto::{Target, is_unreachable, parse_field, v1};
+use pulsar_wallet::{SeedFile, SigningRequest, next_counter, revocation_counter};
 use serde::Serialize;
 
 use crate::context::Context;
@@ -51,10 +51,7 @@ pub async fn certify(
             SeedFile::open(&context.wallet_dir())?.account().owner_key()? == owner,
             "this wallet does not own the pool; add --out FILE, and take that file to `pulsar wallet sign`"
         );
-        let secret = context.seed()?.signer()?.owner()?;
-        let grant = new_grant(context, owner, counter)?;
-        let signed = pulsar_wallet::certify(&context.network()?, pool, &secret, grant, highest)?;
-        return install(context, pool, &signed).await;
+        return certify_with(context, pool, &context.seed()?.signer()?.owner()?, counter).await;
     };
     let grant = new_grant(context, owner, counter)?;
     let request = SigningRequest::Certificate { pool, grant, signature: None };
@@ -63,11 +60,17 @@ pub async fn certify(
     Report::of(&Noted(key, vec![signing_steps(&out), ONE_MACHINE.into()]))
 }
 
-/// Makes the first KES key of a new pool, and certifies and installs it.
-pub async fn certify_first(context: &Context, pool: PoolId, owner: &SecretKey) -> Result<()> {
-    let grant = new_grant(context, owner.public_key(), 0)?;
-    let signed = pulsar_wallet::certify(&context.network()?, pool, owner, grant, 0)?;
-    install(context, pool, &signed).await.map(drop)
+/// Makes a KES key, and certifies and installs it.
+pub async fn certify_with(
+    context: &Context,
+    pool: PoolId,
+    owner: &SecretKey,
+    counter: u32,
+) -> Result<Report> {
+    let Grant { kes_key, first_period, .. } = new_grant(context, owner.public_key(), counter)?;
+    let network = context.network()?;
+    let certificate = Certificate::issue(&network, pool, owner, kes_key, first_period, counter);
+    install(context, pool, &certificate).await
 }
 
 pub async fn install(context: &Context, pool: PoolId, certificate: &Certificate) -> Result<Report> {
@@ -103,8 +106,11 @@ async fn owner_and_counter(context: &Context, pool: PoolId) -> Result<(PublicKey
     let local = installed(context, pool)?.map(|grant| (grant.owner, grant.counter));
     match context.node()?.get_pool(v1::GetPoolRequest { id: pool.to_string() }).await {
         Ok(answer) => {
-            let StakePool { owner, counter, .. } = answer.into_inner().try_into()?;
-            Ok((owner, local.map_or(counter, |(_, local)| local.max(counter))))
+            let v1::Pool { owner, counter, .. } = answer.into_inner();
+            Ok((
+                parse_field("owner", &owner)?,
+                local.map_or(counter, |(_, local)| local.max(counter)),
+            ))
         }
         Err(status) => {
             let network = context.network()?;

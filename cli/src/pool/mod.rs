@@ -7,10 +7,11 @@ use std::path::PathBuf;
 
 use anyhow::Result;
 use clap::{Args, Subcommand, value_parser};
-use pulsar_consensus::{Amount, Destination, PoolId, PoolTerms, PublicKey};
-use pulsar_wallet::StakePool;
+use pulsar_consensus::{Amount, Destination, Operation, PoolId, PoolTerms, PublicKey};
+use pulsar_proto::parse_field;
+use pulsar_wallet::{Payment, check_pledge};
 
-pub use self::keys::{certify_first, install, key_store};
+pub use self::keys::{certify_with, install, key_store};
 pub use self::view::{Earnings, fetch, status_name};
 use crate::arguments::{Charges, public_key};
 use crate::context::Context;
@@ -103,7 +104,8 @@ pub struct Create {
 }
 
 pub async fn run(command: Command, context: &Context) -> Result<Report> {
-    let on_chain = async |pool| anyhow::Ok(StakePool::try_from(fetch(context, pool).await?)?);
+    let owner_of =
+        async |pool| anyhow::Ok(parse_field("owner", &fetch(context, pool).await?.owner)?);
     match command {
         Command::List { mine } => view::list(context, mine).await,
         Command::Show { pool } => view::show(context, pool).await,
@@ -112,36 +114,40 @@ pub async fn run(command: Command, context: &Context) -> Result<Report> {
         Command::Create(options) => create(context, options).await,
         Command::Certify { pool, counter, out } => keys::certify(context, pool, counter, out).await,
         Command::TopUp { pool, amount, spending } => {
-            let sent = spending.pay(context, on_chain(pool).await?.raise_pledge(amount)).await?;
+            let operation = Operation::RaisePledge { pool, amount };
+            let sent = spending.operate(context, operation, owner_of(pool).await?).await?;
             sent.report(Subject::Pool { pool }, Vec::new())
         }
         Command::Revoke { pool, counter, spending } => {
-            let current = on_chain(pool).await?;
+            let record = fetch(context, pool).await?;
             let counter =
-                counter.map_or_else(|| keys::to_revoke(context, pool, current.counter), Ok)?;
-            let sent = spending.pay(context, current.revoke_certificates(counter)).await?;
+                counter.map_or_else(|| keys::to_revoke(context, pool, record.counter), Ok)?;
+            let operation = Operation::RevokeCertificates { pool, counter };
+            let owner = parse_field("owner", &record.owner)?;
+            let sent = spending.operate(context, operation, owner).await?;
             let note = "Older keys are void for the slots after the block that holds this. For \
                 earlier slots they still count, so a stolen one can still get the pool slashed.";
             sent.report(Subject::Revocation { pool, counter }, vec![note.into()])
         }
         Command::Rekey { pool, spending } => {
-            let current = on_chain(pool).await?;
+            let owner = owner_of(pool).await?;
             let vrf_key = key_store(context)?.create_vrf_key()?;
             keys::reload(context).await?;
-            let sent = spending.pay(context, current.replace_vrf_key(vrf_key)).await?;
+            let operation = Operation::ReplaceVrfKey { pool, vrf_key };
+            let sent = spending.operate(context, operation, owner).await?;
             let note = "The old key draws the slots of this epoch and the next, so keep its file.";
             sent.report(Subject::Rekeying { pool, vrf_key }, vec![note.into()])
         }
         Command::Close { pool, to, yes, spending } => {
-            let (network, current) = (context.network()?, on_chain(pool).await?);
-            let to =
-                to.map_or(Ok(Destination::Key(current.owner)), |to| network.parse_address(&to))?;
+            let (network, owner) = (context.network()?, owner_of(pool).await?);
+            let to = to.map_or(Ok(Destination::Key(owner)), |to| network.parse_address(&to))?;
             let (address, cool_down) = (network.address(&to), network.parameters().cool_down);
             let question = format!(
                 "Close this pool for good, and pay its pledge to {address} after {cool_down} blocks?"
             );
             prompt::confirm(&question, yes)?;
-            let sent = spending.pay(context, current.close(to)).await?;
+            let operation = Operation::Decommission { pool, to };
+            let sent = spending.operate(context, operation, owner).await?;
             let note =
                 "The pool leads and earns in this epoch and the next, so keep its node running.";
             sent.report(Subject::Closing { pool, to: address }, vec![note.into()])
@@ -152,19 +158,20 @@ pub async fn run(command: Command, context: &Context) -> Result<Report> {
 async fn create(context: &Context, options: Create) -> Result<Report> {
     let Create { pledge, charges: Charges { cost, margin }, owner, spending } = options;
     let network = context.network()?;
-    StakePool::check_pledge(network.parameters(), pledge)?;
+    check_pledge(network.parameters(), pledge)?;
     let signer = context.seed()?.signer()?;
     let own_key = signer.owner()?;
     let owner = owner.unwrap_or(own_key.public_key());
     let vrf_key = key_store(context)?.create_vrf_key()?;
     let terms = PoolTerms { owner, vrf_key, pledge, fixed_cost: cost, margin };
-    let sent = spending.pay_with(context, &signer, StakePool::create(terms)).await?;
+    let payment = Payment::staking(Operation::CreatePool(terms), owner);
+    let sent = spending.pay(context, &signer, payment).await?;
 
     // The pledge has been paid. An error from here on could make the user pay it again, so a
     // failure to certify becomes a note.
     let (pool, is_own) = (PoolId::created_by(sent.txid), owner == own_key.public_key());
     let mut notes = Vec::new();
-    if !is_own || certify_first(context, pool, &own_key).await.is_err() {
+    if !is_own || certify_with(context, pool, &own_key, 0).await.is_err() {
         let flag = if is_own { "" } else { " --out FILE" };
         notes.push(format!(
             "Once it is confirmed, give it a signing key with `pulsar pool certify {pool}{flag}`."

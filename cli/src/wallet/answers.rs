@@ -5,15 +5,18 @@ use serde::Serialize;
 
 use crate::report::Answer;
 
-/// An address. Its text is the bare address, so that a shell can use it as it is.
+/// An answer whose text is its one value, with no label, so that a shell can use it as it is.
 #[derive(Serialize)]
-pub struct Address {
-    pub address: String,
+#[serde(rename_all = "snake_case")]
+pub enum Bare {
+    Address(String),
+    Words(String),
 }
 
-impl Answer for Address {
+impl Answer for Bare {
     fn text(&self) -> Option<String> {
-        Some(self.address.clone())
+        let (Self::Address(text) | Self::Words(text)) = self;
+        Some(text.clone())
     }
 }
 

@@ -8,7 +8,7 @@ use pulsar_proto::v1::pay_bitcoin_request::Amount::{All, Sats};
 use pulsar_proto::{Connection, v1};
 use serde::Serialize;
 
-use super::answers::Address;
+use super::answers::Bare;
 use crate::arguments::{Quantity, Usage, sats_per_kvb};
 use crate::context::Context;
 use crate::report::{Answer, Noted, Report, Wide};
@@ -46,7 +46,7 @@ fn bridge(context: &Context) -> Result<BridgeClient<Connection>> {
 pub async fn address(context: &Context) -> Result<Report> {
     let request = v1::GetBitcoinAddressRequest {};
     let address = Bridge.ask(bridge(context)?.get_bitcoin_address(request)).await?.address;
-    Report::of(&Address { address })
+    Report::of(&Bare::Address(address))
 }
 
 pub async fn balance(context: &Context) -> Result<v1::BitcoinBalance> {

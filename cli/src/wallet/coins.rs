@@ -6,7 +6,7 @@ use pulsar_proto::{required_field, v1};
 use pulsar_wallet::{Overview, Payment, Transfer, TxStatus};
 use serde::Serialize;
 
-use super::answers::{Address, Handled};
+use super::answers::{Bare, Handled};
 use super::btc;
 use crate::arguments::Quantity;
 use crate::context::Context;
@@ -42,7 +42,7 @@ impl Answer for HistoryRow {}
 
 pub async fn address(context: &Context, fresh: bool) -> Result<Report> {
     let key = context.wallet()?.receive_key(fresh).await?;
-    Report::of(&Address { address: context.network()?.address(&Destination::Key(key)) })
+    Report::of(&Bare::Address(context.network()?.address(&Destination::Key(key))))
 }
 
 pub async fn balance(context: &Context, of: Option<Destination>) -> Result<Report> {
@@ -106,7 +106,7 @@ pub async fn send(
         Quantity::Exactly(value) => Payment::new(vec![Output { value, lock }]),
         Quantity::All => Payment { sweep_to: Some(lock), ..Payment::new(Vec::new()) },
     };
-    Report::of(&spending.pay(context, payment).await?)
+    Report::of(&spending.pay(context, &context.seed()?.signer()?, payment).await?)
 }
 
 pub async fn history(context: &Context, of: Option<Destination>) -> Result<Report> {

@@ -14,7 +14,7 @@ use pulsar_mainchain::PaymentRequest;
 use pulsar_wallet::SeedFile;
 use serde::Serialize;
 
-use self::answers::Address;
+use self::answers::Bare;
 use crate::arguments::{Quantity, Usage, public_key};
 use crate::context::Context;
 use crate::prompt;
@@ -135,19 +135,8 @@ struct Protection {
     encrypted: bool,
 }
 
-#[derive(Serialize)]
-struct Words<'a> {
-    words: &'a str,
-}
-
 impl Answer for OwnerKey {}
 impl Answer for Protection {}
-
-impl Answer for Words<'_> {
-    fn text(&self) -> Option<String> {
-        Some(self.words.into())
-    }
-}
 
 pub async fn run(command: Command, context: &Context) -> Result<Report> {
     match command {
@@ -181,17 +170,15 @@ pub async fn run(command: Command, context: &Context) -> Result<Report> {
         Command::Inspect { file } => signing::inspect(context, &file).await,
         Command::Sign { file, yes } => signing::sign(context, &file, yes).await,
         Command::Submit { files } => signing::submit(context, &files).await,
-        Command::Words => Report::of(&Words { words: &context.seed()?.words() }),
+        Command::Words => Report::of(&Bare::Words(context.seed()?.words().to_string())),
         Command::Password { new_password_file, remove } => {
             let file = SeedFile::open(&context.wallet_dir())?;
             let old = context.password_of(&file)?;
             let new = (!remove)
                 .then(|| prompt::new_password(new_password_file.as_deref()))
                 .transpose()?;
-            file.change_password(
-                old.as_deref().map(String::as_str),
-                new.as_deref().map(String::as_str),
-            )?;
+            let [old, new] = [&old, &new].map(|password| password.as_deref().map(String::as_str));
+            file.change_password(old, new)?;
             Report::of(&Protection { encrypted: !remove })
         }
     }
@@ -214,5 +201,5 @@ fn multisig(context: &Context, required: u8, mut keys: Vec<PublicKey>) -> Result
     );
     let address = context.network()?.address(&destination);
     let note = "Keep this address with your seed words: they alone do not find its coins.";
-    Report::of(&Noted(Address { address }, vec![note.into()]))
+    Report::of(&Noted(Bare::Address(address), vec![note.into()]))
 }

@@ -21,8 +21,6 @@ use crate::{pool, prompt};
 /// Everything that a signer should check before signing.
 #[derive(Serialize)]
 struct Inspection {
-    kind: &'static str,
-    network: String,
     #[serde(flatten)]
     details: Details,
     #[serde(flatten)]
@@ -30,9 +28,10 @@ struct Inspection {
 }
 
 #[derive(Serialize)]
-#[serde(untagged)]
+#[serde(tag = "kind", rename_all = "snake_case")]
 enum Details {
     Certificate {
+        network: String,
         pool: PoolId,
         kes_key: KesPublicKey,
         counter: u32,
@@ -40,6 +39,7 @@ enum Details {
         expiry_time: u64,
     },
     Transaction {
+        network: String,
         txid: TxId,
         operation: Option<Box<Staking>>,
         inputs: Vec<Coin>,
@@ -110,23 +110,23 @@ pub async fn sign(context: &Context, path: &Path, yes: bool) -> Result<Report> {
 pub async fn submit(context: &Context, paths: &[PathBuf]) -> Result<Report> {
     let network = context.network()?;
     let (first, copies) = paths.split_first().context("name a file")?;
-    let mut request = read(first, &network)?;
-    for copy in copies {
-        let is_transaction = matches!(request, SigningRequest::Transaction(_));
-        ensure!(is_transaction, "submit each certificate on its own");
-        request.merge(read(copy, &network)?).map_err(|_| {
-            let (copy, first) = (copy.display(), first.display());
-            anyhow!("{copy} holds something else than {first}; submit each on its own")
-        })?;
-    }
-    match request {
+    match read(first, &network)? {
         SigningRequest::Certificate { pool, grant, signature } => {
+            ensure!(copies.is_empty(), "submit each certificate on its own");
             let signature = signature.context(
                 "the certificate is not signed; have the pool's owner run `pulsar wallet sign`",
             )?;
             pool::install(context, pool, &Certificate { grant, signature }).await
         }
-        SigningRequest::Transaction(tx) => {
+        SigningRequest::Transaction(mut tx) => {
+            for path in copies {
+                let merged = match read(path, &network)? {
+                    SigningRequest::Transaction(copy) => tx.merge(copy),
+                    SigningRequest::Certificate { .. } => false,
+                };
+                let (path, first) = (path.display(), first.display());
+                ensure!(merged, "{path} holds something else than {first}; submit each on its own");
+            }
             context.wallet()?.submit(&tx.finish()?).await?;
             Report::of(&Handled { txid: tx.id() })
         }
@@ -148,29 +148,22 @@ async fn describe(
     network: &Network,
     wallet: &Wallet,
 ) -> Result<Inspection> {
-    let (kind, details) = match *request {
+    let name = network.file().name.clone();
+    let details = match *request {
         SigningRequest::Certificate { pool, grant, .. } => {
             let Grant { kes_key, counter, .. } = grant;
             let Range { start: start_time, end: expiry_time } = grant.slots(network);
-            (
-                "certificate",
-                Details::Certificate { pool, kes_key, counter, start_time, expiry_time },
-            )
+            Details::Certificate { network: name, pool, kes_key, counter, start_time, expiry_time }
         }
         SigningRequest::Transaction(ref tx) => {
             let (txid, fee_atoms) = (tx.id(), Wide(tx.fee()?.0));
             let operation = tx.body.operation.clone().map(|op| staking(op, txid, network).into());
             let inputs = coins(&tx.spent, network, wallet).await?;
             let outputs = coins(&tx.body.outputs, network, wallet).await?;
-            ("transaction", Details::Transaction { txid, operation, inputs, outputs, fee_atoms })
+            Details::Transaction { network: name, txid, operation, inputs, outputs, fee_atoms }
         }
     };
-    Ok(Inspection {
-        kind,
-        network: network.file().name.clone(),
-        details,
-        progress: progress(request),
-    })
+    Ok(Inspection { details, progress: progress(request) })
 }
 
 async fn coins(outputs: &[Output], network: &Network, wallet: &Wallet) -> Result<Vec<Coin>> {
