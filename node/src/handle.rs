@@ -91,6 +91,18 @@ impl NodeHandle {
         blocking(read).await?
     }
 
+    /// Like [`Self::read`], for work that the node cannot do without: a storage error stops the
+    /// node.
+    pub(crate) async fn read_or_stop<T: Send + 'static>(
+        &self,
+        look: impl FnOnce(&NodeView) -> Result<T, StorageError> + Send + 'static,
+    ) -> Result<T, Unavailable> {
+        match self.read(|view| Ok(look(view))).await? {
+            Ok(value) => Ok(value),
+            Err(error) => self.write(Priority::Urgent, |_, _| Err(error)).await,
+        }
+    }
+
     /// Queues a change at once, and returns its result. The change is given the time, and is made
     /// even if the future is dropped.
     pub(crate) fn write<T: Send + 'static, F>(

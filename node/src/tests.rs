@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use futures::future::BoxFuture;
 use pulsar_consensus::synthetic::{Forge, seed};
-use pulsar_consensus::{Audit, BlockId, LeaderElection, StorageError, encode};
+use pulsar_consensus::{Audit, BitcoinRef, BlockId, LeaderElection, StorageError, encode};
 use pulsar_host::{Clock, ClockSetting};
 use pulsar_proto::v1::{self, node_server::Node as _};
 use tempfile::TempDir;
@@ -16,14 +16,15 @@ use tokio_stream::StreamExt;
 use tokio_util::sync::CancellationToken;
 use tonic::{Code, Request};
 
-use crate::chain::ChainView;
 use crate::chain::tests::history::History;
-use crate::fixtures::{coin, pay};
+use crate::chain::{ChainView, Feed};
+use crate::fixtures::{START, coin, pay};
 use crate::handle::{NodeHandle, Priority};
 use crate::producer::task::{MAX_DELAY, ProducerTask};
 use crate::rpc::Api;
 use crate::state::{NodeState, NodeView};
-use crate::store::Table;
+use crate::store::{Batch, Table};
+use crate::writer::Unavailable;
 use crate::{Config, KeyStore, net};
 
 /// Turns a call that would never return into a failure.
@@ -110,6 +111,26 @@ impl Running {
         let mut published = self.api.node.subscribe();
         let reached = published.wait_for(|view| view.as_ref().unwrap().chain.tip().id == id);
         in_time(reached).await.unwrap();
+    }
+
+    /// Sets the clock to a slot, and returns once that slot's work is queued.
+    async fn start_slot(&self, slot: u64) -> BoxFuture<'static, Result<(), Unavailable>> {
+        self.set_time(slot);
+        Box::pin(in_time(Arc::clone(&self.api.producer).start_slot(slot, true)).await)
+    }
+
+    /// Holds the writer at the start of a change.
+    async fn hold_before(&self, change: fn(&mut NodeState)) -> Held {
+        let (release, released) = mpsc::channel();
+        let (started, has_started) = tokio::sync::oneshot::channel();
+        drop(self.api.node.write(Priority::Normal, move |node, _| {
+            started.send(()).ok();
+            released.recv().ok();
+            change(node);
+            Ok(())
+        }));
+        has_started.await.unwrap();
+        release
     }
 
     /// Gives it a better history, and holds its writer after some steps of the switch are written.
@@ -275,18 +296,11 @@ async fn readers_see_one_consistent_tip_through_reorgs() {
 async fn a_won_slot_goes_ahead_of_queued_work() {
     let history = History::dense(2);
     let (node, slot) = (Running::start(&history), won_slot(&history, history.forge.tip.slot + 1));
-    node.set_time(slot);
-    let (release, released) = mpsc::channel::<()>();
-    let (started, has_started) = tokio::sync::oneshot::channel();
-    let busy = node.api.node.write(Priority::Normal, move |_, _| {
-        started.send(()).ok();
-        Ok(released.recv().ok())
-    });
-    has_started.await.unwrap();
+    let release = node.hold_before(|_| ()).await;
     let queued = node.api.node.write(Priority::Normal, |node, _| Ok(node.chain.tip()));
-    let slot_done = in_time(Arc::clone(&node.api.producer).start_slot(slot, true)).await;
+    let slot_done = node.start_slot(slot).await;
     drop(release);
-    let (_, (), seen) = tokio::try_join!(busy, slot_done, queued).unwrap();
+    let ((), seen) = tokio::try_join!(slot_done, queued).unwrap();
     assert_eq!((seen.height, seen.slot), (3, slot));
 }
 
@@ -301,8 +315,7 @@ async fn a_slot_that_passes_during_a_switch_gets_one_block_on_the_new_chain() {
     let mut waiting = Vec::new();
     // The clock steps back once, so that the second slot comes twice.
     for slot in [too_old, slot, slot] {
-        node.set_time(slot);
-        waiting.push(in_time(Arc::clone(&node.api.producer).start_slot(slot, true)).await);
+        waiting.push(node.start_slot(slot).await);
     }
     node.set_time(slot + 5);
     drop(held);
@@ -348,4 +361,56 @@ async fn a_stalled_stream_does_not_keep_the_store_open() {
     in_time(node.close).await.unwrap();
     let rest: Vec<_> = in_time(events.collect()).await;
     assert_eq!(rest.last().unwrap().as_ref().unwrap_err().code(), Code::Unavailable);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_slot_is_not_lost_to_a_pause_that_has_ended_by_its_turn() {
+    let history = History::dense(2);
+    let (node, mut ahead) = (Running::start(&history), history.clone());
+    ahead.forge.bitcoin = Some(BitcoinRef { height: START.height + 5, ..START });
+    let waiting = ahead.grow(1).to_vec();
+    node.api.node.write(Priority::Normal, |node, now| node.add_blocks(waiting, now)).await.unwrap();
+    let slot = won_slot(&history, ahead.forge.tip.slot + 1);
+    assert!(!node.view().chain.has_old_tip(slot));
+    // The view shows a better chain that waits for Bitcoin, and the report a sync that has ended.
+    node.api.node.report.lock().sync = Some(v1::SyncProgress::default());
+    let held = node.hold_before(|node| node.set_feed(Feed::Synced)).await;
+    let done = node.start_slot(slot).await;
+    drop(held);
+    done.await.unwrap();
+    assert_eq!(node.view().chain.tip().slot, slot);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_waiting_slot_keeps_its_key_and_no_key_follows_a_clock_that_was_set_back() {
+    let history = History::dense(2);
+    let (node, network) = (Running::start(&history), &history.forge.network);
+    let next_period = network.kes_period_start(1);
+    let slot = won_slot(&history, next_period - MAX_DELAY);
+    assert!(slot < next_period);
+    let held = node.hold_before(|_| ()).await;
+    let mut waiting = Vec::new();
+    for slot in [network.kes_period_start(9), slot, next_period] {
+        waiting.push(node.start_slot(slot).await);
+    }
+    drop(held);
+    futures::future::try_join_all(waiting).await.unwrap();
+    assert_eq!(node.view().chain.active_at(3).unwrap().unwrap().slot, slot);
+    let key = history.forge.producers[0].certificate.grant.kes_key;
+    assert_eq!(KeyStore::new(node.dir.path()).kes_key(key).unwrap().key.period(), 1);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_stored_block_that_cannot_be_read_for_a_peer_stops_the_node() {
+    let node = Running::start(&History::dense(3));
+    let lose_block = |node: &mut NodeState, _| {
+        let mut batch = Batch::default();
+        batch.delete_block(&node.chain.store().active(1)?.entry);
+        node.chain.update_store(|store| store.write(batch))
+    };
+    node.api.node.write(Priority::Normal, lose_block).await.unwrap();
+    let peer = Running::start(&History::new(1));
+    peer.connect(vec![node.connect(Vec::new()).await]).await;
+    in_time(node.stop.cancelled()).await;
+    assert!(node.close.await.unwrap_err().to_string().contains("is missing"));
 }

@@ -15,6 +15,9 @@ use super::rivals::Rivals;
 use super::side::SideTree;
 use crate::store::{Snapshot, Table};
 
+/// The tip counts as old once this many block spacings have passed since its slot.
+const OLD_TIP_SPACINGS: u64 = 10;
+
 /// All that the node knows of blocks and of Bitcoin, with the store as it was at the same moment.
 ///
 /// Its large collections are persistent, so a clone shares their memory and costs the same however
@@ -61,6 +64,12 @@ impl ChainView {
 
     pub(crate) fn tip(&self) -> BlockIndexEntry {
         self.tip
+    }
+
+    /// Whether the tip is so old that the node may be behind its peers.
+    pub(crate) fn has_old_tip(&self, now: u64) -> bool {
+        now.saturating_sub(self.tip.slot)
+            > OLD_TIP_SPACINGS * self.network.parameters().block_spacing
     }
 
     pub(crate) fn final_height(&self) -> u64 {

@@ -130,7 +130,7 @@ impl Driver {
         let (protocol, changes) =
             (Arc::clone(&self.protocol), std::mem::take(&mut self.manager.changes));
         let now = Now { slot: self.node.now()?, millis: self.millis() };
-        let turn = self.node.read(move |view| {
+        let turn = self.node.read_or_stop(move |view| {
             let mut protocol = protocol.lock();
             if let Some((outcome, _)) = finished {
                 protocol.finish(&view.chain, outcome, now)?;

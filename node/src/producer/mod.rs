@@ -27,6 +27,8 @@ use crate::state::NodeState;
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Moment {
     pub slot: u64,
+    /// The present slot. It is later than `slot` if the block has had to wait for the writer.
+    pub now: u64,
     pub clocks: ClockReading,
     pub far_behind: bool,
 }
@@ -100,18 +102,24 @@ impl Producer {
         self.clock.confirm(clocks);
     }
 
-    /// The leader search: the pools here that may make the block of this slot, best first. It also
-    /// evolves their KES keys to the slot, whether or not they lead it.
+    /// Evolves every pool's KES key to a slot, unless the clock has jumped. No earlier period can
+    /// be signed after that, so call it for the slots in the order in which their blocks are made.
+    pub(crate) fn evolve_keys(&mut self, moment: Moment) {
+        self.clock.record(moment.clocks);
+        if self.clock.problem(moment.clocks).is_none() {
+            for pool in &mut self.pools {
+                pool.evolve(&self.keys, &self.network, moment.slot);
+            }
+        }
+    }
+
+    /// The leader search: the pools here that may make the block of this slot, best first.
     pub(crate) fn find_leaders(
-        &mut self,
+        &self,
         chain: &ChainView,
         moment: Moment,
     ) -> Result<Result<Vec<WonSlot>, Idle>, StorageError> {
         let slot = moment.slot;
-        self.clock.record(moment.clocks);
-        if self.clock.problem(moment.clocks).is_none() {
-            self.pools.iter_mut().for_each(|pool| pool.evolve(&self.keys, &self.network, slot));
-        }
         if let Some(pause) = self.pause(chain, moment) {
             return Ok(Err(pause));
         }
@@ -252,6 +260,7 @@ pub(crate) fn produce(
     node: &mut NodeState,
     moment: Moment,
 ) -> Result<Result<BlockIndexEntry, Idle>, StorageError> {
+    producer.evolve_keys(moment);
     let leaders = match producer.find_leaders(&node.chain, moment)? {
         Ok(leaders) => leaders,
         Err(pause) => return Ok(Err(pause)),
@@ -262,7 +271,7 @@ pub(crate) fn produce(
             Ok(block) => {
                 // Status calls need the producer's lock, and must not wait for the chain.
                 drop(producer);
-                let (results, _) = node.add_blocks(vec![block], moment.slot)?;
+                let (results, _) = node.add_blocks(vec![block], moment.now)?;
                 return Ok(match results.into_iter().find_map(Result::err) {
                     Some(refusal) => Err(Idle::Refused(refusal.to_string())),
                     None => Ok(node.chain.tip()),

@@ -9,6 +9,7 @@ use pulsar_host::system_time;
 use tokio::task::JoinSet;
 
 use super::{ClockReading, Idle, Moment, Producer, produce};
+use crate::chain::ChainView;
 use crate::handle::{NodeHandle, Priority};
 use crate::keys::{KeyError, KeyStore};
 use crate::state::{NodeState, NodeView};
@@ -51,7 +52,7 @@ impl ProducerTask {
     }
 
     /// Searches the latest view for a leader of `slot`, and queues the slot's work ahead of all
-    /// imports: letting time pass for the chain, and making the block.
+    /// imports: letting time pass for the chain, evolving the keys, and making the block.
     ///
     /// The block is signed only by the writer, on the tip that it has then. In the middle of a
     /// reorg the view still shows the losing chain, and a block on that would waste the slot for
@@ -61,22 +62,27 @@ impl ProducerTask {
         slot: u64,
         may_produce: bool,
     ) -> impl Future<Output = Result<(), Unavailable>> {
+        // The tip on which no pool here leads the slot. In any other case, a pause or an error
+        // included, the writer searches again, since it may be changing the answer right now.
         let search = self.with(move |producer, view, moment| {
             let leaders = producer.find_leaders(&view.chain, Moment { slot, ..moment })?;
-            Ok((view.chain.tip().id, leaders.is_ok_and(|leaders| !leaders.is_empty())))
+            Ok(leaders.is_ok_and(|leaders| leaders.is_empty()).then(|| view.chain.tip().id))
         });
-        let searched = if may_produce { search.await.ok() } else { None };
+        let lost_on = if may_produce { search.await.unwrap_or_default() } else { None };
         let task = Arc::clone(&self);
         self.node.write(Priority::Urgent, move |node, now| {
             node.chain.tick(now)?;
-            // On another tip the election may have another result.
-            let may_lead = searched.is_some_and(|(tip, leads)| leads || tip != node.chain.tip().id);
-            // The other reasons last beyond this slot, and are logged once, as notices.
-            if may_lead
-                && (slot..=slot.saturating_add(MAX_DELAY)).contains(&now)
-                && let Err(idle @ (Idle::Refused(_) | Idle::SignedElsewhere(_))) =
-                    task.make_block(node, slot)?
+            // If the clock has been set back meanwhile, the keys must not follow it to `slot`.
+            if !may_produce || now < slot {
+                return Ok(());
+            }
+            let moment = Moment { slot, ..task.moment(&node.chain, now) };
+            if lost_on == Some(node.chain.tip().id) || now - slot > MAX_DELAY {
+                task.producer.lock().evolve_keys(moment);
+            } else if let Err(idle @ (Idle::Refused(_) | Idle::SignedElsewhere(_))) =
+                task.make_block(node, moment)?
             {
+                // The other reasons last beyond this slot, and are logged once, as notices.
                 tracing::error!("could not make a block: {idle}");
             }
             Ok(())
@@ -88,7 +94,11 @@ impl ProducerTask {
         self: &Arc<Self>,
     ) -> Result<Result<BlockIndexEntry, Idle>, Unavailable> {
         let task = Arc::clone(self);
-        self.node.write(Priority::Urgent, move |node, now| task.make_block(node, now)).await
+        let make = move |node: &mut NodeState, now| {
+            let moment = task.moment(&node.chain, now);
+            task.make_block(node, moment)
+        };
+        self.node.write(Priority::Urgent, make).await
     }
 
     /// Uses the producer together with the latest view.
@@ -99,7 +109,7 @@ impl ProducerTask {
         let task = Arc::clone(self);
         // The clock is read after the view is taken, so it is never behind a block made here.
         let result = self.node.read(move |view| match task.node.now() {
-            Ok(now) => work(&mut task.producer.lock(), view, task.moment(now)).map(Ok),
+            Ok(now) => work(&mut task.producer.lock(), view, task.moment(&view.chain, now)).map(Ok),
             Err(error) => Ok(Err(error)),
         });
         result.await?
@@ -108,17 +118,18 @@ impl ProducerTask {
     fn make_block(
         &self,
         node: &mut NodeState,
-        slot: u64,
+        moment: Moment,
     ) -> Result<Result<BlockIndexEntry, Idle>, StorageError> {
-        let made = produce(self.producer.lock(), node, self.moment(slot))?;
+        let made = produce(self.producer.lock(), node, moment)?;
         Ok(made.inspect(
             |tip| tracing::info!(link.height = tip.height, block = %tip.id, "made a block"),
         ))
     }
 
-    fn moment(&self, slot: u64) -> Moment {
-        let far_behind = self.node.report.lock().sync.is_some();
-        Moment { slot, clocks: read_clocks(self.started), far_behind }
+    fn moment(&self, chain: &ChainView, now: u64) -> Moment {
+        // The peer layer's report lags a little behind the import that ends a sync.
+        let far_behind = self.node.report.lock().sync.is_some() && chain.has_old_tip(now);
+        Moment { slot: now, now, clocks: read_clocks(self.started), far_behind }
     }
 }
 

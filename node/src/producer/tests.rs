@@ -98,7 +98,7 @@ fn empty_node(network: &Network) -> NodeState {
 }
 
 fn at(slot: u64) -> Moment {
-    Moment { slot, clocks: BOOT, far_behind: false }
+    Moment { slot, now: slot, clocks: BOOT, far_behind: false }
 }
 
 #[test]

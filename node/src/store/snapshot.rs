@@ -1,5 +1,6 @@
 //! Reading the database as it was at one moment.
 
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::{Arc, OnceLock};
 
 use borsh::{BorshDeserialize, BorshSerialize};
@@ -32,7 +33,10 @@ impl BackgroundWrite {
     }
 
     pub(super) fn run(&self, database: &Database) {
-        self.outcome.get_or_init(|| database.write(&self.batch));
+        // Even a panic must leave an outcome, or those who wait for it would wait for ever.
+        let written = catch_unwind(AssertUnwindSafe(|| database.write(&self.batch)));
+        self.outcome
+            .get_or_init(|| written.unwrap_or(Err(StorageError("a write broke off".into()))));
     }
 }
 

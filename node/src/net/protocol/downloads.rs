@@ -172,7 +172,9 @@ impl Downloads {
             import.bytes += block.size();
             import.charges.push(Charge { block: block.id(), sender: *sender, cost: cost(block) });
             blocks.push(block.clone());
-            if import.bytes >= MAX_IMPORT {
+            // The chain keeps a third block for one slot only if its child comes with it, so even
+            // the largest block is not imported alone.
+            if import.bytes >= MAX_IMPORT && blocks.len() > 1 {
                 break;
             }
         }

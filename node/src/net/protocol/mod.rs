@@ -32,7 +32,7 @@ use self::checkpoints::UnresolvedCheckpoints;
 use self::downloads::Downloads;
 pub(super) use self::job::{Job, Outcome};
 use self::peer::Peer;
-use self::progress::{Progress, has_old_tip};
+use self::progress::Progress;
 use self::relay::{Relay, RequestedTransactions};
 use super::wire::{Malformed, Message, Received};
 use crate::chain::ChainView;
@@ -195,7 +195,7 @@ impl Protocol {
     pub(super) fn sync_progress(&self, chain: &ChainView, now: Now) -> Option<SyncProgress> {
         let ahead =
             self.peers.values().filter_map(|peer| Some((peer.blocks_ahead()?, peer.height())));
-        let (left, target_height) = ahead.max().filter(|_| has_old_tip(chain, now))?;
+        let (left, target_height) = ahead.max().filter(|_| chain.has_old_tip(now.slot))?;
         Some(SyncProgress { target_height, seconds_left: self.progress.seconds_for(left, now) })
     }
 

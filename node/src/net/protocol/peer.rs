@@ -5,7 +5,7 @@ use pulsar_consensus::{BlockId, BlockIndexEntry, StorageError};
 use super::action::{Action, Fault, Now, PeerKey};
 use super::channel::{Channel, REPLY_TIMEOUT_MILLIS};
 use super::header_sync::HeaderSync;
-use super::progress::{WELL_AHEAD, delivery_credit, has_old_tip};
+use super::progress::{WELL_AHEAD, delivery_credit};
 use super::relay::Relay;
 use crate::chain::ChainView;
 use crate::net::wire::Message;
@@ -92,7 +92,7 @@ impl Peer {
     /// blocks that it claims.
     pub(super) fn credit_delivery(&mut self, chain: &ChainView, bytes: usize, now: Now) {
         let credit = delivery_credit(bytes).max(self.delivery_credit_millis);
-        self.delivery_credit_millis = if has_old_tip(chain, now) { credit } else { 0 };
+        self.delivery_credit_millis = if chain.has_old_tip(now.slot) { credit } else { 0 };
     }
 
     /// How many blocks are left to fetch, if the peer is well ahead and is delivering them.

@@ -7,8 +7,7 @@ use super::channel::REPLY_TIMEOUT_MILLIS;
 use crate::chain::{ChainView, Feed};
 use crate::net::wire::MAX_REPLY;
 
-/// A peer is well ahead if it leads by this many blocks, and our tip is old after this many block
-/// spacings.
+/// A peer is well ahead if it leads by this many blocks.
 pub(super) const WELL_AHEAD: u64 = 10;
 /// For how long after its last progress the node still counts as catching up.
 const RECENT_MILLIS: u64 = 10_000;
@@ -54,11 +53,6 @@ impl Progress {
         let (start, last, done) = self.run.filter(|(_, last, _)| is_recent(Some(*last), now))?;
         blocks.saturating_mul(last - start).checked_div(done * 1_000)
     }
-}
-
-pub(super) fn has_old_tip(chain: &ChainView, now: Now) -> bool {
-    now.slot.saturating_sub(chain.tip().slot)
-        > WELL_AHEAD * chain.network().parameters().block_spacing
 }
 
 /// For how long a delivery of this many bytes of valid blocks backs a peer's claim to be ahead.

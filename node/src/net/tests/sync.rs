@@ -3,10 +3,11 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
-use pulsar_consensus::synthetic::Forge;
+use pulsar_consensus::synthetic::{Forge, sign, user_key};
 use pulsar_consensus::{
-    Block, BlockId, Body, Checkpoint, Header, Parameters, SealError, SealedBlock, SignatureCache,
-    Violation, decode, encode, tagged_hash,
+    Amount, Block, BlockId, Body, Checkpoint, Destination, Header, Lock, Output, Parameters,
+    PublicKey, SealError, SealedBlock, SignatureCache, TransactionBody, Violation, decode, encode,
+    tagged_hash,
 };
 
 use super::world::World;
@@ -38,6 +39,36 @@ fn invented(first: &Header, count: usize) -> Vec<Header> {
         Some(Header { parent: h.id(), height: h.height + 1, slot: h.slot + 1, ..h.clone() })
     };
     std::iter::successors(Some(first.clone()), child).skip(1).take(count).collect()
+}
+
+#[test]
+fn a_third_block_for_its_slot_is_imported_with_its_child_however_large_it_is() {
+    let mut forge = forge(Parameters { block_size: 4_000_000, ..Parameters::regtest() }, 1);
+    let network = forge.network.clone();
+    let [first, second] = [0, 1].map(|index| {
+        forge.clone().extend(vec![pay(&network, &coin(&network, index), 1_000).0]).unwrap().block
+    });
+    let keys = (0..15).map(|byte| PublicKey([byte; 32])).collect();
+    let lock = Lock::Pay(Destination::Multisig { required: 1, keys });
+    let large = |index| {
+        let (outpoint, spent) = coin(&network, index);
+        let outputs = vec![Output { value: Amount(1_000), lock: lock.clone() }; 1_990];
+        sign(
+            &network,
+            TransactionBody::new(vec![outpoint], outputs, None),
+            &[spent],
+            &user_key(0),
+            None,
+        )
+    };
+    let third = forge.extend((0..4).map(large).collect()).unwrap().block;
+    assert!(third.size() > 3_900_000 && third.header.slot == first.header.slot);
+    let child = forge.extend(Vec::new()).unwrap().block;
+    let mut world = world(&forge, 2);
+    world.add_blocks(0, &[first, second]);
+    world.add_blocks(1, &[third, child]);
+    world.dial(0, 1);
+    world.run_until(5, |world| world.tip(0) == forge.tip.id);
 }
 
 #[test]
