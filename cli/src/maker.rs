@@ -73,13 +73,8 @@ pub async fn run(command: Command, context: &Context) -> Result<Report> {
 struct Market {
     /// The `KEY@HOST:PORT` to give takers, if the bridge listens for them.
     address: Option<String>,
-    open: bool,
-    price: Option<String>,
-    spread_percent: Option<String>,
-    min_sats: Option<Wide>,
-    max_sats: Option<Wide>,
-    max_open_sats: Option<Wide>,
-    max_unanswered_sats: Option<Wide>,
+    #[serde(flatten)]
+    settings: MarketSettings,
     open_swaps: u32,
     in_open_swaps_sats: Wide,
     unanswered_sats: Wide,
@@ -87,16 +82,12 @@ struct Market {
 
 impl From<MarketStatus> for Market {
     fn from(status: MarketStatus) -> Self {
-        let settings = status.settings.unwrap_or_default();
+        let mut settings = status.settings.unwrap_or_default();
+        // A market that takers cannot reach is shown as closed.
+        settings.open = Some(settings.open() && status.listen.is_some());
         Self {
             address: status.listen.as_ref().map(|listen| format!("{}@{listen}", status.key)),
-            open: settings.open() && status.listen.is_some(),
-            price: settings.price,
-            spread_percent: settings.spread_percent,
-            min_sats: settings.min_sats.map(Wide),
-            max_sats: settings.max_sats.map(Wide),
-            max_open_sats: settings.max_open_sats.map(Wide),
-            max_unanswered_sats: settings.max_unanswered_sats.map(Wide),
+            settings,
             open_swaps: status.open_swaps,
             in_open_swaps_sats: Wide(status.open_sats),
             unanswered_sats: Wide(status.unanswered_sats),
@@ -110,7 +101,7 @@ impl Answer for Market {
         let no_address = "Takers cannot reach this bridge; set maker_listen in the [bridge] \
                           section of pulsar.toml, and restart it.";
         let notes = [
-            self.price.is_none().then_some(no_price),
+            self.settings.price.is_none().then_some(no_price),
             self.address.is_none().then_some(no_address),
         ];
         notes.into_iter().flatten().map(String::from).collect()

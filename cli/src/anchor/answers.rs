@@ -6,13 +6,12 @@ use pulsar_operations::date;
 use pulsar_proto::v1;
 use serde::{Serialize, Serializer};
 
-use crate::node::answers::BitcoinRef;
 use crate::report::{Answer, Wide};
 
 /// The fields from `address` to `days_left` are null for an anchor that has no wallet.
 #[derive(Serialize)]
 pub struct Status {
-    bitcoin: Option<BitcoinRef>,
+    bitcoin: Option<v1::BitcoinRef>,
     following_obstacle: Option<String>,
     watch_only: bool,
     address: Option<String>,
@@ -22,7 +21,7 @@ pub struct Status {
     fees_incomplete: Option<bool>,
     daily_budget_sats: Option<Wide>,
     days_left: Option<u64>,
-    pending: Option<Posted>,
+    pending: Option<v1::PostedCheckpoint>,
     next_due_time: Option<u64>,
     posting_obstacle: Option<String>,
     stale: bool,
@@ -33,7 +32,7 @@ impl From<v1::AnchorStatus> for Status {
     fn from(status: v1::AnchorStatus) -> Self {
         let funds = status.funds.as_ref();
         Self {
-            bitcoin: status.bitcoin.map(BitcoinRef::from),
+            bitcoin: status.bitcoin,
             following_obstacle: status.following_obstacle,
             watch_only: funds.is_none_or(|funds| funds.balance_sats == 0),
             address: funds.map(|funds| funds.address.clone()),
@@ -43,37 +42,13 @@ impl From<v1::AnchorStatus> for Status {
             fees_incomplete: funds.map(|funds| funds.fees_incomplete),
             daily_budget_sats: funds.map(|funds| Wide(funds.daily_budget_sats)),
             days_left: funds.map(|funds| funds.days_left),
-            pending: status.pending.map(Posted::from),
+            pending: status.pending,
             next_due_time: status.next_due,
             posting_obstacle: status.posting_obstacle,
             stale: status.stale,
             warnings: status.warnings,
         }
     }
-}
-
-/// A checkpoint that this anchor has sent to Bitcoin.
-#[derive(Serialize)]
-pub struct Posted {
-    txid: String,
-    height: u64,
-    block: String,
-    fee_sats: Wide,
-    vsize: u64,
-}
-
-impl From<v1::PostedCheckpoint> for Posted {
-    fn from(checkpoint: v1::PostedCheckpoint) -> Self {
-        let v1::PostedCheckpoint { txid, height, block, fee_sats, vsize } = checkpoint;
-        Self { txid, height, block, fee_sats: Wide(fee_sats), vsize }
-    }
-}
-
-#[derive(Serialize)]
-pub struct Swept {
-    pub txid: String,
-    pub amount_sats: Wide,
-    pub fee_sats: Wide,
 }
 
 /// A checkpoint on Bitcoin's best chain, whoever posted it.
@@ -104,8 +79,8 @@ fn number_if_exact<S: Serializer>(&height: &u64, serializer: S) -> Result<S::Ok,
 }
 
 impl Answer for Status {}
-impl Answer for Posted {}
-impl Answer for Swept {}
+impl Answer for v1::PostedCheckpoint {}
+impl Answer for v1::SweptFunds {}
 impl Answer for Checkpoint {}
 
 #[derive(Serialize)]

@@ -13,10 +13,10 @@ use pulsar_proto::v1::anchor_client::AnchorClient;
 use pulsar_proto::{Connection, MAX_MESSAGE_SIZE, bitcoin_network, v1};
 use pulsar_wallet::BitcoinAccount;
 
-use self::answers::{Checkpoint, Posted, ProofFile, Status, Swept, Verified};
+use self::answers::{Checkpoint, ProofFile, Status, Verified};
 use crate::arguments::sats_per_kvb;
 use crate::context::{Context, NETWORK_FILE};
-use crate::report::{Report, Wide};
+use crate::report::Report;
 use crate::service::Service::{Anchor, Node};
 
 #[derive(Subcommand)]
@@ -73,14 +73,12 @@ pub async fn run(command: Command, context: &Context) -> Result<Report> {
         }
         Command::Post => {
             let request = v1::PostCheckpointRequest {};
-            Report::of(&Posted::from(Anchor.ask(client(context)?.post_checkpoint(request)).await?))
+            Report::of(&Anchor.ask(client(context)?.post_checkpoint(request)).await?)
         }
         Command::Sweep { address, fee_rate } => {
             let sats_per_kvb = fee_rate.as_deref().map(sats_per_kvb).transpose()?;
             let request = v1::SweepFundsRequest { address, sats_per_kvb };
-            let swept = Anchor.ask(client(context)?.sweep_funds(request)).await?;
-            let (amount_sats, fee_sats) = (Wide(swept.amount_sats), Wide(swept.fee_sats));
-            Report::of(&Swept { txid: swept.txid, amount_sats, fee_sats })
+            Report::of(&Anchor.ask(client(context)?.sweep_funds(request)).await?)
         }
         Command::List => Report::of(&list(context).await?),
         Command::Prove { txid, out } => {

@@ -1,8 +1,9 @@
-//! What the `pulsar node` commands answer.
+//! What the `pulsar node` commands answer. A gRPC message whose fields already are the JSON keys
+//! is printed as it is.
 
 use anyhow::Result;
-use pulsar_node::Totals;
-use pulsar_proto::{required_field, v1};
+use pulsar_proto::required_field;
+use pulsar_proto::v1::{self, BitcoinRef, MempoolEntry, Notice, OutPoint, Peer, SyncProgress};
 use serde::Serialize;
 
 use crate::report::{Answer, Wide};
@@ -38,31 +39,14 @@ struct LastCheckpoint {
     time: u64,
 }
 
-#[derive(Serialize)]
-struct SyncProgress {
-    target_height: u64,
-    seconds_left: Option<u64>,
-}
-
-#[derive(Serialize)]
-struct Notice {
-    kind: String,
-    message: String,
-}
-
 impl Status {
     pub fn new(status: v1::NodeStatus) -> Result<Self> {
         let tip = required_field("tip", status.tip)?;
         let follows_bitcoin = status.bitcoin.is_some();
-        let notice = |notice: v1::Notice| Notice { kind: notice.kind, message: notice.message };
         let checkpoint = status.last_checkpoint.map(|last| LastCheckpoint {
             height: last.height,
             txid: last.txid,
             time: last.bitcoin_time,
-        });
-        let sync = status.sync.map(|sync| SyncProgress {
-            target_height: sync.target_height,
-            seconds_left: sync.seconds_left,
         });
         Ok(Self {
             network: status.network,
@@ -74,29 +58,17 @@ impl Status {
             firm_height: status.firm_height,
             epoch: status.epoch,
             effective_atoms: Wide(status.effective_atoms),
-            bitcoin: status.bitcoin.map(BitcoinRef::from),
+            bitcoin: status.bitcoin,
             bitcoin_synced: follows_bitcoin.then_some(status.bitcoin_synced),
             last_checkpoint: checkpoint,
             unresolved_checkpoints: follows_bitcoin.then_some(status.unresolved_checkpoints),
             waiting_blocks: follows_bitcoin.then_some(status.waiting_blocks),
             peers: status.peers,
-            sync,
+            sync: status.sync,
             mempool_transactions: status.mempool_transactions,
-            alarms: status.alarms.into_iter().map(notice).collect(),
-            warnings: status.warnings.into_iter().map(notice).collect(),
+            alarms: status.alarms,
+            warnings: status.warnings,
         })
-    }
-}
-
-#[derive(Serialize)]
-pub struct BitcoinRef {
-    height: u32,
-    hash: String,
-}
-
-impl From<v1::BitcoinRef> for BitcoinRef {
-    fn from(block: v1::BitcoinRef) -> Self {
-        Self { height: block.height, hash: block.hash }
     }
 }
 
@@ -128,7 +100,7 @@ impl Block {
             active: block.active,
             trust: header.trust,
             size: block.size,
-            bitcoin_ref: header.bitcoin.map(BitcoinRef::from),
+            bitcoin_ref: header.bitcoin,
             transactions: block.txids,
             slashed_pools: block.slashed_pools,
             payouts: outputs(block.payouts),
@@ -145,14 +117,8 @@ pub struct Transaction {
     r#final: bool,
     size: usize,
     operation: Option<String>,
-    inputs: Vec<Input>,
+    inputs: Vec<OutPoint>,
     outputs: Vec<Output>,
-}
-
-#[derive(Serialize)]
-struct Input {
-    txid: String,
-    index: u32,
 }
 
 #[derive(Serialize)]
@@ -168,7 +134,6 @@ impl Transaction {
         let transaction = required_field("transaction", record.transaction)?;
         let tip = required_field("tip", status.tip)?;
         let height = record.block.as_ref().map(|block| block.height);
-        let input = |input: v1::OutPoint| Input { txid: input.txid, index: input.index };
         Ok(Self {
             txid: transaction.txid,
             block: record.block.map(|block| block.id),
@@ -177,7 +142,7 @@ impl Transaction {
             r#final: height.is_some_and(|height| height <= status.final_height),
             size: transaction.raw.len(),
             operation: present(transaction.operation),
-            inputs: transaction.inputs.into_iter().map(input).collect(),
+            inputs: transaction.inputs,
             outputs: outputs(transaction.outputs),
         })
     }
@@ -198,125 +163,20 @@ fn present(text: String) -> Option<String> {
     (!text.is_empty()).then_some(text)
 }
 
-/// The fee rates are in atoms a byte.
+/// The answer of each command that has only a few fields. In JSON it is an object with the
+/// variant's fields. Fee rates are in atoms a byte, and `paused` says why pools sign no blocks.
 #[derive(Serialize)]
-pub struct Mempool {
-    fee_rate: Wide,
-    minimum_fee_rate: Wide,
-    transactions: Vec<MempoolEntry>,
-}
-
-#[derive(Serialize)]
-struct MempoolEntry {
-    txid: String,
-    size: u32,
-    fee_atoms: Wide,
-}
-
-impl Mempool {
-    pub fn new(fees: v1::FeeEstimate, entries: Vec<v1::MempoolEntry>) -> Self {
-        let entry = |entry: v1::MempoolEntry| MempoolEntry {
-            txid: entry.txid,
-            size: entry.size,
-            fee_atoms: Wide(entry.fee_atoms),
-        };
-        Self {
-            fee_rate: Wide(fees.atoms_per_byte),
-            minimum_fee_rate: Wide(fees.minimum_atoms_per_byte),
-            transactions: entries.into_iter().map(entry).collect(),
-        }
-    }
-}
-
-/// The node's own id and addresses, and its peers.
-#[derive(Serialize)]
-pub struct Peers {
-    id: String,
-    addresses: Vec<String>,
-    peers: Vec<Peer>,
-}
-
-#[derive(Serialize)]
-struct Peer {
-    id: String,
-    address: String,
-    inbound: bool,
-    height: u64,
-    penalty: u32,
-    agent: String,
-}
-
-impl From<v1::ListPeersResponse> for Peers {
-    fn from(listed: v1::ListPeersResponse) -> Self {
-        let peers = listed.peers.into_iter().map(|peer| {
-            let v1::Peer { id, address, inbound, height, penalty, agent } = peer;
-            Peer { id, address, inbound, height, penalty, agent }
-        });
-        Self { id: listed.own_id, addresses: listed.own_addresses, peers: peers.collect() }
-    }
-}
-
-#[derive(Serialize)]
-pub struct Audit {
-    height: u64,
-    state_digest: String,
-    supply_ok: bool,
-    issued_atoms: Wide,
-    output_atoms: Wide,
-    stake_atoms: Wide,
-    cooling_atoms: Wide,
-    undistributed_atoms: Wide,
-    burned_atoms: Wide,
-}
-
-impl From<v1::AuditReport> for Audit {
-    fn from(report: v1::AuditReport) -> Self {
-        Self {
-            height: report.height,
-            state_digest: report.state_digest,
-            supply_ok: report.supply_ok,
-            issued_atoms: Wide(report.issued_atoms),
-            output_atoms: Wide(report.output_atoms),
-            stake_atoms: Wide(report.stake_atoms),
-            cooling_atoms: Wide(report.cooling_atoms),
-            undistributed_atoms: Wide(report.undistributed_atoms),
-            burned_atoms: Wide(report.burned_atoms),
-        }
-    }
-}
-
-/// How much of a chain was exported or imported.
-#[derive(Serialize)]
-pub struct ChainSize {
-    height: u64,
-    transactions: u64,
-}
-
-impl From<Totals> for ChainSize {
-    fn from(totals: Totals) -> Self {
-        Self { height: totals.height, transactions: totals.transactions }
-    }
-}
-
-#[derive(Serialize)]
-pub struct Rewound {
-    pub from_height: u64,
-    pub height: u64,
-}
-
-#[derive(Serialize)]
-pub struct Producing {
-    pub producing: bool,
-    /// Why the node's pools sign no blocks.
-    pub paused: Option<String>,
+#[serde(untagged)]
+pub enum Outcome {
+    Mempool { fee_rate: Wide, minimum_fee_rate: Wide, transactions: Vec<MempoolEntry> },
+    Peers { id: String, addresses: Vec<String>, peers: Vec<Peer> },
+    Copied { height: u64, transactions: u64 },
+    Rewound { from_height: u64, height: u64 },
+    Producing { producing: bool, paused: Option<String> },
 }
 
 impl Answer for Status {}
 impl Answer for Block {}
 impl Answer for Transaction {}
-impl Answer for Mempool {}
-impl Answer for Peers {}
-impl Answer for Audit {}
-impl Answer for ChainSize {}
-impl Answer for Rewound {}
-impl Answer for Producing {}
+impl Answer for Outcome {}
+impl Answer for v1::AuditReport {}

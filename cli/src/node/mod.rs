@@ -1,6 +1,6 @@
 //! `pulsar node`: running a node, and looking at its chain.
 
-pub mod answers;
+mod answers;
 
 use std::path::{Path, PathBuf};
 
@@ -12,10 +12,11 @@ use pulsar_proto::v1;
 use pulsar_proto::v1::get_block_request::Block;
 use pulsar_proto::v1::producer_client::ProducerClient;
 
-use self::answers::{Audit, ChainSize, Mempool, Peers, Producing, Rewound, Status, Transaction};
+use self::answers::Outcome::{Copied, Mempool, Peers, Producing, Rewound};
+use self::answers::{Status, Transaction};
 use crate::context::Context;
 use crate::init;
-use crate::report::Report;
+use crate::report::{Report, Wide};
 use crate::service::Service::Node;
 
 #[derive(Subcommand)]
@@ -56,6 +57,7 @@ fn block_name(text: &str) -> Result<Block, &'static str> {
 
 pub async fn run(command: Command, context: &Context) -> Result<Report> {
     let mut node = context.node()?;
+    let copied = |Totals { height, transactions, .. }| Report::of(&Copied { height, transactions });
     match command {
         Command::Run => {
             let (config, network) = (context.config()?.node, context.network()?);
@@ -64,10 +66,9 @@ pub async fn run(command: Command, context: &Context) -> Result<Report> {
             Report::of(&())
         }
         Command::Export { file } => {
-            let totals = pulsar_node::export(&context.dir_of(Node), &context.network()?, &file)?;
-            Report::of(&ChainSize::from(totals))
+            copied(pulsar_node::export(&context.dir_of(Node), &context.network()?, &file)?)
         }
-        Command::Import { file } => Report::of(&ChainSize::from(import(context, &file)?)),
+        Command::Import { file } => copied(import(context, &file)?),
         Command::Status => {
             Report::of(&Status::new(Node.ask(node.get_status(v1::GetNodeStatusRequest {})).await?)?)
         }
@@ -83,23 +84,25 @@ pub async fn run(command: Command, context: &Context) -> Result<Report> {
         }
         Command::Mempool => {
             let fees = Node.ask(node.estimate_fee(v1::EstimateFeeRequest { blocks: 1 })).await?;
-            let (mut entries, mut page) = (Vec::new(), Vec::new());
+            let fee_rate = Wide(fees.atoms_per_byte);
+            let minimum_fee_rate = Wide(fees.minimum_atoms_per_byte);
+            let (mut transactions, mut page) = (Vec::new(), Vec::new());
             loop {
                 let request = v1::ListMempoolRequest { limit: 1_000, page };
                 let listed = Node.ask(node.list_mempool(request)).await?;
-                entries.extend(listed.transactions);
+                transactions.extend(listed.transactions);
                 page = listed.next_page;
                 if page.is_empty() {
-                    return Report::of(&Mempool::new(fees, entries));
+                    return Report::of(&Mempool { fee_rate, minimum_fee_rate, transactions });
                 }
             }
         }
         Command::Peers => {
-            Report::of(&Peers::from(Node.ask(node.list_peers(v1::ListPeersRequest {})).await?))
+            let v1::ListPeersResponse { own_id: id, own_addresses: addresses, peers } =
+                Node.ask(node.list_peers(v1::ListPeersRequest {})).await?;
+            Report::of(&Peers { id, addresses, peers })
         }
-        Command::Audit => {
-            Report::of(&Audit::from(Node.ask(node.audit(v1::AuditRequest {})).await?))
-        }
+        Command::Audit => Report::of(&Node.ask(node.audit(v1::AuditRequest {})).await?),
         Command::Rewind => {
             let rewound = Node.ask(node.rewind(v1::RewindRequest {})).await?;
             Report::of(&Rewound { from_height: rewound.from_height, height: rewound.to_height })
