@@ -68,6 +68,8 @@ kinds! {
     CheckpointedHistoryPending: Alarm, "checkpointed_history_pending", "wait until it ends";
     /// The next block needs consensus rules that this version lacks.
     UnknownRules: Alarm, "unknown_rules", "upgrade pulsar";
+    /// One change has held the node for over a minute, so what it reports may be out of date.
+    NodeStuck: Alarm, "node_stuck", "check the node's disk, or wait for a long reorg to end";
     /// An alarm of a newer node, which this table does not know.
     OtherAlarm: Alarm, "other", "do as the message says";
     /// The node's view of Bitcoin may be behind.

@@ -13,7 +13,7 @@ use tokio::sync::{mpsc, oneshot, watch};
 use tokio_util::sync::CancellationToken;
 
 use crate::state::{NodeState, NodeView};
-use crate::writer::{Job, Published, Queues, Unavailable, Writer};
+use crate::writer::{BusySince, Job, Published, Queues, Unavailable, Writer};
 
 /// What the peer layer tells the rest of the node.
 #[derive(Clone, Debug, Default)]
@@ -34,6 +34,7 @@ pub(crate) enum Priority {
 pub(crate) struct NodeHandle {
     pub network: Network,
     pub report: Mutex<PeerReport>,
+    pub busy_since: BusySince,
     clock: Clock,
     published: watch::Receiver<Published>,
     urgent: mpsc::UnboundedSender<Job>,
@@ -55,7 +56,11 @@ impl NodeHandle {
         let (normal, normal_jobs) = mpsc::unbounded_channel();
         let (close, closed) = oneshot::channel();
         let network = state.chain.network().clone();
-        let writer = Writer { state, clock: clock.clone(), published: publisher };
+        let (report, busy_since) = Default::default();
+        let handle =
+            Self { network, report, busy_since, clock: clock.clone(), published, urgent, normal };
+        let busy_since = Arc::clone(&handle.busy_since);
+        let writer = Writer { state, clock, published: publisher, busy_since };
         let thread = tokio::task::spawn_blocking(move || {
             let _stop_the_node = shutdown.drop_guard();
             writer.run(Queues { close: closed, urgent: urgent_jobs, normal: normal_jobs })
@@ -64,7 +69,6 @@ impl NodeHandle {
             drop(close);
             thread.await.unwrap_or_else(|panic| Err(StorageError(panic.to_string())))
         };
-        let handle = Self { network, report: Mutex::default(), clock, published, urgent, normal };
         (Arc::new(handle), close)
     }
 

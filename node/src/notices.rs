@@ -7,6 +7,7 @@ use pulsar_consensus::{KNOWN_RULES, StorageError};
 use pulsar_proto::v1::Notice;
 
 use crate::chain::{ChainView, Feed, PendingHistory};
+use crate::handle::NodeHandle;
 use crate::keys::CERTIFY;
 use crate::producer::task::ProducerTask;
 use crate::producer::{Idle, Moment, Producer};
@@ -14,20 +15,24 @@ use crate::producer::{Idle, Moment, Producer};
 /// Section 8: checkpoints protect the chain only while they are hours apart, not days.
 const ANCHORING_LAPSE: u64 = 6 * 60 * 60;
 
+/// A change that holds the writer for longer than this raises an alarm.
+pub(crate) const STUCK_AFTER: Duration = Duration::from_secs(60);
+
 /// How often the log is brought up to date.
 const LOG_INTERVAL: Duration = Duration::from_secs(5);
 
 /// Logs each notice once, when it first appears. It also retries the key files that have failed,
-/// but only after collecting the notices, so that even a brief fault reaches the log.
-pub(crate) async fn log(producer: &Arc<ProducerTask>) {
+/// but only those whose fault it has seen, so that even a brief one reaches the log.
+pub(crate) async fn log(node: &NodeHandle, producer: &Arc<ProducerTask>) {
     let mut logged = Vec::new();
     loop {
-        let current = producer.with(|producer, view, moment| {
-            let notices = (alarms(&view.chain), warnings(&view.chain, producer, moment)?);
-            producer.retry_files();
-            Ok(notices)
+        let current = producer.read(|producer, view, moment| {
+            let warnings = warnings(&view.chain, producer, moment)?;
+            Ok((alarms(&view.chain), warnings, producer.failed_pools()))
         });
-        if let Ok((alarms, warnings)) = current.await {
+        if let Ok((mut alarms, warnings, failed_pools)) = current.await {
+            producer.retry_files(failed_pools);
+            alarms.extend(stuck_writer(node));
             for alarm in alarms.iter().filter(|alarm| !logged.contains(*alarm)) {
                 tracing::error!(alarm.kind, "{}", alarm.message);
             }
@@ -42,6 +47,20 @@ pub(crate) async fn log(producer: &Arc<ProducerTask>) {
 
 pub(crate) fn notice(kind: &str, message: impl ToString) -> Notice {
     Notice { kind: kind.into(), message: message.to_string() }
+}
+
+/// Readers do not wait for the writer, so without this alarm a node whose writer hangs would look
+/// healthy, on a view that grows ever older.
+pub(crate) fn stuck_writer(node: &NodeHandle) -> Option<Notice> {
+    let since = (*node.busy_since.lock())?;
+    (since.elapsed() > STUCK_AFTER).then(|| {
+        let message = format!(
+            "one change has kept the node busy for over {} seconds, so what it reports may be out \
+             of date; unless it is in a long reorg, check its disk",
+            STUCK_AFTER.as_secs()
+        );
+        notice("node_stuck", message)
+    })
 }
 
 pub(crate) fn alarms(chain: &ChainView) -> Vec<Notice> {

@@ -38,8 +38,9 @@ pub async fn run(
         let peers = net::run(Arc::clone(&node), dir, &config, stop.clone());
         let background = async {
             let slots = Arc::clone(&producer).run(config.produce);
-            let work =
-                async { tokio::join!(slots, notices::log(&producer), node.validate_rivals()) };
+            let work = async {
+                tokio::join!(slots, notices::log(&node, &producer), node.validate_rivals())
+            };
             stop.run_until_cancelled(work).await;
             Ok(())
         };

@@ -9,7 +9,7 @@ use futures::future::BoxFuture;
 use pulsar_consensus::synthetic::{Forge, seed};
 use pulsar_consensus::{Audit, BitcoinRef, BlockId, LeaderElection, StorageError, encode};
 use pulsar_host::{Clock, ClockSetting};
-use pulsar_proto::v1::{self, node_server::Node as _};
+use pulsar_proto::v1::{self, node_server::Node as _, producer_server};
 use tempfile::TempDir;
 use tokio::sync::{mpsc::UnboundedSender, watch};
 use tokio_stream::StreamExt;
@@ -20,6 +20,7 @@ use crate::chain::tests::history::History;
 use crate::chain::{ChainView, Feed};
 use crate::fixtures::{START, coin, pay};
 use crate::handle::{NodeHandle, Priority};
+use crate::notices::STUCK_AFTER;
 use crate::producer::task::{MAX_DELAY, ProducerTask};
 use crate::rpc::Api;
 use crate::state::{NodeState, NodeView};
@@ -413,4 +414,51 @@ async fn a_stored_block_that_cannot_be_read_for_a_peer_stops_the_node() {
     peer.connect(vec![node.connect(Vec::new()).await]).await;
     in_time(node.stop.cancelled()).await;
     assert!(node.close.await.unwrap_err().to_string().contains("is missing"));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn no_status_waits_while_the_producer_builds_a_block_or_syncs_its_keys() {
+    let history = History::dense(2);
+    let (node, slot) = (Running::start(&history), won_slot(&history, history.forge.tip.slot + 1));
+    let last_signed_slot = async || {
+        let request = Request::new(v1::GetProducerStatusRequest {});
+        let status = in_time(producer_server::Producer::get_status(&node.api, request)).await;
+        status.unwrap().into_inner().pools[0].last_signed_slot
+    };
+    let (release, released) = mpsc::channel::<()>();
+    let (started, has_started) = tokio::sync::oneshot::channel();
+    let producer = Arc::clone(&node.api.producer);
+    tokio::spawn(async move {
+        let hold = move |_: &mut _, _| {
+            started.send(()).ok();
+            released.recv().ok();
+        };
+        producer.change(hold).await
+    });
+    has_started.await.unwrap();
+
+    let slot_done = node.start_slot(slot).await;
+    assert_eq!((node.tip().await.height, last_signed_slot().await), (2, None));
+    drop(release);
+    slot_done.await.unwrap();
+    assert_eq!((node.tip().await.height, last_signed_slot().await), (3, Some(slot)));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_change_that_holds_the_writer_for_over_a_minute_raises_an_alarm_until_it_ends() {
+    let history = History::dense(2);
+    let node = Running::start(&history);
+    let held = node.hold_before(|_| ()).await;
+    // The network's clock has no say in it.
+    node.set_time(history.forge.tip.slot + 3_600);
+    assert_eq!(node.status().await.alarms, []);
+
+    *node.api.node.busy_since.lock().as_mut().unwrap() -= STUCK_AFTER + Duration::from_secs(1);
+    let kinds: Vec<_> = node.status().await.alarms.into_iter().map(|alarm| alarm.kind).collect();
+    assert_eq!(kinds, ["node_stuck"]);
+
+    drop(held);
+    node.api.node.write(Priority::Normal, |_, _| Ok(())).await.unwrap();
+    assert_eq!(*node.api.node.busy_since.lock(), None);
+    assert_eq!(node.status().await.alarms, []);
 }

@@ -1,7 +1,9 @@
 //! The one thread that changes a running node's state, and publishes views of it.
 
 use std::sync::Arc;
+use std::time::Instant;
 
+use parking_lot::Mutex;
 use pulsar_consensus::StorageError;
 use pulsar_host::Clock;
 use tokio::sync::{mpsc, oneshot, watch};
@@ -33,6 +35,9 @@ impl From<Unavailable> for Status {
 /// The latest view, or why the node has none any more.
 pub(crate) type Published = Result<Arc<NodeView>, Unavailable>;
 
+/// When the writer began the change that it is making, if any.
+pub(crate) type BusySince = Arc<Mutex<Option<Instant>>>;
+
 /// Work for the writer. A storage error from it stops the writer.
 pub(crate) type Job = Box<dyn FnOnce(&mut Writer) -> Result<(), StorageError> + Send>;
 
@@ -59,6 +64,7 @@ pub(crate) struct Writer {
     pub state: NodeState,
     pub clock: Clock,
     pub published: watch::Sender<Published>,
+    pub busy_since: BusySince,
 }
 
 impl Writer {
@@ -81,6 +87,7 @@ impl Writer {
         change: impl FnOnce(&mut NodeState, u64) -> Result<T, StorageError>,
         reply: oneshot::Sender<Result<T, Unavailable>>,
     ) -> Result<(), StorageError> {
+        *self.busy_since.lock() = Some(Instant::now());
         let revision = self.state.revision();
         let result = match self.clock.now().map(|now| change(&mut self.state, now)) {
             Ok(Ok(value)) => Ok(value),
@@ -92,6 +99,7 @@ impl Writer {
             Err(no_time) => Err(Unavailable::because(no_time)),
         };
         self.publish(Ok(Arc::new(self.state.view())), self.state.revision() != revision);
+        *self.busy_since.lock() = None;
         reply.send(result).ok();
         Ok(())
     }

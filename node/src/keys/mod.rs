@@ -35,7 +35,7 @@ pub(crate) struct KesFile {
 }
 
 /// Each VRF key, or why its file cannot be read.
-pub(crate) type VrfKeys = BTreeMap<VrfPublicKey, Result<VrfSecretKey, KeyError>>;
+type VrfKeys = BTreeMap<VrfPublicKey, Result<VrfSecretKey, KeyError>>;
 
 /// The key files of one node.
 #[derive(Clone, Debug)]

@@ -16,6 +16,7 @@ pub(crate) struct ClockReading {
 
 /// Stops the pools from signing, or from evolving their keys, while the clock has jumped ahead. A
 /// jump is recorded on disk until it ends or is confirmed, so that a restart does not hide it.
+#[derive(Clone)]
 pub(super) struct ClockGuard {
     keys: KeyStore,
     /// The last reading that is known to be right.

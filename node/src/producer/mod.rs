@@ -7,11 +7,11 @@ pub(crate) mod task;
 #[cfg(test)]
 mod tests;
 
-use std::ops::DerefMut;
+use std::collections::BTreeMap;
 
 use pulsar_consensus::{
     BitcoinRef, BlockBuilder, BlockIndexEntry, Certificate, LeaderElection, LedgerError, Network,
-    PoolId, SealedBlock, StateView, StorageError, VrfSecretKey, WonSlot,
+    PoolId, SealedBlock, StateView, StorageError, VrfPublicKey, VrfSecretKey, WonSlot,
 };
 
 use self::clock::ClockGuard;
@@ -20,7 +20,7 @@ pub(crate) use self::idle::Idle;
 use self::pool::LocalPool;
 pub(crate) use self::pool::Problem;
 use crate::chain::{ChainView, Feed, ReferenceStatus};
-use crate::keys::{KeyError, KeyStore, SignedSlots, VrfKeys};
+use crate::keys::{KeyError, KeyStore, SignedSlots};
 use crate::state::NodeState;
 
 /// A slot, and the conditions outside the chain that decide whether a block may be made in it.
@@ -53,6 +53,10 @@ pub(crate) struct PoolReport {
     pub problem: Option<Problem>,
 }
 
+/// Each VRF key, or why its file cannot be read.
+type VrfKeys = BTreeMap<VrfPublicKey, Result<VrfSecretKey, Problem>>;
+
+#[derive(Clone)]
 pub(crate) struct Producer {
     network: Network,
     keys: KeyStore,
@@ -77,21 +81,32 @@ impl Producer {
     /// Reads the key files again. A file that fails stops only its pool. If the directory cannot
     /// be listed, the old keys stay in use.
     pub(crate) fn reload(&mut self) -> Result<(), KeyError> {
-        let (pools, vrf_keys) = (self.keys.pools()?, self.keys.vrf_keys()?);
+        let (pools, vrf_keys) = (self.keys.pools()?, self.read_vrf_keys()?);
         let load = |id| LocalPool::load(&self.keys, &self.network, id);
         self.pools = pools.into_iter().filter_map(load).collect();
         self.vrf_keys = vrf_keys;
         Ok(())
     }
 
-    /// Tries again the files that have failed or were missing, so that a repair needs no restart.
-    pub(crate) fn retry_files(&mut self) {
-        let retry = |pool: LocalPool| match pool.has_failed() {
+    fn read_vrf_keys(&self) -> Result<VrfKeys, KeyError> {
+        let keys = self.keys.vrf_keys()?.into_iter();
+        Ok(keys.map(|(public, key)| (public, key.map_err(Problem::from))).collect())
+    }
+
+    /// The pools whose files have failed.
+    pub(crate) fn failed_pools(&self) -> Vec<PoolId> {
+        self.pools.iter().filter(|pool| pool.has_failed()).map(|pool| pool.id).collect()
+    }
+
+    /// Tries again the files of these pools, and the VRF keys that have failed or were missing, so
+    /// that a repair needs no restart.
+    pub(crate) fn retry_files(&mut self, pools: &[PoolId]) {
+        let retry = |pool: LocalPool| match pool.has_failed() && pools.contains(&pool.id) {
             true => LocalPool::load(&self.keys, &self.network, pool.id),
             false => Some(pool),
         };
         self.pools = std::mem::take(&mut self.pools).into_iter().filter_map(retry).collect();
-        for (public, key) in self.keys.vrf_keys().unwrap_or_default() {
+        for (public, key) in self.read_vrf_keys().unwrap_or_default() {
             if !matches!(self.vrf_keys.get(&public), Some(Ok(_))) {
                 self.vrf_keys.insert(public, key);
             }
@@ -213,7 +228,7 @@ impl Producer {
             Some(Ok(vrf)) => {
                 Ok(Candidate { pool: pool.id, election, vrf: vrf.clone(), certificate, signed })
             }
-            Some(Err(error)) => Err(error.into()),
+            Some(Err(problem)) => Err(problem.clone()),
             None => Err(Problem::NoVrfKey(election.leader.vrf_key)),
         })
     }
@@ -256,7 +271,7 @@ impl Producer {
 /// Makes and connects the block of a slot, if a pool here leads it on the node's present chain. If
 /// the best of several leaders here makes no block, the next one does.
 pub(crate) fn produce(
-    mut producer: impl DerefMut<Target = Producer>,
+    producer: &mut Producer,
     node: &mut NodeState,
     moment: Moment,
 ) -> Result<Result<BlockIndexEntry, Idle>, StorageError> {
@@ -269,8 +284,6 @@ pub(crate) fn produce(
     for won in leaders {
         match producer.sign_block(node, won)? {
             Ok(block) => {
-                // Status calls need the producer's lock, and must not wait for the chain.
-                drop(producer);
                 let (results, _) = node.add_blocks(vec![block], moment.now)?;
                 return Ok(match results.into_iter().find_map(Result::err) {
                     Some(refusal) => Err(Idle::Refused(refusal.to_string())),

@@ -43,8 +43,8 @@ pub(crate) enum Problem {
     NoVrfKey(VrfPublicKey),
 }
 
-impl From<&KeyError> for Problem {
-    fn from(error: &KeyError) -> Self {
+impl From<KeyError> for Problem {
+    fn from(error: KeyError) -> Self {
         Self::Files(match error {
             KeyError::File(_) => format!("{error}; check the disk and the file's permissions"),
             _ => error.to_string(),
@@ -52,13 +52,8 @@ impl From<&KeyError> for Problem {
     }
 }
 
-impl From<KeyError> for Problem {
-    fn from(error: KeyError) -> Self {
-        Self::from(&error)
-    }
-}
-
 /// A pool with a certificate file on this node.
+#[derive(Clone)]
 pub(super) struct LocalPool {
     pub id: PoolId,
     /// `None` if the file cannot be read.
@@ -68,6 +63,7 @@ pub(super) struct LocalPool {
 }
 
 /// A certified KES key, with the slots that it must not sign.
+#[derive(Clone)]
 struct Signer {
     certificate: Certificate,
     kes: KesFile,

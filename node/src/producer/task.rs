@@ -3,14 +3,14 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use parking_lot::Mutex;
-use pulsar_consensus::{BlockIndexEntry, StorageError};
+use parking_lot::{Mutex, MutexGuard};
+use pulsar_consensus::{BlockIndexEntry, PoolId, StorageError};
 use pulsar_host::system_time;
 use tokio::task::JoinSet;
 
 use super::{ClockReading, Idle, Moment, Producer, produce};
 use crate::chain::ChainView;
-use crate::handle::{NodeHandle, Priority};
+use crate::handle::{NodeHandle, Priority, blocking};
 use crate::keys::{KeyError, KeyStore};
 use crate::state::{NodeState, NodeView};
 use crate::writer::Unavailable;
@@ -25,7 +25,10 @@ pub(crate) const MAX_DELAY: u64 = 60;
 /// The producer of a running node.
 pub(crate) struct ProducerTask {
     node: Arc<NodeHandle>,
+    /// Locked for as long as it takes to build a block, or to sync key files.
     producer: Mutex<Producer>,
+    /// A copy of `producer` after its last change. Readers use it, and so never wait for that lock.
+    published: Mutex<Arc<Producer>>,
     started: Instant,
 }
 
@@ -33,7 +36,8 @@ impl ProducerTask {
     pub(crate) fn new(node: Arc<NodeHandle>, keys: KeyStore) -> Result<Arc<Self>, KeyError> {
         let started = Instant::now();
         let producer = Producer::new(node.network.clone(), keys, read_clocks(started))?;
-        Ok(Arc::new(Self { node, producer: Mutex::new(producer), started }))
+        let published = Mutex::new(Arc::new(producer.clone()));
+        Ok(Arc::new(Self { node, producer: Mutex::new(producer), published, started }))
     }
 
     /// Handles every slot. Each gets a task of its own, so that a slot which waits for the writer
@@ -64,7 +68,7 @@ impl ProducerTask {
     ) -> impl Future<Output = Result<(), Unavailable>> {
         // The tip on which no pool here leads the slot. In any other case, a pause or an error
         // included, the writer searches again, since it may be changing the answer right now.
-        let search = self.with(move |producer, view, moment| {
+        let search = self.read(move |producer, view, moment| {
             let leaders = producer.find_leaders(&view.chain, Moment { slot, ..moment })?;
             Ok(leaders.is_ok_and(|leaders| leaders.is_empty()).then(|| view.chain.tip().id))
         });
@@ -78,7 +82,7 @@ impl ProducerTask {
             }
             let moment = Moment { slot, ..task.moment(&node.chain, now) };
             if lost_on == Some(node.chain.tip().id) || now - slot > MAX_DELAY {
-                task.producer.lock().evolve_keys(moment);
+                task.apply(task.producer.lock(), |producer| producer.evolve_keys(moment));
             } else if let Err(idle @ (Idle::Refused(_) | Idle::SignedElsewhere(_))) =
                 task.make_block(node, moment)?
             {
@@ -101,18 +105,54 @@ impl ProducerTask {
         self.node.write(Priority::Urgent, make).await
     }
 
-    /// Uses the producer together with the latest view.
-    pub(crate) async fn with<T: Send + 'static>(
+    /// Reads the producer together with the latest view. It waits for no change of either.
+    pub(crate) async fn read<T: Send + 'static>(
         self: &Arc<Self>,
-        work: impl FnOnce(&mut Producer, &NodeView, Moment) -> Result<T, StorageError> + Send + 'static,
+        look: impl FnOnce(&Producer, &NodeView, Moment) -> Result<T, StorageError> + Send + 'static,
     ) -> Result<T, Unavailable> {
         let task = Arc::clone(self);
-        // The clock is read after the view is taken, so it is never behind a block made here.
-        let result = self.node.read(move |view| match task.node.now() {
-            Ok(now) => work(&mut task.producer.lock(), view, task.moment(&view.chain, now)).map(Ok),
-            Err(error) => Ok(Err(error)),
+        let result = self.node.read(move |view| {
+            let producer = Arc::clone(&task.published.lock());
+            // The clock is read last, so it is never behind a slot that was signed here.
+            match task.node.now() {
+                Ok(now) => look(&producer, view, task.moment(&view.chain, now)).map(Ok),
+                Err(error) => Ok(Err(error)),
+            }
         });
         result.await?
+    }
+
+    /// Changes the producer, off the async threads. Reads show the change once this has returned.
+    pub(crate) async fn change<T: Send + 'static>(
+        self: &Arc<Self>,
+        change: impl FnOnce(&mut Producer, ClockReading) -> T + Send + 'static,
+    ) -> Result<T, Unavailable> {
+        let (task, clocks) = (Arc::clone(self), read_clocks(self.started));
+        blocking(move || task.apply(task.producer.lock(), |producer| change(producer, clocks)))
+            .await
+    }
+
+    /// Starts [`Producer::retry_files`] in the background. It is skipped if the producer is busy,
+    /// so that retries do not pile up behind a stuck disk.
+    pub(crate) fn retry_files(self: &Arc<Self>, pools: Vec<PoolId>) {
+        let task = Arc::clone(self);
+        tokio::task::spawn_blocking(move || {
+            if let Some(producer) = task.producer.try_lock() {
+                task.apply(producer, |producer| producer.retry_files(&pools));
+            }
+        });
+    }
+
+    /// Makes a change and publishes it. That also drops the copy of any KES secret that it erased.
+    fn apply<T>(
+        &self,
+        mut producer: MutexGuard<'_, Producer>,
+        change: impl FnOnce(&mut Producer) -> T,
+    ) -> T {
+        let result = change(&mut producer);
+        let copy = Arc::new(producer.clone());
+        *self.published.lock() = copy;
+        result
     }
 
     fn make_block(
@@ -120,7 +160,7 @@ impl ProducerTask {
         node: &mut NodeState,
         moment: Moment,
     ) -> Result<Result<BlockIndexEntry, Idle>, StorageError> {
-        let made = produce(self.producer.lock(), node, moment)?;
+        let made = self.apply(self.producer.lock(), |producer| produce(producer, node, moment))?;
         Ok(made.inspect(
             |tip| tracing::info!(link.height = tip.height, block = %tip.id, "made a block"),
         ))

@@ -12,7 +12,7 @@ use super::blocks::Detail;
 use super::error::Reply;
 use super::{blocks, coins, stake, status};
 use crate::handle::Priority;
-use crate::notices::notice;
+use crate::notices::{notice, stuck_writer};
 
 type EventSender = mpsc::Sender<Result<v1::ChainEvent, Status>>;
 
@@ -21,9 +21,12 @@ impl Node for Api {
     type WatchChainStream = ReceiverStream<Result<v1::ChainEvent, Status>>;
 
     async fn get_status(&self, _: Request<v1::GetNodeStatusRequest>) -> Reply<v1::NodeStatus> {
+        // Asked before the view is taken, so that a stale view never comes without its alarm.
+        let stuck = stuck_writer(&self.node);
         let status =
-            self.producer.with(|producer, view, moment| status::status(view, producer, moment));
+            self.producer.read(|producer, view, moment| status::status(view, producer, moment));
         let mut status = status.await?;
+        status.alarms.extend(stuck);
         let of_server = self.server_warnings.borrow().clone();
         status.warnings.extend(of_server.iter().map(|message| notice("api_file_failed", message)));
         let report = self.node.report.lock();

@@ -33,7 +33,7 @@ impl producer_server::Producer for Api {
                 "search at most {MAX_SLOTS} slots at once"
             )));
         }
-        let prepared = self.producer.with(move |producer, view, moment| {
+        let prepared = self.producer.read(move |producer, view, moment| {
             let first = from_slot.max(view.chain.tip().slot + 1);
             Ok((first, producer.candidates(view.chain.state(), first.max(moment.slot))?))
         });
@@ -55,7 +55,7 @@ impl producer_server::Producer for Api {
     }
 
     async fn reload_keys(&self, _: Request<v1::ReloadKeysRequest>) -> Reply<v1::ProducerStatus> {
-        let reloaded = self.producer.with(|producer, _, _| Ok(producer.reload())).await?;
+        let reloaded = self.producer.change(|producer, _| producer.reload()).await?;
         reloaded.map_err(|error| Status::failed_precondition(error.to_string()))?;
         self.producer_status().await
     }
@@ -64,11 +64,7 @@ impl producer_server::Producer for Api {
         &self,
         _: Request<v1::ConfirmClockRequest>,
     ) -> Reply<v1::ProducerStatus> {
-        let confirmed = self.producer.with(|producer, _, moment| {
-            producer.confirm_clock(moment.clocks);
-            Ok(())
-        });
-        confirmed.await?;
+        self.producer.change(Producer::confirm_clock).await?;
         self.producer_status().await
     }
 
@@ -86,7 +82,7 @@ impl producer_server::Producer for Api {
 impl Api {
     async fn producer_status(&self) -> Reply<v1::ProducerStatus> {
         let status =
-            self.producer.with(|producer, view, moment| status(producer, &view.chain, moment));
+            self.producer.read(|producer, view, moment| status(producer, &view.chain, moment));
         Ok(Response::new(status.await?))
     }
 }

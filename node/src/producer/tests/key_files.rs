@@ -29,7 +29,7 @@ fn two_pools() -> (Rig, PoolId, u64) {
 #[track_caller]
 fn assert_only_pool_0_stops(rig: &mut Rig, second: PoolId, slot: u64, file: &Path) {
     assert_eq!(rig.produce(slot).unwrap().pool, Some(second));
-    rig.producer.retry_files();
+    rig.producer.retry_files(&rig.producer.failed_pools());
     let warnings = crate::notices::warnings(&rig.node.chain, &rig.producer, at(slot)).unwrap();
     let warnings = Vec::from_iter(warnings.iter().filter(|it| it.kind != "bitcoin_behind"));
     let file = file.to_str().unwrap();
@@ -38,7 +38,7 @@ fn assert_only_pool_0_stops(rig: &mut Rig, second: PoolId, slot: u64, file: &Pat
 
 #[track_caller]
 fn assert_pool_0_signs(rig: &mut Rig, after: u64) {
-    rig.producer.retry_files();
+    rig.producer.retry_files(&rig.producer.failed_pools());
     assert_eq!(rig.report(after).problem, None);
     let mut slots = after + 1..after + 200;
     assert!(slots.any(|slot| rig.produce(slot).is_ok_and(|made| made.pool == Some(rig.pool))));
