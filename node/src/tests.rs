@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use futures::future::BoxFuture;
 use pulsar_consensus::synthetic::{Forge, seed};
-use pulsar_consensus::{Audit, BitcoinRef, BlockId, LeaderElection, StorageError, encode};
+use pulsar_consensus::{Audit, BitcoinRef, BlockId, Key, LeaderElection, StorageError, encode};
 use pulsar_host::{Clock, ClockSetting};
 use pulsar_proto::v1::{self, node_server::Node as _, producer_server};
 use tempfile::TempDir;
@@ -461,4 +461,32 @@ async fn a_change_that_holds_the_writer_for_over_a_minute_raises_an_alarm_until_
     node.api.node.write(Priority::Normal, |_, _| Ok(())).await.unwrap();
     assert_eq!(*node.api.node.busy_since.lock(), None);
     assert_eq!(node.status().await.alarms, []);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_record_that_the_leader_search_cannot_read_stops_the_node() {
+    let history = History::dense(2);
+    let (node, pool) = (Running::start(&history), history.forge.producers[0].pool);
+    let damage = move |node: &mut NodeState, _| {
+        let mut batch = Batch::default();
+        batch.set_raw(Table::State, &Key::Pool(pool), Some(&[0xff]));
+        node.chain.update_store(|store| store.write(batch))
+    };
+    node.api.node.write(Priority::Normal, damage).await.unwrap();
+    node.start_slot(history.forge.tip.slot + 1).await.await.unwrap_err();
+    in_time(node.stop.cancelled()).await;
+    node.close.await.unwrap_err();
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_late_block_is_witnessed_when_it_is_made_and_not_at_its_slot() {
+    let history = History::dense(2);
+    let (node, slot) = (Running::start(&history), won_slot(&history, history.forge.tip.slot + 1));
+    let held = node.hold_before(|node| node.set_feed(Feed::Synced)).await;
+    let done = node.start_slot(slot).await;
+    node.set_time(slot + 5);
+    drop(held);
+    done.await.unwrap();
+    let made = node.view().chain.store().active(3).unwrap();
+    assert_eq!((made.entry.slot, made.witnessed), (slot, Some(slot + 5)));
 }

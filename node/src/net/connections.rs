@@ -197,10 +197,8 @@ impl ConnectionManager {
     pub(super) fn perform(&mut self, action: Action, now: u64) {
         match action {
             Action::Send(key, message) => {
-                if self
-                    .connections
-                    .get(&key)
-                    .is_some_and(|connection| !connection.outbox.send(&message))
+                if let Some(connection) = self.connections.get(&key)
+                    && !connection.outbox.send(&message)
                 {
                     self.close(key, "it stopped reading", now);
                 }

@@ -170,7 +170,7 @@ impl Driver {
     }
 
     fn list_peers(&self, protocol: &Protocol) -> v1::ListPeersResponse {
-        let describe = |(key, connection): (_, &Connection)| {
+        let describe = |(&key, connection): (_, &Connection)| {
             let peer = protocol.peer(key)?;
             Some(v1::Peer {
                 id: connection.id.to_string(),
@@ -182,12 +182,7 @@ impl Driver {
             })
         };
         v1::ListPeersResponse {
-            peers: self
-                .manager
-                .connections
-                .iter()
-                .filter_map(|(key, connection)| describe((*key, connection)))
-                .collect(),
+            peers: self.manager.connections.iter().filter_map(describe).collect(),
             own_id: self.manager.own_id.to_string(),
             own_addresses: self.own_addresses.clone(),
         }

@@ -104,7 +104,7 @@ impl Store {
         let write = Arc::new(BackgroundWrite::new(batch.sorted()));
         self.wait_for_disk()?;
         let (database, running) = (Arc::clone(&self.database), Arc::clone(&write));
-        let thread = thread::Builder::new().spawn(move || running.run(&database));
+        let thread = thread::Builder::new().spawn(move || running.run(|rows| database.write(rows)));
         self.thread = Some(thread.map_err(|error| StorageError(error.to_string()))?);
         self.latest = self.latest.followed_by(write);
         Ok(())

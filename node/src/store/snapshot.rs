@@ -32,9 +32,9 @@ impl BackgroundWrite {
         Self { batch, outcome: OnceLock::new() }
     }
 
-    pub(super) fn run(&self, database: &Database) {
+    pub(super) fn run(&self, write: impl FnOnce(&SortedBatch) -> Result<(), StorageError>) {
         // Even a panic must leave an outcome, or those who wait for it would wait for ever.
-        let written = catch_unwind(AssertUnwindSafe(|| database.write(&self.batch)));
+        let written = catch_unwind(AssertUnwindSafe(|| write(&self.batch)));
         self.outcome
             .get_or_init(|| written.unwrap_or(Err(StorageError("a write broke off".into()))));
     }

@@ -105,3 +105,13 @@ fn closing_waits_for_the_last_snapshot() {
         Store::open(dir.path(), &network()).unwrap();
     });
 }
+
+#[test]
+fn a_background_write_that_panics_fails_those_who_wait_for_it() {
+    let dir = tempfile::tempdir().unwrap();
+    let store = Store::open(dir.path(), &network()).unwrap();
+    let write = Arc::new(BackgroundWrite::new(batch(1).sorted()));
+    let snapshot = store.snapshot().followed_by(Arc::clone(&write));
+    write.run(|_| panic!("a bug in the write"));
+    assert_eq!(snapshot.wait_for_disk(), Err(StorageError("a write broke off".into())));
+}
