@@ -6,6 +6,7 @@ use std::time::Instant;
 
 use tokio::sync::Mutex;
 
+use crate::chains::node::with_timeout;
 use crate::chains::{Chains, Error, Obstacle, REORG_ROOM};
 use crate::config::Config;
 use crate::keys::Keys;
@@ -76,11 +77,12 @@ impl Admission {
         let Chains { bitcoind, node, .. } = &*self.chains;
         let estimate = bitcoind.estimate.since(Instant::now()).await;
         // A buyer's key follows from the seller's choices, and the database may have been lost.
-        let key_is_used = !node.history(self.keys.public(role, offer), 1).await?.is_empty();
+        let key_is_used =
+            !with_timeout(node.history(self.keys.public(role, offer), 1)).await?.is_empty();
         let circumstances = Circumstances {
             bitcoin_rate: estimate.unwrap_or(bitcoind.limits.floor),
             limits: bitcoind.limits,
-            pulsar_rate: node.fees().await?.atoms_per_byte,
+            pulsar_rate: with_timeout(node.fees()).await?.atoms_per_byte,
             height: self.chains.height(),
             seen_before: key_is_used || self.store.get(offer.id()).is_some(),
         };
@@ -123,7 +125,8 @@ impl Admission {
         match role.pays_on() {
             Chain::Bitcoin => self.chains.btc_wallet.lock_fee(&terms_of(*offer), &promised).await,
             Chain::Pulsar => {
-                let rate = pulsar_lock_rate(self.chains.node.fees().await?.atoms_per_byte);
+                let rate =
+                    pulsar_lock_rate(with_timeout(self.chains.node.fees()).await?.atoms_per_byte);
                 self.chains.coin_wallet.lock_fee(terms_of(*offer), promised, rate).await
             }
         }

@@ -171,9 +171,11 @@ impl Maker {
             if chains.now() >= quote.expires || !quote.nonce.0.starts_with(&self.run) {
                 return Err(MakerError::Expired);
             }
-            self.market().ok_or(MakerError::NoPrice)?.admit(offer.sats, self.exposure())?;
+            self.check_limits(offer.sats)?;
             admission.vet(role, &offer).await?;
             let coins = admission.reserve(role, &offer).await.map_err(MakerError::cannot_lock)?;
+            // The owner may have closed the market while the chains were read.
+            self.check_limits(offer.sats)?;
             let swap = Swap::new(terms, role, admission.safety(offer.sats));
             let nonce = swap.is_initiator().then_some(quote.nonce);
             let record = Record::new(swap, nonce, admission.first_height(), chains.now());
@@ -182,6 +184,10 @@ impl Maker {
             executor.advance(offer.id()).await?;
         }
         Ok(quote.accept(buyer, genesis, &keys.maker()))
+    }
+
+    fn check_limits(&self, sats: u64) -> Result<(), MakerError> {
+        Ok(self.market().ok_or(MakerError::NoPrice)?.admit(sats, self.exposure())?)
     }
 
     pub fn market(&self) -> Option<Market> {

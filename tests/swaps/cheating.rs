@@ -16,7 +16,7 @@ use tonic::Status;
 use super::*;
 
 /// Sells ten coins, always under the same secret and key.
-struct Seller {
+pub struct Seller {
     runtime: Runtime,
     maker: String,
     network: pulsar_consensus::Network,
@@ -24,7 +24,7 @@ struct Seller {
 }
 
 impl Seller {
-    fn new(net: &Network) -> Self {
+    pub fn new(net: &Network) -> Self {
         let (party, address) = (net.node(TAKER), net.node(MAKER).json("maker status"));
         let file = fs::read_to_string(party.dir().join("network.toml")).unwrap();
         Self {
@@ -35,7 +35,7 @@ impl Seller {
         }
     }
 
-    fn quote(&self) -> Result<SignedQuote, Status> {
+    pub fn quote(&self) -> Result<SignedQuote, Status> {
         let request = GetQuoteRequest {
             genesis_id: self.network.genesis_id().to_string(),
             amount: Some(SwapAmount { unit: Some(Unit::Atoms(Amount::coins(10).0)) }),

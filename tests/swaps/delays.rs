@@ -5,6 +5,7 @@ use std::{fs, thread};
 use bitcoin::Transaction;
 use bitcoin::consensus::encode::deserialize_hex;
 
+use super::cheating::Seller;
 use super::*;
 
 /// The maker's bridge alone reaches Core through the proxy, and waits an hour for an answer. So a
@@ -28,6 +29,7 @@ fn a_bitcoin_claim_waits_for_no_quote_no_wallet_no_fee_estimate_and_no_other_swa
     wait_until("both Bitcoin locks", || mempool(&net).len() == 2);
     let lock = text(&show(&taker, claimed)["bitcoin"]["lock_txid"]).to_owned();
 
+    let stranger = Seller::new(&net);
     thread::scope(|scope| {
         let own_lock = lock.clone();
         let withheld = proxy.withhold(move |call, waiting| match call.method.as_str() {
@@ -36,13 +38,11 @@ fn a_bitcoin_claim_waits_for_no_quote_no_wallet_no_fee_estimate_and_no_other_swa
             _ => false,
         });
         // The first quote sticks while it selects coins, so the BTC wallet can no longer sync.
-        // The others pile up behind it.
-        let quote = || taker.try_json("swap quote sell --coins 20").is_ok();
-        scope.spawn(quote);
+        // The others pile up behind it, until the maker turns one away.
+        scope.spawn(|| stranger.quote().is_ok());
         withheld.await_call("gettxspendingprevout");
-        for _ in 0..8 {
-            scope.spawn(quote);
-        }
+        let flood = Vec::from_iter((0..32).map(|_| scope.spawn(|| stranger.quote())));
+        wait_until("a quote to be turned away", || flood.iter().any(|quote| quote.is_finished()));
 
         net.mine(1);
         withheld.await_call("estimatesmartfee");

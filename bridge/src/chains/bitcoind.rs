@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 use bitcoin::{Address, BlockHash, FeeRate, Network};
 use pulsar_host::system_time;
 use pulsar_mainchain::{BlockRef, ChainStatus, Client, PaymentRequest};
+use tokio::sync::Semaphore;
 use tokio::task::block_in_place;
 
 use super::error::Obstacle;
@@ -18,6 +19,10 @@ const STALE_SECONDS: u64 = 90 * 60;
 /// Blocks within which a swap's transactions aim to confirm.
 const FEE_TARGET: u16 = 2;
 
+/// How many swaps call Core at once, of those that are near a claim or a refund and again of all
+/// others. Core 28 turns callers away once twenty are waiting.
+const MAX_CALLERS: usize = 7;
+
 pub struct Bitcoind {
     /// Every call blocks.
     pub client: Client,
@@ -27,6 +32,8 @@ pub struct Bitcoind {
     pub view: Poller<Result<BitcoinView, Obstacle>>,
     /// At least the floor, but not held to the cap. `None` until Core has first been asked.
     pub estimate: Poller<Option<FeeRate>>,
+    /// By whether the caller is urgent.
+    callers: [Semaphore; 2],
 }
 
 #[derive(Clone)]
@@ -60,7 +67,15 @@ impl BitcoinView {
 impl Bitcoind {
     pub fn new(client: Client, network: Network, limits: FeeLimits) -> Self {
         let view = Poller::new(Err(Obstacle::passing("Bitcoin Core has not been reached yet")));
-        Self { client, network, limits, view, estimate: Poller::new(None) }
+        let callers = [MAX_CALLERS; 2].map(Semaphore::new);
+        Self { client, network, limits, view, estimate: Poller::new(None), callers }
+    }
+
+    /// Makes one swap's blocking calls once it is their turn. Urgent calls have a queue of their
+    /// own, so that the swaps which a stranger can open for free do not get ahead of a claim.
+    pub async fn in_turn<T>(&self, is_urgent: bool, calls: impl FnOnce() -> T) -> T {
+        let _permit = self.callers[usize::from(is_urgent)].acquire().await;
+        block_in_place(calls)
     }
 
     /// Answers one request for the view. `now` reads the clock by which a tip is stale.

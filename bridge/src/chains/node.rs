@@ -8,6 +8,7 @@ use pulsar_host::system_time;
 use pulsar_mainchain::BlockRef;
 use pulsar_proto::v1::node_client::NodeClient;
 use pulsar_proto::{Connection, decode_field, parse_field, required_field, v1};
+use tokio::sync::Semaphore;
 use tokio::time::timeout;
 
 use super::error::{Error, Obstacle};
@@ -20,11 +21,15 @@ const STALL_SPACINGS: u64 = 20;
 
 const NODE_TIMEOUT: Duration = Duration::from_secs(60);
 
+const MAX_READERS: usize = 8;
+
 pub struct Node {
     client: NodeClient<Connection>,
     pub network: Network,
     /// An error says why the node cannot be read.
     pub view: Poller<Result<PulsarView, Obstacle>>,
+    /// Limits how many swaps read the chain at once.
+    pub readers: Semaphore,
 }
 
 #[derive(Clone)]
@@ -57,7 +62,7 @@ impl PulsarView {
 impl Node {
     pub fn new(client: NodeClient<Connection>, network: Network) -> Self {
         let view = Poller::new(Err(Obstacle::passing("the Pulsar node has not been reached yet")));
-        Self { client, network, view }
+        Self { client, network, view, readers: Semaphore::new(MAX_READERS) }
     }
 
     pub fn client(&self) -> NodeClient<Connection> {

@@ -85,21 +85,25 @@ impl Watches {
     /// them for all. A swap that is further behind reads by itself, and holds up no other.
     pub fn sync(&self, id: SwapId, core: &Client, tip: BlockRef) -> Result<ScriptWatch, Error> {
         let mut state = self.state.lock();
-        let from = loop {
-            let watch = state.watches.get(&id).ok_or_else(still_reading)?;
-            match watch.tip() {
-                Some(from) if from == tip => return Ok(watch.clone()),
-                Some(from) if !state.reading_after.insert(from.hash) => self.read.wait(&mut state),
-                from => break from,
-            }
-        };
-        let mut before = state.watches.clone();
-        before.retain(|&other, watch| other == id || (from.is_some() && watch.tip() == from));
+        let position = |state: &State| state.watches.get(&id)?.tip();
+        if let Some(from) = position(&state).filter(|&from| from != tip) {
+            self.read.wait_while(&mut state, |state| state.reading_after.contains(&from.hash));
+        }
+        let from = position(&state);
+        if from == Some(tip) {
+            return state.watches.get(&id).cloned().ok_or_else(still_reading);
+        }
+        // Nobody waits twice, or every swap would sit out the time-out of a hung call in turn.
+        let leads = from.filter(|from| state.reading_after.insert(from.hash));
+        let is_read =
+            |other, watch: &ScriptWatch| other == id || (leads.is_some() && watch.tip() == from);
+        let before = state.watches.iter().filter(|&(&other, watch)| is_read(other, watch));
+        let before = BTreeMap::from_iter(before.map(|(&id, watch)| (id, watch.clone())));
         let mut after = before.clone();
         let at_tip = MutexGuard::unlocked(&mut state, || {
             ScriptWatch::sync_all(&mut Vec::from_iter(after.values_mut()), core)
         });
-        if let Some(from) = from {
+        if let Some(from) = leads {
             state.reading_after.remove(&from.hash);
             self.read.notify_all();
         }

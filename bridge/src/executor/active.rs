@@ -82,19 +82,21 @@ impl ActiveSwap {
     }
 
     /// Steps the state machine on the readings that were finished after `asked`, and saves the
-    /// result. A chain that has not answered since then counts as out of reach.
+    /// result. A chain that has not answered since then is missing from the observation.
     pub fn step(&self, chains: &Chains, asked: Instant, generation: u64) -> Option<Step> {
         let current = self.generation.lock();
         let before = self.store.get(self.id).filter(|r| !r.archived && *current == generation)?;
-        let [pulsar, bitcoin] = self.readings.borrow().clone().map(|posted| {
-            posted.filter(|p| p.generation == generation && p.finished >= asked)?.reading
-        });
+        let posted =
+            self.readings.borrow().clone().map(|p| p.filter(|p| p.generation == generation));
+        let has_failed = posted.iter().flatten().any(|posted| posted.reading.is_none());
+        let [pulsar, bitcoin] = posted.map(|p| p.filter(|p| p.finished >= asked)?.reading);
         let leg = |reading: &Reading| {
             let current = reading.leg.current && chains.core_has(reading.bitcoin_tip);
             Leg { current, ..reading.leg.clone() }.aged(system_time().abs_diff(reading.read_at))
         };
         let seen = Observation {
             height: chains.height(),
+            is_late: !has_failed && (bitcoin.is_none() || pulsar.is_none()),
             bitcoin: bitcoin.as_deref().map(leg),
             pulsar: pulsar.as_deref().map(leg),
         };

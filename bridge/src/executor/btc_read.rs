@@ -4,8 +4,8 @@
 use std::time::Duration;
 
 use bitcoin::{Amount, OutPoint, ScriptBuf, Transaction, TxIn};
+use pulsar_host::system_time;
 use pulsar_mainchain::{BlockRef, Client, Payment, PaymentState, ScriptWatch};
-use tokio::task::block_in_place;
 
 use super::btc_gap::{Gap, missed_claim_advice};
 use super::leg::{Reading, Round};
@@ -15,7 +15,7 @@ use crate::chains::bitcoind::BitcoinView;
 use crate::chains::btc_wallet::label;
 use crate::htlc::{self, Htlc};
 use crate::machine::fees::Moment;
-use crate::machine::{Depth, Funding, LockOutput, Path, Record, SignedLock};
+use crate::machine::{Depth, Funding, LockOutput, Path, Record, SignedLock, State};
 use crate::terms::Chain;
 
 /// A smaller output to a swap's script could not pay for its own refund.
@@ -33,6 +33,8 @@ pub struct BitcoinReader {
     /// The next reading tries the blocks that Core lacked once more.
     pub retries_gap: bool,
     gap: Gap,
+    /// That of the record at the last reading. A rescue can lower it.
+    first_height: Option<u32>,
 }
 
 /// A lock's spend: its path, its depth, and its transaction's id if we know it.
@@ -47,7 +49,10 @@ impl BitcoinReader {
             chains.btc_wallet.view.since_or_latest(asked).await;
         }
         let reinstated = reinstate_payment(round);
-        let mut reading = block_in_place(|| self.read_leg(round, &view))?;
+        let is_urgent =
+            matches!(record.swap.state, State::Locked | State::Claiming | State::Refunding);
+        let mut reading =
+            chains.bitcoind.in_turn(is_urgent, || self.read_leg(round, &view)).await?;
 
         let sats = record.swap.terms.offer.sats;
         if record.swap.holds_secret() && reading.leg.principal(sats).is_some() {
@@ -80,7 +85,8 @@ impl BitcoinReader {
         let tip = watch.tip().unwrap_or(view.tip());
         self.moment = Moment {
             height: tip.height,
-            time: view.read_at,
+            asked_at: view.read_at,
+            read_at: system_time(),
             at_tip: view.obstacle.is_none(),
             expects_blocks: view.status.info.expects_blocks,
             behind_node: view.is_behind(chains.node_bitcoin_height()),
@@ -176,6 +182,9 @@ impl BitcoinReader {
         paying: Option<&Payment>,
     ) -> Result<ScriptWatch, Error> {
         let (core, watches) = (&chains.bitcoind.client, &chains.watches);
+        if self.first_height.replace(record.first_height) > Some(record.first_height) {
+            watches.remove(record.id());
+        }
         // Core also says that it lacks a block when it has merely failed to read it.
         let gap = watches.change(record, script, |watch| watch.gap());
         let gap = gap.filter(|_| !record.swap.state.is_final());

@@ -2,7 +2,6 @@
 
 use bitcoin::{Amount, FeeRate, TxOut};
 use pulsar_mainchain::{Broadcast, WalletError};
-use tokio::task::block_in_place;
 
 use super::btc_read::{BitcoinReader, WALLET_WAIT, path_in};
 use super::leg::{ChainLeg, Reading, Round, Spend, unknown_lock_or_secret};
@@ -49,7 +48,7 @@ impl ChainLeg for BitcoinLeg {
             htlc.spend(spend.path, (lock, sats), payout, &spend.signer)
         };
         let (core, conditions) = (&chains.bitcoind.client, self.conditions(round).await);
-        block_in_place(|| {
+        let send = || {
             let ours = core.mempool_spender(lock)?;
             let ours = ours.filter(|tx| path_in(tx, lock, record) == spend.path);
             let paid = ours.as_ref().map(|tx| {
@@ -65,7 +64,8 @@ impl ChainLeg for BitcoinLeg {
                 self.bidder.placed(bid);
             }
             sent
-        })
+        };
+        chains.bitcoind.in_turn(true, send).await
     }
 
     async fn manage_funding(&mut self, round: Round<'_>, action: Action) -> Result<(), Error> {

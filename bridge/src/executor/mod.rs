@@ -20,7 +20,6 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use parking_lot::Mutex;
-use tokio::sync::Semaphore;
 use tokio::task::{JoinSet, block_in_place};
 use tokio_util::sync::{CancellationToken, DropGuard};
 
@@ -36,10 +35,7 @@ use crate::machine::recovery::{self, IdInUse};
 use crate::machine::vetting::Refusal;
 use crate::machine::{Record, SecretIsOut, State, Swap};
 use crate::store::{Records, Store};
-use crate::terms::{Chain, Role, SwapId};
-
-/// How many swaps read one chain at once. Core 28 turns callers away once twenty are waiting.
-const MAX_READERS: usize = 8;
+use crate::terms::{Role, SwapId};
 
 /// Why the executor did not do what it was asked to do with a swap.
 #[derive(Debug, thiserror::Error)]
@@ -70,8 +66,6 @@ pub struct Executor {
     /// The swaps that have workers. The lock is held only to look one up.
     active: Mutex<BTreeMap<SwapId, Arc<Handle>>>,
     workers: Mutex<JoinSet<Option<()>>>,
-    /// By `Chain as usize`.
-    readers: [Arc<Semaphore>; 2],
 }
 
 /// A swap's workers run for as long as this exists.
@@ -82,8 +76,7 @@ struct Handle {
 
 impl Executor {
     pub fn new(chains: Arc<Chains>, store: Arc<Store>, keys: Arc<Keys>) -> Self {
-        let readers = Chain::BOTH.map(|_| Arc::new(Semaphore::new(MAX_READERS)));
-        Self { chains, store, keys, active: Mutex::default(), workers: Mutex::default(), readers }
+        Self { chains, store, keys, active: Mutex::default(), workers: Mutex::default() }
     }
 
     /// At every poll, asks for a round of each open swap. An ended swap gets one whenever a chain
@@ -132,7 +125,6 @@ impl Executor {
             swap: swap.clone(),
             chains: self.chains.clone(),
             keys: self.keys.clone(),
-            readers: self.readers[L::CHAIN as usize].clone(),
             memory: Memory::default(),
         };
         self.workers.lock().spawn(stop.clone().run_until_cancelled_owned(worker.run()));

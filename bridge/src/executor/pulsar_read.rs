@@ -6,6 +6,7 @@ use std::collections::BTreeSet;
 use pulsar_consensus::{OutPoint, Output, TxId, encode};
 use pulsar_proto::{required_field, v1};
 use pulsar_wallet::TxStatus;
+use tokio::time::timeout;
 
 use super::leg::{Reading, Round};
 use super::shortlist::{Candidate, shortlist};
@@ -13,6 +14,7 @@ use crate::chains::Error;
 use crate::chains::coin_wallet::pulsar_lock;
 use crate::chains::node::{Node, PulsarView, path_in, with_timeout};
 use crate::machine::{Depth, Funding, LockOutput, Record};
+use crate::poller::OPTIONAL_WAIT;
 use crate::terms::{Chain, MIN_ATOMS};
 
 /// A smaller lock might not pay for its own refund.
@@ -34,6 +36,8 @@ pub struct PulsarReader {
 impl PulsarReader {
     pub async fn read(&mut self, round: Round<'_>) -> Result<Reading, Error> {
         let view = round.chains.node.view_since(round.asked).await?;
+        // The limit spares the node a burst, but slow readings of other swaps must not stop ours.
+        let _permit = timeout(OPTIONAL_WAIT, round.chains.node.readers.acquire()).await;
         with_timeout(self.read_leg(round, view)).await
     }
 

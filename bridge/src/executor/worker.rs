@@ -3,16 +3,13 @@
 use std::sync::Arc;
 use std::time::Instant;
 
-use tokio::sync::Semaphore;
 use tokio::task::block_in_place;
-use tokio::time::timeout;
 
 use super::active::{ActiveSwap, Posted, Report, Step};
 use super::leg::{ChainLeg, Round, Spend, unknown_lock_or_secret};
 use crate::chains::{Chains, Error, Tips};
 use crate::keys::Keys;
 use crate::machine::{Action, Observation, Path, Purpose};
-use crate::poller::OPTIONAL_WAIT;
 
 /// While nothing changes, transactions are sent again after this many polls.
 const POLLS_PER_RESEND: u32 = 10;
@@ -21,8 +18,6 @@ pub struct Worker<L> {
     pub swap: Arc<ActiveSwap>,
     pub chains: Arc<Chains>,
     pub keys: Arc<Keys>,
-    /// Limits how many swaps read this chain at once.
-    pub readers: Arc<Semaphore>,
     pub memory: Memory<L>,
 }
 
@@ -65,11 +60,8 @@ impl<L: ChainLeg> Worker<L> {
             self.memory.leg.look_again();
             (self.memory.generation, self.memory.sent) = (generation, None);
         }
-        // The limit spares the server a burst, but slow readings of other swaps must not stop ours.
-        let permit = timeout(OPTIONAL_WAIT, self.readers.acquire()).await;
         let round = Round { chains: &self.chains, record: &record, asked };
         let read = self.memory.leg.read(round).await.map(Arc::new);
-        drop(permit);
         let (reading, finished) = (read.as_ref().ok().cloned(), Instant::now());
         self.swap.exchange(L::CHAIN, Posted { reading, generation, asked, finished }).await;
 

@@ -71,8 +71,9 @@ fn max_fee(amount: u64) -> u64 {
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Moment {
     pub height: u32,
-    /// The system time.
-    pub time: Duration,
+    /// The system time before and after `height` was read. The computer may sleep in between.
+    pub asked_at: Duration,
+    pub read_at: Duration,
     /// Core's tip is recent, and not far behind its headers.
     pub at_tip: bool,
     /// Core knows of blocks beyond its tip.
@@ -81,11 +82,22 @@ pub struct Moment {
     pub behind_node: bool,
 }
 
+impl Moment {
+    /// The most blocks that can have left out a transaction that was `last` offered then.
+    fn blocks_that_count_since(&self, last: &Self) -> u32 {
+        if last.at_tip && self.read_at.abs_diff(last.asked_at) < ABSENCE {
+            return u32::MAX;
+        }
+        // A wrong clock can make Core's tip look old for ever, so one block still counts.
+        (!self.expects_blocks).into()
+    }
+}
+
 /// Prices one swap's Bitcoin transactions, and remembers when each was last offered.
 #[derive(Default)]
 pub struct Bidder {
     offered: BTreeMap<Purpose, Moment>,
-    climbs: BTreeMap<OutPoint, Climb>,
+    climbs: BTreeMap<OutPoint, (Climb, Moment)>,
 }
 
 /// What is known when one Bitcoin transaction is priced.
@@ -140,6 +152,7 @@ pub struct Bid {
     lock: OutPoint,
     ceiling: u64,
     climb: Climb,
+    now: Moment,
 }
 
 impl Bid {
@@ -168,7 +181,7 @@ impl Bidder {
     ) -> Bid {
         let (now, ceiling) = (conditions.now, max_fee(sats));
         let climb = match self.climbs.get(&lock) {
-            Some(climb) => climb.moved_to(now.height, self.blocks_that_count(purpose, now)),
+            Some((climb, last)) => climb.moved_to(now.height, now.blocks_that_count_since(last)),
             None => {
                 let base = spend_fee(conditions.limits.floor).max(paid);
                 Climb::new(base, ceiling, now.height, conditions.deadline(purpose))
@@ -179,31 +192,23 @@ impl Bidder {
         let steady = climb.fee().max(spend_fee(conditions.rate));
         let rising = spend_fee(conditions.rising_rate(purpose, u64::MAX));
         let fee = rising.clamp(steady, steady.saturating_mul(MAX_JUMP)).min(ceiling);
-        Bid { fee, lock, ceiling, climb }
+        Bid { fee, lock, ceiling, climb, now }
     }
 
     /// Notes that a bid has reached Core's mempool, whether or not it was taken.
     pub fn placed(&mut self, bid: Bid) {
-        self.climbs.insert(bid.lock, bid.climb);
+        self.climbs.insert(bid.lock, (bid.climb, bid.now));
     }
 
     /// Notes that the transactions for `purpose` have reached Core's mempool, and tells whether
     /// their wait counts from now. It does not while Core is catching up, since those blocks were
     /// mined before our transaction existed.
     pub fn offered(&mut self, purpose: Purpose, now: Moment) -> bool {
-        let is_later = self.offered.get(&purpose).is_some_and(|last| last.height < now.height);
-        let passed_over = is_later && self.blocks_that_count(purpose, now) > 0;
-        self.offered.insert(purpose, now);
+        let passed_over = self
+            .offered
+            .insert(purpose, now)
+            .is_some_and(|last| last.height < now.height && now.blocks_that_count_since(&last) > 0);
         (now.at_tip && !now.behind_node) || passed_over
-    }
-
-    /// The most blocks that can have left the transaction out since it was last offered.
-    fn blocks_that_count(&self, purpose: Purpose, now: Moment) -> u32 {
-        match self.offered.get(&purpose) {
-            Some(last) if last.at_tip && now.time.abs_diff(last.time) < ABSENCE => u32::MAX,
-            // A wrong clock can make Core's tip look old for ever, so one block still counts.
-            _ => (!now.expects_blocks).into(),
-        }
     }
 }
 

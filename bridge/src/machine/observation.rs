@@ -127,6 +127,8 @@ pub struct Observation {
     pub bitcoin: Option<Leg>,
     /// The seller's leg.
     pub pulsar: Option<Leg>,
+    /// The missing leg is only late: its reading has not failed, and may yet come.
+    pub is_late: bool,
 }
 
 impl Observation {

@@ -122,13 +122,13 @@ impl Swap {
         self.revealed |= self.learned.is_some() || self.may_reveal(ours, theirs);
 
         let mut actions = Vec::new();
-        actions.extend(theirs.and_then(|theirs| self.claim(ours, theirs)));
+        actions.extend(theirs.and_then(|theirs| self.claim(ours, theirs, seen)));
         if let Some(ours) = ours {
             actions.extend(self.fund(ours, theirs));
-            actions.extend(self.refunds(ours, theirs));
+            actions.extend(self.refunds(ours, theirs, seen));
         }
         if let (Some(ours), Some(theirs)) = (ours, theirs) {
-            self.state = self.describe(ours, theirs);
+            self.state = self.describe(ours, theirs, seen);
             if actions.is_empty() && self.is_long_over(seen) {
                 actions.push(Action::Archive);
             }
@@ -238,10 +238,14 @@ impl Swap {
     }
 
     /// Once the secret is out we claim, however late, unless we are getting our own funds back.
-    fn claim(&self, ours: Option<Side>, theirs: Side) -> Option<Action> {
+    fn claim(&self, ours: Option<Side>, theirs: Side, seen: &Observation) -> Option<Action> {
         let (index, lock) = theirs.principal?;
-        let withdrawing = ours.is_some_and(|ours| {
-            let never_seen = self.learned.is_none();
+        let never_seen = self.learned.is_none();
+        // Once our own lock has timed out, a secret that may still be private waits for a late
+        // reading of that lock: the other side could use it to take both.
+        let timed_out = seen.height >= self.terms.offer.refund_height(self.role.pays_on());
+        let may_be_withdrawing = (timed_out && never_seen) || self.state == State::Refunded;
+        let withdrawing = ours.map_or(seen.is_late && may_be_withdrawing, |ours| {
             ours.refund().is_some_and(Depth::is_mined) || (ours.leg.refundable && never_seen)
         });
         (self.revealed && lock.is_open() && !withdrawing).then_some(Action::Claim(index))
@@ -252,8 +256,11 @@ impl Swap {
         &self,
         ours: Side<'a>,
         theirs: Option<Side>,
+        seen: &Observation,
     ) -> impl Iterator<Item = Action> + 'a {
-        let paid = theirs.map_or(self.state == State::Completed, |theirs| {
+        // With the secret out, a late reading of the other leg may show that we are being paid.
+        let may_be_paid = self.state == State::Completed || (seen.is_late && self.revealed);
+        let paid = theirs.map_or(may_be_paid, |theirs| {
             let claimable = self.revealed && theirs.leg.current && theirs.is_deep();
             theirs.claim().is_some_and(Depth::is_mined) || (claimable && !theirs.leg.refundable)
         });
@@ -273,7 +280,7 @@ impl Swap {
             && seen.both(|leg| leg.refundable && leg.current)
     }
 
-    fn describe(&self, ours: Side, theirs: Side) -> State {
+    fn describe(&self, ours: Side, theirs: Side, seen: &Observation) -> State {
         let (first, second) = if self.is_initiator() { (ours, theirs) } else { (theirs, ours) };
         let called_off = self.abandoned || matches!(ours.leg.funding, Some(Funding::Displaced(_)));
         // A claim takes nothing of ours if someone else paid the lock.
@@ -284,7 +291,8 @@ impl Swap {
             State::Completed
         } else if ours.buried(paid_out) && theirs.buried(theirs.refund()) {
             State::Lost
-        } else if paid_out.or(theirs.claim()).is_some() || self.claim(Some(ours), theirs).is_some()
+        } else if paid_out.or(theirs.claim()).is_some()
+            || self.claim(Some(ours), theirs, seen).is_some()
         {
             State::Claiming
         } else if called_off && ours.is_at_stake() {

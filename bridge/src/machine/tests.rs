@@ -30,7 +30,7 @@ fn locked(chain: Chain, role: Role) -> Leg {
 
 fn both_locked(role: Role) -> Observation {
     let [pulsar, bitcoin] = Chain::BOTH.map(|chain| Some(locked(chain, role)));
-    Observation { height: 1_010, bitcoin, pulsar }
+    Observation { height: 1_010, bitcoin, pulsar, is_late: false }
 }
 
 /// The buyer's view once the seller's claim is in the mempool.
@@ -69,16 +69,41 @@ fn the_secret_is_revealed_only_on_two_recent_readings_at_a_fee_that_can_be_paid(
 fn with_one_reading_missing_a_public_secret_is_used_and_a_refund_is_sent_but_nothing_is_locked() {
     let mut buyer = swap(Role::Buyer);
     assert_eq!(buyer.step(&Observation { pulsar: None, ..secret_shown() }), []);
-    assert_eq!(buyer.step(&Observation { bitcoin: None, ..secret_shown() }), [Action::Claim(0)]);
+    assert_eq!(
+        buyer.step(&Observation { bitcoin: None, is_late: true, ..secret_shown() }),
+        [Action::Claim(0)]
+    );
     assert_eq!(buyer.chain_of(Action::Claim(0)), Chain::Pulsar);
 
     let bitcoin = Some(Leg { refundable: true, ..locked(Chain::Bitcoin, Role::Buyer) });
-    let timed_out = Observation { height: 1_072, bitcoin, pulsar: None };
+    let timed_out = Observation { height: 1_072, bitcoin, pulsar: None, is_late: true };
     assert_eq!(swap(Role::Buyer).step(&timed_out), [Action::Refund(0)]);
 
-    let start = Observation { height: 1_000, bitcoin: Some(empty()), pulsar: Some(empty()) };
+    let start = Observation {
+        height: 1_000,
+        bitcoin: Some(empty()),
+        pulsar: Some(empty()),
+        is_late: false,
+    };
     assert_eq!(swap(Role::Seller).step(&start), [Action::SignFunding]);
     assert_eq!(swap(Role::Seller).step(&Observation { bitcoin: None, ..start }), []);
+}
+
+#[test]
+fn past_a_time_out_a_late_reading_is_waited_for_where_one_side_could_take_both_locks() {
+    let claims = |height, is_late| {
+        let mut seller = Swap { revealed: true, ..swap(Role::Seller) };
+        seller.step(&Observation { height, pulsar: None, is_late, ..both_locked(Role::Seller) })
+    };
+    assert_eq!(claims(1_143, true), [Action::Claim(0)]);
+    assert_eq!((claims(1_144, true), claims(1_144, false)), (vec![], vec![Action::Claim(0)]));
+
+    let refunds = |is_late| {
+        let mut seen = Observation { height: 1_072, pulsar: None, is_late, ..secret_shown() };
+        seen.bitcoin.as_mut().unwrap().refundable = true;
+        swap(Role::Buyer).step(&seen)
+    };
+    assert_eq!((refunds(true), refunds(false)), (vec![], vec![Action::Refund(0)]));
 }
 
 #[test]
@@ -107,7 +132,12 @@ fn a_step_that_is_not_saved_neither_reveals_nor_locks_but_still_claims_and_refun
 fn coins_are_released_only_once_the_lock_has_timed_out_and_the_swap_is_archived_much_later() {
     let step = |height, funding, refundable| {
         let leg = |funding| Some(Leg { funding, refundable, ..empty() });
-        swap(Role::Seller).step(&Observation { height, bitcoin: leg(None), pulsar: leg(funding) })
+        swap(Role::Seller).step(&Observation {
+            height,
+            bitcoin: leg(None),
+            pulsar: leg(funding),
+            is_late: false,
+        })
     };
     assert_eq!(step(1_100, Some(Funding::Unsent), false), [Action::SendFunding]);
     assert_eq!(step(1_150, Some(Funding::Pending), true), [Action::SendFunding]);
@@ -173,7 +203,8 @@ fn refund_fees<const N: usize>(offers: [(u32, u64); N]) -> [u64; N] {
         (Bidder::default(), Record::new(swap(Role::Buyer), None, 990, 5));
     offers.map(|(height, seconds)| {
         let time = Duration::from_secs(seconds);
-        let now = Moment { height, time, at_tip: true, ..Moment::default() };
+        let now =
+            Moment { height, asked_at: time, read_at: time, at_tip: true, ..Moment::default() };
         let conditions = Conditions { record: &record, now, rate: LIMITS.floor, limits: LIMITS };
         let bid = bidder.bid(&conditions, Purpose::Refund, (OutPoint::null(), 50_000_000), 0);
         bidder.placed(bid);
@@ -191,6 +222,28 @@ fn a_bitcoin_refund_climbs_to_half_the_lock_but_not_for_blocks_that_came_during_
     assert_eq!((first, second / 1_000, last), (310, 13, 25_000_000));
     let [_, awake, later] = refund_fees([(1_072, 0), (1_126, 30_000), (1_132, 30_010)]);
     assert!(awake < 25_000 && later == 25_000_000, "{awake}, {later}");
+}
+
+#[test]
+fn a_pause_counts_for_each_lock_and_from_the_start_of_one_reading_to_the_end_of_the_next() {
+    let record = Record::new(swap(Role::Buyer), None, 990, 5);
+    let offer = |bidder: &mut Bidder, vout, height, seconds: [u64; 2]| {
+        let [asked_at, read_at] = seconds.map(Duration::from_secs);
+        let now = Moment { height, asked_at, read_at, at_tip: true, ..Moment::default() };
+        let conditions = Conditions { record: &record, now, rate: LIMITS.floor, limits: LIMITS };
+        let lock = (OutPoint { vout, ..OutPoint::null() }, 50_000_000);
+        let bid = bidder.bid(&conditions, Purpose::Refund, lock, 0);
+        bidder.placed(bid);
+        bidder.offered(Purpose::Refund, now);
+        bid.fee
+    };
+    let bidder = &mut Bidder::default();
+    for (vout, seconds) in [(0, [0, 0]), (1, [0, 0]), (2, [0, 9_000])] {
+        offer(bidder, vout, 1_072, seconds);
+    }
+    for (vout, seconds) in [(0, [10, 9_000]), (1, [9_010, 9_010]), (2, [9_010, 9_010])] {
+        assert!(offer(bidder, vout, 1_110, seconds) < 1_000, "{vout}");
+    }
 }
 
 #[test]

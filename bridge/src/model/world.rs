@@ -27,6 +27,7 @@ pub const ROLES: [Role; 2] = [Role::Seller, Role::Buyer];
 enum OtherChain {
     Read,
     Missing,
+    Late,
     /// It has the reading of the step before, however long ago that was.
     OutOfDate,
 }
@@ -123,7 +124,8 @@ impl World {
                 for payer in [first, first.opposite()] {
                     let other = match self.rng.gen_range(0..16) {
                         0 => continue,
-                        1 | 2 => OtherChain::Missing,
+                        1 => OtherChain::Missing,
+                        2 => OtherChain::Late,
                         3 | 4 => OtherChain::OutOfDate,
                         _ => OtherChain::Read,
                     };
@@ -211,7 +213,7 @@ impl World {
         let mut legs = [None, None];
         legs[other_chain] = match other {
             OtherChain::Read => Some(self.read(role, party, payer.opposite()).0),
-            OtherChain::Missing => None,
+            OtherChain::Missing | OtherChain::Late => None,
             OtherChain::OutOfDate => party.last_read[other_chain].clone(),
         };
         leg.fees_too_high = payer == Role::Buyer && !self.calm && self.rng.gen_ratio(1, 16);
@@ -219,7 +221,7 @@ impl World {
         let (height, can_save) = (self.tip(), self.can_save());
         let Some(party) = &mut self.parties[ours] else { return };
         let [pulsar, bitcoin] = legs;
-        let seen = Observation { height, bitcoin, pulsar };
+        let seen = Observation { height, bitcoin, pulsar, is_late: other == OtherChain::Late };
         let mut actions = party.step(seen, can_save, self.disabled);
         actions.retain(|&action| party.swap.chain_of(action) == payer.pays_on());
 
