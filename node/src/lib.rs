@@ -3,7 +3,7 @@
 //! The chain and the mempool make up the node's state, which has no clock or socket of its own.
 //! There are two ways to use it:
 //!
-//! - [`run`] gives the state to one writer thread, and starts the peer layer, the block producer
+//! - [`run()`] gives the state to one writer thread, and starts the peer layer, the block producer
 //!   and the gRPC API around it. After each change the writer publishes an immutable view of the
 //!   tip, with a snapshot of the store. Reads use that view, so no reader waits for the writer.
 //! - [`OfflineNode`] changes the same state directly, for imports and benchmarks.
