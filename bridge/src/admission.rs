@@ -118,10 +118,9 @@ impl Admission {
         let mut reserved = Vec::from_iter(reservations.iter().filter_map(|r| Some(*r.upgrade()?)));
         let records = self.store.records();
         reserved.retain(|(other, offer)| *other == role && !records.contains_key(&offer.id()));
-        let saved = records.values().filter(|record| !record.archived).map(|record| &record.swap);
-        let saved = saved.filter(|swap| swap.role == role && swap.may_fund && !swap.abandoned);
+        let saved = records.values().filter(|r| r.swap.role == role && r.has_coins_promised());
         let reserved = reserved.into_iter().map(|(_, offer)| terms_of(offer));
-        let promised = Vec::from_iter(saved.map(|swap| swap.terms).chain(reserved));
+        let promised = Vec::from_iter(saved.map(|record| record.swap.terms).chain(reserved));
         match role.pays_on() {
             Chain::Bitcoin => self.chains.btc_wallet.lock_fee(&terms_of(*offer), &promised).await,
             Chain::Pulsar => {

@@ -18,6 +18,7 @@ use crate::config::MakerAddress;
 use crate::executor::SwapError;
 use crate::keys::Nonce;
 use crate::machine::fees::{PULSAR_LOCK_BYTES, pulsar_lock_rate};
+use crate::machine::vetting::Request;
 use crate::machine::{Record, Swap};
 use crate::market::price_of;
 use crate::quote::{self, Quote, QuoteError};
@@ -139,16 +140,12 @@ impl Taker {
         let signed = answer.map_err(TakerError::declined)?.into_inner();
         let quote = Quote::verify(&signed, self.services.genesis_id(), &maker.key)?;
         let offer = quote.offer;
-        let as_asked = quote.maker_role == role.opposite()
-            && [Unit::Sats(offer.sats), Unit::Atoms(offer.atoms)].contains(&order.size)
-            && commitment.is_none_or(|ours| ours == (offer.hash, offer.seller));
-        if !as_asked {
+        let request = Request { role, size: order.size, commitment, limit: order.limit };
+        if !request.is_met_by(quote.maker_role, &offer) {
             return Err(TakerError::OtherSwap);
         }
         let price = price_of(role, offer.sats, offer.atoms);
-        let beyond =
-            |&limit: &Ratio| if role == Role::Buyer { price > limit } else { price < limit };
-        if let Some(limit) = order.limit.filter(beyond) {
+        if let Some(limit) = request.limit_broken_by(price) {
             return Err(TakerError::BeyondLimit(price, limit));
         }
 

@@ -50,7 +50,7 @@ impl Seller {
         })
     }
 
-    fn open(&self, quote: &SignedQuote) -> Result<OpenSwapResponse, Status> {
+    pub fn open(&self, quote: &SignedQuote) -> Result<OpenSwapResponse, Status> {
         let request = OpenSwapRequest { quote: Some(quote.clone()), buyer_key: String::new() };
         self.runtime.block_on(async {
             let mut maker = MakerClient::connect(self.maker.clone()).await.unwrap();

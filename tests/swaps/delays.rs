@@ -1,5 +1,7 @@
-//! Claims while Bitcoin Core keeps other calls waiting.
+//! Claims and new swaps while Bitcoin Core keeps calls waiting.
 
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::{fs, thread};
 
 use bitcoin::Transaction;
@@ -41,8 +43,10 @@ fn a_bitcoin_claim_waits_for_no_quote_no_wallet_no_fee_estimate_and_no_other_swa
         // The others pile up behind it, until the maker turns one away.
         scope.spawn(|| stranger.quote().is_ok());
         withheld.await_call("gettxspendingprevout");
-        let flood = Vec::from_iter((0..32).map(|_| scope.spawn(|| stranger.quote())));
-        wait_until("a quote to be turned away", || flood.iter().any(|quote| quote.is_finished()));
+        let mut flood = Vec::from_iter((0..32).map(|_| scope.spawn(|| stranger.quote())));
+        let ended = wait_for("an answer", || flood.iter().position(|quote| quote.is_finished()));
+        let refusal = flood.swap_remove(ended).join().unwrap().unwrap_err();
+        assert_eq!(refusal.code(), tonic::Code::ResourceExhausted);
 
         net.mine(1);
         withheld.await_call("estimatesmartfee");
@@ -74,4 +78,48 @@ fn a_pulsar_claim_with_a_known_secret_goes_out_while_core_answers_nothing() {
 
     drop(withheld);
     settle(&net, &[MAKER, TAKER], &[&id], "completed");
+}
+
+#[test]
+fn a_swap_that_waits_for_core_does_not_open_once_the_market_has_closed() {
+    let (net, proxy) = start_with_patient_maker();
+    let (maker, seller) = (net.node(MAKER), Seller::new(&net));
+    let quote = seller.quote().unwrap();
+    let refusal = thread::scope(|scope| {
+        let withheld = proxy.withhold(|call, _| call.method == "estimatesmartfee");
+        let opening = scope.spawn(|| seller.open(&quote));
+        withheld.await_call("estimatesmartfee");
+        maker.json("maker close");
+        drop(withheld);
+        opening.join().unwrap().unwrap_err()
+    });
+    assert!(refusal.message().contains("closed"), "{refusal}");
+    assert_eq!(maker.json("swap list"), json!([]));
+}
+
+#[test]
+fn only_seven_of_many_swaps_call_a_core_that_keeps_them_waiting() {
+    let (net, proxy) = start_with_patient_maker();
+    let (maker, taker) = (net.node(MAKER), net.node(TAKER));
+    let ids = [(); 9].map(|()| start(&taker, "buy --btc 0.002"));
+    net.kill(Service::Bridge(TAKER));
+    for id in &ids {
+        net.regtest(&format!("fund {} 0.002", text(&show(&maker, id)["bitcoin"]["address"])));
+    }
+    net.mine(1);
+    let locks = ids.map(|id| text(&show(&maker, &id)["bitcoin"]["lock_txid"]).to_owned());
+
+    let [polls, waiting] = [(); 2].map(|()| Arc::new(AtomicUsize::new(0)));
+    let counts = (polls.clone(), waiting.clone());
+    let _withheld = proxy.withhold(move |call, waiting| {
+        if call.method == "getblockchaininfo" && waiting >= 7 {
+            counts.0.fetch_add(1, Ordering::SeqCst);
+            counts.1.fetch_max(waiting, Ordering::SeqCst);
+        }
+        let asks_for = |lock: &String| json!(call.params).to_string().contains(lock);
+        call.method == "gettxspendingprevout" && locks.iter().any(asks_for)
+    });
+    // Every poll asks each swap for a round, and these outlast any wait that a swap gives up.
+    wait_until("sixteen polls of the tip", || polls.load(Ordering::SeqCst) > 16);
+    assert_eq!(waiting.load(Ordering::SeqCst), 7);
 }

@@ -19,8 +19,8 @@ const STALE_SECONDS: u64 = 90 * 60;
 /// Blocks within which a swap's transactions aim to confirm.
 const FEE_TARGET: u16 = 2;
 
-/// How many swaps call Core at once, of those that are near a claim or a refund and again of all
-/// others. Core 28 turns callers away once twenty are waiting.
+/// How many urgent swaps call Core at once, and again how many others. Core 28 turns callers away
+/// once twenty are waiting.
 const MAX_CALLERS: usize = 7;
 
 pub struct Bitcoind {

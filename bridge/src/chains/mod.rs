@@ -10,6 +10,8 @@ pub mod btc_wallet;
 pub mod coin_wallet;
 mod error;
 pub mod node;
+#[cfg(test)]
+mod scripted_core;
 pub mod watches;
 
 use std::sync::Arc;

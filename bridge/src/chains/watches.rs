@@ -2,11 +2,12 @@
 //!
 //! Progress is saved, so that a restart reads no block again and a pruned Core is enough.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::path::PathBuf;
+use std::sync::{Arc, OnceLock};
 
 use bitcoin::{BlockHash, ScriptBuf};
-use parking_lot::{Condvar, Mutex, MutexGuard};
+use parking_lot::{Mutex, MutexGuard};
 use pulsar_mainchain::{BlockRef, Client, ScriptWatch};
 use serde::{Deserialize, Serialize};
 
@@ -16,23 +17,59 @@ use crate::machine::Record;
 use crate::store::{self, Records};
 use crate::terms::SwapId;
 
+/// Watches that start again together share their blocks if they start within the same span of this
+/// many heights, so that no claim waits for more than a day's blocks that it does not need.
+const SHARED_SPAN: u32 = 144;
+
 /// The watches of all swaps that are not archived.
 pub struct Watches {
     path: PathBuf,
     /// Never locked during a call to Core or while the file is written.
     state: Mutex<State>,
-    /// Signals that a block has left `State::reading_after`.
-    read: Condvar,
 }
 
 #[derive(Default)]
 struct State {
-    watches: BTreeMap<SwapId, ScriptWatch>,
-    /// The blocks whose successors some swap is fetching.
-    reading_after: BTreeSet<BlockHash>,
+    watches: BTreeMap<SwapId, Watch>,
+    /// The groups for which some swap is fetching blocks. Each cell is set when that has ended.
+    fetching: BTreeMap<Group, Arc<OnceLock<()>>>,
     /// How far each watch had read at the last attempt to save, and why that attempt failed.
     saved: Vec<(SwapId, Option<BlockRef>)>,
     warning: Option<String>,
+}
+
+#[derive(Clone, PartialEq)]
+struct Watch {
+    blocks: ScriptWatch,
+    /// That of the record when the watch was started or loaded. A rescue can lower the record's.
+    first_height: u32,
+    /// The file lacked this watch, and it has yet to catch up.
+    was_lost: bool,
+}
+
+/// Watches that need the same blocks next.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Group {
+    /// Those that have read up to this block.
+    After(BlockHash),
+    /// Those that were lost, and start in this [`SHARED_SPAN`].
+    Lost(u32),
+}
+
+impl Watch {
+    fn new(&Record { first_height, .. }: &Record, script: ScriptBuf) -> Self {
+        let blocks = ScriptWatch::new(script, first_height).skipping_missing_blocks();
+        Self { blocks, first_height, was_lost: false }
+    }
+
+    /// `None` for a watch that has just been started, or that is past `tip` and so needs no block.
+    fn group(&self, tip: BlockRef) -> Option<Group> {
+        match self.blocks.tip() {
+            Some(read) if read == tip || read.height > tip.height => None,
+            _ if self.was_lost => Some(Group::Lost(self.first_height / SHARED_SPAN)),
+            read => read.map(|read| Group::After(read.hash)),
+        }
+    }
 }
 
 #[derive(Default, Serialize, Deserialize)]
@@ -48,30 +85,33 @@ impl Watches {
             None
         });
         let saved = file.unwrap_or_default().watches;
-        let watches =
-            records.iter().filter(|(_, record)| !record.archived).filter_map(|(&id, r)| {
-                let script = Htlc::new(&r.swap.terms).ok()?.script();
-                Some((id, saved.iter().find(|watch| *watch.script() == script)?.clone()))
-            });
-        let state = Mutex::new(State { watches: watches.collect(), ..State::default() });
-        Self { path, state, read: Condvar::new() }
+        let load = |record: &Record| {
+            let new = Watch::new(record, Htlc::new(&record.swap.terms).ok()?.script());
+            Some(match saved.iter().find(|blocks| blocks.script() == new.blocks.script()) {
+                Some(blocks) => Watch { blocks: blocks.clone(), ..new },
+                None => Watch { was_lost: true, ..new },
+            })
+        };
+        let watched = records.values().filter(|record| !record.archived);
+        let watches = watched.filter_map(|record| Some((record.id(), load(record)?))).collect();
+        Self { path, state: Mutex::new(State { watches, ..State::default() }) }
     }
 
-    /// Changes the watch of a swap whose lock has `script`, and starts one if need be.
+    /// Changes the watch of a swap whose lock has `script`. It starts a new one if there is none,
+    /// or if a rescue has given the swap another script or a lower first height.
     pub fn change<T>(
         &self,
         record: &Record,
         script: &ScriptBuf,
         change: impl FnOnce(&mut ScriptWatch) -> T,
     ) -> T {
-        let new =
-            || ScriptWatch::new(script.clone(), record.first_height).skipping_missing_blocks();
+        let new = || Watch::new(record, script.clone());
         let mut state = self.state.lock();
         let watch = state.watches.entry(record.id()).or_insert_with(new);
-        if watch.script() != script {
+        if watch.blocks.script() != script || watch.first_height > record.first_height {
             *watch = new();
         }
-        change(watch)
+        change(&mut watch.blocks)
     }
 
     pub fn remove(&self, id: SwapId) {
@@ -81,45 +121,58 @@ impl Watches {
     /// Reads a swap's blocks towards `tip`, and returns its watch once it has reached Core's tip.
     /// This call blocks.
     ///
-    /// Swaps that stand at the same block need the same blocks next, so the first to ask fetches
-    /// them for all. A swap that is further behind reads by itself, and holds up no other.
+    /// The first swap of a [`Group`] to ask fetches the blocks for all of them. It holds up no swap
+    /// outside that group.
     pub fn sync(&self, id: SwapId, core: &Client, tip: BlockRef) -> Result<ScriptWatch, Error> {
         let mut state = self.state.lock();
-        let position = |state: &State| state.watches.get(&id)?.tip();
-        if let Some(from) = position(&state).filter(|&from| from != tip) {
-            self.read.wait_while(&mut state, |state| state.reading_after.contains(&from.hash));
-        }
-        let from = position(&state);
-        if from == Some(tip) {
-            return state.watches.get(&id).cloned().ok_or_else(still_reading);
-        }
+        let group = |state: &State| state.watches.get(&id)?.group(tip);
+        let if_at_tip = |state: &State| {
+            state.watches.get(&id).map(|w| &w.blocks).filter(|b| b.tip() == Some(tip)).cloned()
+        };
         // Nobody waits twice, or every swap would sit out the time-out of a hung call in turn.
-        let leads = from.filter(|from| state.reading_after.insert(from.hash));
+        if let Some(ended) = group(&state).and_then(|group| state.fetching.get(&group)).cloned() {
+            MutexGuard::unlocked(&mut state, || ended.wait());
+        }
+        if let Some(watch) = if_at_tip(&state) {
+            return Ok(watch);
+        }
+        // If another swap has begun the next fetch, this one reads by itself, unless that is a lot.
+        let leads = group(&state).filter(|group| !state.fetching.contains_key(group));
+        if leads.is_none() && matches!(group(&state), Some(Group::Lost(_))) {
+            return Err(still_reading());
+        }
+        state.fetching.extend(leads.map(|group| (group, Arc::default())));
         let is_read =
-            |other, watch: &ScriptWatch| other == id || (leads.is_some() && watch.tip() == from);
+            |other, watch: &Watch| other == id || (leads.is_some() && watch.group(tip) == leads);
         let before = state.watches.iter().filter(|&(&other, watch)| is_read(other, watch));
         let before = BTreeMap::from_iter(before.map(|(&id, watch)| (id, watch.clone())));
         let mut after = before.clone();
-        let at_tip = MutexGuard::unlocked(&mut state, || {
-            ScriptWatch::sync_all(&mut Vec::from_iter(after.values_mut()), core)
-        });
-        if let Some(from) = leads {
-            state.reading_after.remove(&from.hash);
-            self.read.notify_all();
+        let mut blocks = Vec::from_iter(after.values_mut().map(|watch| &mut watch.blocks));
+        let at_tip = MutexGuard::unlocked(&mut state, || ScriptWatch::sync_all(&mut blocks, core));
+        if let Some(ended) = leads.and_then(|group| state.fetching.remove(&group)) {
+            ended.set(()).ok();
         }
         // A watch that was changed meanwhile keeps that change, and reads these blocks again.
         after.retain(|id, _| state.watches.get(id) == before.get(id));
-        let own = after.get(&id).cloned();
+        // After an error each goes its own way, since the block may be one that only some need.
+        for watch in after.values_mut() {
+            watch.was_lost &= matches!(at_tip, Ok(false)) && watch.blocks.tip() != Some(tip);
+        }
+        let own = after.get(&id).map(|watch| watch.blocks.clone());
         state.watches.extend(after);
+        // Another swap may have brought this watch to the tip meanwhile.
+        if let Some(watch) = if_at_tip(&state) {
+            return Ok(watch);
+        }
         at_tip?.then_some(own).flatten().ok_or_else(still_reading)
     }
 
     /// Writes the file if any watch has moved. This call blocks.
     pub fn save(&self) {
         let mut state = self.state.lock();
-        let tips = Vec::from_iter(state.watches.iter().map(|(&id, watch)| (id, watch.tip())));
+        let tips = Vec::from_iter(state.watches.iter().map(|(&id, w)| (id, w.blocks.tip())));
         if tips != state.saved {
-            let file = File { watches: state.watches.values().cloned().collect() };
+            let file = File { watches: state.watches.values().map(|w| w.blocks.clone()).collect() };
             let written = MutexGuard::unlocked(&mut state, || store::write(&self.path, &file));
             state.saved = tips;
             state.warning = written.err().map(|error| {
@@ -136,3 +189,6 @@ impl Watches {
 pub fn still_reading() -> Error {
     Error::Other("still reading Bitcoin's blocks".into())
 }
+
+#[cfg(test)]
+mod tests;

@@ -11,7 +11,7 @@ use tokio::time::timeout;
 
 use super::leg::Reading;
 use crate::chains::{Chains, Error, Tips};
-use crate::machine::{Action, Leg, Observation, Record};
+use crate::machine::{Action, Observation, Record};
 use crate::poller::{OPTIONAL_WAIT, Poller};
 use crate::store::Store;
 use crate::terms::{Chain, SwapId};
@@ -86,17 +86,14 @@ impl ActiveSwap {
     pub fn step(&self, chains: &Chains, asked: Instant, generation: u64) -> Option<Step> {
         let current = self.generation.lock();
         let before = self.store.get(self.id).filter(|r| !r.archived && *current == generation)?;
-        let posted =
-            self.readings.borrow().clone().map(|p| p.filter(|p| p.generation == generation));
-        let has_failed = posted.iter().flatten().any(|posted| posted.reading.is_none());
-        let [pulsar, bitcoin] = posted.map(|p| p.filter(|p| p.finished >= asked)?.reading);
+        let ([pulsar, bitcoin], is_late) = fresh(&self.readings.borrow(), asked, generation);
         let leg = |reading: &Reading| {
-            let current = reading.leg.current && chains.core_has(reading.bitcoin_tip);
-            Leg { current, ..reading.leg.clone() }.aged(system_time().abs_diff(reading.read_at))
+            let age = system_time().abs_diff(reading.read_at);
+            reading.leg.clone().aged(age, chains.core_has(reading.bitcoin_tip))
         };
         let seen = Observation {
             height: chains.height(),
-            is_late: !has_failed && (bitcoin.is_none() || pulsar.is_none()),
+            is_late,
             bitcoin: bitcoin.as_deref().map(leg),
             pulsar: pulsar.as_deref().map(leg),
         };
@@ -158,5 +155,51 @@ impl ActiveSwap {
     pub fn is_up_to_date(&self, tips: &Tips) -> bool {
         let at_tips = |round: &Poller<Report>| round.latest().tips.as_ref() == Some(tips);
         self.rounds.iter().all(at_tips) && self.problem().is_none()
+    }
+}
+
+/// The readings that ended after `asked`, and whether a missing one is only late. An earlier
+/// failure says nothing of the reading that is now under way.
+fn fresh(
+    posted: &[Option<Posted>; 2],
+    asked: Instant,
+    generation: u64,
+) -> ([Option<Arc<Reading>>; 2], bool) {
+    let is_fresh = |posted: &Posted| posted.generation == generation && posted.finished >= asked;
+    let posted = posted.clone().map(|posted| posted.filter(is_fresh));
+    let has_failed = posted.iter().flatten().any(|posted| posted.reading.is_none());
+    let is_late = !has_failed && posted.iter().any(Option::is_none);
+    (posted.map(|posted| posted?.reading), is_late)
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use bitcoin::BlockHash;
+    use bitcoin::hashes::Hash;
+    use pulsar_mainchain::BlockRef;
+
+    use super::*;
+
+    #[test]
+    fn a_leg_is_late_until_a_reading_of_this_round_has_ended() {
+        let (earlier, tip) = (Instant::now(), BlockRef { height: 1, hash: BlockHash::all_zeros() });
+        let asked = earlier + Duration::from_secs(1);
+        let reading = Some(Arc::new(Reading::new(false, true, tip, Duration::ZERO)));
+        let good = Posted { reading, generation: 1, asked, finished: asked };
+        let failed = Posted { reading: None, ..good.clone() };
+        let is_read_and_late = |other| {
+            let ([other, _], is_late) = fresh(&[other, Some(good.clone())], asked, 1);
+            (other.is_some(), is_late)
+        };
+        assert_eq!(is_read_and_late(None), (false, true));
+        assert_eq!(is_read_and_late(Some(good.clone())), (true, false));
+        assert_eq!(is_read_and_late(Some(failed.clone())), (false, false));
+        for posted in [good.clone(), failed] {
+            let old = Posted { finished: earlier, ..posted.clone() };
+            assert_eq!(is_read_and_late(Some(old)), (false, true));
+            assert_eq!(is_read_and_late(Some(Posted { generation: 0, ..posted })), (false, true));
+        }
     }
 }

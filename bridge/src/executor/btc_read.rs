@@ -9,17 +9,14 @@ use pulsar_mainchain::{BlockRef, Client, Payment, PaymentState, ScriptWatch};
 
 use super::btc_gap::{Gap, missed_claim_advice};
 use super::leg::{Reading, Round};
-use super::shortlist::{Candidate, shortlist};
 use crate::chains::Error;
-use crate::chains::bitcoind::BitcoinView;
 use crate::chains::btc_wallet::label;
 use crate::htlc::{self, Htlc};
 use crate::machine::fees::Moment;
-use crate::machine::{Depth, Funding, LockOutput, Path, Record, SignedLock, State};
+use crate::machine::reading::{BitcoinTips, OwnPayment};
+use crate::machine::shortlist::{Candidate, is_worth_refunding, shortlist};
+use crate::machine::{Depth, Funding, LockOutput, Path, Record, SignedLock};
 use crate::terms::Chain;
-
-/// A smaller output to a swap's script could not pay for its own refund.
-const NEGLIGIBLE: Amount = Amount::from_sat(2_000);
 
 /// How long a worker waits for the BTC wallet before it goes back to watching its lock.
 pub const WALLET_WAIT: Duration = Duration::from_secs(5);
@@ -33,8 +30,6 @@ pub struct BitcoinReader {
     /// The next reading tries the blocks that Core lacked once more.
     pub retries_gap: bool,
     gap: Gap,
-    /// That of the record at the last reading. A rescue can lower it.
-    first_height: Option<u32>,
 }
 
 /// A lock's spend: its path, its depth, and its transaction's id if we know it.
@@ -43,16 +38,14 @@ type Spent = (Path, Depth, Option<String>);
 impl BitcoinReader {
     pub async fn read(&mut self, round: Round<'_>) -> Result<Reading, Error> {
         let Round { chains, record, asked } = round;
-        let view = chains.bitcoind.view.since(asked).await?;
+        chains.bitcoind.view.since(asked).await?;
         // Once our lock is in a block, the blocks alone tell all that a claim or a refund needs.
         if record.swap.role.pays_on() == Chain::Bitcoin && record.bitcoin.lock_confirmations == 0 {
             chains.btc_wallet.view.since_or_latest(asked).await;
         }
         let reinstated = reinstate_payment(round);
-        let is_urgent =
-            matches!(record.swap.state, State::Locked | State::Claiming | State::Refunding);
         let mut reading =
-            chains.bitcoind.in_turn(is_urgent, || self.read_leg(round, &view)).await?;
+            chains.bitcoind.in_turn(record.is_urgent(), || self.read_leg(round)).await?;
 
         let sats = record.swap.terms.offer.sats;
         if record.swap.holds_secret() && reading.leg.principal(sats).is_some() {
@@ -68,8 +61,10 @@ impl BitcoinReader {
         Ok(reading)
     }
 
-    fn read_leg(&mut self, round: Round, view: &BitcoinView) -> Result<Reading, Error> {
+    fn read_leg(&mut self, round: Round) -> Result<Reading, Error> {
         let Round { chains, record, .. } = round;
+        // A block may have come during the wait for this turn.
+        let view = chains.bitcoind.view.latest()?;
         let (core, offer) = (&chains.bitcoind.client, &record.swap.terms.offer);
         let (script, wallet) =
             (Htlc::new(&record.swap.terms)?.script(), chains.btc_wallet.view.latest());
@@ -91,24 +86,24 @@ impl BitcoinReader {
             expects_blocks: view.status.info.expects_blocks,
             behind_node: view.is_behind(chains.node_bitcoin_height()),
         };
-        let (is_ours, wallet_is_synced) =
-            (record.swap.role.pays_on() == Chain::Bitcoin, wallet.synced_to == Some(tip));
-        let current = self.moment.at_tip && !self.moment.behind_node && tip == view.tip();
-        let current = current && (wallet_is_synced || !is_ours);
+        let is_ours = record.swap.role.pays_on() == Chain::Bitcoin;
+        let tips = BitcoinTips { core: view.tip(), watch: tip, wallet: wallet.synced_to };
+        let current = tips.is_current(&self.moment, is_ours);
         let refundable = tip.height >= offer.bitcoin_refund_height;
         let mut reading = Reading::new(refundable, current, tip, view.read_at);
         reading.gap_advice = watch.gap().map(missed_claim_advice);
         reading.leg.has_gap = watch.gap().is_some();
         self.locks.clear();
 
-        let depth = |at: u32| (tip.height + 1).saturating_sub(at);
+        let depth = |height| Depth::Blocks(tips.depth(height));
         let spent_by = |tx: &Transaction, lock, depth| -> Spent {
             (path_in(tx, lock, record), depth, Some(tx.compute_txid().to_string()))
         };
         let in_mempool = |lock| -> Result<_, Error> {
             Ok(core.mempool_spender(lock)?.map(|tx| spent_by(&tx, lock, Depth::Mempool)))
         };
-        let outputs = watch.outputs().iter().filter(|output| output.value >= NEGLIGIBLE);
+        let outputs = watch.outputs().iter();
+        let outputs = outputs.filter(|o| is_worth_refunding(Chain::Bitcoin, o.value.to_sat()));
         let candidates = outputs.map(|output| Candidate {
             amount: output.value.to_sat(),
             open: output.spend.is_none(),
@@ -116,9 +111,9 @@ impl BitcoinReader {
             output,
         });
         for output in shortlist(candidates, offer.sats, is_ours) {
-            let (lock, lock_depth) = (output.outpoint, Depth::Blocks(depth(output.height)));
+            let (lock, lock_depth) = (output.outpoint, depth(output.height));
             let spent = match &output.spend {
-                Some((tx, at)) => Some(spent_by(tx, lock, Depth::Blocks(depth(*at)))),
+                Some((tx, at)) => Some(spent_by(tx, lock, depth(*at))),
                 None => match self.gap.spend_of(core, &watch, output, record) {
                     Ok(None) => in_mempool(lock)?,
                     Ok(Some(path)) => Some((path, lock_depth, record.bitcoin.spend_txid.clone())),
@@ -132,19 +127,9 @@ impl BitcoinReader {
         }
 
         if let Some(payment) = payment {
-            // The blocks may be ahead of the wallet.
             let in_block = self.locks.iter().any(|&(lock, _)| Some(lock) == own_lock);
-            let funding = match payment.state {
-                _ if in_block => Funding::Mined,
-                PaymentState::Pending => Funding::Pending,
-                PaymentState::Confirmed(_) if own_lock.is_some() => Funding::Mined,
-                PaymentState::Confirmed(at) => Funding::Displaced(depth(at)),
-                // A wallet that is behind, or half restored, may not know the payment's own coins.
-                PaymentState::Unfunded if !wallet_is_synced || can_confirm(core, payment) => {
-                    Funding::Pending
-                }
-                PaymentState::Unfunded => Funding::Displaced(u32::MAX),
-            };
+            let own = OwnPayment { state: payment.state, pays_lock: own_lock.is_some(), in_block };
+            let funding = tips.funding(own, || can_confirm(core, payment));
             reading.leg.funding = Some(funding);
             reading.funding_txid = own_lock.map(|lock| lock.txid.to_string());
             reading.signed_lock =
@@ -160,17 +145,11 @@ impl BitcoinReader {
             reading.leg.funding = Some(Funding::Pending);
         }
 
-        // An incomplete reading is enough to move money, but must not decide how the swap has ended.
-        let may_move = reading.leg.funding == Some(Funding::Pending)
-            || reading.leg.locks.iter().any(LockOutput::is_open);
-        match doubt {
-            Some(doubt) if !may_move => Err(doubt),
-            doubt => {
-                reading.leg.current &= doubt.is_none();
-                reading.problem = doubt.map(|doubt| doubt.to_string());
-                Ok(reading)
-            }
+        if let Some(doubt) = doubt {
+            reading.problem = Some(doubt.to_string());
+            reading.leg = reading.leg.incomplete().ok_or(doubt)?;
         }
+        Ok(reading)
     }
 
     /// Brings the swap's watch to Core's tip, and adds to it the locks that lie in a gap.
@@ -182,9 +161,6 @@ impl BitcoinReader {
         paying: Option<&Payment>,
     ) -> Result<ScriptWatch, Error> {
         let (core, watches) = (&chains.bitcoind.client, &chains.watches);
-        if self.first_height.replace(record.first_height) > Some(record.first_height) {
-            watches.remove(record.id());
-        }
         // Core also says that it lacks a block when it has merely failed to read it.
         let gap = watches.change(record, script, |watch| watch.gap());
         let gap = gap.filter(|_| !record.swap.state.is_final());

@@ -1,7 +1,7 @@
 //! Signing and sending a swap's Bitcoin transactions, at the fees that the machine names.
 
 use bitcoin::{Amount, FeeRate, TxOut};
-use pulsar_mainchain::{Broadcast, WalletError};
+use pulsar_mainchain::Broadcast;
 
 use super::btc_read::{BitcoinReader, WALLET_WAIT, path_in};
 use super::leg::{ChainLeg, Reading, Round, Spend, unknown_lock_or_secret};
@@ -83,16 +83,11 @@ impl ChainLeg for BitcoinLeg {
         }
         let (conditions, (lock, max_fee)) =
             (self.conditions(round).await, lock_payment(&record.swap.terms)?);
-        chains.btc_wallet.change(WALLET_WAIT, |Payments { wallet, core, limits }| match action {
+        chains.btc_wallet.change(WALLET_WAIT, |Payments { wallet, core, .. }| match action {
             Action::SignFunding => {
                 let outputs = [lock];
                 let mut pay = |rate| wallet.pay(core, label, &outputs, rate, max_fee);
-                match pay(conditions.rate) {
-                    // Fees have risen since we agreed. A slow lock may still be in time.
-                    Err(WalletError::InsufficientFunds { .. })
-                    | Err(WalletError::FeeAboveLimit { .. }) => pay(limits.floor)?,
-                    signed => signed?,
-                };
+                pay(conditions.rate).or_else(|error| pay(conditions.fallback_rate(error)?))?;
                 Ok(())
             }
             Action::Revoke => {

@@ -12,7 +12,6 @@ mod btc_send;
 mod leg;
 mod pulsar_read;
 mod pulsar_send;
-mod shortlist;
 mod worker;
 
 use std::collections::BTreeMap;

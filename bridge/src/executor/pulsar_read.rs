@@ -9,16 +9,13 @@ use pulsar_wallet::TxStatus;
 use tokio::time::timeout;
 
 use super::leg::{Reading, Round};
-use super::shortlist::{Candidate, shortlist};
 use crate::chains::Error;
 use crate::chains::coin_wallet::pulsar_lock;
 use crate::chains::node::{Node, PulsarView, path_in, with_timeout};
+use crate::machine::shortlist::{Candidate, is_worth_refunding, shortlist};
 use crate::machine::{Depth, Funding, LockOutput, Record};
 use crate::poller::OPTIONAL_WAIT;
-use crate::terms::{Chain, MIN_ATOMS};
-
-/// A smaller lock might not pay for its own refund.
-const NEGLIGIBLE: u64 = MIN_ATOMS / 2;
+use crate::terms::Chain;
 
 /// How many outputs one look-up asks the node for.
 const LISTED: u32 = 64;
@@ -155,7 +152,8 @@ async fn find_locks(
     for found in outputs {
         let (outpoint, output) = required_field("output", found.output.as_ref())?.decode_raw()?;
         let amount = output.value.0;
-        if output.lock == agreed.lock && amount >= NEGLIGIBLE && listed.insert(outpoint) {
+        let is_lock = output.lock == agreed.lock && is_worth_refunding(Chain::Pulsar, amount);
+        if is_lock && listed.insert(outpoint) {
             candidates.push(Candidate {
                 amount,
                 open: found.spend.as_ref().is_none_or(|spend| spend.height.is_none()),

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use bitcoin::{Amount, FeeRate, OutPoint};
+use pulsar_mainchain::WalletError;
 
 use super::escalation::{Climb, Progress, cubic};
 use super::record::{Purpose, Record};
@@ -113,6 +114,17 @@ impl Conditions<'_> {
     /// The rate of our lock.
     pub fn lock_rate(&self) -> FeeRate {
         self.rising_rate(Purpose::Fund, BITCOIN_LOCK_FACTOR)
+    }
+
+    /// The rate to try next if our lock could not be signed at the estimate, or else that failure.
+    pub fn fallback_rate(&self, failure: WalletError) -> Result<FeeRate, WalletError> {
+        match failure {
+            // Fees have risen since we agreed. A slow lock may still be in time.
+            WalletError::InsufficientFunds { .. } | WalletError::FeeAboveLimit { .. } => {
+                Ok(self.limits.floor)
+            }
+            other => Err(other),
+        }
     }
 
     /// The rate and the greatest fee for replacing a payment of `vbytes` that would lock `sats`.

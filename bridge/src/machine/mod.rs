@@ -7,8 +7,10 @@
 mod escalation;
 pub mod fees;
 mod observation;
+pub mod reading;
 mod record;
 pub mod recovery;
+pub mod shortlist;
 mod state;
 mod swap;
 #[cfg(test)]

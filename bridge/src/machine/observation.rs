@@ -98,9 +98,18 @@ pub struct Leg {
 }
 
 impl Leg {
-    /// The leg as it counts `age` after it was read.
-    pub fn aged(self, age: Duration) -> Self {
-        Self { current: self.current && age <= MAX_READING_AGE, ..self }
+    /// The leg as it counts `age` after it was read, if Core then agrees or not with the Bitcoin
+    /// tip on which its depths rest.
+    pub fn aged(self, age: Duration, core_agrees: bool) -> Self {
+        Self { current: self.current && core_agrees && age <= MAX_READING_AGE, ..self }
+    }
+
+    /// The leg as it counts if a lock or a spend may be missing from it. That is enough to move
+    /// money, but must not decide how the swap has ended, so with nothing to move it is unread.
+    pub fn incomplete(self) -> Option<Self> {
+        let may_move =
+            self.funding == Some(Funding::Pending) || self.locks.iter().any(LockOutput::is_open);
+        may_move.then_some(Self { current: false, ..self })
     }
 
     /// The one lock that is traded, and its index. Any other goes back to the payer.

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 
 use super::observation::Observation;
-use super::state::Action;
+use super::state::{Action, State};
 use super::swap::Swap;
 use crate::keys::Nonce;
 use crate::terms::{Chain, SwapId};
@@ -104,6 +104,17 @@ impl Record {
             self.waiting_since.retain(|&purpose, _| is_wanted(purpose));
         }
         actions
+    }
+
+    /// Whether we may yet sign a lock for this swap, so that no new swap may count on its coins.
+    pub fn has_coins_promised(&self) -> bool {
+        !self.archived && self.swap.may_fund && !self.swap.abandoned
+    }
+
+    /// Whether BTC is at stake, so that the swap goes ahead of those that cost a stranger nothing.
+    pub fn is_urgent(&self) -> bool {
+        let state = self.swap.state;
+        state == State::Claiming || (!state.is_final() && self.bitcoin.lock_txid.is_some())
     }
 
     pub fn summary(&self, chain: Chain) -> &LegSummary {

@@ -244,7 +244,9 @@ impl Swap {
         // Once our own lock has timed out, a secret that may still be private waits for a late
         // reading of that lock: the other side could use it to take both.
         let timed_out = seen.height >= self.terms.offer.refund_height(self.role.pays_on());
-        let may_be_withdrawing = (timed_out && never_seen) || self.state == State::Refunded;
+        // So does a public secret, if that reading may show our refund in a block.
+        let may_be_refunded = matches!(self.state, State::Refunding | State::Refunded);
+        let may_be_withdrawing = (timed_out && never_seen) || may_be_refunded;
         let withdrawing = ours.map_or(seen.is_late && may_be_withdrawing, |ours| {
             ours.refund().is_some_and(Depth::is_mined) || (ours.leg.refundable && never_seen)
         });

@@ -2,10 +2,13 @@
 
 use std::time::Duration;
 
-use bitcoin::{FeeRate, OutPoint};
+use bitcoin::{Amount, FeeRate, OutPoint};
+use pulsar_consensus::Ratio;
+use pulsar_mainchain::WalletError;
+use pulsar_proto::v1::swap_amount::Unit;
 
 use super::fees::{Bidder, Conditions, FeeLimits, Moment, PulsarSpend};
-use super::vetting::{Circumstances, Refusal};
+use super::vetting::{Circumstances, Refusal, Request};
 use super::*;
 use crate::terms::tests::{NONCE, SAFETY, seller, terms};
 use crate::terms::{Chain, Offer, Role, Terms};
@@ -57,7 +60,8 @@ fn the_secret_is_revealed_only_on_two_recent_readings_at_a_fee_that_can_be_paid(
     for seen in [
         Observation { pulsar: None, ..good.clone() },
         Observation { bitcoin: None, ..good.clone() },
-        with_bitcoin(bitcoin.clone().aged(Duration::from_secs(121))),
+        with_bitcoin(bitcoin.clone().aged(Duration::from_secs(121), true)),
+        with_bitcoin(bitcoin.clone().aged(Duration::ZERO, false)),
         with_bitcoin(Leg { fees_too_high: true, ..bitcoin }),
     ] {
         let mut swap = swap(Role::Seller);
@@ -104,6 +108,26 @@ fn past_a_time_out_a_late_reading_is_waited_for_where_one_side_could_take_both_l
         swap(Role::Buyer).step(&seen)
     };
     assert_eq!((refunds(true), refunds(false)), (vec![], vec![Action::Refund(0)]));
+
+    let claims = |is_late| {
+        let learned = Some(seller().secret(&NONCE));
+        let mut buyer = Swap { state: State::Refunding, learned, ..swap(Role::Buyer) };
+        buyer.step(&Observation { height: 1_073, bitcoin: None, is_late, ..secret_shown() })
+    };
+    assert_eq!((claims(true), claims(false)), (vec![], vec![Action::Claim(0)]));
+}
+
+#[test]
+fn a_swap_is_urgent_from_its_bitcoin_lock_to_its_end() {
+    let is_urgent = |state, lock_txid: Option<&str>| {
+        let mut record = Record::new(Swap { state, ..swap(Role::Seller) }, None, 990, 5);
+        record.bitcoin.lock_txid = lock_txid.map(String::from);
+        record.is_urgent()
+    };
+    for state in [State::LockingBtc, State::AwaitingRefund, State::Refunding] {
+        assert!(is_urgent(state, Some("lock")) && !is_urgent(state, None), "{state:?}");
+    }
+    assert!(is_urgent(State::Claiming, None) && !is_urgent(State::Completed, Some("lock")));
 }
 
 #[test]
@@ -195,6 +219,61 @@ fn an_offer_is_refused_for_its_terms_its_fees_or_its_hash() {
         Err(Refusal::FeesAboveCap)
     );
     assert_eq!(vet(Circumstances { seen_before: true, ..good }), Err(Refusal::RepeatedHash));
+}
+
+#[test]
+fn a_taker_accepts_only_the_swap_that_it_asked_for_within_its_limit() {
+    let (Terms { offer, buyer }, limit) = (terms(), Some(Ratio(100)));
+    let commitment = Some((offer.hash, offer.seller));
+    let sale = Request { role: Role::Seller, size: Unit::Atoms(offer.atoms), commitment, limit };
+    let purchase =
+        Request { role: Role::Buyer, size: Unit::Sats(offer.sats), commitment: None, limit };
+    assert!(sale.is_met_by(Role::Buyer, &offer) && purchase.is_met_by(Role::Seller, &offer));
+    assert!(!sale.is_met_by(Role::Seller, &offer));
+    assert!(!purchase.is_met_by(Role::Seller, &Offer { sats: offer.sats + 1, ..offer }));
+    for other in [
+        Offer { atoms: offer.atoms + 1, ..offer },
+        Offer { seller: buyer, ..offer },
+        Offer { hash: crate::keys::Secret([0; 32]).hash(), ..offer },
+    ] {
+        assert!(!sale.is_met_by(Role::Buyer, &other), "{other:?}");
+    }
+
+    let broken = |request: Request| [99, 100, 101].map(|p| request.limit_broken_by(Ratio(p)));
+    assert_eq!((broken(sale), broken(purchase)), ([limit, None, None], [None, None, limit]));
+    assert_eq!(broken(Request { limit: None, ..sale }), [None; 3]);
+}
+
+#[test]
+fn coins_are_promised_to_a_swap_until_it_has_signed_its_lock_or_is_called_off() {
+    let new = Record::new(swap(Role::Buyer), None, 990, 5);
+    let (mut signed, mut cancelled) = (new.clone(), new.clone());
+    signed.step(&both_locked(Role::Buyer));
+    cancelled.swap.cancel().unwrap();
+    let archived = Record { archived: true, ..new.clone() };
+    let promised = [new, signed, cancelled, archived].map(|record| record.has_coins_promised());
+    assert_eq!(promised, [true, false, false, false]);
+}
+
+#[test]
+fn an_incomplete_reading_is_used_only_to_move_money() {
+    let open = locked(Chain::Bitcoin, Role::Buyer);
+    let mut spent = open.clone();
+    spent.locks[0].spend = Some((Path::Refund, Depth::Blocks(1)));
+    assert_eq!((empty().incomplete(), spent.incomplete()), (None, None));
+    for leg in [open, Leg { funding: Some(Funding::Pending), ..empty() }] {
+        assert_eq!(leg.clone().incomplete(), Some(Leg { current: false, ..leg }));
+    }
+}
+
+#[test]
+fn a_lock_falls_back_to_the_floor_rate_only_if_the_estimate_is_too_dear() {
+    let (record, now) = (&Record::new(swap(Role::Buyer), None, 990, 5), Moment::default());
+    let conditions = Conditions { record, now, rate: LIMITS.cap, limits: LIMITS };
+    let short = WalletError::InsufficientFunds { needed: Amount::ONE_BTC, available: Amount::ZERO };
+    assert_eq!(conditions.fallback_rate(short).ok(), Some(LIMITS.floor));
+    let outage = pulsar_mainchain::Error::Rpc { code: -1, message: "down".into() };
+    assert!(conditions.fallback_rate(outage.into()).is_err());
 }
 
 /// The fees of a refund of 0.5 BTC that is offered at each of these heights and times.

@@ -1,9 +1,12 @@
 //! Whether to agree to a swap, as maker or as taker.
 
-use bitcoin::FeeRate;
+use bitcoin::hashes::sha256;
+use bitcoin::{FeeRate, XOnlyPublicKey};
+use pulsar_consensus::Ratio;
+use pulsar_proto::v1::swap_amount::Unit;
 
 use super::fees::{self, FeeLimits};
-use crate::terms::{Offer, Safety, UnsafeOffer};
+use crate::terms::{Offer, Role, Safety, UnsafeOffer};
 
 /// What the chains and the database say when an offer is considered.
 #[derive(Clone, Copy)]
@@ -57,5 +60,34 @@ impl Circumstances {
         } else {
             Ok(())
         }
+    }
+}
+
+/// What a taker has asked a maker for.
+#[derive(Clone, Copy)]
+pub struct Request {
+    /// The taker's side.
+    pub role: Role,
+    pub size: Unit,
+    /// The taker's hash and key, if it sells.
+    pub commitment: Option<(sha256::Hash, XOnlyPublicKey)>,
+    /// The worst price that will do, in sats a coin.
+    pub limit: Option<Ratio>,
+}
+
+impl Request {
+    /// Whether a quote is for the swap that was asked for, at whatever price.
+    pub fn is_met_by(&self, maker_role: Role, offer: &Offer) -> bool {
+        maker_role == self.role.opposite()
+            && [Unit::Sats(offer.sats), Unit::Atoms(offer.atoms)].contains(&self.size)
+            && self.commitment.is_none_or(|ours| ours == (offer.hash, offer.seller))
+    }
+
+    /// The limit, if `price` is worse for the taker than that.
+    pub fn limit_broken_by(&self, price: Ratio) -> Option<Ratio> {
+        self.limit.filter(|&limit| match self.role {
+            Role::Buyer => price > limit,
+            Role::Seller => price < limit,
+        })
     }
 }

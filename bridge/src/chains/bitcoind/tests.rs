@@ -1,56 +1,57 @@
-//! The guard against a stale tip. Regtest has none, so Core is scripted here as a signet node.
+//! The bound on callers, and the guard against a stale tip, which regtest does not have.
 
-use std::io::{BufRead, BufReader, Read, Write};
-use std::net::TcpListener;
+use std::pin::pin;
 use std::sync::Arc;
-use std::thread;
+use std::task::{Context, Poll, Waker};
 
 use bitcoin::Network::Signet;
 use parking_lot::Mutex;
-use serde_json::{Value, json};
+use serde_json::json;
 
 use super::*;
+use crate::chains::scripted_core;
+
+const LIMITS: FeeLimits = FeeLimits { floor: FeeRate::ZERO, cap: FeeRate::MAX };
 
 /// The height of a tip, and the time in its header if Core will tell.
 type Tip = Arc<Mutex<(u32, Option<u64>)>>;
 
 fn serve(tip: Tip) -> Client {
-    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
-    let config = pulsar_mainchain::Config {
-        rpc_url: Some(format!("http://{}", listener.local_addr().unwrap())),
-        rpc_user: Some("user".into()),
-        rpc_password: Some("secret".into()),
-        ..Default::default()
-    };
-    thread::spawn(move || {
-        for mut stream in listener.incoming().flatten().map(BufReader::new) {
-            stream.by_ref().lines().map_while(Result::ok).find(String::is_empty);
-            let mut calls = serde_json::Deserializer::from_reader(&mut stream).into_iter::<Value>();
-            let call = calls.next().unwrap().unwrap();
-            let body = match (call["method"].as_str().unwrap(), *tip.lock()) {
-                ("getblockchaininfo", (height, _)) => json!({"id": call["id"], "result": {
-                    "chain": "signet", "blocks": height, "headers": height,
-                    "bestblockhash": format!("{height:064x}"), "initialblockdownload": false,
-                }}),
-                ("getblockheader", (_, Some(time))) => {
-                    json!({"id": call["id"], "result": {"time": time}})
-                }
-                _ => json!({"id": call["id"], "error": {"code": -1, "message": "not scripted"}}),
-            };
-            let body = body.to_string();
-            let reply = format!("HTTP/1.1 200 OK\r\nContent-Length: {}\r\n\r\n{body}", body.len());
-            stream.get_mut().write_all(reply.as_bytes()).unwrap();
-        }
-    });
-    Client::new(&config, Signet).unwrap()
+    scripted_core::serve(move |method, _| match (method, *tip.lock()) {
+        ("getblockchaininfo", (height, _)) => Some(json!({
+            "chain": "signet", "blocks": height, "headers": height,
+            "bestblockhash": format!("{height:064x}"), "initialblockdownload": false,
+        })),
+        ("getblockheader", (_, Some(time))) => Some(json!({"time": time})),
+        _ => None,
+    })
+}
+
+/// How many of these callers get a turn, if none ends its calls before the last has asked.
+fn callers_at_once(bitcoind: &Bitcoind, are_urgent: &[bool]) -> usize {
+    let Some((&is_urgent, later)) = are_urgent.split_first() else { return 0 };
+    let turn = pin!(bitcoind.in_turn(is_urgent, || callers_at_once(bitcoind, later)));
+    match turn.poll(&mut Context::from_waker(Waker::noop())) {
+        Poll::Ready(others) => others + 1,
+        Poll::Pending => callers_at_once(bitcoind, later),
+    }
+}
+
+#[test]
+fn many_swaps_stay_within_the_queue_of_core_and_leave_room_for_claims() {
+    let bitcoind = Bitcoind::new(scripted_core::serve(|_, _| None), Signet, LIMITS);
+    let (idle, urgent) = ([false; 50], [true; 50]);
+    assert_eq!(callers_at_once(&bitcoind, &idle), MAX_CALLERS);
+    assert_eq!(callers_at_once(&bitcoind, &[&idle[..], &[true]].concat()), MAX_CALLERS + 1);
+    // The tip, the estimate and the wallet are polled besides.
+    assert!(callers_at_once(&bitcoind, &[idle, urgent].concat()) + 3 < 20);
 }
 
 #[test]
 fn an_old_or_undated_tip_stops_new_commitments_but_is_still_read_for_refunds() {
     const MINED: u64 = 1_800_000_000;
     let tip = Arc::new(Mutex::new((7, Some(MINED))));
-    let limits = FeeLimits { floor: FeeRate::ZERO, cap: FeeRate::MAX };
-    let bitcoind = Bitcoind::new(serve(tip.clone()), Signet, limits);
+    let bitcoind = Bitcoind::new(serve(tip.clone()), Signet, LIMITS);
     let obstacle_at = |now| {
         let view = bitcoind.read_view(now).unwrap();
         assert_eq!(view.tip().height, tip.lock().0);

@@ -4,9 +4,19 @@
 use std::cmp::Reverse;
 use std::collections::BTreeSet;
 
+use crate::terms::{Chain, MIN_ATOMS};
+
 /// How many locks of the agreed amount are kept, and how many others.
 const AGREED: usize = 4;
 const STRAYS: usize = 8;
+
+/// Whether an output of `amount` can pay for its own refund. A smaller one is ignored.
+pub fn is_worth_refunding(chain: Chain, amount: u64) -> bool {
+    match chain {
+        Chain::Bitcoin => amount >= 2_000,
+        Chain::Pulsar => amount >= MIN_ATOMS / 2,
+    }
+}
 
 /// An output with the agreed conditions.
 pub struct Candidate<T> {
@@ -58,5 +68,12 @@ mod tests {
         assert_eq!(shortlist(flood().take(9_999), 7, false), [100, 200, 300, 400]);
         let expected = [100, 200, 300, 400].into_iter().chain(5_001..=5_008).chain([10_000]);
         assert_eq!(shortlist(flood(), 7, true), Vec::from_iter(expected));
+    }
+
+    #[test]
+    fn dust_is_ignored() {
+        for (chain, least) in [(Chain::Bitcoin, 2_000), (Chain::Pulsar, 50_000)] {
+            assert!(is_worth_refunding(chain, least) && !is_worth_refunding(chain, least - 1));
+        }
     }
 }
