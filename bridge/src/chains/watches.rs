@@ -33,15 +33,15 @@ struct State {
     watches: BTreeMap<SwapId, Watch>,
     /// The groups for which some swap is fetching blocks. Each cell is set when that has ended.
     fetching: BTreeMap<Group, Arc<OnceLock<()>>>,
-    /// How far each watch had read at the last attempt to save, and why that attempt failed.
-    saved: Vec<(SwapId, Option<BlockRef>)>,
+    /// What each watch had read at the last attempt to save, and why that attempt failed.
+    saved: Vec<(SwapId, u32, Option<BlockRef>)>,
     warning: Option<String>,
 }
 
 #[derive(Clone, PartialEq)]
 struct Watch {
     blocks: ScriptWatch,
-    /// That of the record when the watch was started or loaded. A rescue can lower the record's.
+    /// That of the record when the watch was started. A rescue can lower the record's.
     first_height: u32,
     /// The file lacked this watch, and it has yet to catch up.
     was_lost: bool,
@@ -75,6 +75,9 @@ impl Watch {
 #[derive(Default, Serialize, Deserialize)]
 struct File {
     watches: Vec<ScriptWatch>,
+    /// [`Watch::first_height`], by script.
+    #[serde(default)]
+    first_heights: BTreeMap<ScriptBuf, u32>,
 }
 
 impl Watches {
@@ -84,11 +87,15 @@ impl Watches {
             tracing::warn!("{error}; reading the swaps' Bitcoin blocks again");
             None
         });
-        let saved = file.unwrap_or_default().watches;
+        let File { watches: saved, first_heights } = file.unwrap_or_default();
         let load = |record: &Record| {
             let new = Watch::new(record, Htlc::new(&record.swap.terms).ok()?.script());
             Some(match saved.iter().find(|blocks| blocks.script() == new.blocks.script()) {
-                Some(blocks) => Watch { blocks: blocks.clone(), ..new },
+                Some(blocks) => Watch {
+                    blocks: blocks.clone(),
+                    first_height: *first_heights.get(blocks.script()).unwrap_or(&new.first_height),
+                    was_lost: false,
+                },
                 None => Watch { was_lost: true, ..new },
             })
         };
@@ -170,11 +177,16 @@ impl Watches {
     /// Writes the file if any watch has moved. This call blocks.
     pub fn save(&self) {
         let mut state = self.state.lock();
-        let tips = Vec::from_iter(state.watches.iter().map(|(&id, w)| (id, w.blocks.tip())));
-        if tips != state.saved {
-            let file = File { watches: state.watches.values().map(|w| w.blocks.clone()).collect() };
+        let read = state.watches.iter().map(|(&id, w)| (id, w.first_height, w.blocks.tip()));
+        let read = Vec::from_iter(read);
+        if read != state.saved {
+            let mut file = File::default();
+            for Watch { blocks, first_height, .. } in state.watches.values() {
+                file.first_heights.insert(blocks.script().clone(), *first_height);
+                file.watches.push(blocks.clone());
+            }
             let written = MutexGuard::unlocked(&mut state, || store::write(&self.path, &file));
-            state.saved = tips;
+            state.saved = read;
             state.warning = written.err().map(|error| {
                 format!("a restart would read the swaps' Bitcoin blocks again: {error}")
             });

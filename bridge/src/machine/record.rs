@@ -113,8 +113,11 @@ impl Record {
 
     /// Whether BTC is at stake, so that the swap goes ahead of those that cost a stranger nothing.
     pub fn is_urgent(&self) -> bool {
-        let state = self.swap.state;
-        state == State::Claiming || (!state.is_final() && self.bitcoin.lock_txid.is_some())
+        let Swap { state, role, may_fund, .. } = self.swap;
+        // Until we pay our own lock, an output to its script is a stranger's, and may be tiny.
+        let is_stray = role.pays_on() == Chain::Bitcoin && may_fund;
+        let is_locked = self.bitcoin.lock_txid.is_some() && !is_stray;
+        state == State::Claiming || (is_locked && !state.is_final())
     }
 
     pub fn summary(&self, chain: Chain) -> &LegSummary {

@@ -128,6 +128,12 @@ fn a_swap_is_urgent_from_its_bitcoin_lock_to_its_end() {
         assert!(is_urgent(state, Some("lock")) && !is_urgent(state, None), "{state:?}");
     }
     assert!(is_urgent(State::Claiming, None) && !is_urgent(State::Completed, Some("lock")));
+
+    let mut buyer = Record::new(swap(Role::Buyer), None, 990, 5);
+    buyer.bitcoin.lock_txid = Some("a stranger's payment".into());
+    assert!(!buyer.is_urgent());
+    buyer.swap.may_fund = false;
+    assert!(buyer.is_urgent());
 }
 
 #[test]

@@ -100,6 +100,21 @@ fn a_rescue_lowers_a_saved_watch_and_a_round_with_the_old_record_does_not_undo_t
 }
 
 #[test]
+fn a_restart_does_not_undo_a_rescue_that_lowered_a_watch() {
+    let (core, dir, old) = (Core::new(None), tempfile::tempdir().unwrap(), [record(TIP)]);
+    let rescued = [Record { first_height: TIP - 2, ..old[0].clone() }];
+    let watches = open(&dir, &old);
+    core.read(&watches, &old[0]).unwrap();
+    watches.save();
+    assert_eq!(core.read(&open(&dir, &rescued), &rescued[0]).unwrap(), [TIP - 2, TIP - 1, TIP]);
+
+    // The lower watch is saved, although it has the same tip as the one before it.
+    core.read(&watches, &rescued[0]).unwrap();
+    watches.save();
+    assert_eq!(core.read(&open(&dir, &rescued), &rescued[0]).unwrap(), [0; 0]);
+}
+
+#[test]
 fn a_swap_whose_view_of_the_tip_is_old_makes_no_calls_for_the_others() {
     let (core, dir) = (Core::new(None), tempfile::tempdir().unwrap());
     let records = [TIP - 2, TIP - 1, TIP].map(record);
