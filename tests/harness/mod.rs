@@ -1,4 +1,4 @@
-//! What every scenario needs: a network, its participants' command lines, and patience.
+//! What every scenario needs: a network, its participants' command lines, and a way to wait.
 
 mod network;
 pub mod proxy;

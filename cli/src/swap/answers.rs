@@ -116,7 +116,7 @@ pub struct Details {
 #[derive(Serialize)]
 struct Leg {
     #[serde(flatten)]
-    lock: Lock,
+    terms: LegTerms,
     refund_height: u32,
     confirmations_needed: u32,
     lock_txid: Option<String>,
@@ -127,15 +127,15 @@ struct Leg {
 
 #[derive(Serialize)]
 #[serde(untagged)]
-enum Lock {
+enum LegTerms {
     Bitcoin { sats: Wide, address: String, descriptor: String },
     Pulsar { atoms: Wide, grace: u32 },
 }
 
 impl Leg {
-    fn new(lock: Lock, leg: SwapLeg) -> Self {
+    fn new(terms: LegTerms, leg: SwapLeg) -> Self {
         Self {
-            lock,
+            terms,
             refund_height: leg.refund_height,
             confirmations_needed: leg.depth,
             lock_txid: leg.lock_txid,
@@ -161,8 +161,8 @@ impl From<Swap> for Details {
             start_time: swap.created,
             hash: swap.hash,
             payout_address: swap.payout_address,
-            bitcoin: Leg::new(Lock::Bitcoin { sats, address, descriptor }, bitcoin),
-            pulsar: Leg::new(Lock::Pulsar { atoms, grace: swap.grace }, pulsar),
+            bitcoin: Leg::new(LegTerms::Bitcoin { sats, address, descriptor }, bitcoin),
+            pulsar: Leg::new(LegTerms::Pulsar { atoms, grace: swap.grace }, pulsar),
             problem: swap.problem,
         }
     }

@@ -169,7 +169,7 @@ mod tests {
     }
 
     #[test]
-    fn a_batch_of_draws_agrees_with_single_checks_whichever_byte_is_damaged() {
+    fn a_batch_of_outputs_agrees_with_single_checks_whichever_byte_is_damaged() {
         let others: Vec<_> = (1..5).map(good).collect();
         assert!(VrfCheck::all_hold(&others));
         for byte in 0..192 {

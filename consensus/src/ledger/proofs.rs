@@ -24,14 +24,14 @@ pub struct Unverified<T> {
 impl<T> Unverified<T> {
     /// Checks the proofs on all cores, skipping signatures that `cache` knows.
     pub fn verify(self, cache: &SignatureCache) -> Result<T, Violation> {
-        self.check_draw()?;
+        self.check_vrf()?;
         Violation::BadSignature.unless(all_hold(&cache.unknown(&self.proofs.signatures), true))?;
         Ok(self.value)
     }
 
     /// Checks the proofs one by one, and adds the signatures to `cache`, as a mempool should.
     pub fn verify_and_remember(self, cache: &SignatureCache) -> Result<T, Violation> {
-        self.check_draw()?;
+        self.check_vrf()?;
         Violation::BadSignature
             .unless(self.proofs.signatures.iter().all(|check| cache.verify(check)))?;
         Ok(self.value)
@@ -67,7 +67,7 @@ impl<T> Unverified<T> {
         self.proofs.signatures.len().saturating_add(self.proofs.vrf.map_or(0, |_| VRF_PROOF))
     }
 
-    fn check_draw(&self) -> Result<(), Violation> {
+    fn check_vrf(&self) -> Result<(), Violation> {
         Violation::VrfProof.unless(self.proofs.vrf.is_none_or(|vrf| vrf.holds()))
     }
 }

@@ -217,7 +217,7 @@ fn the_size_limit_holds_to_the_byte_and_switches_with_an_upgrade() {
 }
 
 #[test]
-fn unknown_rules_stop_the_chain_without_condemning_a_block() {
+fn unknown_rules_stop_the_chain_without_marking_a_block_invalid() {
     let upgrades = vec![Upgrade { height: 3, rules: KNOWN_RULES + 1, block_size: 10_000 }];
     let mut chain = Chain::of(NetworkFile { upgrades, ..file() });
     chain.run_to(2);

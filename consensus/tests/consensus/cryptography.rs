@@ -71,7 +71,7 @@ fn a_stolen_kes_key_holds_nothing_that_signs_for_the_past() {
 }
 
 #[test]
-fn a_draw_is_bound_to_its_key_network_seed_and_slot() {
+fn a_vrf_proof_is_bound_to_its_key_network_seed_and_slot() {
     let key = vrf_key(0);
     let input = VrfInput { genesis: BlockId([1; 32]), seed: Hash([2; 32]), slot: 3 };
     let proof = key.prove(&input);

@@ -69,7 +69,7 @@ fn random_tree(mut tree: Tree, rng: &mut impl Rng) -> Tree {
 }
 
 #[test]
-fn the_contest_agrees_with_the_literal_rule() {
+fn fork_choice_agrees_with_the_literal_rule() {
     let bare =
         [1, 2, 3, 4].map(|max_reorg| Tree::new(Parameters { max_reorg, ..Parameters::regtest() }));
     let (mut alarms, mut deep_reorgs, mut stamps_mattered) = (0, 0, 0);

@@ -89,14 +89,14 @@ fn hex_of(value: &impl borsh::BorshSerialize) -> String {
     hex::encode(encode(value))
 }
 
-fn block_vector(ConnectedBlock { block, link, payouts, .. }: &ConnectedBlock) -> Value {
+fn block_vector(ConnectedBlock { block, link: entry, payouts, .. }: &ConnectedBlock) -> Value {
     let payout = |(at, output): &(OutPoint, Output)| json!({ "txid": at.txid, "index": at.index, "output": hex_of(output) });
     json!({
         "bytes": hex_of(&**block),
-        "id": link.id,
+        "id": entry.id,
         "item_ids": block.body.item_ids(),
-        "vrf_output": link.vrf_output,
-        "chain_trust": link.trust.to_string(),
+        "vrf_output": entry.vrf_output,
+        "chain_trust": entry.trust.to_string(),
         "payouts": Vec::from_iter(payouts.iter().map(payout)),
     })
 }

@@ -105,7 +105,7 @@ fn a_hard_checkpoint_overrules_firm_blocks_across_a_cut_at_every_step() {
 }
 
 #[test]
-fn a_rival_that_turns_out_invalid_moves_neither_the_tip_nor_the_marks_at_any_step() {
+fn a_rival_that_turns_out_invalid_moves_neither_the_tip_nor_finality_at_any_step() {
     let (old, forged) = (History::sparse(16), History::dense(9).counterfeit().grown(6));
     let prepare = || {
         let mut node = Node::with_steps(&old.forge, SMALL_STEP);
