@@ -18,10 +18,13 @@ const MAX_OPEN_REQUESTS: usize = 3;
 const MAX_HELD: usize = 64_000_000;
 /// The same while an import is running. Blocks then arrive faster than the chain takes them, so
 /// fetching further ahead would only use memory.
-const MAX_HELD_WHILE_IMPORTING: usize = 16_000_000;
-/// An import ends with the block that reaches this many bytes: just under four full blocks. Any
-/// other change, even a pool's block, may have to wait for one import.
-const MAX_IMPORT: usize = 3_900_000;
+const MAX_HELD_WHILE_IMPORTING: usize = 2 * MAX_IMPORT;
+/// An import ends with the block that reaches this many bytes. Any other change, even a pool's
+/// block, may have to wait for one import, but smaller ones leave a core idle more often.
+///
+/// It must exceed the largest block, because the chain keeps a third block for one slot only if its
+/// child comes with it.
+const MAX_IMPORT: usize = 12_000_000;
 /// A peer has this long to reply, plus a millisecond for each `STALL_BYTES_PER_MILLI` expected
 /// bytes. After that, another peer is asked as well.
 const STALL_TIMEOUT_MILLIS: u64 = 1_000;
@@ -172,9 +175,7 @@ impl Downloads {
             import.bytes += block.size();
             import.charges.push(Charge { block: block.id(), sender: *sender, cost: cost(block) });
             blocks.push(block.clone());
-            // The chain keeps a third block for one slot only if its child comes with it, so even
-            // the largest block is not imported alone.
-            if import.bytes >= MAX_IMPORT && blocks.len() > 1 {
+            if import.bytes >= MAX_IMPORT {
                 break;
             }
         }
