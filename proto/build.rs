@@ -38,15 +38,27 @@ fn main() -> Result<(), Box<dyn Error>> {
     Ok(())
 }
 
-/// Gives each method of a server trait a default that answers `UNIMPLEMENTED`, so that adding a
-/// method breaks no existing implementation. Services with a streaming reply get no defaults,
-/// because defaults would change the types of their streams.
+/// Gives each unary method of a server trait a default that answers `UNIMPLEMENTED`, so that adding
+/// one breaks no existing implementation.
 struct Services;
 
 impl ServiceGenerator for Services {
     fn generate(&mut self, service: Service, code: &mut String) {
+        // Tonic's own defaults would change the types of a service's streams, so in a service with
+        // a streaming reply they are written here.
         let streams = service.methods.iter().any(|method| method.server_streaming);
+        let unary = service.methods.iter().filter(|method| streams && !method.server_streaming);
+        let unary = Vec::from_iter(unary.map(|method| format!("async fn {}(", method.name)));
+        let trait_start = format!("pub trait {}", service.name);
         let builder = tonic_prost_build::configure().generate_default_stubs(!streams);
         builder.service_generator().generate(service, code);
+        for declaration in unary {
+            let find = |text: &str, from: usize| Some(from + code[from..].find(text)?);
+            let method = code.rfind(&trait_start).and_then(|start| find(&declaration, start));
+            if let Some(end) = method.and_then(|method| find(";", method)) {
+                let body = r#"{ drop(request); Err(tonic::Status::unimplemented("Not yet implemented")) }"#;
+                code.replace_range(end..=end, body);
+            }
+        }
     }
 }

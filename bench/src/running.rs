@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, bail, ensure};
 use pulsar_consensus::{Network, encode};
 use pulsar_host::Clock;
-use pulsar_node::{Config, Export, NodeError};
+use pulsar_node::{Export, NodeConfig, NodeError};
 use pulsar_proto::v1::node_client::NodeClient;
 use pulsar_proto::{Connection, Target, v1};
 use tokio::runtime::Runtime;
@@ -108,7 +108,8 @@ struct Running {
 impl Running {
     async fn start(dir: PathBuf, network: &Network, peers: Vec<String>) -> Result<Self> {
         let (rpc, listen) = ((Ipv4Addr::LOCALHOST, 0).into(), vec!["/ip4/127.0.0.1/tcp/0".into()]);
-        let config = Config { rpc, listen, peers, ..Config::default() };
+        let mut config = NodeConfig::default();
+        (config.rpc, config.listen, config.peers) = (rpc, listen, peers);
         let mut client = Target::Local(dir.clone()).node()?;
         let shutdown = CancellationToken::new();
         let (network, stop) = (network.clone(), shutdown.clone());

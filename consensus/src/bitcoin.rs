@@ -88,6 +88,11 @@ impl Checkpoint {
         [&prefix(genesis)[..], &self.height.to_be_bytes(), &self.block.0].concat()
     }
 
+    /// Reads an output's script, if it is exactly `OP_RETURN` and one push of such data.
+    pub fn from_script(script: &[u8], genesis: BlockId) -> Option<Self> {
+        Self::from_payload(script.strip_prefix(&[0x6a, 49])?, genesis)
+    }
+
     /// Reads the data of an `OP_RETURN`, if it is a checkpoint of this network.
     pub fn from_payload(payload: &[u8], genesis: BlockId) -> Option<Self> {
         let (height, block) = payload.strip_prefix(&prefix(genesis))?.split_first_chunk()?;

@@ -40,7 +40,11 @@ pub enum Violation {
     // Headers and blocks.
     #[error("the header's version is not the one scheduled for its height")]
     HeaderVersion,
-    #[error("the block does not build on the given parent")]
+    /// A block of edition 2 that starts an epoch names its parent twice: by id, and by the
+    /// commitment to the state after it.
+    #[error(
+        "the block does not build on the given parent, or lacks the true commitment to its state"
+    )]
     WrongParent,
     #[error("the height is not one more than the parent's")]
     WrongHeight,

@@ -49,17 +49,21 @@ mod bitcoin;
 mod block;
 mod block_index;
 mod bytes;
+mod checkpoint_proof;
+mod commitment;
 mod crypto;
 mod decimal;
 mod deprecated;
 mod encoding;
 mod error;
 mod hash;
+mod header_chain;
 mod ledger;
 mod merkle;
 mod network;
 mod output;
 mod parameters;
+mod retarget;
 mod seal;
 mod selection;
 mod sighash;
@@ -70,12 +74,17 @@ mod threshold;
 mod transaction;
 mod trust;
 
+pub use self::bitcoin::{BitcoinHash, BitcoinNetwork, BitcoinRef, Checkpoint};
 pub use address::AddressError;
 pub use amount::{Amount, OutOfRange, Ratio};
-pub use bitcoin::{BitcoinHash, BitcoinNetwork, BitcoinRef, Checkpoint};
 pub use block::{Block, Body, Evidence, Header};
 pub use block_index::BlockIndexEntry;
 pub use bytes::BytesError;
+pub use checkpoint_proof::{BitcoinHeader, CheckpointProof, ProofError};
+pub use commitment::bucket::{Bucket, BucketSum, BucketSums};
+pub use commitment::leaders::{CommitmentProof, CommittedLeader, Leaders};
+pub use commitment::manifest::{BucketCheck, BucketError, BucketSummary, Manifest};
+pub use commitment::transaction::{COMMITMENT_VERSION, Commitment};
 pub use crypto::certificate::{Certificate, Grant};
 pub use crypto::kes::{KES_PERIODS, KesPublicKey, KesSecretKey, KesSignature, PeriodErased};
 pub use crypto::schnorr::{PublicKey, SecretKey, Signature, SignatureCache};
@@ -86,8 +95,10 @@ pub use deprecated::*;
 pub use encoding::{DecodeError, decode, encode, encode_into, encoded_len};
 pub use error::{LedgerError, StorageError, Violation};
 pub use hash::{BlockId, DelegationId, Hash, PoolId, TxId, tagged_hash};
+pub use header_chain::{HeaderChain, HeaderError};
 pub use ledger::audit::Audit;
 pub use ledger::builder::{BlockBuilder, WonSlot};
+pub use ledger::commit::Committed;
 pub use ledger::connect::{
     AppliedTransaction, ConnectedBlock, apply_evidence, apply_transaction, connect_block,
 };
@@ -99,13 +110,15 @@ pub use ledger::payout::payout_txid;
 pub use ledger::proofs::Unverified;
 pub use merkle::{MerklePath, Sibling, merkle_root};
 pub use network::{
-    Allocation, AllocationError, Contribution, KNOWN_RULES, MAX_BLOCK_SIZE, Mainchain, Network,
-    NetworkError, NetworkFile, Rules, Upgrade,
+    Allocation, AllocationError, Ceiling, CeilingError, Contribution, KNOWN_RULES, MAX_BLOCK_SIZE,
+    Mainchain, Network, NetworkDefinition, NetworkError, NetworkFile, Rules, Upgrade, UpgradeEntry,
 };
 pub use output::{Destination, Htlc, Lock, MAX_MULTISIG_KEYS, OutPoint, Output, SecretHash};
 pub use parameters::Parameters;
+pub use retarget::{LeaderRate, Retarget};
 pub use seal::{SealError, SealedBlock};
 pub use selection::{Branch, ConfirmedCheckpoint, ForkChoice, ForkChoiceOutcome, SideBranch};
+pub use sighash::release_hash;
 pub use stake::effective_stake;
 pub use state::pool::{Delegation, Deposit, Leaving, Payout, Pool, PoolStatus, Price, Requests};
 pub use state::records::{Leader, Past, Snapshot, Tip};

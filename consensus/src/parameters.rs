@@ -93,6 +93,11 @@ impl Parameters {
         height.saturating_sub(1).checked_div(self.epoch).unwrap_or(0)
     }
 
+    /// The height of an epoch's first block.
+    pub fn epoch_start(&self, epoch: u64) -> u64 {
+        epoch.saturating_mul(self.epoch).saturating_add(1)
+    }
+
     /// The height of an epoch's last block.
     fn epoch_end(&self, epoch: u64) -> u64 {
         epoch.saturating_add(1).saturating_mul(self.epoch)

@@ -88,6 +88,11 @@ impl SealedBlock {
         self.0.item_ids.iter().take(self.body.transactions.len()).map(|id| TxId(id.0))
     }
 
+    /// The leaves of its transaction root.
+    pub(crate) fn item_ids(&self) -> &[Hash] {
+        &self.0.item_ids
+    }
+
     /// Its encoded size in bytes.
     pub fn size(&self) -> usize {
         self.0.size

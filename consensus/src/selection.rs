@@ -18,7 +18,7 @@ pub trait SideBranch {
     fn fork_height(&self) -> u64;
 
     /// Its block at a height above the fork.
-    fn at(&self, height: u64) -> Option<&BlockIndexEntry>;
+    fn at(&self, height: u64) -> Option<BlockIndexEntry>;
 
     /// Its last block.
     fn tip(&self) -> Option<&BlockIndexEntry>;
@@ -29,8 +29,9 @@ impl SideBranch for Branch<'_> {
         self.first().map_or(0, |first| first.height.saturating_sub(1))
     }
 
-    fn at(&self, height: u64) -> Option<&BlockIndexEntry> {
-        self.get(usize::try_from(height.checked_sub(self.first()?.height)?).ok()?).copied()
+    fn at(&self, height: u64) -> Option<BlockIndexEntry> {
+        self.get(usize::try_from(height.checked_sub(self.first()?.height)?).ok()?)
+            .map(|entry| **entry)
     }
 
     fn tip(&self) -> Option<&BlockIndexEntry> {
@@ -261,7 +262,7 @@ impl ForkChoice<'_> {
         }
         let on_branch = |(index, branch): (usize, &&dyn SideBranch)| {
             let entry = branch.at(named.height).filter(|entry| entry.id == named.block)?;
-            Some((Some(index), *entry))
+            Some((Some(index), entry))
         };
         if let Some(found) = self.branches.iter().enumerate().find_map(on_branch) {
             return Ok(Some(found));
@@ -286,12 +287,12 @@ impl ForkChoice<'_> {
         self.branch(chain).map_or(self.tip.height, SideBranch::fork_height)
     }
 
-    fn side_entry(&self, chain: Chain, height: u64) -> Option<&BlockIndexEntry> {
+    fn side_entry(&self, chain: Chain, height: u64) -> Option<BlockIndexEntry> {
         self.branch(chain)?.at(height)
     }
 
     fn entry_at(&self, chain: Chain, height: u64) -> Result<BlockIndexEntry, StorageError> {
-        self.side_entry(chain, height).map_or_else(|| (self.active)(height), |entry| Ok(*entry))
+        self.side_entry(chain, height).map_or_else(|| (self.active)(height), Ok)
     }
 
     /// The height of the last block that two chains share.

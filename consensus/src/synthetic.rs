@@ -8,8 +8,8 @@ use crate::{
     Changes, ConnectedBlock, Destination, KesSecretKey, LeaderElection, LedgerError, Mainchain,
     Network, NetworkError, NetworkFile, OutPoint, Output, Parameters, PoolId, PoolTerms, Ratio,
     SealError, SealedBlock, SecretKey, SignatureCache, StateView, StorageError, Transaction,
-    TransactionBody, Violation, VrfSecretKey, Witness, WonSlot, connect_block, genesis_state,
-    tagged_hash,
+    TransactionBody, Upgrade, Violation, VrfSecretKey, Witness, WonSlot, connect_block,
+    genesis_state, tagged_hash,
 };
 
 /// The slot of block 0 in [`network_file`].
@@ -60,6 +60,12 @@ pub fn network_file(
         checkpoints: Vec::new(),
         upgrades: Vec::new(),
     }
+}
+
+/// Schedules edition 2 from `height` on, with the block size unchanged.
+pub fn with_edition_2(mut file: NetworkFile, height: u64) -> NetworkFile {
+    file.upgrades.push(Upgrade { height, rules: 2, block_size: file.parameters.block_size });
+    file
 }
 
 /// Spends outputs that all pay to `key`. `owner` signs the operation, if there is one.
@@ -147,7 +153,11 @@ pub struct Forge {
 impl Forge {
     /// Starts from a file made by [`network_file`], with every genesis pool online.
     pub fn new(file: NetworkFile) -> Result<Self, ForgeError> {
-        let network = Network::new(file)?;
+        Self::on(Network::new(file)?)
+    }
+
+    /// Like [`Self::new`], for a network that is checked already.
+    pub fn on(network: Network) -> Result<Self, ForgeError> {
         let pools = (0..).zip(network.genesis_pools());
         let producers = pools.map(|(n, (pool, _))| Producer::new(&network, pool, n, 0)).collect();
         let (state, tip) = (genesis_state(&network)?, BlockIndexEntry::genesis(&network));
@@ -183,15 +193,17 @@ impl Forge {
         won.ok_or(ForgeError::NoLeader)
     }
 
-    /// Makes the next block, without checking its body or connecting it.
+    /// Makes the next block, without checking its body or connecting it. A commitment that is due
+    /// goes before the body's transactions.
     pub fn propose(&mut self, body: Body) -> Result<Block, ForgeError> {
         let (index, won) = self.next_leader()?;
         let producer = self.producers.get_mut(index).ok_or(ForgeError::NoLeader)?;
         let period = won.certificate.grant.period_at(&self.network, won.slot);
         period.and_then(|period| producer.kes.evolve(period).ok()).ok_or(ForgeError::NoLeader)?;
         let mut block = BlockBuilder::new(&self.network, &self.state, won)?.sign(&producer.kes);
-        if body != block.body {
-            block.body = body;
+        if body != Body::default() {
+            block.body.transactions.extend(body.transactions);
+            block.body.evidence = body.evidence;
             block.seal(&self.network, &producer.kes);
         }
         Ok(block)

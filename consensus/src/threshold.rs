@@ -6,7 +6,7 @@ use std::{fmt, io};
 use borsh::{BorshDeserialize, BorshSerialize};
 use ruint::aliases::{U256, U512};
 
-use crate::{Amount, Parameters, VrfOutput};
+use crate::{Amount, Parameters, Ratio, VrfOutput};
 
 /// τ: each atom of effective stake leads a slot with chance τ / 2^256.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -50,6 +50,12 @@ impl Threshold {
     pub fn rescaled(self, old: Amount, new: Amount) -> Self {
         let scaled = self.wide().saturating_mul(U512::from(old.0));
         scaled.checked_div(U512::from(new.0)).map_or(self, Self::clamped)
+    }
+
+    /// The highest τ whose product with the stake `new` is at most `factor` times this τ × `old`.
+    pub(crate) fn raised(self, factor: Ratio, old: Amount, new: Amount) -> Self {
+        let scaled = self.wide().saturating_mul(product(factor.0, old.0));
+        Self::clamped(scaled.checked_div(product(Ratio::ONE.0, new.0)).unwrap_or(U512::MAX))
     }
 
     fn wide(self) -> U512 {

@@ -8,7 +8,7 @@ use crate::{
     TxId, VrfPublicKey, encoded_len, tagged_hash,
 };
 
-/// The only transaction version so far.
+/// The version of every transaction that moves coins.
 pub const TRANSACTION_VERSION: u8 = 1;
 
 /// What a pool is created with.
@@ -96,7 +96,8 @@ impl DelegationId {
 pub enum Witness {
     /// For one key.
     Key(Signature),
-    /// Exactly the required signatures, each with its key's index, in ascending order.
+    /// Exactly the required signatures, each with its key's index, in ascending order. On an HTLC
+    /// it is a [release](Self::release).
     Multisig(Vec<(u8, Signature)>),
     /// Claims an HTLC.
     Claim {
@@ -107,6 +108,21 @@ pub enum Witness {
     },
     /// Refunds an HTLC.
     Refund(Signature),
+}
+
+impl Witness {
+    /// Refunds an HTLC before its time-out, in edition 2. `release` is the claim key's signature
+    /// over [`release_hash`](crate::release_hash), and `refund` the refund key's usual one.
+    pub fn release(release: Signature, refund: Signature) -> Self {
+        Self::Multisig(vec![(0, release), (1, refund)])
+    }
+
+    /// The two signatures of [`Self::release`], if it has that form.
+    pub fn as_release(&self) -> Option<(Signature, Signature)> {
+        let Self::Multisig(signatures) = self else { return None };
+        let [(0, release), (1, refund)] = signatures[..] else { return None };
+        Some((release, refund))
+    }
 }
 
 /// What a transaction does. Its id covers this and nothing else.

@@ -38,6 +38,7 @@
 
 mod chain;
 mod config;
+mod deprecated;
 mod directory;
 mod error;
 mod export;
@@ -58,7 +59,9 @@ mod store;
 mod tests;
 mod writer;
 
-pub use config::Config;
+pub use config::{NodeConfig, SyncMode};
+#[allow(deprecated)]
+pub use deprecated::*;
 pub use directory::take_snapshot;
 pub use error::NodeError;
 pub use export::{Export, ExportWriter, Totals, export};

@@ -8,7 +8,7 @@ use rayon::prelude::*;
 
 use crate::chain::Feed;
 use crate::state::NodeState;
-use crate::{Config, NodeError, directory};
+use crate::{NodeConfig, NodeError, directory};
 
 /// The chain and mempool of a node that is not running. It makes every check that a running
 /// node makes, except of Bitcoin references beyond its view, which are checked once its anchor
@@ -23,7 +23,7 @@ impl OfflineNode {
     pub fn open(dir: &Path, network: &Network, now: u64) -> Result<Self, NodeError> {
         let (lock, store) = directory::open(dir, network)?;
         let mut state =
-            NodeState::open(store, network.clone(), Config::default().mempool_bytes(), now)?;
+            NodeState::open(store, network.clone(), NodeConfig::default().mempool_bytes(), now)?;
         state.set_feed(Feed::Offline);
         // An import that was killed may have left a better chain, whose references are beyond the
         // view. It becomes selectable only now that the feed is offline.

@@ -11,17 +11,18 @@ use tokio_util::sync::CancellationToken;
 use crate::handle::NodeHandle;
 use crate::producer::task::ProducerTask;
 use crate::state::NodeState;
-use crate::{Config, KeyStore, NodeError, directory, net, notices, rpc};
+use crate::{KeyStore, NodeConfig, NodeError, directory, net, notices, rpc};
 
 /// Runs a node on its own directory until `shutdown`, or until its store fails. When it returns,
 /// the store is closed and the directory is free.
 pub async fn run(
     dir: &Path,
-    config: Config,
+    config: impl Into<NodeConfig>,
     network: Network,
     clock: Clock,
     shutdown: CancellationToken,
 ) -> Result<(), NodeError> {
+    let config = config.into();
     let network = network.with_checkpoints(&config.checkpoints)?;
     let (_lock, store) = directory::open(dir, &network)?;
     let server = Server::bind_leniently(dir, config.rpc, config.tls.as_ref())?;

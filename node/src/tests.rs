@@ -26,7 +26,7 @@ use crate::rpc::Api;
 use crate::state::{NodeState, NodeView};
 use crate::store::{Batch, Table};
 use crate::writer::Unavailable;
-use crate::{Config, KeyStore, net};
+use crate::{KeyStore, NodeConfig, net};
 
 /// Turns a call that would never return into a failure.
 async fn in_time<T>(work: impl Future<Output = T>) -> T {
@@ -80,8 +80,11 @@ impl Running {
 
     /// Starts the peer layer, and returns its address.
     async fn connect(&self, peers: Vec<String>) -> String {
-        let config =
-            Config { listen: vec!["/ip4/127.0.0.1/tcp/0".into()], peers, ..Config::default() };
+        let config = NodeConfig {
+            listen: vec!["/ip4/127.0.0.1/tcp/0".into()],
+            peers,
+            ..NodeConfig::default()
+        };
         let (node, dir, stop) =
             (Arc::clone(&self.api.node), self.dir.path().to_owned(), self.stop.clone());
         tokio::spawn(async move { net::run(node, &dir, &config, stop).await.unwrap() });

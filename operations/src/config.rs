@@ -24,7 +24,7 @@ const SECTIONS: [&str; 7] =
 #[serde(default, deny_unknown_fields)]
 pub struct Config {
     /// The `[node]` section.
-    pub node: pulsar_node::Config,
+    pub node: pulsar_node::NodeConfig,
     /// The `[bitcoin]` section.
     pub bitcoin: pulsar_mainchain::Config,
     /// The `[anchor]` section.

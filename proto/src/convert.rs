@@ -85,6 +85,7 @@ impl From<&BlockIndexEntry> for v1::Header {
             bitcoin: entry.bitcoin.map(Into::into),
             trust: entry.trust.to_string(),
             raw: Vec::new(),
+            threshold: entry.threshold.to_string(),
         }
     }
 }

@@ -3,7 +3,7 @@
 use std::net::Ipv4Addr;
 
 use pulsar_host::Clock;
-use pulsar_node::Config;
+use pulsar_node::NodeConfig;
 use pulsar_proto::v1;
 use rustix::process::{Pid, Signal, kill_process};
 use tokio_util::sync::CancellationToken;
@@ -23,7 +23,10 @@ fn the_store_is_closed_when_run_returns_although_a_client_still_watches() {
     let node = cluster.node("library");
     let (dir, network) = (node.pulsar.dir().join("node"), cluster.network());
     let (rpc, listen) = ((Ipv4Addr::LOCALHOST, 0).into(), vec!["/ip4/127.0.0.1/tcp/0".into()]);
-    let config = Config { rpc, listen, ..Config::default() };
+    let mut config = NodeConfig::default();
+    config.rpc = rpc;
+    config.listen = listen;
+
     let shutdown = CancellationToken::new();
     let _stream = std::thread::scope(|scope| {
         let run = pulsar_node::run(&dir, config, network.clone(), Clock::System, shutdown.clone());

@@ -2,9 +2,9 @@
 
 use super::Ledger;
 use crate::{
-    BitcoinRef, Block, Body, Certificate, Changes, Evidence, Hash, Header, KesSecretKey,
-    KesSignature, LedgerError, Network, PoolId, StateView, Transaction, Violation, VrfProof,
-    encoded_len, merkle_root,
+    BitcoinRef, Block, Body, Certificate, Changes, Commitment, Evidence, Hash, Header,
+    KesSecretKey, KesSignature, LedgerError, Network, PoolId, StateView, Transaction, Violation,
+    VrfProof, encoded_len, merkle_root,
 };
 
 /// A slot that a pool has won, and what else its header needs.
@@ -34,7 +34,7 @@ pub struct BlockBuilder<'a> {
 }
 
 impl<'a> BlockBuilder<'a> {
-    /// Starts an empty block on the tip of `state`.
+    /// Starts a block on the tip of `state`, with only its commitment, if it needs one.
     pub fn new(
         network: &'a Network,
         state: &'a dyn StateView,
@@ -56,7 +56,10 @@ impl<'a> BlockBuilder<'a> {
             certificate: won.certificate,
             signature: KesSignature::BLANK,
         };
-        let block = Block { header: header.clone(), body: Body::default() };
+        let commitment = Commitment::due(network, state)?;
+        let transactions = commitment.iter().map(Commitment::transaction).collect();
+        let body = Body { transactions, evidence: Vec::new() };
+        let block = Block { header: header.clone(), body };
         let room = rules.block_size.saturating_sub(encoded_len(&block));
         let mut builder = Self { network, state, changes: Changes::default(), block, room };
         builder.add(0, |ledger| ledger.apply_header(&header).map(drop))?;

@@ -1,9 +1,14 @@
 //! Applying a block, or one of its items, to the state.
 
+use std::sync::Arc;
+
 use super::Ledger;
+use super::commit::{Committed, check_commitment};
+use crate::state::records::PastRecord;
 use crate::{
-    Amount, BlockIndexEntry, Changes, Delta, Evidence, Header, Key, LedgerError, Network, OutPoint,
-    Output, Past, SealedBlock, StateView, Transaction, Unverified, Violation,
+    Amount, BlockIndexEntry, Changes, CommittedLeader, Delta, Evidence, Header, Key, LeaderRate,
+    LedgerError, Network, OutPoint, Output, Past, Retarget, SealedBlock, StateView, StorageError,
+    Transaction, Unverified, Violation,
 };
 
 /// A fully valid block and what it does. Only [`connect_block`] makes one.
@@ -18,6 +23,8 @@ pub struct ConnectedBlock {
     pub delta: Delta,
     /// The stake that finished its cool-down in this block.
     pub payouts: Vec<(OutPoint, Output)>,
+    /// What it commits to, if it starts an epoch of edition 2.
+    pub committed: Option<Arc<Committed>>,
 }
 
 impl Unverified<ConnectedBlock> {
@@ -25,6 +32,11 @@ impl Unverified<ConnectedBlock> {
     /// while they are checked.
     pub fn presumed_changes(&self) -> &Changes {
         &self.value.delta.changes
+    }
+
+    /// Like [`Self::presumed_changes`], with the old values too.
+    pub fn presumed_delta(&self) -> &Delta {
+        &self.value.delta
     }
 }
 
@@ -41,11 +53,13 @@ pub fn connect_block(
     // Section 1: the size limit.
     Violation::BlockTooLarge.unless(block.size() <= network.rules_at(header.height).block_size)?;
 
+    let committed = check_commitment(network, state, block)?.map(Arc::new);
+
     let bodies = block.body.transactions.iter().map(|tx| &tx.body);
     ledger.state.reserve(bodies.flat_map(|body| [body.inputs.len(), body.outputs.len()]).sum());
-    let leading_stake = ledger.leading_stake(ledger.epoch())?;
+    let total_stake = ledger.total_stake()?;
     let mut reward = network.parameters().subsidy(header.height);
-    for (txid, tx) in block.txids().zip(&block.body.transactions) {
+    for (txid, tx) in block.txids().zip(&block.body.transactions).skip(committed.is_some().into()) {
         reward.credit(ledger.apply_transaction(txid, tx)?)?;
     }
     for evidence in &block.body.evidence {
@@ -59,11 +73,11 @@ pub fn connect_block(
     if network.parameters().ends_epoch(header.height) {
         ledger.end_epoch()?;
     }
-    ledger.advance(entry, leading_stake)?;
+    ledger.advance(entry, total_stake)?;
 
     let (delta, proofs) = ledger.close()?;
     Ok(Unverified {
-        value: ConnectedBlock { block: block.clone(), link: entry, delta, payouts },
+        value: ConnectedBlock { block: block.clone(), link: entry, delta, payouts, committed },
         proofs,
     })
 }
@@ -77,18 +91,44 @@ impl Ledger<'_> {
         self.save_pool(header.pool, &pool)
     }
 
-    /// Section 5: τ is adjusted for the recent gaps between blocks, and then for any change in the
-    /// stake that may lead.
-    fn advance(&mut self, entry: BlockIndexEntry, stake_before: Amount) -> Result<(), LedgerError> {
-        let parameters = self.parameters();
-        self.state.put_new(Key::Past(entry.height), &Past::from(&entry));
-        let gaps = entry.height.saturating_sub(1).min(parameters.threshold_window);
-        let start = self.state.view().past(entry.height.saturating_sub(gaps))?;
-        let stake_after = self.leading_stake(parameters.epoch_of(entry.next_height()))?;
-        self.tip.threshold = entry
-            .threshold
-            .adjusted(parameters, entry.slot.saturating_sub(start.slot), gaps)
-            .rescaled(stake_before, stake_after);
+    /// Section 5: T of this block's epoch. In edition 2 it is summed once, and then handed on.
+    fn total_stake(&self) -> Result<Amount, LedgerError> {
+        let parent = self.tip.link.height;
+        if self.edition() >= 2
+            && self.parameters().epoch_of(parent) == self.epoch()
+            && let Some(rate) = self.state.view().past(parent)?.rate
+        {
+            return Ok(rate.stake);
+        }
+        self.sum_stake(self.epoch())
+    }
+
+    /// Section 5: a slashing lowers T in edition 1 only. Otherwise a private fork could lift its τ
+    /// by slashing offline pools whose old keys it holds.
+    fn sum_stake(&self, epoch: u64) -> Result<Amount, LedgerError> {
+        if self.edition() < 2 {
+            return Ok(self.leading_stake(epoch)?);
+        }
+        Ok(CommittedLeader::total(&CommittedLeader::snapshot(self.state.view(), epoch)?)?)
+    }
+
+    /// Makes this block the tip, and works out the next τ. `stake` is T before the block.
+    fn advance(&mut self, entry: BlockIndexEntry, stake: Amount) -> Result<(), LedgerError> {
+        let BlockIndexEntry { height, slot, threshold, .. } = entry;
+        let (rate, is_edition_2) = (LeaderRate { threshold, stake }, self.edition() >= 2);
+        let record = PastRecord { past: Past::from(&entry), rate: is_edition_2.then_some(rate) };
+        self.state.put_new(Key::Past(height), &record);
+
+        let next_epoch = self.parameters().epoch_of(entry.next_height());
+        let is_unchanged = is_edition_2 && next_epoch == self.epoch();
+        let next_stake = if is_unchanged { stake } else { self.sum_stake(next_epoch)? };
+        let state = self.state.view();
+        let no_rate = |height| StorageError(format!("the rate of block {height} is missing"));
+        self.tip.threshold = Retarget { height, slot, rate, next_stake }.next_threshold(
+            self.network,
+            |height| state.past(height).map(|record| record.past.slot),
+            |height| state.past(height)?.rate.ok_or_else(|| no_rate(height)),
+        )?;
         self.tip.link = entry;
         Ok(())
     }

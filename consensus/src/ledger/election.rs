@@ -60,7 +60,7 @@ impl LeaderElection {
         Self::input_for(&self.network, self.seed, slot)
     }
 
-    pub(super) fn input_for(network: &Network, seed: Hash, slot: u64) -> VrfInput {
+    pub(crate) fn input_for(network: &Network, seed: Hash, slot: u64) -> VrfInput {
         VrfInput { genesis: network.genesis_id(), seed, slot }
     }
 }

@@ -5,6 +5,7 @@
 
 pub(crate) mod audit;
 pub(crate) mod builder;
+pub(crate) mod commit;
 pub(crate) mod connect;
 pub(crate) mod election;
 mod epoch;
@@ -68,6 +69,10 @@ impl<'a> Ledger<'a> {
 
     fn epoch(&self) -> u64 {
         self.parameters().epoch_of(self.height)
+    }
+
+    fn edition(&self) -> u16 {
+        self.network.rules_at(self.height).edition
     }
 
     fn pool(&self, id: PoolId) -> Result<Pool, LedgerError> {

@@ -2,7 +2,7 @@
 
 use super::Ledger;
 use crate::crypto::schnorr::SignatureCheck;
-use crate::sighash::signing_hash;
+use crate::sighash::{release_hash, signing_hash};
 use crate::{
     Amount, Destination, Hash, Htlc, Key, LedgerError, Lock, MAX_MULTISIG_KEYS, Network, Operation,
     OutPoint, Output, PublicKey, SecretHash, Signature, TRANSACTION_VERSION, Transaction, TxId,
@@ -33,8 +33,8 @@ impl Ledger<'_> {
         let fee = held.minus(paid).map_err(|_| Violation::Overspend)?;
 
         let message = signing_hash(self.network, txid, &spent);
-        for (output, witness) in spent.iter().zip(&tx.witnesses) {
-            self.unlock(&output.lock, witness, message)?;
+        for ((input, output), witness) in body.inputs.iter().zip(&spent).zip(&tx.witnesses) {
+            self.unlock(*input, output, witness, message)?;
         }
         if let (Some(operation), Some(signature)) = (&body.operation, tx.authorization) {
             // Section 4: the owner of the pool or delegation signs the operation.
@@ -47,15 +47,33 @@ impl Ledger<'_> {
         Ok(fee)
     }
 
-    fn unlock(&mut self, lock: &Lock, witness: &Witness, message: Hash) -> Result<(), LedgerError> {
-        match lock {
+    fn unlock(
+        &mut self,
+        input: OutPoint,
+        output: &Output,
+        witness: &Witness,
+        message: Hash,
+    ) -> Result<(), LedgerError> {
+        match &output.lock {
             Lock::Pay(to) => Ok(self.unlock_destination(to, witness, message)?),
             Lock::PayFrom { to, height } => {
                 // Section 4: a time lock opens at its height.
                 Violation::TimeLocked(*height).unless(self.height >= *height)?;
                 Ok(self.unlock_destination(to, witness, message)?)
             }
-            Lock::Htlc(htlc) => self.unlock_htlc(htlc, witness, message),
+            Lock::Htlc(htlc) => match witness.as_release() {
+                Some((release, refund)) => {
+                    // Section 9: from edition 2 on, the claimant can release an HTLC, and its
+                    // refund is then valid at once.
+                    let from = self.network.edition_2_height().ok_or(Violation::WitnessMismatch)?;
+                    Violation::TimeLocked(from).unless(self.height >= from)?;
+                    let released = release_hash(self.network, input, output);
+                    self.expect_signature(htlc.claim_key, released, release);
+                    self.expect_signature(htlc.refund_key, message, refund);
+                    Ok(())
+                }
+                None => self.unlock_htlc(htlc, witness, message),
+            },
         }
     }
 
@@ -100,7 +118,7 @@ impl Ledger<'_> {
                 // Section 9: a refund is valid once the block `grace` back references its height.
                 let back =
                     self.height.checked_sub(htlc.grace.into()).ok_or(Violation::RefundTooEarly)?;
-                let referenced = self.state.view().past(back)?.bitcoin_height;
+                let referenced = self.state.view().past(back)?.past.bitcoin_height;
                 Violation::RefundTooEarly.unless(referenced >= htlc.refund_height)?;
                 self.expect_signature(htlc.refund_key, message, *signature);
             }

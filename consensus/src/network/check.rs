@@ -4,7 +4,9 @@ use std::collections::BTreeSet;
 
 use rayon::prelude::*;
 
-use crate::{Allocation, Amount, NetworkFile, Parameters, PublicKey, Ratio};
+use crate::{
+    Allocation, Amount, Ceiling, NetworkDefinition, NetworkFile, Parameters, PublicKey, Ratio,
+};
 
 /// No network's blocks are larger, which bounds every message.
 pub const MAX_BLOCK_SIZE: u32 = 4_000_000;
@@ -26,7 +28,8 @@ fn require(holds: bool, key: &str, problem: &str) -> Result<(), NetworkError> {
     if holds { Ok(()) } else { Err(NetworkError { key: key.into(), problem: problem.into() }) }
 }
 
-pub(super) fn check(file: &NetworkFile) -> Result<(), NetworkError> {
+pub(super) fn check(definition: &NetworkDefinition) -> Result<(), NetworkError> {
+    let file = &definition.file;
     require(!file.name.trim().is_empty(), "name", "must not be empty")?;
     require(file.genesis_time < 1 << 40, "genesis_time", "must be a Unix time in seconds")?;
     check_parameters(&file.parameters)?;
@@ -34,12 +37,29 @@ pub(super) fn check(file: &NetworkFile) -> Result<(), NetworkError> {
     check_outputs(file)?;
     let heights = file.checkpoints.iter().map(|checkpoint| checkpoint.height);
     require(ascend_from_one(heights), "checkpoints", "must have ascending heights above 0")?;
-    let heights = file.upgrades.iter().map(|upgrade| upgrade.height);
-    require(ascend_from_one(heights), "upgrades", "must have ascending heights above 0")?;
-    file.upgrades.iter().enumerate().try_for_each(|(index, upgrade)| {
-        require(upgrade.rules > 0, &format!("upgrades[{index}].rules"), "must be at least 1")?;
-        check_block_size(upgrade.block_size, &format!("upgrades[{index}].block_size"))
-    })
+    check_upgrades(definition)
+}
+
+fn check_upgrades(definition: &NetworkDefinition) -> Result<(), NetworkError> {
+    let heights = || definition.upgrades().map(|upgrade| upgrade.height);
+    require(ascend_from_one(heights()), "upgrades", "must have ascending heights above 0")?;
+    let is_listed = |height: &u64| heights().any(|listed| listed == *height);
+    require(definition.ceilings.keys().all(is_listed), "upgrades", "lack a ceiling's height")?;
+    let mut edition = 1;
+    for (index, upgrade) in definition.upgrades().enumerate() {
+        let key = |field| format!("upgrades[{index}].{field}");
+        require(upgrade.rules >= edition, &key("rules"), &format!("must be at least {edition}"))?;
+        // The state of edition 2 cannot be taken back to edition 1.
+        edition = upgrade.rules.min(2);
+        check_block_size(upgrade.block_size, &key("block_size"))?;
+        if let Some(ceiling) = upgrade.threshold_ceiling {
+            let key = key("threshold_ceiling");
+            require(upgrade.rules >= 2, &key, "needs `rules` of 2 or more")?;
+            let falls = matches!(ceiling, Ceiling::Factor(factor) if factor < Ratio::ONE);
+            require(!falls, &key, "must be at least 1, or \"off\"")?;
+        }
+    }
+    Ok(())
 }
 
 fn check_parameters(p: &Parameters) -> Result<(), NetworkError> {

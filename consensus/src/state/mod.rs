@@ -13,8 +13,8 @@ use std::collections::HashMap;
 use borsh::{BorshDeserialize, BorshSerialize};
 
 use self::pool::{Delegation, Payout, Pool, Price};
-use self::records::{Leader, Past, Snapshot, Tip};
-use crate::{DelegationId, Hash, OutPoint, Output, PoolId, StorageError, decode};
+use self::records::{Leader, PastRecord, Snapshot, Tip};
+use crate::{BucketSums, DelegationId, Hash, OutPoint, Output, PoolId, StorageError, decode};
 
 /// Names a record. Each variant says what it holds.
 #[derive(
@@ -45,7 +45,8 @@ pub enum Key {
     Payout(u64, u32),
     /// The nth raise of a pool's certificate counter: its slot and the new counter.
     Raise(PoolId, u64),
-    /// The [`Past`] block at a height.
+    /// The [`Past`](crate::Past) block at a height. In edition 2 its
+    /// [`LeaderRate`](crate::LeaderRate) follows.
     Past(u64),
 }
 
@@ -53,6 +54,12 @@ pub enum Key {
 pub trait StateView {
     /// The encoded record under `key`.
     fn read(&self, key: &Key) -> Result<Option<Vec<u8>>, StorageError>;
+
+    /// The sum of each bucket. Edition 2 asks for them once an epoch, so a store that is to
+    /// validate it keeps them up to date with [`BucketSums::apply`].
+    fn bucket_sums(&self) -> Result<BucketSums, StorageError> {
+        Err(StorageError("it keeps no bucket sums, which edition 2 needs".into()))
+    }
 }
 
 impl dyn StateView + '_ {
@@ -109,7 +116,7 @@ impl dyn StateView + '_ {
         self.get(Key::Price(pool, epoch))
     }
 
-    pub(crate) fn past(&self, height: u64) -> Result<Past, StorageError> {
+    pub(crate) fn past(&self, height: u64) -> Result<PastRecord, StorageError> {
         self.required(Key::Past(height))
     }
 }
@@ -136,6 +143,11 @@ impl StateView for Changes {
     fn read(&self, key: &Key) -> Result<Option<Vec<u8>>, StorageError> {
         Ok(self.0.get(key).cloned().flatten())
     }
+
+    /// Hashes every record anew.
+    fn bucket_sums(&self) -> Result<BucketSums, StorageError> {
+        Ok(BucketSums::of_memory(self))
+    }
 }
 
 /// See [`Changes::over`].
@@ -148,6 +160,10 @@ pub struct Layered<'a> {
 impl StateView for Layered<'_> {
     fn read(&self, key: &Key) -> Result<Option<Vec<u8>>, StorageError> {
         self.changes.0.get(key).map_or_else(|| self.base.read(key), |value| Ok(value.clone()))
+    }
+
+    fn bucket_sums(&self) -> Result<BucketSums, StorageError> {
+        Ok(self.base.bucket_sums()?.plus(&BucketSums::of_changes(self.changes, self.base)?))
     }
 }
 

@@ -2,7 +2,7 @@
 
 use borsh::{BorshDeserialize, BorshSerialize};
 
-use crate::{Amount, BlockIndexEntry, Hash, PublicKey, Threshold, VrfPublicKey};
+use crate::{Amount, BlockIndexEntry, Hash, LeaderRate, PublicKey, Threshold, VrfPublicKey};
 
 /// The last block, and the running values that the next one needs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
@@ -31,6 +31,29 @@ pub struct Past {
 impl From<&BlockIndexEntry> for Past {
     fn from(entry: &BlockIndexEntry) -> Self {
         Self { slot: entry.slot, bitcoin_height: entry.bitcoin.map_or(0, |block| block.height) }
+    }
+}
+
+/// The whole record of a past block. Edition 2 appends the rate, with no tag, for the ceiling on τ.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct PastRecord {
+    pub past: Past,
+    pub rate: Option<LeaderRate>,
+}
+
+impl BorshSerialize for PastRecord {
+    fn serialize<W: std::io::Write>(&self, writer: &mut W) -> std::io::Result<()> {
+        self.past.serialize(writer)?;
+        self.rate.map_or(Ok(()), |rate| rate.serialize(writer))
+    }
+}
+
+impl BorshDeserialize for PastRecord {
+    fn deserialize_reader<R: std::io::Read>(reader: &mut R) -> std::io::Result<Self> {
+        let (past, mut rest) = (Past::deserialize_reader(reader)?, Vec::new());
+        reader.read_to_end(&mut rest)?;
+        let rate = (!rest.is_empty()).then(|| borsh::from_slice(&rest)).transpose()?;
+        Ok(Self { past, rate })
     }
 }
 

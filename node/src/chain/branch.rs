@@ -231,8 +231,8 @@ impl SideBranch for Branch<'_> {
         self.root.entry.height - 1
     }
 
-    fn at(&self, height: u64) -> Option<&BlockIndexEntry> {
-        self.block(height).map(|block| &block.entry)
+    fn at(&self, height: u64) -> Option<BlockIndexEntry> {
+        self.block(height).map(|block| block.entry)
     }
 
     fn tip(&self) -> Option<&BlockIndexEntry> {

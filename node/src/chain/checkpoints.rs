@@ -72,7 +72,7 @@ impl ChainView {
             let is_pinning = |confirmed: ConfirmedCheckpoint| {
                 let entry = branch.at(confirmed.checkpoint.height);
                 entry.is_some_and(|entry| {
-                    confirmed.vouches_for(entry) && entry.height - fork > max_reorg
+                    confirmed.vouches_for(&entry) && entry.height - fork > max_reorg
                 })
             };
             let is_checkpointed =

@@ -227,7 +227,7 @@ impl Chain {
         let named = losers.filter_map(|(_, branch)| named.highest_on(branch, is_named));
         // The winner's blocks are replayed in any case.
         let is_winning =
-            |entry: &BlockIndexEntry| winner.is_some_and(|w| w.at(entry.height) == Some(entry));
+            |entry: &BlockIndexEntry| winner.is_some_and(|w| w.at(entry.height) == Some(*entry));
         let unproven = proposers.chain(named).find(|b| !b.valid && !is_winning(&b.entry));
         if let Some(block) = unproven {
             return Ok(Choice::Validate(block.entry));

@@ -179,6 +179,7 @@ impl Driver {
                 height: peer.height(),
                 penalty: peer.penalty() as u32,
                 agent: connection.hello.agent.clone(),
+                ..Default::default()
             })
         };
         v1::ListPeersResponse {

@@ -33,13 +33,13 @@ use self::session::Inbox;
 use self::transport::Credentials;
 use self::wire::Hello;
 use crate::handle::NodeHandle;
-use crate::{Config, NodeError};
+use crate::{NodeConfig, NodeError};
 
 /// Runs the peer layer until `shutdown` is cancelled.
 pub(crate) async fn run(
     node: Arc<NodeHandle>,
     dir: &Path,
-    config: &Config,
+    config: &NodeConfig,
     shutdown: CancellationToken,
 ) -> Result<(), NodeError> {
     let key = files::identity(dir)?;
@@ -77,7 +77,7 @@ fn parse(setting: &str, text: &str) -> Result<Address, NodeError> {
     })
 }
 
-async fn listen(config: &Config) -> Result<(Vec<TcpListener>, Vec<SocketAddr>), NodeError> {
+async fn listen(config: &NodeConfig) -> Result<(Vec<TcpListener>, Vec<SocketAddr>), NodeError> {
     let mut bound = (Vec::new(), Vec::new());
     for text in &config.listen {
         let address = parse("node.listen", text)?;
@@ -96,7 +96,7 @@ async fn listen(config: &Config) -> Result<(Vec<TcpListener>, Vec<SocketAddr>), 
 
 fn open_address_book(
     dir: &Path,
-    config: &Config,
+    config: &NodeConfig,
     boot_nodes: &[String],
 ) -> Result<AddressBook, NodeError> {
     let discover = config.discover.unwrap_or(!boot_nodes.is_empty());

@@ -66,6 +66,7 @@ pub(super) fn list_outputs(
         next_page: next.map(|position| encode(&position)).unwrap_or_default(),
         tip: tip.id.to_string(),
         height: tip.height,
+        history_from: 1,
     };
     let (first_owner, mut cursor, pending_from) = match page_start(&request.page)? {
         None => (0, Vec::new(), (0, 0)),

@@ -40,8 +40,9 @@ pub(super) fn status(
         unresolved_checkpoints: chain.unresolved_checkpoints().count() as u32,
         waiting_blocks: chain.waiting_blocks().count() as u32,
         version: env!("CARGO_PKG_VERSION").into(),
-        peers: 0,
-        sync: None,
+        edition: network.rules_at(tip.link.next_height()).edition.into(),
+        history_from: 1,
+        ..Default::default()
     })
 }
 
