@@ -2,7 +2,10 @@
 //!
 //! The seed, the total stake and τ are worked out from the headers. All that is taken on a
 //! producer's word is who leads the epoch after the present one, and which pools have lost the
-//! right to sign. So a private fork is no faster here than before a full node, for a whole epoch.
+//! right to sign. So for a whole epoch, nothing that a private fork commits to makes it faster.
+//!
+//! Slashings and revocations are in the bodies, so they show only in the next commitment. A fork
+//! that starts before that one can still use the keys that they shut out.
 
 use std::collections::VecDeque;
 
@@ -88,7 +91,9 @@ impl HeaderChain {
 
     /// Takes up a chain at `tip`, which must be at or above its first commitment. Nothing is
     /// checked: the caller has checked or validated the chain, or a hard checkpoint vouches for it.
-    /// The functions give its header at a height, and the leaders that one commits to.
+    /// The functions give its header at a height, and the leaders that one commits to. They are
+    /// asked as far back as the start of the tip's epoch, or `max_reorg` + `threshold_window`
+    /// blocks if that is further.
     pub fn resume(
         network: &Network,
         tip: BlockIndexEntry,
