@@ -30,8 +30,9 @@ groups:
         annotations:
           summary: "The {{ $labels.service }} raises {{ $labels.kind }}. See the dashboard's /alarms."
 
+      # Beside a pruned Core, `checkpoints_from_peers` lasts for good.
       - alert: PulsarWarning
-        expr: pulsar_notices{severity="warning",kind!~"unreachable|no_peers"} > 0
+        expr: pulsar_notices{severity="warning",kind!~"unreachable|no_peers|checkpoints_from_peers"} > 0
         for: 15m
         labels: { severity: warning }
         annotations:

@@ -7,6 +7,7 @@ use anyhow::{Context as _, Result, ensure};
 use clap::Args;
 use pulsar_consensus::{BlockId, Destination, Network, PoolId};
 use pulsar_host::{create_private_dir, write_new_private, write_private};
+use pulsar_node::SyncMode;
 use pulsar_operations::config::Config;
 use pulsar_operations::input;
 use pulsar_wallet::{Seed, SeedFile, WalletError};
@@ -70,6 +71,13 @@ pub async fn run(command: Command, context: &Context) -> Result<Report> {
         Some(network) => pools = certify_contribution(context, network, &mut notes).await?,
         None => notes.push(join.into()),
     }
+    // A mistake in the settings is left for the services to report: the wallet is made already.
+    if context.config().is_ok_and(|config| config.node.sync == SyncMode::Snapshot) {
+        let note = "With node.sync = \"snapshot\", an empty node checks every header but no old \
+            block. It trusts the majority of the stake that those were valid, which a full sync \
+            does not.";
+        notes.push(note.into());
+    }
     let seed_file = SeedFile::open(&context.wallet_dir())?;
     if context.password_file().is_some() && !seed_file.is_encrypted() {
         let note = "The seed has no password: a password file sets one only with --encrypt. Set \
@@ -104,9 +112,9 @@ pub fn check_same_network(context: &Context, network: &Network) -> Result<()> {
     Ok(())
 }
 
-/// What a participant must know when a new edition of the network file replaces its own.
+/// What a participant must know when a new copy of the network file replaces its own.
 fn describe_change(present: &Network, new: &Network) -> Option<String> {
-    let loss = if new.file().extends(present.file()) {
+    let loss = if new.definition().extends(present.definition()) {
         ""
     } else {
         " It lacks a checkpoint or an upgrade that the old one had, so make sure that it is the \
@@ -120,7 +128,7 @@ fn describe_change(present: &Network, new: &Network) -> Option<String> {
 pub fn save_network(context: &Context, network: &Network) -> Result<()> {
     if context.network_if_any()?.as_ref() != Some(network) {
         create_private_dir(context.dir())?;
-        let text = toml::to_string(network.file())?;
+        let text = toml::to_string(network.definition())?;
         write_private(&context.dir().join(NETWORK_FILE), text.as_bytes())?;
     }
     Ok(())

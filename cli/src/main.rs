@@ -58,7 +58,7 @@ enum Command {
     Init(init::Command),
     #[command(flatten)]
     Operations(operations::Command),
-    /// Start a network
+    /// Start a network, and upgrade it
     #[command(subcommand)]
     Network(network::Command),
     /// Run a node, and look at its chain
@@ -111,7 +111,7 @@ async fn run(command: Command, context: &Context, logging: &Logging) -> Result<R
         Command::Operations(command) => {
             operations::run(command, context, logging, Cli::command).await
         }
-        Command::Network(command) => network::run(command, context),
+        Command::Network(command) => network::run(command, context).await,
         Command::Node(command) => node::run(command, context).await,
         Command::Wallet(command) => wallet::run(command, context).await,
         Command::Stake(command) => stake::run(command, context).await,

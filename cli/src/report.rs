@@ -103,8 +103,11 @@ fn lines(value: &Value) -> Vec<String> {
         Value::Array(items) if items.is_empty() => vec!["none".into()],
         Value::Array(items) => match items.first() {
             Some(Value::Object(first)) => {
-                let heading = first.keys().map(|key| label(key).to_uppercase()).collect();
-                let row = |item: &Value| first.keys().map(|key| cell(key, &item[key])).collect();
+                // A row may leave out a key that has no value.
+                let rows = items.iter().filter_map(Value::as_object);
+                let widest = rows.fold(first, |a, b| if b.len() > a.len() { b } else { a });
+                let heading = widest.keys().map(|key| label(key).to_uppercase()).collect();
+                let row = |item: &Value| widest.keys().map(|key| cell(key, &item[key])).collect();
                 align(std::iter::once(heading).chain(items.iter().map(row)).collect())
             }
             _ => items.iter().map(|item| cell("", item)).collect(),

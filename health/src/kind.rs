@@ -66,6 +66,8 @@ kinds! {
     PinConflict: Alarm, "pin_conflict", "set a hard checkpoint on the network's history";
     /// A checkpoint favours another history, which the node is still validating.
     CheckpointedHistoryPending: Alarm, "checkpointed_history_pending", "wait until it ends";
+    /// A rival history forks deep while checkpoints rest on peers, so firmness and swaps wait.
+    UnsettledRival: Alarm, "unsettled_rival", "set a hard checkpoint, or use an unpruned Core";
     /// The next block needs consensus rules that this version lacks.
     UnknownRules: Alarm, "unknown_rules", "upgrade pulsar";
     /// One change has held the node for over a minute, so what it reports may be out of date.
@@ -80,6 +82,14 @@ kinds! {
     RivalHistoryPending: Warning, "rival_history_pending", "wait until it ends";
     /// The network will need consensus rules that this version lacks.
     UpgradeNeeded: Warning, "upgrade_needed", "upgrade pulsar before the block that it names";
+    /// A peer claims an upgrade that `network.toml` lacks.
+    PeerUpgrade: Warning, "peer_upgrade", "ask the network's operators whether that is true";
+    /// Core lacks some blocks, whose checkpoints therefore come from peers.
+    CheckpointsFromPeers: Warning, "checkpoints_from_peers", "keep several peers that you know";
+    /// A join from a snapshot cannot start or go on.
+    SnapshotUnavailable: Warning, "snapshot_unavailable", "do as the message says";
+    /// The node or its peers have pruned blocks that it needs.
+    HistoryUnavailable: Warning, "history_unavailable", "add a peer that has the old blocks";
     /// The node's pools make no blocks for now.
     ProductionPaused: Warning, "production_paused", "see `pulsar pool status`";
     /// A pool's keys are missing, damaged, expired or not yet in force.

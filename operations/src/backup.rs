@@ -27,6 +27,8 @@ use crate::participant::{CONTRIBUTION_FILE, NETWORK_FILE, Participant};
 
 const MANIFEST: &str = "backup.toml";
 const CHAIN: &str = "node/chain";
+/// Where a node may keep its chain after joining from a snapshot. A restore uses [`CHAIN`].
+const JOINED_CHAIN: &str = "node/chain-b";
 const SNAPSHOT: &str = "node/snapshot";
 
 /// Every file that is ever copied, by folder. Tokens are left out. So are KES keys, because a
@@ -114,7 +116,7 @@ pub async fn create(participant: &Participant, to: &Path) -> Result<Backup> {
 }
 
 async fn take_snapshot(participant: &Participant, network: &Network) -> Result<()> {
-    if !participant.dir().join(CHAIN).exists() {
+    if ![CHAIN, JOINED_CHAIN].iter().any(|chain| participant.dir().join(chain).exists()) {
         return Ok(());
     }
     let dir = participant.dir_of(Node);

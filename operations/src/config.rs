@@ -19,6 +19,10 @@ pub const CONFIG_FILE: &str = "pulsar.toml";
 const SECTIONS: [&str; 7] =
     ["node", "bitcoin", "anchor", "bridge", "dashboard", "remote", "regtest"];
 
+const HISTORY_KEYS: &str = "prune = false\n\
+    # \"snapshot\" is faster, but trusts the majority of the stake that old blocks were valid.\n\
+    sync = \"full\"\n";
+
 /// Every section of `pulsar.toml`. `docs/configuration.md` describes the keys.
 #[derive(Debug, Default, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -116,7 +120,10 @@ impl Config {
             let mark = if line.is_empty() || line.starts_with('[') { "" } else { "# " };
             format!("{mark}{line}\n")
         };
-        let keys: String = defaults.to_string().lines().map(line).collect();
+        // The node's settings leave these keys out at their defaults.
+        let node = format!("[node]\n{HISTORY_KEYS}");
+        let keys: String =
+            defaults.to_string().replace("[node]\n", &node).lines().map(line).collect();
         Ok(format!("# Every key is described in docs/configuration.md.\n\n{keys}"))
     }
 
@@ -373,6 +380,17 @@ mod tests {
             "PULSAR_BITCON_RPC_URL sets nothing; the nearest section is `bitcoin`",
         ];
         assert_eq!(config.unwrap().remarks, expected);
+    }
+
+    #[test]
+    fn the_template_shows_the_defaults_of_pruning_and_joining() {
+        let template = Config::template().unwrap();
+        assert!(template.contains("# prune = false") && template.contains("# sync = \"full\""));
+        let uncommented = template.split_once('\n').unwrap().1.replace("\n# ", "\n");
+        assert_eq!(load(&uncommented, &[], &[]).unwrap().node, Default::default());
+        let node =
+            load("", &[("PULSAR_NODE_SYNC", "snapshot")], &["node.prune=true"]).unwrap().node;
+        assert_eq!((node.prune, node.sync), (true, pulsar_node::SyncMode::Snapshot));
     }
 
     #[test]

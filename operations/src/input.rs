@@ -157,7 +157,7 @@ fn tidy(key: &str, value: &mut DeValue<'_>) {
     }
 }
 
-fn decode(bytes: &[u8]) -> Result<String, TextError> {
+pub(crate) fn decode(bytes: &[u8]) -> Result<String, TextError> {
     Ok(decode_text(bytes)?.replace("\r\r\n", "\n").replace("\r\n", "\n").replace('\r', "\n"))
 }
 

@@ -10,6 +10,7 @@
 //! | [`Summary`] | adds the wallets' balances to a survey of the services' health |
 //! | [`doctor`] | checks Bitcoin Core, the clock, the keys, the ports, the disk and the funds |
 //! | [`backup`] | copies a participant, and restores one |
+//! | [`upgrade`] | writes a change of rules into a network file |
 //!
 //! Nothing here prints or asks the user anything: that is the command line's work.
 //!
@@ -39,6 +40,7 @@ mod participant;
 mod summary;
 pub mod supervisor;
 mod text;
+pub mod upgrade;
 
 pub use config::CONFIG_FILE;
 pub use error::Error;

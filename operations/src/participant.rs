@@ -96,5 +96,5 @@ impl Participant {
 
 /// Reads and checks a network file.
 pub fn read_network(path: &Path) -> Result<Network> {
-    Network::new(input::read_toml(path)?).map_err(Error::at(path.display()))
+    Network::define(input::read_toml(path)?).map_err(Error::at(path.display()))
 }

@@ -1,6 +1,9 @@
-//! `pulsar network`: making a network file from the pools that operators contribute.
+//! `pulsar network`: making a network file from the pools that operators contribute, and
+//! scheduling its upgrades.
 
+mod rules;
 mod summary;
+mod upgrade;
 
 use std::fs::{self, File};
 use std::io::Write;
@@ -15,12 +18,15 @@ use pulsar_consensus::{
 use pulsar_host::{FileError, system_time};
 use pulsar_mainchain::Client;
 use pulsar_operations::config::Setting;
+use pulsar_operations::upgrade::found;
 use pulsar_operations::{CONTRIBUTION_FILE, addresses, input};
 use pulsar_proto::bitcoin_network;
 use pulsar_wallet::SeedFile;
 use serde::Serialize;
 
+pub use self::rules::{Entry, Rules};
 use self::summary::describe;
+pub use self::upgrade::Scheduled;
 use crate::arguments::{Charges, public_key};
 use crate::context::{Context, read_network};
 use crate::pool;
@@ -39,6 +45,13 @@ pub enum Command {
     Show {
         /// [default: this directory's]
         file: Option<PathBuf>,
+    },
+    /// Schedule a change of rules, by adding its entry to a network file
+    Upgrade {
+        /// [default: this directory's]
+        file: Option<PathBuf>,
+        #[command(flatten)]
+        entry: Entry,
     },
 }
 
@@ -74,6 +87,8 @@ pub struct New {
     /// Set a consensus parameter, as in block_spacing=30
     #[arg(long = "param", value_name = "KEY=VALUE")]
     parameters: Vec<Setting>,
+    #[command(flatten)]
+    rules: Rules,
     /// Give coins to a key; what is left of the supply is shared equally by the contributors
     #[arg(long = "allocate", value_name = "KEY=COINS", value_parser = allocation)]
     allocations: Vec<Allocation>,
@@ -101,7 +116,7 @@ struct Contributed {
 
 impl Answer for Contributed {}
 
-pub fn run(command: Command, context: &Context) -> Result<Report> {
+pub async fn run(command: Command, context: &Context) -> Result<Report> {
     match command {
         Command::Contribute(options) => {
             let file = context.dir().join(CONTRIBUTION_FILE);
@@ -113,6 +128,7 @@ pub fn run(command: Command, context: &Context) -> Result<Report> {
         Command::New(options) => new(context, options),
         Command::Show { file: Some(file) } => Report::of(&describe(&read_network(&file)?)?),
         Command::Show { file: None } => Report::of(&describe(&context.network()?)?),
+        Command::Upgrade { file, entry } => upgrade::run(context, file, entry.into()).await,
     }
 }
 
@@ -178,17 +194,18 @@ fn new(context: &Context, options: New) -> Result<Report> {
         }
         AllocationError::OutOfRange(error) => error.into(),
     })?;
+    let file = found(file, options.rules.rules, options.rules.threshold_ceiling)?;
     // Reading a file normalises its text, such as accents in the name. The genesis id must be that
     // of the file as everyone will read it, so it is written out and parsed again first.
     let file = input::parse_toml(&toml::to_string(&file)?)?;
     let network =
-        Network::new(file).map_err(|error| anyhow!("no network file was made: {error}"))?;
+        Network::define(file).map_err(|error| anyhow!("no network file was made: {error}"))?;
     // The founder's contribution is saved only once the network is valid. Otherwise a second try
     // with corrected parameters would reuse the pledge that the first try worked out.
     if let ([], [founders]) = (files.as_slice(), contributions.as_slice()) {
         publish(&own_file, founders)?;
     }
-    publish(&options.out, network.file())?;
+    publish(&options.out, network.definition())?;
     let mut notes = Vec::new();
     if reuses_own {
         notes.push(format!("The pools and their pledges are those in {}.", own_file.display()));

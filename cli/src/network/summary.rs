@@ -2,7 +2,8 @@
 
 use anyhow::Result;
 use pulsar_consensus::{
-    BlockId, Checkpoint, Mainchain, Network, Parameters, PoolId, PublicKey, Ratio, Upgrade,
+    BlockId, Ceiling, Checkpoint, Mainchain, Network, Parameters, PoolId, PublicKey, Ratio,
+    UpgradeEntry,
 };
 use serde::Serialize;
 
@@ -22,7 +23,12 @@ pub struct Summary<'a> {
     outputs: Vec<GenesisOutput>,
     boot_nodes: &'a [String],
     checkpoints: &'a [Checkpoint],
-    upgrades: &'a [Upgrade],
+    /// The changes to the rules with which the network began.
+    upgrades: Vec<UpgradeEntry>,
+    /// The edition of block 1, and its ceiling.
+    founding_rules: u16,
+    founding_ceiling: Ceiling,
+    first_commitment: Option<u64>,
 }
 
 #[derive(Serialize)]
@@ -58,6 +64,9 @@ pub fn describe(network: &Network) -> Result<Summary<'_>> {
         atoms: Wide(output.amount.0),
         address: network.address(&output.to),
     });
+    let only_founds = |entry: &UpgradeEntry| {
+        entry.height == 1 && entry.rules > 1 && entry.block_size == file.parameters.block_size
+    };
     Ok(Summary {
         name: &file.name,
         genesis_id: network.genesis_id(),
@@ -70,6 +79,9 @@ pub fn describe(network: &Network) -> Result<Summary<'_>> {
         outputs: outputs.collect(),
         boot_nodes: &file.boot_nodes,
         checkpoints: &file.checkpoints,
-        upgrades: &file.upgrades,
+        upgrades: network.definition().upgrades().filter(|entry| !only_founds(entry)).collect(),
+        founding_rules: network.rules_at(1).edition,
+        founding_ceiling: network.ceiling_at(1),
+        first_commitment: network.first_commitment(),
     })
 }

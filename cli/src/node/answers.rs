@@ -30,6 +30,27 @@ pub struct Status {
     mempool_transactions: u32,
     alarms: Vec<Notice>,
     warnings: Vec<Notice>,
+    edition: u32,
+    history_from: u64,
+    bitcoin_blocks_from_peers: Option<u32>,
+    join: Option<Join>,
+}
+
+/// `done` and `total` are bytes in the stage `state`, and heights in the others.
+#[derive(Serialize)]
+pub struct Join {
+    pub stage: String,
+    done: u64,
+    total: u64,
+    pub percent: u64,
+    pub seconds_left: Option<u64>,
+}
+
+impl From<v1::JoinProgress> for Join {
+    fn from(v1::JoinProgress { stage, done, total, seconds_left }: v1::JoinProgress) -> Self {
+        let percent = done.saturating_mul(100).checked_div(total).unwrap_or(0).min(100);
+        Self { stage, done, total, percent, seconds_left }
+    }
 }
 
 #[derive(Serialize)]
@@ -68,6 +89,11 @@ impl Status {
             mempool_transactions: status.mempool_transactions,
             alarms: status.alarms,
             warnings: status.warnings,
+            // A node of the first release reports 0 for both.
+            edition: status.edition.max(1),
+            history_from: status.history_from.max(1),
+            bitcoin_blocks_from_peers: follows_bitcoin.then_some(status.bitcoin_blocks_from_peers),
+            join: status.join.map(Join::from),
         })
     }
 }
@@ -86,6 +112,7 @@ pub struct Block {
     transactions: Vec<String>,
     slashed_pools: Vec<String>,
     payouts: Vec<Output>,
+    threshold: Option<String>,
 }
 
 impl Block {
@@ -104,6 +131,7 @@ impl Block {
             transactions: block.txids,
             slashed_pools: block.slashed_pools,
             payouts: outputs(block.payouts),
+            threshold: present(header.threshold),
         })
     }
 }

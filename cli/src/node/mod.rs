@@ -12,6 +12,7 @@ use pulsar_proto::v1;
 use pulsar_proto::v1::get_block_request::Block;
 use pulsar_proto::v1::producer_client::ProducerClient;
 
+pub use self::answers::Join;
 use self::answers::Outcome::{Copied, Mempool, Peers, Producing, Rewound};
 use self::answers::{Status, Transaction};
 use crate::context::Context;
@@ -98,8 +99,12 @@ pub async fn run(command: Command, context: &Context) -> Result<Report> {
             }
         }
         Command::Peers => {
-            let v1::ListPeersResponse { own_id: id, own_addresses: addresses, peers } =
+            let v1::ListPeersResponse { own_id: id, own_addresses: addresses, mut peers } =
                 Node.ask(node.list_peers(v1::ListPeersRequest {})).await?;
+            // A node of the first release reports neither field, and takes every peer for its like.
+            for peer in &mut peers {
+                (peer.edition, peer.history_from) = (peer.edition.max(1), peer.history_from.max(1));
+            }
             Report::of(&Peers { id, addresses, peers })
         }
         Command::Audit => Report::of(&Node.ask(node.audit(v1::AuditRequest {})).await?),

@@ -8,6 +8,7 @@ use pulsar_proto::v1;
 use serde::Serialize;
 
 use crate::context::Context;
+use crate::node::Join;
 use crate::report::{Answer, Report, Wide, layout};
 
 /// The text shows this many pools, alarms and warnings each. JSON has them all.
@@ -29,6 +30,10 @@ struct Status<'a> {
     open_swaps: Option<u32>,
     alarms: Vec<String>,
     warnings: Vec<String>,
+    edition: Option<u32>,
+    history_from: Option<u64>,
+    bitcoin_blocks_from_peers: Option<u32>,
+    join: Option<Join>,
     /// The text also shows figures that the JSON leaves to `pulsar node status` and its like.
     #[serde(skip)]
     survey: &'a Survey,
@@ -53,6 +58,7 @@ struct Screen<'a> {
     network: &'a str,
     services: String,
     chain: Option<String>,
+    history: Option<String>,
     peers: Option<u32>,
     mempool: Option<String>,
     bitcoin: Option<String>,
@@ -94,6 +100,11 @@ impl<'a> Status<'a> {
             open_swaps: survey.bridge.as_ref().ok().map(|bridge| bridge.status.open_swaps),
             alarms: alarms.iter().map(ToString::to_string).collect(),
             warnings: warnings.iter().map(ToString::to_string).collect(),
+            edition: node.map(|node| node.edition.max(1)),
+            history_from: node.map(|node| node.history_from.max(1)),
+            bitcoin_blocks_from_peers: node
+                .and_then(|node| node.bitcoin.as_ref().map(|_| node.bitcoin_blocks_from_peers)),
+            join: node.and_then(|node| node.join.clone()).map(Join::from),
             survey,
         }
     }
@@ -110,7 +121,8 @@ impl Answer for Status<'_> {
         Some(layout(&Screen {
             network: self.network,
             services: Vec::from_iter(services).join(", "),
-            chain: node.and_then(chain),
+            chain: self.join.as_ref().map(joining).or_else(|| chain(node?)),
+            history: node.and_then(history),
             peers: self.peers,
             mempool: node.map(|node| format!("{} transactions", node.mempool_transactions)),
             bitcoin: node.and_then(bitcoin),
@@ -147,7 +159,24 @@ fn chain(node: &v1::NodeStatus) -> Option<String> {
         Some(sync) => format!("syncing to {}", sync.target_height),
         None => format!("made {} ago", span(node.time.saturating_sub(tip.slot))),
     };
-    Some(format!("block {}, {pace}; final {}; epoch {}", tip.height, node.final_height, node.epoch))
+    let (epoch, edition) = (node.epoch, node.edition.max(1));
+    let marks = format!("final {}; epoch {epoch}; edition {edition}", node.final_height);
+    Some(format!("block {}, {pace}; {marks}", tip.height))
+}
+
+fn joining(Join { stage, percent, seconds_left, .. }: &Join) -> String {
+    let left = seconds_left.map(|seconds| format!(", {} left", span(seconds))).unwrap_or_default();
+    format!("joining from a snapshot: {percent}% of the {stage}{left}")
+}
+
+/// What the node lacks of each chain, if anything.
+fn history(node: &v1::NodeStatus) -> Option<String> {
+    let (from, unread) = (node.history_from, node.bitcoin_blocks_from_peers);
+    let gaps = [
+        (from > 1).then(|| format!("pruned below block {from}")),
+        (unread > 0).then(|| format!("{unread} Bitcoin blocks rest on peers")),
+    ];
+    gaps.into_iter().flatten().reduce(|first, second| format!("{first}; {second}"))
 }
 
 fn bitcoin(node: &v1::NodeStatus) -> Option<String> {
@@ -201,6 +230,7 @@ mod tests {
         let node = v1::NodeStatus {
             tip: Some(v1::Header::default()),
             bitcoin: Some(v1::BitcoinRef::default()),
+            history_from: 7,
             alarms: notices.clone(),
             warnings: notices,
             ..Default::default()
@@ -214,5 +244,29 @@ mod tests {
         };
         let text = Status::new("net", &survey, Some(Amount(1)), Some(1)).text().unwrap();
         assert!(text.lines().count() < 24 && text.contains("and 27 more"), "{text}");
+    }
+
+    #[test]
+    fn a_join_and_what_the_node_lacks_are_shown_only_where_they_apply() {
+        let text = |node| {
+            let (anchor, bridge) = (Err(ServiceError::Absent), Err(ServiceError::Absent));
+            let (pools, wallet) = (Vec::new(), Ok(Vec::new()));
+            let survey = Survey { node: Ok(node), anchor, bridge, pools, wallet };
+            Status::new("net", &survey, None, None).text().unwrap()
+        };
+        let released = v1::NodeStatus { tip: Some(v1::Header::default()), ..Default::default() };
+        let full = text(released.clone());
+        assert!(full.contains("edition 1") && !full.contains("history"), "{full}");
+
+        let stage = "state".into();
+        let join = Some(v1::JoinProgress { stage, done: 3, total: 4, seconds_left: Some(300) });
+        let joining = text(v1::NodeStatus {
+            join,
+            history_from: 7,
+            bitcoin_blocks_from_peers: 9,
+            ..released
+        });
+        assert!(joining.contains("snapshot: 75% of the state, 5 min left"), "{joining}");
+        assert!(joining.contains("below block 7; 9 Bitcoin blocks rest on peers"), "{joining}");
     }
 }

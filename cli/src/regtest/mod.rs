@@ -13,11 +13,12 @@ use pulsar_consensus::{Amount, Parameters};
 use pulsar_operations::config::Setting;
 use pulsar_regtest_network::demo::{self, Scenario};
 use pulsar_regtest_network::{
-    Backend, Host, MAX_PARTICIPANTS, Network, Options, Services, find_engine,
+    Backend, Founding, Host, MAX_PARTICIPANTS, Network, Options, Proposal, Services, find_engine,
 };
 
 use self::answers::Outcome::{Clock, DemoPassed, Done, Funded, Generated, Joined, Mined, Pruned};
 use crate::context::Context;
+use crate::network::{Entry, Rules, Scheduled};
 use crate::report::{Noted, Report};
 
 #[derive(clap::Args)]
@@ -51,7 +52,11 @@ enum Command {
         /// Change a consensus parameter, as in max_reorg=10
         #[arg(long = "param", value_name = "KEY=VALUE")]
         changes: Vec<Setting>,
+        #[command(flatten)]
+        rules: Rules,
     },
+    /// Schedule a change of rules for every participant, and restart their running services
+    Upgrade(Entry),
     /// Stop everything and keep the data
     Down {
         #[arg(long, hide = true)]
@@ -144,15 +149,21 @@ fn execute(command: Command, backend: Option<Backend>, context: &Context) -> Res
             let backend = demo::run(host()?, scenario, context.chosen_dir(), backend, &print)?;
             Report::of(&DemoPassed { ok: true, backend })
         }
-        Command::Up { nodes, manual, prune, changes } => {
+        Command::Up { nodes, manual, prune, changes, rules } => {
             let change =
                 |parameters, change: &Setting| change.apply(&parameters).context("--param");
             let parameters = changes.iter().try_fold(Parameters::regtest(), change)?;
             let parameters = (!changes.is_empty()).then_some(parameters);
             let options = Options { nodes, manual, backend, parameters, dashboard: true };
-            let up = if prune { Network::up_pruned } else { Network::up };
-            let overview = up(host()?, &dir, &options)?.overview()?;
+            let mut founding = Founding::default();
+            founding.prune = prune;
+            (founding.rules, founding.ceiling) = (rules.rules, rules.threshold_ceiling);
+            let overview = Network::up_with(host()?, &dir, &options, founding)?.overview()?;
             Report::of(&Noted(overview, vec![next_steps(&dir)]))
+        }
+        Command::Upgrade(entry) => {
+            let proposal = Proposal::from(entry);
+            Report::of(&Scheduled::new(&open()?.upgrade(&proposal)?, proposal.height))
         }
         Command::Down { when_stdin_closes } => {
             let host = host()?;

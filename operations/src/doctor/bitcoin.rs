@@ -3,6 +3,7 @@
 use pulsar_health::{Kind, Problem, Severity};
 use pulsar_mainchain::{BlockRef, ChainStatus, Client, Error};
 use pulsar_proto::bitcoin_network;
+use pulsar_proto::v1::NodeStatus;
 use serde::Deserialize;
 
 use super::check::{Finding, Subject};
@@ -51,9 +52,8 @@ pub fn examine(subject: &Subject<'_>) -> Examination {
     if client.block_hash(height)?.map_or(is_complete, |found| found != hash) {
         return Err(pulsar_anchor::Error::OtherChain(BlockRef { height, hash }).into());
     }
-    // A pruned Core must still hold the next block that the node will ask for.
-    if let Some(view) = subject.survey.node.as_ref().ok().and_then(|node| node.bitcoin.as_ref()) {
-        client.block_at(view.height.saturating_add(1))?;
+    if let Ok(node) = &subject.survey.node {
+        check_next_block(&client, node)?;
     }
     let network_info = match client.call(GET_NETWORK_INFO, &[]) {
         Err(Error::Rpc { code: METHOD_NOT_FOUND, .. }) => None,
@@ -65,6 +65,27 @@ pub fn examine(subject: &Subject<'_>) -> Examination {
     };
     let tip_time = client.block_time(chain.info.tip.hash)?;
     Ok(Some(BitcoinCore { chain, tip_time, network_info, forbidden }))
+}
+
+/// Core must give the next block that the node will ask for. Its header is enough if it has the
+/// count of transactions, with which the node checks the checkpoints that its peers give it.
+fn check_next_block(client: &Client, node: &NodeStatus) -> Result<(), Error> {
+    #[derive(Deserialize)]
+    struct Header {
+        #[serde(default, rename = "nTx")]
+        transactions: u32,
+    }
+    let Some(view) = &node.bitcoin else { return Ok(()) };
+    let Some(hash) = client.block_hash(view.height.saturating_add(1))? else { return Ok(()) };
+    // A node that reports no edition is of a release that asks its peers for no checkpoint.
+    let asks_peers = node.edition > 0;
+    match client.block(hash) {
+        Err(error) if error.lacks_block() && asks_peers => {
+            let header: Header = client.call("getblockheader", &[hash.to_string().into()])?;
+            if header.transactions > 0 { Ok(()) } else { Err(error) }
+        }
+        block => block.map(drop),
+    }
 }
 
 pub fn check(core: &Examination) -> Vec<Finding> {

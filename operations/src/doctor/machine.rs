@@ -14,6 +14,8 @@ use crate::error::Result;
 /// With less free space than this, the database's write-ahead log and one flush may not fit.
 const FULL_MEGABYTES: u64 = 256;
 const LOW_MEGABYTES: u64 = 5_000;
+/// A pruning node grows only with the state and the recent blocks, so it is warned later.
+const LOW_MEGABYTES_IF_PRUNING: u64 = 2_000;
 
 /// Binds each port of a stopped service for a moment. A running service holds its own.
 pub fn ports(subject: &Subject<'_>) -> Vec<Finding> {
@@ -65,20 +67,24 @@ fn socket(multiaddress: &str) -> Option<SocketAddr> {
     }
 }
 
-pub fn disk(dir: &Path) -> Result<Vec<Finding>> {
+pub fn disk(dir: &Path, prunes: bool) -> Result<Vec<Finding>> {
     let disk = rustix::fs::statvfs(dir).map_err(|e| FileError::at("measure", dir)(e.into()))?;
     tempfile::tempfile_in(dir).map_err(FileError::at("write in", dir))?;
-    Ok(vec![judge_space(disk.f_bavail.saturating_mul(disk.f_frsize) / 1_000_000)])
+    Ok(vec![judge_space(disk.f_bavail.saturating_mul(disk.f_frsize) / 1_000_000, prunes)])
 }
 
-fn judge_space(megabytes: u64) -> Finding {
+fn judge_space(megabytes: u64, prunes: bool) -> Finding {
+    let (low, pruning) = match prunes {
+        true => (LOW_MEGABYTES_IF_PRUNING, ""),
+        false => (LOW_MEGABYTES, "; with node.prune = true the node keeps only recent blocks"),
+    };
     let scarce = format!(
         "only {megabytes} MB are free; make room, but delete nothing of Pulsar's, or stop the \
-         services and move the whole directory to a larger disk"
+         services and move the whole directory to a larger disk{pruning}"
     );
     match megabytes {
         ..FULL_MEGABYTES => Finding::Failed(scarce),
-        FULL_MEGABYTES..LOW_MEGABYTES => Finding::Warning(scarce),
+        _ if megabytes < low => Finding::Warning(scarce),
         _ => Finding::Fine(format!("{} GB are free", megabytes / 1_000)),
     }
 }
@@ -89,8 +95,18 @@ mod tests {
 
     #[test]
     fn a_filling_disk_warns_before_it_fails() {
-        assert_eq!(judge_space(70_500), Finding::Fine("70 GB are free".into()));
-        assert!(matches!(judge_space(4_000), Finding::Warning(_)));
-        assert!(matches!(judge_space(100), Finding::Failed(_)));
+        assert_eq!(judge_space(70_500, false), Finding::Fine("70 GB are free".into()));
+        assert!(matches!(judge_space(4_000, false), Finding::Warning(_)));
+        assert!(matches!(judge_space(100, false), Finding::Failed(_)));
+    }
+
+    #[test]
+    fn a_pruning_node_needs_less_room_and_any_other_is_told_of_pruning() {
+        assert_eq!(judge_space(4_000, true), Finding::Fine("4 GB are free".into()));
+        for prunes in [true, false] {
+            let Finding::Warning(advice) = judge_space(1_000, prunes) else { panic!("no warning") };
+            assert_eq!(advice.contains("node.prune"), !prunes);
+        }
+        assert!(matches!(judge_space(100, true), Finding::Failed(_)));
     }
 }

@@ -50,7 +50,7 @@ pub async fn diagnose(
         ("clock", Ok(vec![clock::check(&subject, reached)])),
         ("keys", keys::check(&subject, password_file)),
         ("ports", Ok(machine::ports(&subject))),
-        ("disk", machine::disk(participant.dir())),
+        ("disk", machine::disk(participant.dir(), subject.config.node.prune)),
         ("funds", Ok(services::funds(&subject.survey, coins))),
     ] {
         let found = found.unwrap_or_else(|error| vec![Finding::Failed(explain(&error))]);

@@ -12,22 +12,20 @@ use pulsar_consensus::{
 };
 use pulsar_host::{ClockSetting, FileError, create_private_dir, write_private};
 use pulsar_node::KeyStore;
+use pulsar_operations::upgrade;
 use pulsar_wallet::{BitcoinAccount, Seed, SeedFile};
 use toml::toml;
 
-use crate::backend::Backend;
 use crate::bitcoin::Bitcoin;
 use crate::network::{CONFIG_FILE, NETWORK_FILE, Network};
+use crate::options::Founding;
+pub use crate::options::Options;
 use crate::ports;
 use crate::service::{Role, Service};
 
 /// The regtest clock starts years in the past. It runs faster than the system clock, and the
 /// embedded engine refuses a block whose time is more than two hours ahead of the system's.
 const START_TIME: u64 = 1_700_000_000;
-
-const DEFAULT_PARTICIPANTS: usize = 2;
-/// The most participants that a new network can have. The faucet has one mature coin for each.
-pub const MAX_PARTICIPANTS: u8 = 30;
 
 const PLEDGE: Amount = Amount::coins(100_000);
 /// A wallet holds this many outputs on each chain, so that as many swaps can start at once.
@@ -36,48 +34,6 @@ const COINS_PER_OUTPUT: Amount = Amount::coins(50_000);
 /// Deep enough that an everyday `regtest reorg` does not undo the wallets' funding.
 const FUNDING_CONFIRMATIONS: u32 = 20;
 const SATS_PER_COIN: &str = "100000";
-
-/// The settings of a new network. For an existing network, each setting that is given must match.
-#[derive(Clone, Debug, Default)]
-pub struct Options {
-    /// How many participants have a genesis pool.
-    pub nodes: Option<u8>,
-    /// Whether blocks and checkpoints are made only on request.
-    pub manual: bool,
-    /// The default is Bitcoin Core if it is installed, and otherwise the embedded engine.
-    pub backend: Option<Backend>,
-    /// The consensus parameters. The default is [`Parameters::regtest`].
-    pub parameters: Option<Parameters>,
-    /// Whether to run the dashboard of `node0`.
-    pub dashboard: bool,
-}
-
-impl Options {
-    pub(crate) fn participants(&self) -> usize {
-        self.nodes.map_or(DEFAULT_PARTICIPANTS, usize::from)
-    }
-
-    pub(crate) fn check_against(&self, network: &Network, prune: bool) -> Result<()> {
-        let (manifest, parameters) = (&network.manifest, network.network_file()?.parameters);
-        let founders = manifest.founders.len();
-        let agreements = [
-            (self.nodes.is_none_or(|n| usize::from(n) == founders), format!("--nodes {founders}")),
-            (manifest.manual || !self.manual, "no --manual".into()),
-            (manifest.prune || !prune, "no --prune".into()),
-            (self.backend.is_none_or(|b| b == manifest.backend), manifest.backend.to_string()),
-            (self.parameters.as_ref().is_none_or(|p| *p == parameters), "other parameters".into()),
-        ];
-        for (agrees, setting) in agreements {
-            ensure!(
-                agrees,
-                "the network in {} was made with {setting}; leave that option out, or name a new \
-                 directory with --dir",
-                network.dir.display()
-            );
-        }
-        Ok(())
-    }
-}
 
 /// A participant whose directory is being filled.
 pub struct Participant {
@@ -182,7 +138,7 @@ impl Participant {
 }
 
 /// Writes the files of a new network and funds its participants. It leaves Bitcoin running.
-pub fn create(network: &mut Network, options: &Options) -> Result<()> {
+pub fn create(network: &mut Network, options: &Options, founding: Founding) -> Result<()> {
     network.manifest.write(&network.dir)?;
     ClockSetting::Frozen(START_TIME).write(&network.clock_file())?;
     create_private_dir(&network.bitcoin_dir())?;
@@ -196,8 +152,9 @@ pub fn create(network: &mut Network, options: &Options) -> Result<()> {
     let founders: Vec<_> = founders.collect::<Result<_>>()?;
     let parameters = options.parameters.clone().unwrap_or_else(Parameters::regtest);
     let file = network_file(network, &founders, parameters, start)?;
+    let file = upgrade::found(file, founding.rules, founding.ceiling)?;
     write_private(&network.dir.join(NETWORK_FILE), toml::to_string(&file)?.as_bytes())?;
-    let genesis = pulsar_consensus::Network::new(file).context("the parameters do not fit")?;
+    let genesis = pulsar_consensus::Network::define(file).context("the parameters do not fit")?;
 
     network.manifest.founders = founders.iter().map(Participant::address).collect();
     let first = founders.first().context("no participant")?;

@@ -39,16 +39,19 @@ mod lifecycle;
 mod manifest;
 mod mining;
 mod network;
+mod options;
 mod ports;
 mod process;
 mod retry;
 mod service;
+mod upgrade;
 
 pub use backend::{Backend, Bitcoind, find_engine};
-pub use genesis::{MAX_PARTICIPANTS, Options};
 pub use host::Host;
 pub use network::{
     BitcoinOverview, DashboardOverview, Network, Overview, ParticipantOverview, Pids,
 };
+pub use options::{Founding, MAX_PARTICIPANTS, Options};
 pub use ports::claim as claim_ports;
+pub use pulsar_operations::upgrade::Proposal;
 pub use service::Services;

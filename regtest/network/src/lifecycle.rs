@@ -8,10 +8,11 @@ use pulsar_host::{ClockSetting, DirectoryLock, FileError, create_private_dir};
 use rustix::process::Signal;
 
 use crate::backend::Backend;
-use crate::genesis::{self, Options};
+use crate::genesis;
 use crate::host::Host;
 use crate::manifest::{self, Manifest};
 use crate::network::{CLOCK_FILE, CONFIG_FILE, NETWORK_FILE, Network};
+use crate::options::{Founding, Options};
 use crate::process;
 use crate::service::{Service, Services};
 
@@ -19,15 +20,16 @@ impl Network {
     /// Creates the network in `dir` if there is none, starts whatever is stopped, and returns when
     /// all is ready. A first start that fails leaves nothing running.
     pub fn up(host: Host, dir: &Path, options: &Options) -> Result<Self> {
-        Self::bring_up(host, dir, options, false)
+        Self::up_with(host, dir, options, Founding::default())
     }
 
     /// Like [`Self::up`], but runs Bitcoin in prune mode, which [`Self::prune`] needs.
     pub fn up_pruned(host: Host, dir: &Path, options: &Options) -> Result<Self> {
-        Self::bring_up(host, dir, options, true)
+        Self::up_with(host, dir, options, Founding { prune: true, ..Founding::default() })
     }
 
-    fn bring_up(host: Host, dir: &Path, options: &Options, prune: bool) -> Result<Self> {
+    /// Like [`Self::up`], with further settings.
+    pub fn up_with(host: Host, dir: &Path, options: &Options, founding: Founding) -> Result<Self> {
         let dir = match Self::find(host.clone(), dir)? {
             Some(network) => network.dir,
             None => {
@@ -41,7 +43,7 @@ impl Network {
         let earlier = Manifest::read(&dir)?;
         if let Some(manifest) = earlier.clone().filter(|manifest| manifest.complete) {
             let network = Self { host, dir, manifest };
-            options.check_against(&network, prune)?;
+            options.check_against(&network, founding)?;
             network.start_all()?;
             return Ok(network);
         }
@@ -51,9 +53,10 @@ impl Network {
         }
 
         let backend = Backend::choose(options.backend, &host)?;
-        let manifest = Manifest::new(backend, options.manual, prune, options.participants());
+        let manifest =
+            Manifest::new(backend, options.manual, founding.prune, options.participants());
         let mut network = Self { host, dir, manifest };
-        let created = genesis::create(&mut network, options)
+        let created = genesis::create(&mut network, options, founding)
             .and_then(|()| network.start_all())
             .and_then(|()| network.await_anchor_funds());
         if created.is_err() {
@@ -111,7 +114,7 @@ impl Network {
         }
     }
 
-    fn participant_services(&self) -> Vec<Service> {
+    pub(crate) fn participant_services(&self) -> Vec<Service> {
         let dashboard = self.manifest.dashboard.as_ref().map(|_| Service::Dashboard);
         (0..self.manifest.participants).flat_map(Service::of).chain(dashboard).collect()
     }
@@ -193,7 +196,7 @@ impl Network {
 }
 
 /// Lets only one command at a time start or stop processes.
-fn lock(dir: &Path) -> Result<DirectoryLock> {
+pub(crate) fn lock(dir: &Path) -> Result<DirectoryLock> {
     Ok(DirectoryLock::acquire(&dir.join("run"))?)
 }
 

@@ -1,6 +1,5 @@
 //! A network's directory, and the ways to reach what runs in it.
 
-use std::fs;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
@@ -138,10 +137,13 @@ impl Network {
         self.dir.join(CLOCK_FILE)
     }
 
+    /// The network as its own file defines it.
+    pub(crate) fn genesis(&self) -> Result<pulsar_consensus::Network> {
+        Ok(pulsar_operations::read_network(&self.dir.join(NETWORK_FILE))?)
+    }
+
     pub(crate) fn network_file(&self) -> Result<NetworkFile> {
-        let path = self.dir.join(NETWORK_FILE);
-        let text = fs::read_to_string(&path).map_err(FileError::at("read", &path))?;
-        toml::from_str(&text).with_context(|| format!("{} is damaged", path.display()))
+        Ok(self.genesis()?.file().clone())
     }
 
     /// The height of the Bitcoin block at which the network starts.
