@@ -157,6 +157,7 @@ fn what_cannot_be_done_is_refused_with_the_reason() {
         ("up --param max_reorg=9", "other parameters"),
         ("up --param max_reog=9", "max_reorg"),
         ("up --prune", "no --prune"),
+        ("up --threshold-ceiling 2", "was made with --threshold-ceiling"),
         ("prune", "up --prune"),
         ("up --nodes 0", "--nodes"),
         ("reorg 0", "from 1 to"),

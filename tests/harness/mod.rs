@@ -3,6 +3,7 @@
 mod network;
 pub mod proxy;
 mod pulsar;
+mod running;
 mod sandbox;
 
 use std::thread;
@@ -10,6 +11,7 @@ use std::time::{Duration, Instant};
 
 pub use network::{Network, Service};
 pub use pulsar::Pulsar;
+pub use running::{DASHBOARD_PORT, FREE_PORTS, Running};
 pub use sandbox::Sandbox;
 
 /// Far beyond what anything takes, so that a busy machine fails no test.

@@ -53,9 +53,15 @@ impl Network {
     /// Takes the options of `regtest up`.
     #[track_caller]
     pub fn with(options: &str) -> Self {
+        Self::started_by(Path::new(env!("CARGO_BIN_EXE_pulsar")), options)
+    }
+
+    /// A network whose files and first processes are those of another build of `pulsar`.
+    #[track_caller]
+    pub fn started_by(program: &Path, options: &str) -> Self {
         let sandbox = Sandbox::new();
         let root = Pulsar::at(sandbox.dir());
-        let bitcoin = &root.json(&format!("regtest up {options}"))["bitcoin"];
+        let bitcoin = &root.run_by(program).json(&format!("regtest up {options}"))["bitcoin"];
         let config = Config {
             rpc_url: Some(text(&bitcoin["rpc_url"]).into()),
             cookie_file: Some(text(&bitcoin["cookie_file"]).into()),

@@ -7,12 +7,18 @@ use serde_json::Value;
 /// The command line of one directory. Arguments are given as one string and split at spaces.
 #[derive(Clone, Debug)]
 pub struct Pulsar {
+    program: PathBuf,
     dir: PathBuf,
 }
 
 impl Pulsar {
     pub fn at(dir: impl Into<PathBuf>) -> Self {
-        Self { dir: dir.into() }
+        Self { program: env!("CARGO_BIN_EXE_pulsar").into(), dir: dir.into() }
+    }
+
+    /// The same directory under another build of `pulsar`.
+    pub fn run_by(&self, program: &Path) -> Self {
+        Self { program: program.into(), dir: self.dir.clone() }
     }
 
     pub fn dir(&self) -> &Path {
@@ -21,7 +27,7 @@ impl Pulsar {
 
     /// `pulsar --dir DIR ARGUMENTS`, deaf to the tester's own `PULSAR_*` settings.
     pub fn command(&self, arguments: &str) -> Command {
-        let mut command = Command::new(env!("CARGO_BIN_EXE_pulsar"));
+        let mut command = Command::new(&self.program);
         for (name, _) in std::env::vars_os() {
             if name.as_encoded_bytes().starts_with(b"PULSAR_") {
                 command.env_remove(name);

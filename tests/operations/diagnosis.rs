@@ -225,6 +225,10 @@ fn doctor_names_what_is_wrong_with_bitcoin_core() {
     let _node = Running::start(&mut pulsar.command("node run"), sandbox.dir(), "node");
     wait_until("the node", || pulsar.try_json("node status").is_ok());
     assert_finds(&pulsar, "", "failed bitcoin", "pruned");
+    // With the block's count of transactions, the node can take its checkpoints from peers.
+    core_with("/getblockheader", json!({"time": 1, "nTx": 7}));
+    let found = complaints(&pulsar, "");
+    assert!(!found.iter().any(|line| line.contains(" bitcoin ")), "{found:#?}");
 }
 
 #[test]

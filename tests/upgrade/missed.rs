@@ -1,0 +1,46 @@
+//! A node that is not told of an upgrade.
+
+use super::{assert_no_ban, assert_refused, peer_height, status, warning};
+use crate::harness::{Network, Service, text, wait_for, wait_until};
+
+#[test]
+fn a_node_without_the_entry_is_warned_goes_on_and_rejoins_by_a_hard_checkpoint() {
+    let net = Network::with("--manual --rules 1");
+    let (upgraded, unaware) = (net.node(0), net.node(1));
+    upgraded.json("network upgrade --height 13");
+    net.restart(Service::Node(0));
+    net.up();
+    let message = wait_for("the warning", || warning(&unaware, "peer_upgrade"));
+    assert!(message.contains("13"), "{message}");
+    assert!(unaware.json("status")["warnings"].to_string().contains("13"));
+    assert_eq!(warning(&upgraded, "peer_upgrade"), None);
+
+    // Each in turn has the longer chain, and so gives the other a reason to look at it.
+    net.generate(12);
+    net.regtest("generate 3 --node 0");
+    net.regtest("generate 6 --node 1");
+    net.restart(Service::Node(1));
+    net.up();
+    wait_until("each to hear of the other's chain", || {
+        (peer_height(&unaware), peer_height(&upgraded)) == (Some(15), Some(18))
+    });
+    net.regtest("generate 1 --node 1");
+    assert_eq!((status(&upgraded, "height"), status(&unaware, "height")), (15, 19));
+    assert_eq!((status(&upgraded, "edition"), status(&unaware, "edition")), (2, 1));
+    assert_eq!(unaware.json("node status")["alarms"], serde_json::json!([]));
+    assert_no_ban(&net);
+
+    // The way back, as the manual gives it.
+    assert_refused(&unaware, "network upgrade --height 13", "A node that missed the upgrade");
+    net.stop(Service::Node(1));
+    unaware.json(&format!("init --network {}", upgraded.dir().join("network.toml").display()));
+    assert_refused(&unaware, "node run", "hard checkpoint");
+    let block = text(&upgraded.json("node block 13")["id"]).to_owned();
+    unaware.configure("node.checkpoints", vec![toml::toml! { height = 13 block = block }]);
+    net.up();
+    wait_until("one state", || unaware.json("node audit") == upgraded.json("node audit"));
+    assert_eq!(warning(&unaware, "peer_upgrade"), None);
+    net.regtest("generate 1 --node 1");
+    wait_until("the pool's block", || status(&upgraded, "height") == 16);
+    assert_no_ban(&net);
+}
