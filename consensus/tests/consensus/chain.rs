@@ -63,8 +63,8 @@ impl Chain {
         Self::of(file())
     }
 
-    pub fn of(file: NetworkFile) -> Self {
-        Self(Forge::new(file).unwrap())
+    pub fn of(definition: impl Into<NetworkDefinition>) -> Self {
+        Self(Forge::on(Network::define(definition.into()).unwrap()).unwrap())
     }
 
     /// The nth genesis pool's id.
@@ -256,9 +256,17 @@ impl Chain {
         loose
     }
 
+    /// Puts the commitment first, if the next block needs one.
+    pub fn with_commitment(&self, mut body: Body) -> Body {
+        if let Some(due) = Commitment::due(&self.network, &self.state).unwrap() {
+            body.transactions.insert(0, due.transaction());
+        }
+        body
+    }
+
     /// The verdict on a block of the first producer.
     pub fn judge_body(&self, body: Body) -> Result<(), Violation> {
-        self.judge_block(self.block_by(&self.producers[0], body))
+        self.judge_block(self.block_by(&self.producers[0], self.with_commitment(body)))
     }
 }
 

@@ -20,8 +20,8 @@ struct Step {
     model: Option<Model>,
 }
 
-struct History {
-    chain: Chain,
+pub struct History {
+    pub chain: Chain,
     steps: Vec<Step>,
     model: Option<Model>,
     vrf_keys: HashMap<VrfPublicKey, VrfSecretKey>,
@@ -45,10 +45,12 @@ fn accounts(chain: &Chain) -> (Vec<PoolId>, Vec<DelegationId>) {
 
 impl History {
     /// Every pool has owner 0.
-    fn new(mut file: NetworkFile, plan: &Plan) -> Self {
+    pub fn new(definition: impl Into<NetworkDefinition>, plan: &Plan) -> Self {
+        let mut definition = definition.into();
+        let file = &mut definition.file;
         file.parameters.slashed_share = plan.slashed_share;
         file.pools.iter_mut().for_each(|pool| pool.owner = owner_key(0).public_key());
-        let chain = Chain::of(file);
+        let chain = Chain::of(definition);
         let kes = chain.producers[0].kes.clone();
         let vrf_keys = (0..VRF_KEYS).map(vrf_key).map(|key| (key.public_key(), key)).collect();
         Self { chain, steps: Vec::new(), model: None, vrf_keys, kes }
@@ -72,7 +74,7 @@ impl History {
     }
 
     /// Connects a block with those of the planned operations and evidence that are valid.
-    fn extend(&mut self, plan: &BlockPlan) {
+    pub fn extend(&mut self, plan: &BlockPlan) -> ConnectedBlock {
         let (state, model) = (self.chain.state.clone(), self.model.clone());
         let (pools, _) = accounts(&self.chain);
         let leads = |id: &&PoolId| self.chain.leader(self.chain.epoch(), **id).is_some();
@@ -122,20 +124,26 @@ impl History {
         if let Some(model) = &mut self.model {
             model.finish(&connected, fees, self.chain.view());
         }
-        self.steps.push(Step { connected, state, model });
+        self.steps.push(Step { connected: connected.clone(), state, model });
+        connected
     }
 
-    fn disconnect(&mut self) {
-        let Some(step) = self.steps.pop() else { return };
+    pub fn disconnect(&mut self) -> Option<ConnectedBlock> {
+        let step = self.steps.pop()?;
         self.chain.disconnect(&step.connected).unwrap();
         assert!(self.chain.state == step.state, "undo is not exact");
         self.model = step.model;
+        Some(step.connected)
+    }
+
+    pub fn blocks(&self) -> impl Iterator<Item = &ConnectedBlock> {
+        self.steps.iter().map(|step| &step.connected)
     }
 
     fn run(&mut self, plan: &Plan) {
         for block in &plan.blocks {
             self.extend(block);
-            (0..block.then_disconnect).for_each(|_| self.disconnect());
+            (0..block.then_disconnect).for_each(|_| drop(self.disconnect()));
         }
         self.pay_everybody_out();
 
@@ -153,7 +161,7 @@ impl History {
         while let count @ 1.. = accounts(&self.chain).1.len() {
             self.extend(&BlockPlan::of(vec![exit.clone(); count]));
         }
-        (0..COOL_DOWN).for_each(|_| self.extend(&BlockPlan::of(Vec::new())));
+        (0..COOL_DOWN).for_each(|_| drop(self.extend(&BlockPlan::of(Vec::new()))));
         let operations = self.steps.iter().map(|step| step.connected.block.txids().len() as u64);
         let (dust, mut left) = (operations.sum::<u64>(), 0);
         for id in accounts(&self.chain).0 {
@@ -218,7 +226,7 @@ fn assert_fairly_refused(operation: &Operation, violation: &Violation) {
     assert!(fair, "{operation:?} was refused: {violation}");
 }
 
-fn config() -> ProptestConfig {
+pub fn config() -> ProptestConfig {
     // A failure is repeated from its seed, so no file of regressions is written.
     ProptestConfig {
         cases: 10,

@@ -7,6 +7,7 @@
 mod blocks;
 mod chain;
 mod cryptography;
+mod edition_2;
 mod encoding;
 mod evidence;
 mod histories;

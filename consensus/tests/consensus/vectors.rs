@@ -85,11 +85,11 @@ pub fn sample_chain() -> (Chain, Vec<ConnectedBlock>) {
     (chain, blocks)
 }
 
-fn hex_of(value: &impl borsh::BorshSerialize) -> String {
+pub fn hex_of(value: &impl borsh::BorshSerialize) -> String {
     hex::encode(encode(value))
 }
 
-fn block_vector(ConnectedBlock { block, link: entry, payouts, .. }: &ConnectedBlock) -> Value {
+pub fn block_vector(ConnectedBlock { block, link: entry, payouts, .. }: &ConnectedBlock) -> Value {
     let payout = |(at, output): &(OutPoint, Output)| json!({ "txid": at.txid, "index": at.index, "output": hex_of(output) });
     json!({
         "bytes": hex_of(&**block),
@@ -156,14 +156,18 @@ fn vectors() -> Value {
     })
 }
 
+/// Compares with a file in `docs`.
+pub fn assert_committed(name: &str, computed: &Value) {
+    let path = Path::new(env!("CARGO_MANIFEST_DIR")).join("../docs").join(name);
+    let committed: Value = serde_json::from_slice(&std::fs::read(path).unwrap()).unwrap();
+    if *computed != committed {
+        let copy = Path::new(env!("CARGO_TARGET_TMPDIR")).join(name);
+        std::fs::write(&copy, format!("{computed:#}\n")).unwrap();
+        panic!("consensus has changed: compare docs/{name} with {}", copy.display());
+    }
+}
+
 #[test]
 fn the_committed_vectors_are_what_the_rules_give() {
-    let path = Path::new(env!("CARGO_MANIFEST_DIR")).join("../docs/vectors.json");
-    let committed: Value = serde_json::from_slice(&std::fs::read(path).unwrap()).unwrap();
-    let computed = vectors();
-    if computed != committed {
-        let copy = Path::new(env!("CARGO_TARGET_TMPDIR")).join("vectors.json");
-        std::fs::write(&copy, format!("{computed:#}\n")).unwrap();
-        panic!("consensus has changed: compare docs/vectors.json with {}", copy.display());
-    }
+    assert_committed("vectors.json", &vectors());
 }
