@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::json;
 
 use crate::client::Client;
-use crate::error::{Error, INVALID_PARAMETER, MISC_ERROR, NOT_FOUND};
+use crate::error::{Error, INVALID_PARAMETER, NOT_FOUND};
 
 /// Core counts as lagging only when more headers than this are ahead of its tip. A small lead is
 /// normal: a header arrives before its block, blocks can come in quick succession, and the block of
@@ -151,16 +151,8 @@ impl Client {
     /// A whole block.
     pub fn block(&self, hash: BlockHash) -> Result<Block, Error> {
         let hex: String = match self.call("getblock", &[json!(hash), json!(0)]) {
-            Err(Error::Rpc { code: MISC_ERROR, message }) if message.contains("pruned") => {
-                return Err(Error::Pruned(hash));
-            }
-            Err(error) if error.lacks_block() => {
-                let message = format!(
-                    "block {hash} is not fully downloaded; if Core was started from a UTXO \
-                     snapshot, wait for its background sync"
-                );
-                return Err(Error::Rpc { code: MISC_ERROR, message });
-            }
+            Err(error) if error.says_pruned() => return Err(Error::Pruned(hash)),
+            Err(error) if error.lacks_block() => return Err(Error::not_downloaded(hash)),
             answer => answer?,
         };
         match deserialize_hex::<Block>(&hex) {

@@ -178,7 +178,7 @@ impl Client {
         answer.ok()
     }
 
-    fn connect(&self) -> Result<bitcoincore_rpc::Client, Error> {
+    pub(crate) fn connect(&self) -> Result<bitcoincore_rpc::Client, Error> {
         let (user, password) = self.login()?;
         let (url, password) = (&self.url, Some(password));
         // `minreq` cannot parse an IPv6 address, and `simple_http` gives less detail about errors.
@@ -208,7 +208,7 @@ impl Client {
         }
     }
 
-    fn classify(&self, method: &str, error: bitcoincore_rpc::Error) -> Error {
+    pub(crate) fn classify(&self, method: &str, error: bitcoincore_rpc::Error) -> Error {
         match error {
             bitcoincore_rpc::Error::JsonRpc(jsonrpc::Error::Rpc(error)) => match error.code {
                 IN_WARMUP => self.unavailable(error.message),

@@ -8,6 +8,8 @@ pub(crate) const INVALID_PARAMETER: i32 = -8;
 /// An HTTP status. Core's own error codes are negative, so it cannot be mistaken for one of them.
 pub(crate) const FORBIDDEN: i32 = 403;
 
+/// How Core says that it has validated a block and deleted it since. No fault gives this answer.
+const PRUNED: &str = "pruned";
 /// How Core 29 and Core 28 say that they have a block's header but not its body.
 const NOT_DOWNLOADED: [&str; 2] = ["not fully downloaded", "not found on disk"];
 
@@ -98,6 +100,19 @@ impl Error {
             }
             _ => false,
         }
+    }
+
+    /// Whether this is Core's own answer to `getblock` for a pruned block.
+    pub(crate) fn says_pruned(&self) -> bool {
+        matches!(self, Self::Rpc { code: MISC_ERROR, message } if message.contains(PRUNED))
+    }
+
+    pub(crate) fn not_downloaded(hash: BlockHash) -> Self {
+        let message = format!(
+            "block {hash} is not fully downloaded; if Core was started from a UTXO snapshot, wait \
+             for its background sync"
+        );
+        Self::Rpc { code: MISC_ERROR, message }
     }
 
     /// Core runs one scan at a time, for all of its clients.

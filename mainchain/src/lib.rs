@@ -36,12 +36,14 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
+mod batch;
 mod chain;
 mod client;
 mod config;
 mod error;
 mod fees;
 mod mempool;
+mod pruned;
 mod scan;
 mod uri;
 mod wallet;
@@ -52,6 +54,7 @@ pub use client::Client;
 pub use config::{Config, ConfigError};
 pub use error::Error;
 pub use mempool::Broadcast;
+pub use pruned::PrunedBlock;
 pub use uri::{PaymentRequest, UriError};
 pub use wallet::{
     Balance, HistoryEntry, Payment, PaymentState, Refusal, SendError, Wallet, WalletError,

@@ -132,6 +132,28 @@ fn a_pruned_or_wrong_block_and_a_missing_field_are_named() {
 }
 
 #[test]
+fn a_pruned_block_is_described_even_through_a_proxy_that_refuses_batches() {
+    let header = genesis_block(Network::Signet).header;
+    let describe = |transactions: u32| {
+        let answers = [
+            Answer::Result(json!(header.block_hash())),
+            Answer::Error(-1, "Block not available (pruned data)"),
+        ];
+        let mut answers = Vec::from_iter(answers.into_iter().flat_map(|a| [Answer::Http(400), a]));
+        answers.extend([
+            Answer::Http(400),
+            Answer::Http(400),
+            Answer::Result(json!(bitcoin::consensus::encode::serialize_hex(&header))),
+            Answer::Result(json!({"nTx": transactions})),
+        ]);
+        client(answers).pruned_blocks(0..1)
+    };
+    let [block] = describe(5).unwrap().try_into().unwrap();
+    assert_eq!((block.height, block.header, block.transactions), (0, header, 5));
+    assert!(describe(0).unwrap_err().to_string().contains("UTXO snapshot"));
+}
+
+#[test]
 fn the_fee_rate_stays_between_floor_and_cap() {
     let rate = FeeRate::from_sat_per_vb_u32;
     let estimate = |btc: f64| Answer::Result(json!({"feerate": btc}));

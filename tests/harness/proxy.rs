@@ -58,7 +58,7 @@ impl Proxy {
         Self::install_before(net, Service::Anchor(0))
     }
 
-    /// The same for any one service of participant 0.
+    /// The same for any one service.
     pub fn install_before(net: &Network, service: Service) -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         let url = format!("http://{}", listener.local_addr().unwrap());
@@ -71,7 +71,14 @@ impl Proxy {
                 thread::spawn(move || serve(stream, &rule, core));
             }
         });
-        net.node(0).configure("bitcoin.rpc_url", url);
+        let index = match service {
+            Service::Bitcoin => panic!("Bitcoin does not call itself"),
+            Service::Node(i)
+            | Service::Anchor(i)
+            | Service::Bridge(i)
+            | Service::Participant(i) => i,
+        };
+        net.node(index).configure("bitcoin.rpc_url", url);
         net.restart(service);
         Self(rule)
     }
@@ -132,16 +139,25 @@ fn serve(stream: TcpStream, rule: &Rule, core: Client) -> io::Result<()> {
     stream.by_ref().lines().map_while(Result::ok).find(String::is_empty);
     let mut values = serde_json::Deserializer::from_reader(&mut stream).into_iter::<Value>();
     let Some(request) = values.next().transpose()? else { return Ok(()) };
-    let method = request["method"].as_str().unwrap().to_owned();
-    let (id, params) = (&request["id"], request["params"].as_array().unwrap().clone());
-    let (status, body) = match rule(&Call { method, params, core }) {
-        Answer::Result(result) => (200, json!({"id": id, "result": result}).to_string()),
-        Answer::Error(code, message) => {
-            (500, json!({"id": id, "error": {"code": code, "message": message}}).to_string())
+    // The rule sees each call of a batch. One that gets no answer takes the whole batch with it.
+    let calls = request.as_array().map_or(std::slice::from_ref(&request), Vec::as_slice);
+    let answers = calls.iter().map(|call| {
+        let method = call["method"].as_str().unwrap().to_owned();
+        let (id, params) = (&call["id"], call["params"].as_array().unwrap().clone());
+        match rule(&Call { method, params, core: core.clone() }) {
+            Answer::Result(result) => Ok(json!({"id": id, "result": result})),
+            Answer::Error(code, message) => {
+                Ok(json!({"id": id, "error": {"code": code, "message": message}}))
+            }
+            failure => Err(failure),
         }
-        Answer::Http(status) => (status, String::new()),
-        Answer::HangUp => return Ok(()),
-        Answer::Silence => return stream.read_to_end(&mut Vec::new()).map(drop),
+    });
+    let (status, body) = match answers.collect::<Result<Value, _>>() {
+        Ok(answers) if request.is_array() => (200, answers.to_string()),
+        Ok(one) => (if one[0]["error"].is_null() { 200 } else { 500 }, one[0].to_string()),
+        Err(Answer::Http(status)) => (status, String::new()),
+        Err(Answer::Silence) => return stream.read_to_end(&mut Vec::new()).map(drop),
+        Err(_) => return Ok(()),
     };
     let reply = format!("HTTP/1.1 {status} X\r\nContent-Length: {}\r\n\r\n{body}", body.len());
     stream.get_mut().write_all(reply.as_bytes())

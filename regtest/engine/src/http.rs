@@ -1,4 +1,4 @@
-//! JSON-RPC 1.0 and 2.0 over HTTP, authenticated by a cookie.
+//! JSON-RPC 1.0 and 2.0 over HTTP, singly or in batches, authenticated by a cookie.
 
 use std::convert::Infallible;
 use std::sync::Arc;
@@ -70,22 +70,30 @@ async fn respond(
     if !authorised {
         return response(StatusCode::UNAUTHORIZED, String::new());
     }
-    let call: Call = match serde_json::from_slice(&body.to_bytes()) {
-        Ok(call) => call,
-        Err(error) => {
-            let code = if error.is_data() { Code::InvalidRequest } else { Code::Parse };
-            return reply(&Call::default(), Err(code.error(error)));
-        }
-    };
     let answer = tokio::task::spawn_blocking(move || {
-        let outcome = server.call(&call.method, call.params.as_deref().unwrap_or_default());
-        reply(&call, outcome)
+        let (status, body) = match serde_json::from_slice(&body.to_bytes()) {
+            Ok(Value::Array(batch)) => {
+                (StatusCode::OK, batch.into_iter().map(|call| execute(call, &server).1).collect())
+            }
+            Ok(call) => execute(call, &server),
+            Err(error) => reply(&Call::default(), Err(Code::Parse.error(error))),
+        };
+        response(status, body.to_string())
     });
     answer.await.unwrap_or_else(|_| response(StatusCode::INTERNAL_SERVER_ERROR, String::new()))
 }
 
+fn execute(call: Value, server: &Server) -> (StatusCode, Value) {
+    match Call::deserialize(call) {
+        Ok(call) => {
+            reply(&call, server.call(&call.method, call.params.as_deref().unwrap_or_default()))
+        }
+        Err(error) => reply(&Call::default(), Err(Code::InvalidRequest.error(error))),
+    }
+}
+
 /// Version 1.0 repeats an error in the HTTP status; version 2.0 does not.
-fn reply(call: &Call, outcome: Result<Value, RpcError>) -> Response<String> {
+fn reply(call: &Call, outcome: Result<Value, RpcError>) -> (StatusCode, Value) {
     let (status, key, value) = match outcome {
         Ok(result) => (StatusCode::OK, "result", result),
         Err(RpcError { code, message }) => {
@@ -102,7 +110,7 @@ fn reply(call: &Call, outcome: Result<Value, RpcError>) -> Response<String> {
         _ => (status, json!({"result": null, "error": null, "id": call.id})),
     };
     body[key] = value;
-    response(status, body.to_string())
+    (status, body)
 }
 
 fn response(status: StatusCode, body: String) -> Response<String> {

@@ -1,7 +1,7 @@
 //! `pruneblockchain`, and what a pruned node still answers.
 
 use pulsar_mainchain::Error;
-use serde_json::json;
+use serde_json::{Value, json};
 
 use super::{Session, address, anyone, pay};
 use crate::rpc::blockchain::MIN_BLOCKS_TO_KEEP;
@@ -39,6 +39,19 @@ impl Session {
         self.fails("getblock", json!([hash, 1]), -1);
         self.fails("getrawtransaction", json!([super::UNKNOWN, false, hash]), -1);
         assert_eq!(self.scan(json!([format!("addr({})", address(&unused_script()))])), [1_234]);
+
+        // One batch has results and errors side by side.
+        let calls = [last, u16::MAX.into(), last].map(|height| vec![json!(height)]);
+        let answers = self.client.call_batch::<Value>("getblockhash", &calls).unwrap();
+        assert!(
+            matches!(&answers[..], [Ok(first), Err(Error::Rpc { code: -8, .. }), Ok(third)]
+                if [first, third] == [&hash; 2]),
+            "{answers:?}"
+        );
+        let pruned = self.client.pruned_blocks(1..last + 10).unwrap();
+        let newest = pruned.last().unwrap();
+        assert_eq!((pruned.len(), newest.height, newest.transactions), (last as usize, last, 3));
+        assert_eq!(json!(newest.header.block_hash()), hash);
     }
 }
 
