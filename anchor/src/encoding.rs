@@ -17,10 +17,8 @@ pub fn checkpoint_output(checkpoint: Checkpoint, genesis: BlockId) -> TxOut {
 /// The checkpoint that a transaction posts for this network. Outputs that do not have exactly the
 /// form of one are ignored, and if several do, the first counts.
 pub fn checkpoint_in(transaction: &Transaction, genesis: BlockId) -> Option<Checkpoint> {
-    transaction.output.iter().find_map(|output| {
-        let payload = output.script_pubkey.as_bytes().strip_prefix(&SCRIPT_START)?;
-        Checkpoint::from_payload(payload, genesis)
-    })
+    let mut scripts = transaction.output.iter().map(|output| output.script_pubkey.as_bytes());
+    scripts.find_map(|script| Checkpoint::from_script(script, genesis))
 }
 
 /// A block hash or txid with its bytes in the order in which Bitcoin Core displays them.

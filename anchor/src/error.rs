@@ -56,6 +56,8 @@ pub enum PostError {
          again shortly"
     )]
     Behind,
+    #[error("the node is joining from a snapshot, and has no tip to checkpoint until it is done")]
+    Joining,
     #[error("a new Bitcoin block has spent the checkpoint's coin; try again")]
     CoinSpent,
     #[error("Bitcoin Core refuses the checkpoint ({0}); it is saved and will be sent again")]

@@ -6,20 +6,18 @@
 use std::convert::Infallible;
 use std::time::{Duration, Instant};
 
-use pulsar_consensus::BlockId;
-use pulsar_mainchain::{BlockRef, ChainInfo, Client};
-use pulsar_proto::v1::bitcoin_feed_client::BitcoinFeedClient;
-use pulsar_proto::v1::{self, AnchorStatus, BitcoinUpdate, CoreState, ListViewRequest};
-use pulsar_proto::{Connection, parse_field};
-use tokio::sync::{mpsc, watch};
+use pulsar_mainchain::{BlockRef, ChainInfo, ChainStatus, Client};
+use pulsar_proto::v1::{AnchorStatus, CoreState, ListViewRequest};
+use tokio::sync::watch;
 use tokio::time::sleep;
-use tokio_stream::wrappers::ReceiverStream;
 use tonic::Status;
 use tracing::{info, warn};
 
+use crate::backfill::Backfill;
 use crate::blocking::blocking;
 use crate::error::Error;
-use crate::reader::read_after;
+use crate::feed::{Feed, FeedClient, Update, block_ref};
+use crate::reader::Reader;
 
 const POLL: Duration = Duration::from_millis(250);
 const HEARTBEAT: Duration = Duration::from_secs(5);
@@ -38,6 +36,8 @@ enum Obstacle {
     Node(#[from] Status),
     #[error(transparent)]
     Core(#[from] pulsar_mainchain::Error),
+    #[error("{0}; or upgrade the node, which can then do without it")]
+    PrunedForOldNode(pulsar_mainchain::Error),
     #[error("{}", AnchorStatus::CORE_CATCHING_UP)]
     CoreBehind,
     /// Core is well behind its own headers. The blocks that it does have are still followed.
@@ -52,24 +52,25 @@ enum Obstacle {
 
 /// The result of comparing the view with Bitcoin Core once.
 struct Step {
-    update: BitcoinUpdate,
+    update: Update,
     /// Set if the update takes blocks out of the view.
     fork_height: Option<u32>,
     /// Why the view is behind Bitcoin even after the update.
     obstacle: Option<Obstacle>,
+    /// Core's prune height, if the view is at Bitcoin's tip after the update.
+    synced: Option<u32>,
 }
 
 impl Step {
-    fn heartbeat(state: CoreState, obstacle: Option<Obstacle>) -> Self {
-        let update = BitcoinUpdate { base: None, blocks: Vec::new(), core: state.into() };
-        Self { update, fork_height: None, obstacle }
+    fn heartbeat(core: CoreState, obstacle: Option<Obstacle>) -> Self {
+        let update = Update { base: None, blocks: Vec::new(), core };
+        Self { update, fork_height: None, obstacle, synced: None }
     }
 }
 
 pub struct Follower {
-    pub core: Client,
-    pub feed: BitcoinFeedClient<Connection>,
-    pub genesis: BlockId,
+    pub reader: Reader,
+    pub node: FeedClient,
     pub start: BlockRef,
     pub report: watch::Sender<FollowerStatus>,
 }
@@ -102,15 +103,27 @@ impl Follower {
         }
     }
 
-    /// Streams updates until the node goes away.
+    /// Serves the node until it goes away.
     async fn feed_node(&mut self) -> Result<Infallible, Status> {
-        let (updates, stream) = mpsc::channel(1);
-        let mut answers = self.feed.feed(ReceiverStream::new(stream)).await?.into_inner();
-        let ended = || Status::unavailable("it has ended the stream");
+        let feed = Feed::open(self.node.clone()).await?;
+        let takes_proofs = feed.takes_proofs;
+        let (report_synced, synced) = watch::channel(None);
+        let backfill = Backfill { reader: self.reader.clone(), feed: self.node.clone(), synced };
+        tokio::select! {
+            ended = self.follow(feed, &report_synced) => ended,
+            never = backfill.run(), if takes_proofs => match never {},
+        }
+    }
+
+    async fn follow(
+        &mut self,
+        mut feed: Feed,
+        report_synced: &watch::Sender<Option<u32>>,
+    ) -> Result<Infallible, Status> {
         let mut view = None;
         let mut last_sent: Option<(CoreState, Instant)> = None;
         loop {
-            let Step { update, fork_height, obstacle } = match self.next_step(view).await {
+            let step = match self.next_step(view, feed.takes_proofs).await {
                 Ok(step) => step,
                 Err(Obstacle::Node(status)) => return Err(status),
                 Err(Obstacle::CoreBehind) => {
@@ -118,11 +131,11 @@ impl Follower {
                 }
                 Err(obstacle) => Step::heartbeat(CoreState::Unreachable, Some(obstacle)),
             };
-            let (state, moves) = (update.core(), update.base.is_some());
+            let Step { update, fork_height, obstacle, synced } = step;
+            let (state, moves) = (update.core, update.base.is_some());
             if moves || last_sent.is_none_or(|(sent, at)| sent != state || at.elapsed() > HEARTBEAT)
             {
-                updates.send(update).await.map_err(|_| ended())?;
-                view = Some(block_ref(&answers.message().await?.ok_or_else(ended)?)?);
+                view = Some(feed.send(update).await?);
                 last_sent = Some((state, Instant::now()));
                 self.report
                     .send_if_modified(|report| std::mem::replace(&mut report.view, view) != view);
@@ -133,22 +146,35 @@ impl Follower {
                 info!(fork_height, "Bitcoin has reorganised");
             }
             self.set_obstacle(obstacle);
+            report_synced.send_replace(synced);
             if !moves {
                 tokio::select! {
                     () = sleep(POLL) => {}
-                    unexpected = answers.message() => return Err(unexpected.err().unwrap_or_else(ended)),
+                    status = feed.closed() => return Err(status),
                 }
             }
         }
     }
 
-    async fn next_step(&mut self, view: Option<BlockRef>) -> Result<Step, Obstacle> {
+    async fn next_step(
+        &mut self,
+        view: Option<BlockRef>,
+        takes_proofs: bool,
+    ) -> Result<Step, Obstacle> {
         let status = self.with_core(Client::chain_status).await?;
-        let mut step = self.step_to_tip(status.info, view).await?;
+        let ChainStatus { info, prune_height, .. } = status;
+        let unread_below = if takes_proofs { prune_height } else { 0 };
+        let mut step = match self.step_to_tip(info, view, unread_below).await {
+            Err(Obstacle::Core(error @ pulsar_mainchain::Error::Pruned(_))) if !takes_proofs => {
+                return Err(Obstacle::PrunedForOldNode(error));
+            }
+            step => step?,
+        };
         if status.lags() {
-            step.update.set_core(CoreState::CatchingUp);
+            step.update.core = CoreState::CatchingUp;
             step.obstacle = Some(Obstacle::CoreLags);
         }
+        step.synced = (step.update.core == CoreState::Synced).then_some(prune_height);
         Ok(step)
     }
 
@@ -156,6 +182,7 @@ impl Follower {
         &mut self,
         info: ChainInfo,
         view: Option<BlockRef>,
+        unread_below: u32,
     ) -> Result<Step, Obstacle> {
         if info.syncing || info.tip.height < self.start.height {
             return Err(Obstacle::CoreBehind);
@@ -163,8 +190,8 @@ impl Follower {
             return Ok(Step::heartbeat(CoreState::Synced, None));
         }
         let (base, dropped) = self.find_fork(info).await?;
-        let genesis = self.genesis;
-        let batch = self.with_core(move |core| read_after(core, base, genesis)).await?;
+        let reader = self.reader.clone();
+        let (batch, reaches_tip) = blocking(move || reader.read_after(base, unread_below)).await?;
         // Core has nothing to put in place of the view's next block. That is a reorg only if Core
         // knows that block to be off its best chain, and not if it has lost it or is still
         // fetching.
@@ -175,10 +202,9 @@ impl Follower {
             }
         }
         let fork_height = dropped.map(|_| base.height);
-        let state = if batch.reaches_tip { CoreState::Synced } else { CoreState::CatchingUp };
-        let base = v1::BitcoinRef { height: base.height, hash: base.hash.to_string() };
-        let update = BitcoinUpdate { base: Some(base), blocks: batch.blocks, core: state.into() };
-        Ok(Step { update, fork_height, obstacle: None })
+        let core = if reaches_tip { CoreState::Synced } else { CoreState::CatchingUp };
+        let update = Update { base: Some(base), blocks: batch.blocks, core };
+        Ok(Step { update, fork_height, obstacle: None, synced: None })
     }
 
     /// The last block of the view that is on Core's best chain, and the view's block after it.
@@ -190,7 +216,7 @@ impl Follower {
         let mut above = None;
         loop {
             let request = ListViewRequest { from_height: Some(from_height), limit: 16 };
-            let page = self.feed.list_view(request).await?.into_inner().blocks;
+            let page = self.node.list_view(request).await?.into_inner().blocks;
             for block in &page {
                 let block = block_ref(block)?;
                 let best = self.with_core(move |core| core.block_hash(block.height)).await?;
@@ -214,7 +240,7 @@ impl Follower {
         &self,
         work: impl FnOnce(&Client) -> T + Send + 'static,
     ) -> T {
-        let core = self.core.clone();
+        let core = self.reader.core.clone();
         blocking(move || work(&core)).await
     }
 
@@ -228,8 +254,4 @@ impl Follower {
             self.report.send_modify(|report| report.obstacle = obstacle);
         }
     }
-}
-
-fn block_ref(block: &v1::BitcoinRef) -> Result<BlockRef, Status> {
-    Ok(BlockRef { height: block.height, hash: parse_field("hash", &block.hash)? })
 }

@@ -3,7 +3,9 @@
 //!
 //! [`run`] does three jobs:
 //!
-//! - It streams Bitcoin's blocks, reorgs and checkpoints from Bitcoin Core to the node.
+//! - It streams Bitcoin's blocks, reorgs and checkpoints from Bitcoin Core to the node, with a proof
+//!   of each checkpoint. For a block that Core has pruned it gives the header, and the node asks
+//!   its peers.
 //! - If it has a funded wallet, it posts a checkpoint of the node's tip whenever one is due.
 //! - It builds a [`Proof`] that a Pulsar transaction existed by the time of a Bitcoin block. Anyone
 //!   can check that with [`Proof::verify`] and a Bitcoin node.
@@ -28,11 +30,14 @@
 //! ```
 
 mod api;
+mod backfill;
 mod blocking;
 mod config;
 mod encoding;
 mod error;
+mod feed;
 mod follower;
+mod merkle;
 mod payments;
 mod poster;
 mod posting;
@@ -40,6 +45,7 @@ mod proof;
 mod prover;
 mod reader;
 mod schedule;
+mod summary;
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -101,7 +107,8 @@ pub async fn run(setup: Setup, shutdown: CancellationToken) -> Result<(), Error>
 
     let (report, following) = watch::channel(Default::default());
     let feed = BitcoinFeedClient::new(node.connect()?);
-    let follower = follower::Follower { core: core.clone(), feed, genesis, start, report };
+    let reader = reader::Reader { core: core.clone(), genesis };
+    let follower = follower::Follower { reader, node: feed, start, report };
 
     let node = node.node()?;
     let (report, posted) = watch::channel(Default::default());

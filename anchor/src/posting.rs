@@ -99,7 +99,7 @@ impl PostingTask {
         let snapshot = self.ask_node(ours).await;
         if snapshot.is_err() {
             // A checkpoint that is already signed is kept in the mempool even while the node is
-            // down.
+            // down or joining.
             self.with_poster(|poster| poster.send()).await?;
         }
         snapshot
@@ -109,6 +109,8 @@ impl PostingTask {
         let status = self.node.get_status(GetNodeStatusRequest {}).await?.into_inner();
         if status.genesis_id != self.network.genesis_id().to_string() {
             return Err(Status::failed_precondition("it is on another network").into());
+        } else if status.join.is_some() {
+            return Err(PostError::Joining);
         }
         let tip = required_field("tip", status.tip)?;
         let genesis = DatedBlock { height: 0, slot: self.network.file().genesis_time };

@@ -4,7 +4,7 @@
 //! blanked.
 
 use bitcoin::consensus::{deserialize, serialize};
-use bitcoin::{BlockHash, MerkleBlock, Transaction, Txid, Witness};
+use bitcoin::{BlockHash, MerkleBlock, Transaction, Txid};
 use pulsar_consensus::{
     Block, BlockId, Checkpoint, Hash, Header, KesSignature, MerklePath, Signature, TxId, decode,
     encode,
@@ -87,22 +87,17 @@ pub enum ProofError {
 }
 
 impl Proof {
-    /// Builds a proof. `descendants` must lead from `block` to the block that the transaction
-    /// `checkpoint_txid` in `bitcoin_block` names. Returns `None` if they do not, as when a chain
-    /// was reorganised while they were gathered.
+    /// Builds a proof. `descendants` must lead from `block` to the block that the Bitcoin
+    /// transaction names. Returns `None` if they do not, as when a chain was reorganised while they
+    /// were gathered.
     pub(crate) fn assemble(
         transaction: TxId,
         (block, descendants): (Block, Vec<Header>),
-        (checkpoint_txid, bitcoin_block): (Txid, &bitcoin::Block),
+        (bitcoin_transaction, merkle_block): (Vec<u8>, MerkleBlock),
         genesis: BlockId,
     ) -> Option<Self> {
         let items = block.body.item_ids();
         let index = items.iter().position(|item| item.0 == transaction.0)?;
-        let mut checkpoint_tx =
-            bitcoin_block.txdata.iter().find(|tx| tx.compute_txid() == checkpoint_txid)?.clone();
-        checkpoint_tx.input.iter_mut().for_each(|input| input.witness = Witness::new());
-        let merkle_block =
-            MerkleBlock::from_block_with_predicate(bitcoin_block, |id| *id == checkpoint_txid);
         let headers = [block.header].into_iter().chain(descendants);
         let proof = Self {
             format: FORMAT,
@@ -110,7 +105,7 @@ impl Proof {
             merkle_path: MerklePath::new(&items, index)?,
             headers: headers.map(|header| Bytes(encode(&unsigned(header)))).collect(),
             network_tag: *genesis.0.first_chunk()?,
-            bitcoin_transaction: Bytes(serialize(&checkpoint_tx)),
+            bitcoin_transaction: Bytes(bitcoin_transaction),
             bitcoin_merkle_block: Bytes(serialize(&merkle_block)),
         };
         proof.verify_hashes().is_ok().then_some(proof)

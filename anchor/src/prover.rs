@@ -1,5 +1,6 @@
 //! Gathering the parts of a [`Proof`] from the node and Bitcoin Core.
 
+use bitcoin::MerkleBlock;
 use pulsar_consensus::{BlockId, Header, TxId};
 use pulsar_mainchain::{Client, Error};
 use pulsar_proto::v1::get_block_request::Block;
@@ -11,7 +12,10 @@ use pulsar_proto::{Connection, decode_field, parse_field, required_field};
 use tonic::Status;
 
 use crate::blocking::blocking;
+use crate::feed::block_ref;
+use crate::merkle::partial_tree;
 use crate::proof::Proof;
+use crate::summary::Summary;
 
 const PAGE: u32 = 1_000;
 /// Keeps a proof within one gRPC message. At the default block spacing, this many blocks are a
@@ -50,15 +54,35 @@ impl Prover {
         let request = GetBlockRequest { block, with_raw: true, with_transactions: false };
         let block = decode_field("raw", &self.node.get_block(request).await?.into_inner().raw)?;
 
-        let hash = parse_field("hash", &required_field("bitcoin", checkpoint.bitcoin)?.hash)?;
-        let bitcoin_block =
-            blocking(move || self.core.block(hash)).await.map_err(|error| match error {
-                Error::Unavailable { .. } => Status::unavailable(error.to_string()),
-                _ => Status::failed_precondition(error.to_string()),
-            })?;
-        let on_bitcoin = (parse_field("txid", &checkpoint.txid)?, &bitcoin_block);
-        Proof::assemble(txid, (block, descendants), on_bitcoin, self.genesis)
-            .ok_or_else(|| Status::aborted("the chain changed meanwhile; try again"))
+        let on_bitcoin = self.on_bitcoin(checkpoint).await?;
+        Proof::assemble(txid, (block, descendants), on_bitcoin, self.genesis).ok_or_else(changed)
+    }
+
+    /// The checkpoint's transaction, and its path to the header of its Bitcoin block.
+    async fn on_bitcoin(
+        &mut self,
+        checkpoint: v1::Checkpoint,
+    ) -> Result<(Vec<u8>, MerkleBlock), Status> {
+        let at = block_ref(&required_field("bitcoin", checkpoint.bitcoin)?)?;
+        let (core, genesis) = (self.core.clone(), self.genesis);
+        let summarise = move || match core.block(at.hash) {
+            Err(pruned @ Error::Pruned(_)) => {
+                let block = core.pruned_blocks(at.height..at.height.saturating_add(1))?.pop();
+                block.map(Summary::unread).ok_or(pruned)
+            }
+            block => Ok(Summary::read(at.height, &block?, genesis)),
+        };
+        let block = blocking(summarise).await.map_err(|error| match error {
+            Error::Unavailable { .. } => Status::unavailable(error.to_string()),
+            _ => Status::failed_precondition(error.to_string()),
+        })?;
+        let txid: bitcoin::Txid = parse_field("txid", &checkpoint.txid)?;
+        let proof = match block.checkpoints().iter().find(|found| found.txid == txid) {
+            Some(found) => found.proof.clone(),
+            None => return Err(Status::failed_precondition(Error::Pruned(at.hash).to_string())),
+        };
+        let txn = partial_tree(&proof, block.transactions).ok_or_else(changed)?;
+        Ok((proof.transaction, MerkleBlock { header: block.header, txn }))
     }
 
     /// The earliest checkpoint on Bitcoin that names this block or a descendant on the best chain.
@@ -99,4 +123,8 @@ impl Prover {
         }
         Ok(headers)
     }
+}
+
+fn changed() -> Status {
+    Status::aborted("the chain changed meanwhile; try again")
 }
