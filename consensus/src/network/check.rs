@@ -45,12 +45,9 @@ fn check_upgrades(definition: &NetworkDefinition) -> Result<(), NetworkError> {
     require(ascend_from_one(heights()), "upgrades", "must have ascending heights above 0")?;
     let is_listed = |height: &u64| heights().any(|listed| listed == *height);
     require(definition.ceilings.keys().all(is_listed), "upgrades", "lack a ceiling's height")?;
-    let mut edition = 1;
     for (index, upgrade) in definition.upgrades().enumerate() {
         let key = |field| format!("upgrades[{index}].{field}");
-        require(upgrade.rules >= edition, &key("rules"), &format!("must be at least {edition}"))?;
-        // The state of edition 2 cannot be taken back to edition 1.
-        edition = upgrade.rules.min(2);
+        require(upgrade.rules > 0, &key("rules"), "must be at least 1")?;
         check_block_size(upgrade.block_size, &key("block_size"))?;
         if let Some(ceiling) = upgrade.threshold_ceiling {
             let key = key("threshold_ceiling");

@@ -117,7 +117,8 @@ impl Network {
         let in_force = self.file().upgrades.iter().take_while(|upgrade| upgrade.height <= height);
         in_force.fold(first, |before, upgrade| Rules {
             header_version: before.header_version.saturating_add(1),
-            edition: upgrade.rules,
+            // The state cannot be taken back, so a lower edition changes only the size.
+            edition: upgrade.rules.max(before.edition),
             block_size: upgrade.block_size as usize,
         })
     }
@@ -129,8 +130,8 @@ impl Network {
 
     /// The ceiling on the τ that follows the block at `height`.
     pub fn ceiling_at(&self, height: u64) -> Ceiling {
-        let upgrade = self.definition.upgrades().take_while(|next| next.height <= height).last();
-        let upgrade = upgrade.filter(|upgrade| upgrade.rules >= 2);
+        let in_force = self.definition.upgrades().take_while(|upgrade| upgrade.height <= height);
+        let upgrade = in_force.filter(|upgrade| upgrade.rules >= 2).last();
         upgrade.map_or(Ceiling::Off, |upgrade| upgrade.threshold_ceiling.unwrap_or_default())
     }
 

@@ -24,13 +24,14 @@ struct Model<'a> {
 }
 
 impl Model<'_> {
+    /// The last entry of edition 2 up to a height.
     fn upgrade(&self, height: u64) -> Option<UpgradeEntry> {
         let upgrades = self.chain.network.definition().upgrades();
-        upgrades.filter(|upgrade| upgrade.height <= height).last()
+        upgrades.filter(|upgrade| upgrade.height <= height && upgrade.rules == 2).last()
     }
 
     fn is_edition_2(&self, height: u64) -> bool {
-        self.upgrade(height).is_some_and(|upgrade| upgrade.rules == 2)
+        self.upgrade(height).is_some()
     }
 
     /// T of the epoch of block `of`, before that block, in the edition of block `by`.

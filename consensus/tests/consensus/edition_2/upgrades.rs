@@ -143,9 +143,19 @@ fn a_ceiling_is_a_factor_of_at_least_one_on_an_entry_of_edition_2() {
 }
 
 #[test]
-fn a_schedule_ascends_has_no_unknown_key_and_never_returns_to_edition_1() {
-    let refusal = define(&[entry(5, 2, None), entry(9, 1, None)]).unwrap_err();
-    assert_eq!(refusal, "`upgrades[1].rules` must be at least 2");
+fn a_later_entry_of_edition_1_changes_only_the_size_and_the_version() {
+    let mut definition = definition(parameters(), 1, Some("1.25"));
+    definition.file.upgrades.push(Upgrade { height: 3, rules: 1, block_size: 20_000 });
+    let mut chain = Recorded::of(definition);
+    let expected = Rules { header_version: 3, edition: 2, block_size: 20_000 };
+    assert_eq!(chain.network.rules_at(3), expected);
+    assert_eq!(chain.network.ceiling_at(3).to_string(), "1.25");
+    chain.grow_to(2 * EPOCH + 1);
+    assert_eq!(chain.checked().tip(), chain.tip);
+}
+
+#[test]
+fn a_schedule_ascends_and_has_no_unknown_key() {
     let refusal = define(&[entry(5, 2, Some("off")), entry(5, 2, Some("2"))]).unwrap_err();
     assert_eq!(refusal, "`upgrades` must have ascending heights above 0");
 
