@@ -9,26 +9,9 @@ use tonic::{Code, Response, Status};
 
 use crate::WalletError;
 use crate::error::Result;
-use crate::journal::Record;
 
 /// The most addresses in a request, and items in an answer.
 const PAGE: u32 = 1_000;
-
-/// Where a transaction is now. A reorg can change any status, even a confirmed one.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum TxStatus {
-    /// The node has neither it nor a conflicting one: it was never submitted, or has been dropped.
-    Unsent,
-    /// In the mempool.
-    Pending,
-    /// In the block at this height.
-    Confirmed(u64),
-    /// This other transaction in the mempool spends one of its inputs, or an input of one of its
-    /// ancestors. Either can still confirm.
-    Contested(TxId),
-    /// This other transaction spends such an input, and is in a block.
-    Conflicted(TxId),
-}
 
 /// What some keys have at stake.
 #[derive(Clone, Debug, Default)]
@@ -82,17 +65,59 @@ impl TryFrom<v1::OutputRecord> for Coin {
     }
 }
 
+/// How much of the chain the node has.
+#[derive(Clone, Copy)]
+pub(crate) struct Extent {
+    pub height: u64,
+    pub final_height: u64,
+    /// Above 1, the blocks below it are pruned.
+    pub history_from: u64,
+}
+
+impl Extent {
+    /// Fails while the node has only genesis and waits for a snapshot, since every wallet would
+    /// seem empty and every payment unsent.
+    fn of(status: v1::NodeStatus) -> Result<Self, Status> {
+        let height = required_field("tip", status.tip)?.height;
+        let is_held_up = status.warnings.iter().any(|notice| notice.kind == "snapshot_unavailable");
+        if height == 0 && (status.join.is_some() || is_held_up) {
+            return Err(Status::unavailable(
+                "the node is still joining from a snapshot, so the wallet's coins are not known \
+                 yet; `pulsar node status` shows its progress",
+            ));
+        }
+        // The first release leaves the field at 0.
+        let history_from = status.history_from.max(1);
+        Ok(Self { height, final_height: status.final_height, history_from })
+    }
+}
+
+/// The outputs of some addresses.
+pub(crate) struct Listing {
+    pub coins: Vec<Coin>,
+    /// Those that were spent below this height are missing.
+    pub history_from: u64,
+}
+
 #[derive(Clone)]
 pub(crate) struct Chain(pub NodeClient<Connection>);
 
 impl Chain {
-    /// The height of the tip, and the final height.
-    pub async fn heights(&self, network: &Network) -> Result<(u64, u64)> {
-        let status = self.0.clone().get_status(v1::GetNodeStatusRequest {}).await?.into_inner();
+    pub async fn extent(&self) -> Result<Extent, Status> {
+        Extent::of(self.node_status().await?)
+    }
+
+    /// Like [`Self::extent`], and checks the node's network.
+    pub async fn extent_on(&self, network: &Network) -> Result<Extent> {
+        let status = self.node_status().await?;
         if status.genesis_id != network.genesis_id().to_string() {
             return Err(WalletError::OtherNetwork(status.network));
         }
-        Ok((required_field("tip", status.tip)?.height, status.final_height))
+        Ok(Extent::of(status)?)
+    }
+
+    async fn node_status(&self) -> Result<v1::NodeStatus, Status> {
+        Ok(self.0.clone().get_status(v1::GetNodeStatusRequest {}).await?.into_inner())
     }
 
     /// The best chain's block at `height`, or `None` beyond the tip.
@@ -108,12 +133,8 @@ impl Chain {
     }
 
     /// The outputs that pay these addresses, without the HTLCs, which the bridge looks after.
-    pub async fn coins(
-        &self,
-        addresses: &[String],
-        unspent_only: bool,
-    ) -> Result<Vec<Coin>, Status> {
-        let mut coins = Vec::new();
+    pub async fn coins(&self, addresses: &[String], unspent_only: bool) -> Result<Listing, Status> {
+        let (mut coins, mut history_from) = (Vec::new(), 1);
         for addresses in addresses.chunks(PAGE as usize) {
             let addresses = addresses.to_vec();
             let mut request = v1::ListOutputsRequest {
@@ -124,6 +145,7 @@ impl Chain {
             };
             loop {
                 let answer = self.0.clone().list_outputs(request.clone()).await?.into_inner();
+                history_from = answer.history_from.max(history_from);
                 for record in answer.outputs {
                     coins.push(Coin::try_from(record)?);
                 }
@@ -137,7 +159,7 @@ impl Chain {
         // A coin that confirms between two pages can be on both.
         coins.sort_by_key(|coin| (coin.outpoint, coin.height.is_none()));
         coins.dedup_by_key(|coin| coin.outpoint);
-        Ok(coins)
+        Ok(Listing { coins, history_from })
     }
 
     pub async fn stake(&self, addresses: &[String]) -> Result<Stake, Status> {
@@ -179,44 +201,6 @@ impl Chain {
         delegation.map(|delegation| parse_field("pool", &delegation.pool)).transpose()
     }
 
-    /// If the node lacks the transaction, only the journal can name its inputs, which are needed to
-    /// find a conflict.
-    pub async fn status(&self, record: &Record, txid: TxId) -> Result<TxStatus, Status> {
-        Ok(self.trace(record, txid).await?.0)
-    }
-
-    /// The status, and the transactions that the node would have to be given: this one and those
-    /// of its ancestors that it lacks.
-    pub async fn trace(
-        &self,
-        record: &Record,
-        txid: TxId,
-    ) -> Result<(TxStatus, Vec<TxId>), Status> {
-        let mut status = TxStatus::Unsent;
-        let mut missing = vec![txid];
-        let mut next = 0;
-        if let Some(known) = self.transaction(txid).await? {
-            let height = known.block.map(|block| block.height);
-            return Ok((height.map_or(TxStatus::Pending, TxStatus::Confirmed), Vec::new()));
-        }
-        while let Some(&ancestor) = missing.get(next) {
-            next += 1;
-            let Some(entry) = record.entry(ancestor) else { continue };
-            for &input in &entry.tx.body.inputs {
-                match self.coin(input).await?.map(|coin| coin.spend) {
-                    Some(Some((spender, _))) if spender == ancestor => {}
-                    Some(Some((conflict, Some(_)))) => {
-                        return Ok((TxStatus::Conflicted(conflict), missing));
-                    }
-                    Some(Some((conflict, None))) => status = TxStatus::Contested(conflict),
-                    None if !missing.contains(&input.txid) => missing.push(input.txid),
-                    Some(None) | None => {}
-                }
-            }
-        }
-        Ok((status, missing))
-    }
-
     pub async fn submit(&self, transaction: &Transaction) -> Result<()> {
         let request = v1::SubmitTransactionRequest { raw: encode(transaction) };
         let answer = self.0.clone().submit_transaction(request).await;
@@ -235,5 +219,26 @@ fn found<T>(answer: Result<Response<T>, Status>) -> Result<Option<T>, Status> {
     match answer {
         Err(status) if status.code() == Code::NotFound => Ok(None),
         answer => Ok(Some(answer?.into_inner())),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_node_that_is_joining_has_no_chain_to_ask_about() {
+        let at = |height| v1::NodeStatus {
+            tip: Some(v1::Header { height, ..Default::default() }),
+            ..Default::default()
+        };
+        let joining = |height| v1::NodeStatus { join: Some(Default::default()), ..at(height) };
+        let held_up = v1::Notice { kind: "snapshot_unavailable".into(), message: String::new() };
+        for status in [joining(0), v1::NodeStatus { warnings: vec![held_up], ..at(0) }] {
+            assert!(Extent::of(status).err().unwrap().message().contains("still joining"));
+        }
+        // A peer can make a node look at another history, and must not stop the wallet that way.
+        assert_eq!(Extent::of(joining(9)).unwrap().height, 9);
+        assert_eq!(Extent::of(at(0)).unwrap().history_from, 1);
     }
 }

@@ -9,7 +9,7 @@ use crate::ancestry::Ancestry;
 use crate::chain::Coin;
 use crate::discovery::Discovery;
 use crate::error::Result;
-use crate::journal::{Entry, Journal};
+use crate::journal::{Entry, Journal, Rescan};
 use crate::{PartlySignedTransaction, Stake, TxStatus, Wallet};
 
 /// The wallet warns of a swap's lock that is still unsent after this many blocks.
@@ -45,6 +45,8 @@ pub struct Overview {
     pub balance: Balance,
     /// Each names a cause and the next step.
     pub warnings: Vec<String>,
+    /// Sentences on how far the balance can be trusted. They call for no action.
+    pub notes: Vec<String>,
 }
 
 /// The unspent coins of a wallet or of one address.
@@ -69,7 +71,10 @@ impl Wallet {
     /// The wallet's pools, delegations and cooling stake, or those of one address.
     pub async fn stake(&self, of: Option<&Destination>) -> Result<Stake> {
         let addresses = match of {
-            Some(of) => vec![self.network.address(of)],
+            Some(of) => {
+                self.chain.extent().await?;
+                vec![self.network.address(of)]
+            }
             None => {
                 let found = self.discover(&mut Journal::lock(&self.dir).await?).await?;
                 self.addresses(&found.keys, |_| true)
@@ -93,7 +98,7 @@ impl Wallet {
     /// The balance of the wallet or of one address, with its warnings.
     pub async fn overview(&self, of: Option<&Destination>) -> Result<Overview> {
         let holdings = self.holdings(&mut Journal::lock(&self.dir).await?, of).await?;
-        let Holdings { balance, unsent, beyond_restore, .. } = holdings;
+        let Holdings { balance, unsent, beyond_restore, found, .. } = holdings;
         let mut warnings = Vec::from_iter(unsent.iter().map(|(txid, &is_swap)| {
             let remedy = if is_swap {
                 "it is a swap's lock, so unless `pulsar swap list --open` shows that swap,"
@@ -111,7 +116,8 @@ impl Wallet {
                  many unpaid ones; send `all` to the address that `pulsar wallet address` gives"
             ));
         }
-        Ok(Overview { balance, warnings })
+        let notes = Vec::from_iter(found.rescan.filter(|_| of.is_none()).map(Rescan::note));
+        Ok(Overview { balance, warnings, notes })
     }
 
     pub(crate) async fn holdings(
@@ -124,7 +130,7 @@ impl Wallet {
         let paid = |path| record.used.counts(path) || found.pending.counts(path);
         let addresses = of
             .map_or_else(|| self.addresses(&found.keys, paid), |of| vec![self.network.address(of)]);
-        let mut coins = self.chain.coins(&addresses, true).await?;
+        let mut coins = self.chain.coins(&addresses, true).await?.coins;
 
         let mut ancestry = Ancestry::default();
         for coin in &coins {

@@ -99,11 +99,23 @@ pub(crate) struct Search {
     pub reached: KeyCounts,
     /// The keys reached by following final payments alone. The next search starts after them.
     pub settled: KeyCounts,
-    /// The chain's final height when `settled` last changed.
+    /// The chain's final height at that search.
     pub settled_at: u64,
     /// The id of the block at that height. A rewind or a checkpoint can replace even a final one.
     #[serde(default)]
     pub settled_on: Option<String>,
+    /// Present once the node has pruned blocks that no search had seen.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub rescan: Option<Rescan>,
+}
+
+/// The last search far beyond the keys that are known to be paid.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Rescan {
+    /// The height of the tip at the time.
+    pub height: u64,
+    /// How many keys of each branch it covered.
+    pub keys: KeyCounts,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -115,6 +127,9 @@ pub(crate) struct Record {
     pub search: Option<Search>,
     /// The index of the last address that was given out.
     pub issued: u32,
+    /// No address below this index is given out, since pruned blocks may have paid it.
+    #[serde(default)]
+    pub skipped: u32,
     /// Oldest first.
     pub entries: Vec<Entry>,
 }

@@ -10,6 +10,7 @@ use crate::discovery::Discovery;
 use crate::error::Result;
 use crate::journal::{Entry, Journal};
 use crate::sending::BELONGS_TO_A_SWAP;
+use crate::status::UNKNOWN;
 use crate::{PartlySignedTransaction, Payment, Signer, TxStatus, Wallet, WalletError};
 
 impl Wallet {
@@ -57,8 +58,9 @@ impl Wallet {
         let old =
             journal.record.entry(txid).cloned().ok_or(WalletError::UnknownTransaction(txid))?;
         match self.chain.status(&journal.record, txid).await? {
-            TxStatus::Unsent | TxStatus::Pending => {}
-            TxStatus::Confirmed(_) => return too_late("is confirmed already"),
+            Some(TxStatus::Unsent | TxStatus::Pending) => {}
+            Some(TxStatus::Confirmed(_)) => return too_late("is confirmed already"),
+            None => return too_late(UNKNOWN),
             _ => return too_late("has been replaced; see `pulsar wallet history`"),
         }
         let mut inputs = journal.record.entries.iter().flat_map(|entry| &entry.tx.body.inputs);
@@ -163,8 +165,8 @@ impl Wallet {
         for mut entry in journal.record.entries.clone() {
             if entry.checked_at < now.final_height {
                 entry.checked_at = now.height;
-                let block = self.chain.transaction(entry.txid).await?.and_then(|known| known.block);
-                if block.is_some_and(|block| block.height <= now.final_height) {
+                let status = self.chain.status(&journal.record, entry.txid).await?;
+                if matches!(status, Some(TxStatus::Confirmed(at)) if at <= now.final_height) {
                     continue;
                 }
             }

@@ -31,7 +31,8 @@ impl Wallet {
                 continue;
             }
             let (status, missing) = self.chain.trace(record, entry.txid).await?;
-            if !matches!(status, TxStatus::Conflicted(_))
+            if let Some(status) = status
+                && !matches!(status, TxStatus::Conflicted(_))
                 && self.can_be_sent(record, &missing, height).await?
             {
                 reserved.extend(inputs.into_iter().map(|input| (input, (entry.txid, status))));

@@ -3,9 +3,11 @@
 use std::path::Path;
 
 use pulsar_consensus::{Output, Transaction, TxId};
+use tonic::{Code, Status};
 
 use crate::error::Result;
 use crate::journal::Journal;
+use crate::status::UNKNOWN;
 use crate::{PartlySignedTransaction, SigningRequest, TxStatus, Wallet, WalletError};
 
 /// Why a swap's lock cannot be bumped or resent by hand.
@@ -34,7 +36,8 @@ impl Wallet {
         Ok(written?)
     }
 
-    /// Submits a transaction from the journal again, unless it is confirmed.
+    /// Submits a transaction from the journal again, unless it is confirmed. Fails if it may be in
+    /// a pruned block.
     pub async fn resend(&self, txid: TxId) -> Result<()> {
         if let TxStatus::Confirmed(_) = self.status(txid).await? {
             return Ok(());
@@ -52,11 +55,13 @@ impl Wallet {
         self.draft(txid).await?;
         let too_late = |reason| Err(WalletError::TooLate(txid, reason));
         let relayed = "has been relayed and can confirm; `pulsar wallet bump` speeds it up";
-        let can_confirm = match self.status(txid).await? {
-            TxStatus::Confirmed(_) => return too_late("is confirmed, and cannot be taken back"),
-            TxStatus::Pending => return too_late(relayed),
-            TxStatus::Conflicted(_) => false,
-            TxStatus::Unsent | TxStatus::Contested(_) => true,
+        let can_confirm = match self.status_if_known(txid).await? {
+            Some(TxStatus::Confirmed(_)) => {
+                return too_late("is confirmed, and cannot be taken back");
+            }
+            Some(TxStatus::Pending) => return too_late(relayed),
+            Some(TxStatus::Conflicted(_)) => false,
+            Some(TxStatus::Unsent | TxStatus::Contested(_)) | None => true,
         };
         self.release(txid).await?;
         Ok(can_confirm)
@@ -64,11 +69,32 @@ impl Wallet {
 
     /// Hands a transaction to the node. Doing so again is harmless.
     pub async fn submit(&self, tx: &Transaction) -> Result<()> {
-        self.chain.submit(tx).await
+        let refusal = match self.chain.submit(tx).await {
+            Err(WalletError::Refused(status)) if status.code() == Code::FailedPrecondition => {
+                status
+            }
+            answer => return answer,
+        };
+        // A node that has pruned a transaction takes it for a new one whose inputs are missing.
+        if !self.chain.may_be_pruned(&tx.body).await.unwrap_or(false) {
+            return Err(WalletError::Refused(refusal));
+        }
+        if let Ok(Some(_)) = self.chain.status_by_outputs(&tx.body).await {
+            return Ok(());
+        }
+        let message = format!("{}. Its fate {UNKNOWN}", refusal.message());
+        Err(WalletError::Refused(Status::failed_precondition(message)))
     }
 
     /// Where a transaction is now. Conflicts are found only for those that this wallet prepared.
+    /// Fails with [`WalletError::TooLate`] if the answer lies in blocks that the node has pruned.
     pub async fn status(&self, txid: TxId) -> Result<TxStatus> {
+        self.status_if_known(txid).await?.ok_or(WalletError::TooLate(txid, UNKNOWN))
+    }
+
+    /// Like [`Self::status`], but `None` if the answer lies in pruned blocks. The transaction may
+    /// then have confirmed, so it must not be made up for with another.
+    pub async fn status_if_known(&self, txid: TxId) -> Result<Option<TxStatus>> {
         let record = Journal::lock(&self.dir).await?.record.clone();
         Ok(self.chain.status(&record, txid).await?)
     }

@@ -1,9 +1,9 @@
 //! The wallet's Pulsar coins.
 
 use anyhow::{Result, bail, ensure};
-use pulsar_consensus::{DelegationId, Destination, Lock, Operation, Output, PoolId, TxId};
+use pulsar_consensus::{Amount, DelegationId, Destination, Lock, Operation, Output, PoolId, TxId};
 use pulsar_proto::{required_field, v1};
-use pulsar_wallet::{Overview, Payment, Transfer, TxStatus};
+use pulsar_wallet::{History, Overview, Payment, Rescanned, Transfer, TxStatus, UnknownTransfer};
 use serde::Serialize;
 
 use super::answers::{Bare, Handled};
@@ -35,10 +35,21 @@ struct HistoryRow {
     height: Option<u64>,
     confirmations: u64,
     rival: Option<TxId>,
+    /// Its block is pruned, and `net_atoms` counts only the outputs that outlasted it.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    partial: bool,
+}
+
+#[derive(Serialize)]
+struct Searched {
+    receiving_keys: u32,
+    change_keys: u32,
+    atoms: Wide,
 }
 
 impl Answer for Balance {}
 impl Answer for HistoryRow {}
+impl Answer for Searched {}
 
 pub async fn address(context: &Context, fresh: bool) -> Result<Report> {
     let key = context.wallet()?.receive_key(fresh).await?;
@@ -47,7 +58,8 @@ pub async fn address(context: &Context, fresh: bool) -> Result<Report> {
 
 pub async fn balance(context: &Context, of: Option<Destination>) -> Result<Report> {
     let wallet = context.wallet()?;
-    let Overview { balance, warnings: mut notes, .. } = wallet.overview(of.as_ref()).await?;
+    let Overview { balance, warnings, notes, .. } = wallet.overview(of.as_ref()).await?;
+    let mut notes = [warnings, notes].concat();
     let stake = wallet.stake(of.as_ref()).await?;
     let mut answer = Balance {
         atoms: Wide(balance.confirmed.0),
@@ -110,7 +122,9 @@ pub async fn send(
 }
 
 pub async fn history(context: &Context, of: Option<Destination>) -> Result<Report> {
-    let transfers = context.wallet()?.history(of.as_ref()).await?;
+    let History { transfers, history_from, partial, unknown, .. } =
+        context.wallet()?.known_history(of.as_ref()).await?;
+    let net = |received: Amount, spent: Amount| Wide(i128::from(received.0) - i128::from(spent.0));
     let status = node_status(context).await?;
     let tip = required_field("tip", status.tip)?.height;
     let row = |transfer: &Transfer| {
@@ -124,11 +138,49 @@ pub async fn history(context: &Context, of: Option<Destination>) -> Result<Repor
             TxStatus::Contested(rival) => ("contested", None, Some(rival)),
             TxStatus::Conflicted(rival) => ("conflicted", None, Some(rival)),
         };
-        let net_atoms = Wide(i128::from(transfer.received.0) - i128::from(transfer.spent.0));
+        let (txid, net_atoms) = (transfer.txid, net(transfer.received, transfer.spent));
         let confirmations = height.map_or(0, |height| tip.saturating_sub(height) + 1);
-        HistoryRow { txid: transfer.txid, net_atoms, state, height, confirmations, rival }
+        let partial = partial.contains(&txid);
+        HistoryRow { txid, net_atoms, state, height, confirmations, rival, partial }
     };
-    Report::of(&Vec::from_iter(transfers.iter().map(row)))
+    let unknown_row = |&UnknownTransfer { txid, received, spent, .. }: &UnknownTransfer| {
+        let (net_atoms, state) = (net(received, spent), "unknown");
+        HistoryRow {
+            txid,
+            net_atoms,
+            state,
+            height: None,
+            confirmations: 0,
+            rival: None,
+            partial: false,
+        }
+    };
+    let rows = Vec::from_iter(transfers.iter().map(row).chain(unknown.iter().map(unknown_row)));
+
+    let mut notes = Vec::new();
+    if history_from > 1 {
+        notes.push(format!(
+            "The node has pruned the blocks below {history_from}, so most older transactions are \
+             missing. A partial one shows only the coins that outlasted those blocks, which may be \
+             change, and its height may be that of a later snapshot."
+        ));
+    }
+    notes.extend(unknown.iter().map(|transfer| may_have_confirmed(transfer.txid)));
+    Report::of(&Noted(rows, notes))
+}
+
+fn may_have_confirmed(txid: TxId) -> String {
+    format!(
+        "Transaction {txid} may have confirmed in a pruned block. Do not pay again before you have \
+         asked the payee, or a node that keeps every block."
+    )
+}
+
+pub async fn rescan(context: &Context, keys: u32) -> Result<Report> {
+    let wallet = context.wallet()?;
+    let Rescanned { receiving_keys, change_keys, .. } = wallet.rescan(keys).await?;
+    let atoms = Wide(wallet.balance(None).await?.confirmed.0);
+    Report::of(&Searched { receiving_keys, change_keys, atoms })
 }
 
 pub async fn bump(context: &Context, txid: TxId, sending: Sending) -> Result<Report> {
@@ -160,9 +212,14 @@ pub async fn resend(context: &Context, txid: TxId) -> Result<Report> {
 }
 
 pub async fn abandon(context: &Context, txid: TxId) -> Result<Report> {
-    let can_confirm = context.wallet()?.abandon(txid).await?;
-    let note = "A signed copy can still confirm until one of its inputs is spent.";
-    Report::of(&Noted(Handled { txid }, Vec::from_iter(can_confirm.then(|| note.into()))))
+    let wallet = context.wallet()?;
+    let is_unknown = matches!(wallet.status_if_known(txid).await, Ok(None));
+    let can_confirm = wallet.abandon(txid).await?;
+    let note = match is_unknown {
+        true => may_have_confirmed(txid),
+        false => "A signed copy can still confirm until one of its inputs is spent.".into(),
+    };
+    Report::of(&Noted(Handled { txid }, Vec::from_iter(can_confirm.then_some(note))))
 }
 
 async fn node_status(context: &Context) -> Result<v1::NodeStatus> {

@@ -8,10 +8,10 @@ mod signing;
 use std::path::PathBuf;
 
 use anyhow::{Context as _, Result, ensure};
-use clap::{Args, Subcommand};
+use clap::{Args, Subcommand, value_parser};
 use pulsar_consensus::{Destination, MAX_MULTISIG_KEYS, PublicKey, TxId};
 use pulsar_mainchain::PaymentRequest;
-use pulsar_wallet::SeedFile;
+use pulsar_wallet::{RESCAN_KEYS, SeedFile};
 use serde::Serialize;
 
 use self::answers::Bare;
@@ -57,6 +57,12 @@ pub enum Command {
     Resend { txid: TxId },
     /// Forget an unsent or conflicted transaction, and free its coins
     Abandon { txid: TxId },
+    /// Search far beyond the last used key for coins, as a pruning node can make necessary
+    Rescan {
+        /// Stop after this many keys in a row that show no payment
+        #[arg(long, value_name = "N", default_value_t = RESCAN_KEYS, value_parser = value_parser!(u32).range(1..=10_000_000))]
+        keys: u32,
+    },
     /// Show the public key that owns this wallet's stake and stands for it in a multisig
     Key,
     /// Make the address from which any REQUIRED of the keys can spend
@@ -165,6 +171,7 @@ pub async fn run(command: Command, context: &Context) -> Result<Report> {
         }
         Command::Resend { txid } => coins::resend(context, txid).await,
         Command::Abandon { txid } => coins::abandon(context, txid).await,
+        Command::Rescan { keys } => coins::rescan(context, keys).await,
         Command::Key => key(context),
         Command::Multisig { required, keys } => multisig(context, required, keys),
         Command::Inspect { file } => signing::inspect(context, &file).await,
