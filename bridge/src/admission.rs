@@ -14,6 +14,7 @@ use crate::machine::fees::pulsar_lock_rate;
 use crate::machine::vetting::{Circumstances, Refusal};
 use crate::store::Store;
 use crate::terms::{Chain, Offer, Role, Safety, Terms};
+use crate::upgrades::{KnownRules, Lifetime};
 
 /// Why a swap cannot start.
 #[derive(Debug, thiserror::Error)]
@@ -87,7 +88,32 @@ impl Admission {
             seen_before: key_is_used || self.store.get(offer.id()).is_some(),
         };
         circumstances.vet(offer, &self.safety(offer.sats))?;
+        if let Some(height) = self.missed_upgrade(offer, Some(&self.known_rules()?))? {
+            return Err(AdmissionError::NotReady(Obstacle::lasting(format!(
+                "the upgrade at block {height} needs rules that this bridge or its node lacks, and \
+                 a swap could outlast it; upgrade pulsar for both"
+            ))));
+        }
         Ok(circumstances)
+    }
+
+    /// What we tell the other side of a swap.
+    pub fn known_rules(&self) -> Result<KnownRules, AdmissionError> {
+        let node = &self.chains.node;
+        let view = node.view.latest().map_err(AdmissionError::NotReady)?;
+        Ok(KnownRules::new(&node.network, view.known_edition))
+    }
+
+    /// The height of an upgrade that a swap could outlast, and that this side will not follow.
+    pub fn missed_upgrade(
+        &self,
+        offer: &Offer,
+        side: Option<&KnownRules>,
+    ) -> Result<Option<u64>, AdmissionError> {
+        let (node, safety) = (&self.chains.node, self.safety(offer.sats));
+        let tip = node.view.latest().map_err(AdmissionError::NotReady)?.height;
+        let lifetime = Lifetime::of(&node.network, offer, &safety, tip, self.chains.height());
+        Ok(lifetime.missed_upgrade(&node.network, side))
     }
 
     /// Builds our lock for `offer` from the coins that other swaps are not promised, and returns its

@@ -59,6 +59,7 @@ mod services;
 mod store;
 mod taker;
 mod terms;
+mod upgrades;
 
 use std::future::pending;
 use std::net::SocketAddr;

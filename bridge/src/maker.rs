@@ -18,6 +18,7 @@ use crate::quote::{self, Quote, QuoteError};
 use crate::services::Services;
 use crate::store::StoreError;
 use crate::terms::{Offer, Role, Terms};
+use crate::upgrades::KnownRules;
 
 /// Long enough for a person to read a quote. A taker holds a free option for this long.
 const QUOTE_SECONDS: u64 = 120;
@@ -113,10 +114,12 @@ impl Maker {
         Ok(Self { services, dir, market, opening: Default::default(), run: rand::random() })
     }
 
+    /// Also returns the rules that we know, by which the taker judges us in turn.
     pub async fn quote(
         &self,
         request: wire::GetQuoteRequest,
-    ) -> Result<wire::SignedQuote, MakerError> {
+        taker: Option<&KnownRules>,
+    ) -> Result<(wire::SignedQuote, KnownRules), MakerError> {
         let Services { chains, keys, admission, .. } = &self.services;
         let genesis = self.services.genesis_id();
         if request.genesis_id != genesis.to_string() {
@@ -145,15 +148,18 @@ impl Maker {
             grace: safety.grace(),
         };
         admission.vet(maker_role, &offer).await?;
+        self.check_upgrades(&offer, taker)?;
         admission.lock_fee(maker_role, &offer).await.map_err(MakerError::cannot_lock)?;
         let expires = chains.now().saturating_add(QUOTE_SECONDS);
-        Ok(Quote { maker_role, offer, expires, nonce }.sign(genesis, &keys.maker()))
+        let signed = Quote { maker_role, offer, expires, nonce }.sign(genesis, &keys.maker());
+        Ok((signed, admission.known_rules()?))
     }
 
     /// Asking again for a swap that is already open gets the same answer.
     pub async fn open_swap(
         &self,
         request: wire::OpenSwapRequest,
+        taker: Option<&KnownRules>,
     ) -> Result<wire::OpenSwapResponse, MakerError> {
         let Services { chains, keys, admission, executor } = &self.services;
         let genesis = self.services.genesis_id();
@@ -173,6 +179,7 @@ impl Maker {
             }
             self.check_limits(offer.sats)?;
             admission.vet(role, &offer).await?;
+            self.check_upgrades(&offer, taker)?;
             let coins = admission.reserve(role, &offer).await.map_err(MakerError::cannot_lock)?;
             // The owner may have closed the market while the chains were read.
             self.check_limits(offer.sats)?;
@@ -184,6 +191,11 @@ impl Maker {
             executor.advance(offer.id()).await?;
         }
         Ok(quote.accept(buyer, genesis, &keys.maker()))
+    }
+
+    fn check_upgrades(&self, offer: &Offer, taker: Option<&KnownRules>) -> Result<(), MakerError> {
+        let missed = self.services.admission.missed_upgrade(offer, taker)?;
+        missed.map_or(Ok(()), |height| Err(MakerError::Refused(Refusal::MissesUpgrade(height))))
     }
 
     fn check_limits(&self, sats: u64) -> Result<(), MakerError> {

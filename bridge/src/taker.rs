@@ -18,12 +18,13 @@ use crate::config::MakerAddress;
 use crate::executor::SwapError;
 use crate::keys::Nonce;
 use crate::machine::fees::{PULSAR_LOCK_BYTES, pulsar_lock_rate};
-use crate::machine::vetting::Request;
+use crate::machine::vetting::{Refusal, Request};
 use crate::machine::{Record, Swap};
 use crate::market::price_of;
 use crate::quote::{self, Quote, QuoteError};
 use crate::services::Services;
 use crate::terms::{Role, SwapId, Terms};
+use crate::upgrades::KnownRules;
 
 const MAKER_TIMEOUT: Duration = Duration::from_secs(60);
 const MAX_QUOTES: usize = 256;
@@ -136,8 +137,8 @@ impl Taker {
             amount: Some(wire::SwapAmount { unit: Some(order.size) }),
             seller: commitment.map(quote::write_commitment),
         };
-        let answer = connect(&maker).await?.get_quote(question).await;
-        let signed = answer.map_err(TakerError::declined)?.into_inner();
+        let answer = connect(&maker).await?.get_quote(self.request(question)?).await;
+        let (metadata, signed, _) = answer.map_err(TakerError::declined)?.into_parts();
         let quote = Quote::verify(&signed, self.services.genesis_id(), &maker.key)?;
         let offer = quote.offer;
         let request = Request { role, size: order.size, commitment, limit: order.limit };
@@ -150,6 +151,10 @@ impl Taker {
         }
 
         let preview = self.preview(role, &quote, payout.clone()).await?;
+        let known = KnownRules::read(&metadata);
+        if let Some(height) = admission.missed_upgrade(&offer, known.as_ref())? {
+            return Err(AdmissionError::from(Refusal::MakerMissesUpgrade(height)).into());
+        }
         let mut quotes = self.quotes.lock();
         // An id must mean the one quote that the user saw under it.
         if quotes.iter().any(|held| held.quote.offer.id() == offer.id()) {
@@ -179,7 +184,7 @@ impl Taker {
         let own_key = (role == Role::Buyer).then(|| keys.public(role, &offer));
         let buyer_key = own_key.map(|key| key.to_string()).unwrap_or_default();
         let question = wire::OpenSwapRequest { quote: Some(signed), buyer_key };
-        let answer = connect(&maker).await?.open_swap(question).await;
+        let answer = connect(&maker).await?.open_swap(self.request(question)?).await;
         let answer = answer.map_err(TakerError::declined)?.into_inner();
         let buyer = quote.verify_acceptance(&answer, self.services.genesis_id(), &maker.key)?;
         if own_key.is_some_and(|ours| ours != buyer) {
@@ -191,6 +196,13 @@ impl Taker {
             .insert(Record { payout, ..Record::new(swap, nonce, first_height, chains.now()) })?;
         drop(coins);
         Ok(executor.advance(id).await?)
+    }
+
+    /// A question for a maker, with the rules that we know.
+    fn request<T>(&self, question: T) -> Result<tonic::Request<T>, TakerError> {
+        let mut request = tonic::Request::new(question);
+        self.services.admission.known_rules()?.write(request.metadata_mut());
+        Ok(request)
     }
 
     /// Checks an address for the proceeds of `role`, and writes it canonically.

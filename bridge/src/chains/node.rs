@@ -3,7 +3,9 @@
 use std::time::{Duration, Instant};
 
 use bitcoin::XOnlyPublicKey;
-use pulsar_consensus::{Destination, Network, OutPoint, PublicKey, Transaction, Witness};
+use pulsar_consensus::{
+    Destination, KNOWN_RULES, Network, OutPoint, PublicKey, Transaction, Witness,
+};
 use pulsar_host::system_time;
 use pulsar_mainchain::BlockRef;
 use pulsar_proto::v1::node_client::NodeClient;
@@ -42,13 +44,58 @@ pub struct PulsarView {
     pub bitcoin_tip: BlockRef,
     /// The system time at which the node was asked.
     pub read_at: Duration,
-    /// The node's own alarm, or its being behind.
+    /// Above 1, the node has pruned the blocks below it.
+    pub history_from: u64,
+    /// The latest edition of the rules that both we and the node know.
+    pub known_edition: u16,
+    /// The node's own alarm, or its being behind. Its warnings never count, since a stranger can
+    /// cause some.
     trouble: Option<String>,
     bitcoin_synced: bool,
     stall: Option<String>,
 }
 
 impl PulsarView {
+    fn new(
+        network: &Network,
+        status: v1::NodeStatus,
+        now: u64,
+        read_at: Duration,
+    ) -> Result<Self, Error> {
+        let (tip, seen) =
+            (required_field("tip", status.tip)?, required_field("bitcoin", status.bitcoin)?);
+        // Genesis alone would show every swap as never funded.
+        if tip.height == 0 && status.join.is_some() {
+            return Err(Error::Other("the Pulsar node is still joining from a snapshot".into()));
+        }
+        let alarm = status.alarms.first();
+        let alarm = alarm.map(|a| format!("the Pulsar node has raised an alarm: {}", a.message));
+        let due = network.rules_at(tip.height.saturating_add(1)).edition;
+        let forked = (status.edition.max(1) < due.into()).then(|| {
+            format!(
+                "the Pulsar node does not follow the upgrade to rules {due}; upgrade it, and \
+                 restart it with this network.toml"
+            )
+        });
+        let behind = status.sync.map(|_| "the Pulsar node is behind its peers".into());
+        let stall = STALL_SPACINGS * network.parameters().block_spacing;
+        Ok(Self {
+            tip: tip.id,
+            height: tip.height,
+            referenced: required_field("bitcoin", tip.bitcoin)?.height,
+            bitcoin_tip: BlockRef { height: seen.height, hash: parse_field("hash", &seen.hash)? },
+            read_at,
+            // A node of the first release leaves both of these at 0.
+            history_from: status.history_from.max(1),
+            known_edition: if status.edition == 0 { 1 } else { KNOWN_RULES },
+            trouble: alarm.or(forked).or(behind),
+            bitcoin_synced: status.bitcoin_synced,
+            stall: (now.saturating_sub(tip.slot) > stall).then(|| {
+                format!("Pulsar is stalled: it has had no block for over {stall} seconds")
+            }),
+        })
+    }
+
     /// Why nothing should be locked or revealed on this view. `core_agrees` says whether our Core
     /// has the node's Bitcoin tip: a node that is cut off from Bitcoin would keep blocks that a
     /// reorg has already undone.
@@ -77,9 +124,9 @@ impl Node {
             Ok(status) if status.genesis_id != self.network.genesis_id().to_string() => {
                 Err(Obstacle::lasting("the Pulsar node is on another network"))
             }
-            status => {
-                status.and_then(|s| self.read_view(s, now(), read_at)).map_err(Obstacle::passing)
-            }
+            status => status
+                .and_then(|status| PulsarView::new(&self.network, status, now(), read_at))
+                .map_err(Obstacle::passing),
         };
         self.view.publish(asked, view);
     }
@@ -90,31 +137,6 @@ impl Node {
             return self.view.since_or_latest(asked).await;
         }
         self.view.since(asked).await
-    }
-
-    fn read_view(
-        &self,
-        status: v1::NodeStatus,
-        now: u64,
-        read_at: Duration,
-    ) -> Result<PulsarView, Error> {
-        let (tip, seen) =
-            (required_field("tip", status.tip)?, required_field("bitcoin", status.bitcoin)?);
-        let alarm = status.alarms.first();
-        let alarm = alarm.map(|a| format!("the Pulsar node has raised an alarm: {}", a.message));
-        let stall = STALL_SPACINGS * self.network.parameters().block_spacing;
-        Ok(PulsarView {
-            tip: tip.id,
-            height: tip.height,
-            referenced: required_field("bitcoin", tip.bitcoin)?.height,
-            bitcoin_tip: BlockRef { height: seen.height, hash: parse_field("hash", &seen.hash)? },
-            read_at,
-            trouble: alarm.or(status.sync.map(|_| "the Pulsar node is behind its peers".into())),
-            bitcoin_synced: status.bitcoin_synced,
-            stall: (now.saturating_sub(tip.slot) > stall).then(|| {
-                format!("Pulsar is stalled: it has had no block for over {stall} seconds")
-            }),
-        })
     }
 
     async fn status(&self) -> Result<v1::NodeStatus, Error> {
@@ -148,6 +170,13 @@ impl Node {
         Ok(self.client().get_output(v1::OutPoint::from(outpoint)).await?.into_inner())
     }
 
+    pub async fn output_if_any(&self, at: OutPoint) -> Result<Option<v1::OutputRecord>, Error> {
+        match self.output(at).await {
+            Err(Error::Node(status)) if status.code() == tonic::Code::NotFound => Ok(None),
+            answer => answer.map(Some),
+        }
+    }
+
     pub async fn transaction(&self, txid: &str) -> Result<Transaction, Error> {
         let request = v1::GetTransactionRequest { txid: txid.into() };
         let found = self.client().get_transaction(request).await?.into_inner().transaction;
@@ -160,10 +189,13 @@ pub async fn with_timeout<T>(calls: impl Future<Output = Result<T, Error>>) -> R
     timeout(NODE_TIMEOUT, calls).await.unwrap_or(Err(Error::NodeTimeout))
 }
 
-/// The path by which a transaction spends a Pulsar lock.
+/// The path by which a transaction spends a Pulsar lock. A release is a refund that comes early.
 pub fn path_in(spend: &Transaction, lock: OutPoint) -> Path {
     match spend.body.inputs.iter().zip(&spend.witnesses).find(|(input, _)| **input == lock) {
         Some((_, Witness::Claim { secret, .. })) => Path::Claim(Secret(*secret)),
         _ => Path::Refund,
     }
 }
+
+#[cfg(test)]
+mod tests;

@@ -11,6 +11,7 @@ use tokio::time::timeout;
 
 use super::leg::Reading;
 use crate::chains::{Chains, Error, Tips};
+use crate::machine::pruned::hides_outcome;
 use crate::machine::{Action, Observation, Record};
 use crate::poller::{OPTIONAL_WAIT, Poller};
 use crate::store::Store;
@@ -54,8 +55,8 @@ pub struct Step {
     pub seen: Observation,
     pub actions: Vec<Action>,
     pub saved: Result<(), Error>,
-    /// Whether the machine took our leg as unread, because of a gap in its blocks.
-    pub missed_claim: bool,
+    /// Whether the machine took each leg as unread, because of a gap in its blocks.
+    pub unread: [bool; 2],
 }
 
 impl ActiveSwap {
@@ -98,15 +99,16 @@ impl ActiveSwap {
             pulsar: pulsar.as_deref().map(leg),
         };
 
-        let (mut record, missed_claim) =
-            (Record::clone(&before), before.swap.may_have_missed_claim(&seen));
+        let mut record = Record::clone(&before);
+        let unread @ [is_pruned, missed_claim] =
+            [hides_outcome(&before.swap, &seen), before.swap.may_have_missed_claim(&seen)];
         let mut actions = record.step(&seen);
         if let Some(reading) = bitcoin.filter(|_| !missed_claim) {
             record.bitcoin = reading.summary(&record, Chain::Bitcoin);
             record.signed_lock = reading.signed_lock.clone().or(record.signed_lock);
         }
-        if let Some(reading) = pulsar {
-            record.pulsar = reading.summary(&record, Chain::Pulsar);
+        if let Some(reading) = pulsar.filter(|_| !is_pruned) {
+            reading.note_pulsar(&mut record);
         }
         let saved = self.store.save(&record);
         if let Err(error) = &saved {
@@ -115,7 +117,7 @@ impl ActiveSwap {
         } else if record.swap.state != before.swap.state {
             tracing::info!(swap = %self.id, state = ?record.swap.state, "swap moved");
         }
-        Some(Step { record, seen, actions, saved: saved.map_err(Error::from), missed_claim })
+        Some(Step { record, seen, actions, saved: saved.map_err(Error::from), unread })
     }
 
     /// Notes in the record what a worker has done, unless the swap was reopened meanwhile. If that

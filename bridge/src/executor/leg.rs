@@ -6,6 +6,7 @@ use pulsar_mainchain::BlockRef;
 use secp256k1::Keypair;
 
 use crate::chains::{Chains, Error};
+use crate::machine::pruned::SeenSpend;
 use crate::machine::{
     Action, Depth, Leg, LegSummary, LockOutput, Path, Purpose, Record, SignedLock,
 };
@@ -78,7 +79,7 @@ pub struct Reading {
     pub signed_lock: Option<SignedLock>,
     /// What could not be read, and was not needed to act.
     pub problem: Option<String>,
-    /// What to tell the user if the leg's gap may hide a claim.
+    /// What to tell the user if the leg's gap may hide a claim or a refund.
     pub gap_advice: Option<String>,
 }
 
@@ -92,6 +93,23 @@ impl Reading {
     pub fn add(&mut self, lock: LockOutput, txid: impl ToString, spend_txid: Option<String>) {
         self.leg.locks.push(lock);
         self.txids.push((txid.to_string(), spend_txid));
+    }
+
+    /// Brings the record up to date with the Pulsar leg, but keeps what a pruning node forgets.
+    pub fn note_pulsar(&self, record: &mut Record) {
+        let summary = self.summary(record, Chain::Pulsar);
+        match self.leg.principal(record.swap.terms.offer.atoms) {
+            Some((_, lock)) => {
+                let txids = summary.lock_txid.clone().zip(summary.spend_txid.clone());
+                let is_deep = summary.spend_confirmations >= record.swap.safety.pulsar_depth;
+                let is_claim = lock.claim().is_some();
+                record.pulsar_spend =
+                    txids.map(|(lock_txid, txid)| SeenSpend { lock_txid, txid, is_claim, is_deep });
+            }
+            None if self.leg.has_gap && record.pulsar.lock_confirmations > 0 => return,
+            None => {}
+        }
+        record.pulsar = summary;
     }
 
     /// What to show of this leg. On our own, a lock of the wrong amount is worth showing too.

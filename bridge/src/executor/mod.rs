@@ -10,6 +10,7 @@ mod btc_gap;
 mod btc_read;
 mod btc_send;
 mod leg;
+mod pulsar_gap;
 mod pulsar_read;
 mod pulsar_send;
 mod worker;

@@ -9,11 +9,12 @@ use pulsar_wallet::TxStatus;
 use tokio::time::timeout;
 
 use super::leg::{Reading, Round};
+use super::pulsar_gap::{fill_gap, has_gap};
 use crate::chains::Error;
 use crate::chains::coin_wallet::pulsar_lock;
 use crate::chains::node::{Node, PulsarView, path_in, with_timeout};
 use crate::machine::shortlist::{Candidate, is_worth_refunding, shortlist};
-use crate::machine::{Depth, Funding, LockOutput, Record};
+use crate::machine::{Depth, Funding, LockOutput, Record, State};
 use crate::poller::OPTIONAL_WAIT;
 use crate::terms::Chain;
 
@@ -63,7 +64,7 @@ impl PulsarReader {
             reading.problem = Some(error.to_string());
             None
         });
-        let (outputs, tip) = find_locks(node, round.record, payment).await?;
+        let Locks { outputs, tip, history_from } = find_locks(node, round.record, payment).await?;
         // If a block came meanwhile, the depths are of another chain and nothing may rest on them.
         reading.leg.current &= tip == view.tip;
         for (outpoint, amount, found) in outputs {
@@ -78,16 +79,24 @@ impl PulsarReader {
             self.locks.push((outpoint, amount));
         }
 
+        let has_gap = reading.leg.principal(offer.atoms).is_none()
+            && has_gap(node, round.record, history_from).await?;
+        reading.leg.has_gap = has_gap;
         if let Some(txid) = payment {
             let mut locks = self.locks.iter().zip(&reading.leg.locks);
-            let status =
-                round.chains.coin_wallet.call(async move |wallet| wallet.status(txid).await);
+            let wallet = &round.chains.coin_wallet;
+            let status = wallet.call(async move |wallet| wallet.status_if_known(txid).await);
             reading.leg.funding = Some(match locks.find(|((lock, _), _)| lock.txid == txid) {
                 Some((_, lock)) if lock.depth.is_mined() => Funding::Mined,
                 Some(_) => Funding::Pending,
                 None => match status.await {
-                    Ok(TxStatus::Conflicted(_)) => Funding::Displaced(u32::MAX),
-                    Ok(TxStatus::Unsent) => Funding::Unsent,
+                    Ok(Some(TxStatus::Conflicted(_))) => Funding::Displaced(u32::MAX),
+                    // What displaced it has been pruned since.
+                    Ok(None) if swap.state == State::Cancelled => Funding::Displaced(u32::MAX),
+                    Ok(None | Some(TxStatus::Confirmed(_))) if has_gap => Funding::Mined,
+                    Err(error) if has_gap => return Err(error),
+                    // Without a gap, it is too young to be in a pruned block.
+                    Ok(None | Some(TxStatus::Unsent)) => Funding::Unsent,
                     status => {
                         reading.problem = status.err().map(|error| error.to_string());
                         Funding::Pending
@@ -95,6 +104,9 @@ impl PulsarReader {
                 },
             });
             reading.funding_txid = Some(txid.to_string());
+        }
+        if has_gap {
+            fill_gap(node, round.record, history_from, &mut reading).await?;
         }
         Ok(reading)
     }
@@ -127,26 +139,28 @@ async fn settled_height(node: &Node, view: &PulsarView, depth: u32) -> Result<u6
     Ok(settled)
 }
 
-/// The locks that matter with their amounts, and the tip that they were read at. However many
-/// outputs the other side makes, this takes at most three short answers from the node.
-async fn find_locks(
-    node: &Node,
-    record: &Record,
-    payment: Option<TxId>,
-) -> Result<(Vec<(OutPoint, u64, v1::OutputRecord)>, String), Error> {
+/// The locks that matter.
+struct Locks {
+    /// Each with its amount.
+    outputs: Vec<(OutPoint, u64, v1::OutputRecord)>,
+    /// The tip that they were read at.
+    tip: String,
+    /// Any that was spent below this height is missing.
+    history_from: u64,
+}
+
+/// However many outputs the other side makes, this takes at most three short answers from the node.
+async fn find_locks(node: &Node, record: &Record, payment: Option<TxId>) -> Result<Locks, Error> {
     let (agreed, is_ours) = (agreed_lock(record), record.swap.role.pays_on() == Chain::Pulsar);
     let exact =
         v1::ListOutputsRequest { raw_htlc: encode(&agreed), limit: LISTED, ..Default::default() };
-    let v1::ListOutputsResponse { mut outputs, tip, .. } =
+    let v1::ListOutputsResponse { mut outputs, tip, history_from, .. } =
         node.client().list_outputs(exact).await?.into_inner();
     if is_ours {
         outputs.extend(node.history(record.swap.terms.offer.seller, LISTED).await?);
     }
     if let Some(txid) = payment {
-        match node.output(OutPoint { txid, index: 0 }).await {
-            Err(Error::Node(status)) if status.code() == tonic::Code::NotFound => {}
-            answer => outputs.push(answer?),
-        }
+        outputs.extend(node.output_if_any(OutPoint { txid, index: 0 }).await?);
     }
     let (mut candidates, mut listed) = (Vec::new(), BTreeSet::new());
     for found in outputs {
@@ -162,7 +176,7 @@ async fn find_locks(
             });
         }
     }
-    Ok((shortlist(candidates, agreed.value.0, is_ours), tip))
+    Ok(Locks { outputs: shortlist(candidates, agreed.value.0, is_ours), tip, history_from })
 }
 
 pub fn agreed_lock(record: &Record) -> Output {

@@ -73,7 +73,7 @@ impl<L: ChainLeg> Worker<L> {
             tips: step.seen.both(|_| true).then_some(tips),
             failure: step.saved.and(performed).err().map(|error| error.to_string()),
             doubt: match read {
-                Ok(reading) if step.missed_claim => reading.gap_advice.clone(),
+                Ok(reading) if step.unread[L::CHAIN as usize] => reading.gap_advice.clone(),
                 Ok(reading) => reading.problem.clone(),
                 Err(error) => Some(error.to_string()),
             },

@@ -7,6 +7,7 @@
 mod escalation;
 pub mod fees;
 mod observation;
+pub mod pruned;
 pub mod reading;
 mod record;
 pub mod recovery;

@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 
 use super::observation::Observation;
+use super::pruned::{SeenSpend, hides_outcome};
 use super::state::{Action, State};
 use super::swap::Swap;
 use crate::keys::Nonce;
@@ -36,6 +37,9 @@ pub struct Record {
     /// A buyer's newest payment of its lock, in case the wallet's file is lost while it is pending.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub signed_lock: Option<SignedLock>,
+    /// The spend of the Pulsar lock, as of the last reading that showed that lock.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub pulsar_spend: Option<SeenSpend>,
 }
 
 /// A Bitcoin transaction that pays our lock in its first output.
@@ -93,11 +97,15 @@ impl Record {
             archived: false,
             inferred: false,
             signed_lock: None,
+            pulsar_spend: None,
         }
     }
 
     /// [`Swap::step`], which also restarts the fee of any transaction that is no longer wanted.
+    /// A Pulsar leg that [hides the outcome](hides_outcome) counts as unread.
     pub fn step(&mut self, seen: &Observation) -> Vec<Action> {
+        let pulsar = seen.pulsar.clone().filter(|_| !hides_outcome(&self.swap, seen));
+        let seen = &Observation { pulsar, ..seen.clone() };
         let actions = self.swap.step(seen);
         if seen.both(|leg| leg.current) {
             let is_wanted = |purpose| actions.iter().any(|&a| Purpose::of(a) == Some(purpose));

@@ -33,6 +33,17 @@ pub enum Refusal {
     FeesAboveCap,
     #[error("this hash was used before; ask for a new quote")]
     RepeatedHash,
+    /// The first release shows only 200 characters of what a maker says.
+    #[error(
+        "your node may not follow the upgrade at block {0}, and this swap could outlast it; upgrade \
+         pulsar, add that entry to network.toml, and restart the node and the bridge"
+    )]
+    MissesUpgrade(u64),
+    #[error(
+        "the maker may not follow the upgrade at block {0}, and this swap could outlast it; ask \
+         the maker to upgrade pulsar and its network.toml, or try another"
+    )]
+    MakerMissesUpgrade(u64),
 }
 
 impl Circumstances {

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use tokio::task::block_in_place;
 
 use self::search::{Found, find_bitcoin_locks, lock_heights, pulsar_locks, real_lock};
-use crate::chains::Error;
+use crate::chains::{Error, Obstacle};
 use crate::executor::SwapError;
 use crate::keys::Nonce;
 use crate::machine::{Record, Swap, recovery};
@@ -28,6 +28,10 @@ pub enum RescueError {
     OtherSeed,
     #[error("Bitcoin Core is out of reach or behind; try again once it has caught up")]
     CoreIsBehind,
+    #[error("{}", .0.cause)]
+    NodeIsAway(Obstacle),
+    #[error("no swap was found, but {0}")]
+    Pruned(String),
     #[error("{taken_up} swaps were taken up, but {}", problems.join("; and "))]
     Incomplete { taken_up: usize, problems: Vec<String> },
     #[error(transparent)]
@@ -70,10 +74,11 @@ pub async fn import(services: &Services, contents: &str) -> Result<SwapId, Rescu
 }
 
 /// Finds our unfinished swaps in the Pulsar blocks from `from_height` on, and takes them up.
+/// Also returns a warning if the node has pruned some of those blocks.
 pub async fn search_chains(
     services: &Services,
     from_height: u64,
-) -> Result<Vec<SwapId>, RescueError> {
+) -> Result<(Vec<SwapId>, Option<String>), RescueError> {
     let Services { chains, keys, admission, executor } = services;
     chains.refresh(Instant::now()).await;
     // A lock that the search misses would be watched for under the wrong time-out.
@@ -81,12 +86,21 @@ pub async fn search_chains(
     if core.is_none_or(|view| view.is_behind(chains.node_bitcoin_height())) {
         return Err(RescueError::CoreIsBehind);
     }
+    let view = chains.node.view.latest().map_err(RescueError::NodeIsAway)?;
+    let (asked, first) = (from_height.max(1), from_height.max(view.history_from));
+    let pruned = (asked < first).then(|| {
+        format!(
+            "Pulsar blocks {asked} to {} are pruned, and were not searched. A swap whose coins were \
+             locked in them needs its exported file, or a node that keeps every block",
+            first - 1
+        )
+    });
     let (safety, wallet) = (admission.safety(0), chains.btc_wallet.view.latest().contents);
     let pending = Vec::from_iter(wallet.pending_locks().map(|(_, lock)| lock.clone()));
 
     // Whatever goes wrong with one swap must not hold up the others.
     let (mut found, mut ids, mut problems) = (Vec::new(), Vec::new(), Vec::new());
-    for lookalikes in pulsar_locks(&chains.node, keys, from_height).await?.into_values() {
+    for lookalikes in pulsar_locks(&chains.node, keys, first..=view.height).await?.into_values() {
         match real_lock(&chains.node, &chains.coin_wallet.direct, lookalikes).await {
             Ok(lock) => found.extend(lock),
             Err(error) => problems.push(format!("a lock could not be told from a copy: {error}")),
@@ -109,9 +123,13 @@ pub async fn search_chains(
         }
     }
     if !problems.is_empty() {
+        problems.extend(pruned);
         return Err(RescueError::Incomplete { taken_up: ids.len(), problems });
     }
-    Ok(ids)
+    match pruned {
+        Some(pruned) if ids.is_empty() => Err(RescueError::Pruned(pruned)),
+        pruned => Ok((ids, pruned)),
+    }
 }
 
 fn recovered(

@@ -11,7 +11,7 @@ use bitcoin::{OutPoint, ScriptBuf, TxOut, XOnlyPublicKey};
 use pulsar_consensus::{Htlc as PulsarHtlc, Lock, Output, TxId};
 use pulsar_mainchain::Client;
 use pulsar_proto::required_field;
-use pulsar_proto::v1::{Block, GetBlockRequest, GetNodeStatusRequest, get_block_request};
+use pulsar_proto::v1::{Block, GetBlockRequest, get_block_request};
 use pulsar_wallet::Wallet;
 
 use crate::chains::node::{Node, path_in};
@@ -38,11 +38,10 @@ pub struct Found {
 pub async fn pulsar_locks(
     node: &Node,
     keys: &Keys,
-    from_height: u64,
+    heights: RangeInclusive<u64>,
 ) -> Result<BTreeMap<XOnlyPublicKey, Vec<Found>>, Error> {
-    let status = node.client().get_status(GetNodeStatusRequest {}).await?.into_inner();
     let mut locks: BTreeMap<_, Vec<_>> = BTreeMap::new();
-    for height in from_height.max(1)..=required_field("tip", status.tip)?.height {
+    for height in heights {
         let block = Some(get_block_request::Block::Height(height));
         let request = GetBlockRequest { block, with_raw: false, with_transactions: true };
         let Block { header, transactions, .. } =

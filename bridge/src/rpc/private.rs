@@ -48,7 +48,7 @@ impl OwnerService {
 
     fn swaps(&self, ids: impl Iterator<Item = SwapId>) -> Answer<ListSwapsResponse> {
         let swaps = ids.map(|id| self.swap(id)).collect::<Result<_, _>>()?;
-        Ok(ListSwapsResponse { swaps }.into())
+        Ok(ListSwapsResponse { swaps, warnings: Vec::new() }.into())
     }
 
     fn market(&self) -> MarketStatus {
@@ -167,11 +167,13 @@ impl Bridge for OwnerService {
         request: Request<RecoverSwapsRequest>,
     ) -> Answer<ListSwapsResponse> {
         let RecoverSwapsRequest { file, from_height } = request.into_inner();
-        let ids = match file {
-            Some(file) => vec![rescue::import(&self.services, &file.contents).await?],
+        let (ids, warning) = match file {
+            Some(file) => (vec![rescue::import(&self.services, &file.contents).await?], None),
             None => rescue::search_chains(&self.services, from_height).await?,
         };
-        self.swaps(ids.into_iter())
+        let mut answer = self.swaps(ids.into_iter())?;
+        answer.get_mut().warnings.extend(warning);
+        Ok(answer)
     }
 
     async fn get_market(&self, _: Request<GetMarketRequest>) -> Answer<MarketStatus> {

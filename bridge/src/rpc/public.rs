@@ -15,6 +15,7 @@ use tonic::{Request, Response, Status};
 use super::connections::limited;
 use super::throttle::Throttle;
 use crate::maker::Maker;
+use crate::upgrades::KnownRules;
 
 const MAX_REQUEST_BYTES: usize = 2_048;
 
@@ -60,7 +61,11 @@ impl maker_server::Maker for Service {
         request: Request<GetQuoteRequest>,
     ) -> Result<Response<SignedQuote>, Status> {
         let _permit = self.admit(&request)?;
-        Ok(self.maker.quote(request.into_inner()).await?.into())
+        let taker = KnownRules::read(request.metadata());
+        let (quote, known) = self.maker.quote(request.into_inner(), taker.as_ref()).await?;
+        let mut answer = Response::new(quote);
+        known.write(answer.metadata_mut());
+        Ok(answer)
     }
 
     async fn open_swap(
@@ -68,6 +73,7 @@ impl maker_server::Maker for Service {
         request: Request<OpenSwapRequest>,
     ) -> Result<Response<OpenSwapResponse>, Status> {
         let _permit = self.admit(&request)?;
-        Ok(self.maker.open_swap(request.into_inner()).await?.into())
+        let taker = KnownRules::read(request.metadata());
+        Ok(self.maker.open_swap(request.into_inner(), taker.as_ref()).await?.into())
     }
 }

@@ -94,7 +94,7 @@ impl From<RescueError> for Status {
             RescueError::Swap(cause) => return cause.into(),
             RescueError::Failed(ref cause) => code_of(cause),
             RescueError::Unreadable(_) => Code::InvalidArgument,
-            RescueError::CoreIsBehind => Code::Unavailable,
+            RescueError::CoreIsBehind | RescueError::NodeIsAway(_) => Code::Unavailable,
             _ => Code::FailedPrecondition,
         };
         Self::new(code, error.to_string())

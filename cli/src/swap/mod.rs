@@ -14,8 +14,8 @@ use pulsar_proto::Connection;
 use pulsar_proto::v1::bridge_client::BridgeClient;
 use pulsar_proto::v1::swap_amount::Unit;
 use pulsar_proto::v1::{
-    ListSwapsRequest, QuoteSwapRequest, RecoverSwapsRequest, Swap, SwapAmount, SwapFile,
-    SwapPreview, SwapRequest, SwapRole,
+    ListSwapsRequest, ListSwapsResponse, QuoteSwapRequest, RecoverSwapsRequest, Swap, SwapAmount,
+    SwapFile, SwapPreview, SwapRequest, SwapRole,
 };
 
 use self::answers::Outcome::{Exported, Started};
@@ -155,8 +155,10 @@ pub async fn run(command: Command, context: &Context) -> Result<Report> {
             let file = contents.map(|contents| SwapFile { contents: contents.to_string() });
             let searched = file.is_none();
             let found = Bridge.ask(client.recover_swaps(RecoverSwapsRequest { file, from_height }));
-            let swaps = found.await?.swaps;
-            Report::of(&Noted(table(&swaps), recovery_notes(&swaps, searched)))
+            let ListSwapsResponse { swaps, warnings } = found.await?;
+            let warnings = warnings.iter().map(|warning| format!("There may be more: {warning}."));
+            let notes = recovery_notes(&swaps, searched).into_iter().chain(warnings);
+            Report::of(&Noted(table(&swaps), notes.collect()))
         }
     }
 }
