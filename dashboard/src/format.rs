@@ -1,6 +1,6 @@
 //! Numbers, amounts, times, ids and kinds of transaction as people read them.
 
-use pulsar_consensus::{Amount, Transaction, Witness, decode};
+use pulsar_consensus::{Amount, Commitment, Transaction, Witness, decode};
 use pulsar_proto::v1;
 
 /// With commas between the thousands.
@@ -72,15 +72,36 @@ pub fn short(id: &str) -> String {
     start.zip(end).filter(|_| id.len() > 16).map_or(id.into(), |(a, b)| format!("{a}…{b}"))
 }
 
-/// What a transaction does, in a word or two.
-pub fn transaction_kind(tx: &v1::Transaction) -> String {
-    let witnesses = decode::<Transaction>(&tx.raw).map(|tx| tx.witnesses).unwrap_or_default();
+/// The roots, if it is the transaction with which an epoch's first block commits to them.
+pub fn commitment(tx: &v1::Transaction) -> Option<Commitment> {
+    Commitment::in_transaction(&decode(&tx.raw).ok()?)
+}
+
+fn witnesses(tx: &v1::Transaction) -> Vec<Witness> {
+    decode::<Transaction>(&tx.raw).map(|tx| tx.witnesses).unwrap_or_default()
+}
+
+/// The inputs that are releases if they are swap locks. A multisig's witness can look the same.
+pub fn possible_releases(tx: &v1::Transaction) -> impl Iterator<Item = &v1::OutPoint> {
+    let inputs = tx.inputs.iter().zip(witnesses(tx));
+    inputs.filter_map(|(input, witness)| witness.as_release().map(|_| input))
+}
+
+/// What a transaction does, in a word or two. `spent` are those of its inputs that were looked up.
+pub fn transaction_kind(tx: &v1::Transaction, spent: &[v1::OutputRecord]) -> String {
+    let witnesses = witnesses(tx);
+    let is_lock = |input| {
+        let mut outputs = spent.iter().flat_map(|record| &record.output);
+        outputs.any(|output| output.htlc.is_some() && output.outpoint.as_ref() == Some(input))
+    };
     if !tx.operation.is_empty() {
         tx.operation.replace('_', " ")
     } else if witnesses.iter().any(|witness| matches!(witness, Witness::Claim { .. })) {
         "swap claim".into()
     } else if witnesses.iter().any(|witness| matches!(witness, Witness::Refund(_))) {
         "swap refund".into()
+    } else if possible_releases(tx).any(is_lock) {
+        "swap release".into()
     } else if tx.outputs.iter().any(|output| output.htlc.is_some()) {
         "swap lock".into()
     } else {

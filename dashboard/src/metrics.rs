@@ -7,6 +7,9 @@ use pulsar_consensus::{Amount, Network};
 use pulsar_health::{Survey, Trading, notices};
 use pulsar_proto::v1;
 
+use crate::format::share;
+use crate::services::{edition, history_from};
+
 pub const CONTENT_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
 
 /// A service that does not answer has no metrics except `pulsar_up` and a notice.
@@ -62,6 +65,9 @@ fn node(out: &mut Gauges, network: &Network, status: &v1::NodeStatus) {
     out.set("node_blocks_behind", "Blocks left to fetch in a sync.", behind);
     out.set("node_mempool_transactions", "Waiting transactions.", status.mempool_transactions);
     out.set("node_mempool_bytes", "The mempool's size.", status.mempool_bytes);
+    out.set("node_edition", "The edition of the rules for the next block.", edition(status));
+    out.set("node_history_from", "The lowest block that the node has.", history_from(status));
+    join(out, status.join.as_ref());
 
     let Some(bitcoin) = &status.bitcoin else { return };
     out.set("node_bitcoin_height", "The tip of the node's view of Bitcoin.", bitcoin.height);
@@ -73,6 +79,19 @@ fn node(out: &mut Gauges, network: &Network, status: &v1::NodeStatus) {
     let unresolved = status.unresolved_checkpoints;
     out.set("node_unresolved_checkpoints", "Checkpoints of blocks that are missing.", unresolved);
     out.set("node_waiting_blocks", "Blocks that wait for their reference.", status.waiting_blocks);
+    let help = "Bitcoin blocks whose checkpoints come from peers.";
+    out.set("node_bitcoin_blocks_from_peers", help, status.bitcoin_blocks_from_peers);
+}
+
+/// All three are 0 unless the node joins from a snapshot.
+fn join(out: &mut Gauges, progress: Option<&v1::JoinProgress>) {
+    let v1::JoinProgress { stage, done, total, seconds_left } =
+        progress.cloned().unwrap_or_default();
+    let stage = ["headers", "state", "blocks"].iter().position(|name| *name == stage);
+    let stage = stage.map_or(0, |index| index + 1);
+    out.set("node_join_stage", "1 for headers, 2 for the state and 3 for blocks.", stage);
+    out.set("node_join_done_ratio", "How much of that stage is done.", share(done, total) / 100.0);
+    out.set("node_join_left_seconds", "Until that stage ends.", seconds_left.unwrap_or(0));
 }
 
 fn pool(out: &mut Gauges, pool: &v1::LocalPool, now: u64) {
@@ -160,6 +179,19 @@ mod tests {
         let notice = r#"pulsar_notices{service="node",severity="warning",kind="key_expiring"} 2"#;
         assert!(text.contains(notice), "{text}");
         assert_eq!(text.matches("# TYPE pulsar_up gauge").count(), 1);
+    }
+
+    #[test]
+    fn a_join_has_figures_only_while_it_lasts() {
+        let mut survey = healthy();
+        assert!(render(&network("one"), &survey).contains("node_join_stage 0\n"));
+        let stage = "state".into();
+        let progress = v1::JoinProgress { stage, done: 5, total: 20, seconds_left: Some(60) };
+        survey.node.as_mut().unwrap().join = Some(progress);
+        let text = render(&network("one"), &survey);
+        for sample in ["join_stage 2\n", "join_done_ratio 0.25\n", "join_left_seconds 60\n"] {
+            assert!(text.contains(sample), "{text}");
+        }
     }
 
     #[test]

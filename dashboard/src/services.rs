@@ -2,6 +2,7 @@
 
 use std::cmp::Reverse;
 
+use futures::future::try_join_all;
 use pulsar_consensus::Network;
 use pulsar_health::Service::{self, Anchor, Bridge, Node};
 use pulsar_health::{Survey, with_timeout};
@@ -109,6 +110,15 @@ impl Services {
         if_found(ask(self.node().get_output(outpoint)).await)
     }
 
+    /// Those of the outputs that the node has.
+    pub async fn outputs(
+        &self,
+        outpoints: impl IntoIterator<Item = v1::OutPoint>,
+    ) -> Result<Vec<v1::OutputRecord>> {
+        let records = try_join_all(outpoints.into_iter().map(|outpoint| self.output(outpoint)));
+        Ok(records.await?.into_iter().flatten().collect())
+    }
+
     /// Every pool, the heaviest first.
     pub async fn pools(&self) -> Result<Vec<v1::Pool>> {
         let (mut pools, mut page) = (Vec::new(), Vec::new());
@@ -149,4 +159,19 @@ impl Services {
 
 pub fn tip_height(status: &v1::NodeStatus) -> u64 {
     status.tip.as_ref().map_or(0, |tip| tip.height)
+}
+
+/// The lowest height whose block the node has. A node of the first release leaves it at 0.
+pub fn history_from(status: &v1::NodeStatus) -> u64 {
+    status.history_from.max(1)
+}
+
+/// Whether the node has dropped the best chain's block at `height`, or never fetched it.
+pub fn is_pruned(status: &v1::NodeStatus, height: u64) -> bool {
+    history_from(status) > 1 && height < history_from(status)
+}
+
+/// The edition of the rules for the next block. A node of the first release leaves it at 0.
+pub fn edition(status: &v1::NodeStatus) -> u32 {
+    status.edition.max(1)
 }

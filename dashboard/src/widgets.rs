@@ -1,6 +1,7 @@
 //! The pieces that several pages are made of.
 
 use maud::{Markup, Render, html};
+use pulsar_consensus::Commitment;
 use pulsar_proto::v1;
 
 use crate::format::{count, date, duration, number, short};
@@ -141,6 +142,14 @@ pub fn depth(height: u64, status: &v1::NodeStatus) -> Markup {
             (badge(Tone::Plain, "not final"))
         }
         " " (count(confirmations, "confirmation"))
+    }
+}
+
+/// The rows of a `dl` for what an epoch's first block commits to.
+pub fn roots(Commitment { leaders, state }: Commitment) -> Markup {
+    html! {
+        (fact("Leaders root", code(&leaders.to_string())))
+        (fact("State root", code(&state.to_string())))
     }
 }
 

@@ -3,6 +3,7 @@
 use maud::{Markup, html};
 use pulsar_proto::v1;
 
+use super::history;
 use crate::format::{coins, count, number};
 use crate::layout::Page;
 use crate::services::{MAX_LIST, PageError, Result, Services, ask};
@@ -22,7 +23,8 @@ pub async fn page(services: &Services, text: &str, page: Vec<u8>) -> Result<Page
     let of_address =
         v1::ListOutputsRequest { addresses: vec![address.clone()], ..Default::default() };
     let request = v1::ListOutputsRequest { limit: ROWS, page, ..of_address.clone() };
-    let history = ask(services.node().list_outputs(request)).await?;
+    let status = services.status().await?;
+    let received = ask(services.node().list_outputs(request)).await?;
     let addresses = of_address.addresses.clone();
     let request = v1::ListStakeRequest { addresses, limit: MAX_LIST, page: Vec::new() };
     let stake = ask(services.node().list_stake(request)).await?;
@@ -42,6 +44,7 @@ pub async fn page(services: &Services, text: &str, page: Vec<u8>) -> Result<Page
     let staked = sum(holdings.iter().map(|holding| holding.atoms));
     let body = html! {
         section.card { (code(&address)) }
+        (history::join(&status))
         @if !complete || !stake.next_page.is_empty() {
             p.notice.warning {
                 "This address has too much to add up here, so the sums are too low."
@@ -59,7 +62,8 @@ pub async fn page(services: &Services, text: &str, page: Vec<u8>) -> Result<Page
         }
         @if !holdings.is_empty() { (card("Stake", stake_table(&holdings))) }
         (card("Received, oldest first", html! {
-            (history_table(&history.outputs)) (next_page(&history.next_page))
+            (history::pruned_notice(&status, "the outputs that were spent in them"))
+            (history_table(&received.outputs)) (next_page(&received.next_page))
         }))
     };
     Ok(Page::new("Address", body))

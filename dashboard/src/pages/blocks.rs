@@ -3,13 +3,16 @@
 use maud::{Markup, html};
 use pulsar_proto::v1::{self, get_block_request::Block};
 
+use super::history::pruned_notice;
 use crate::diagram::{Branch, read_branches};
-use crate::format::{ago, coins, count, date, number, transaction_kind};
+use crate::format::{
+    ago, coins, commitment, count, date, number, possible_releases, transaction_kind,
+};
 use crate::layout::Page;
-use crate::services::{Result, Services, ask, tip_height};
+use crate::services::{Result, Services, ask, is_pruned, tip_height};
 use crate::widgets::{
-    ROWS, Tone, badge, card, code, depth, fact, height_link, link, page_of, pager, payee, sum,
-    table, time,
+    ROWS, Tone, abridged, badge, card, code, depth, fact, height_link, link, page_of, pager, payee,
+    roots, sum, table, time,
 };
 
 pub async fn list(services: &Services, to: Option<u64>) -> Result<Page> {
@@ -25,7 +28,13 @@ pub async fn list(services: &Services, to: Option<u64>) -> Result<Page> {
     let row = |header: &v1::Header| {
         html! {
             td { (height_link(header.height)) }
-            td.wide { (link("block", &header.id)) }
+            td.wide {
+                @if is_pruned(&status, header.height) {
+                    (abridged(&header.id)) " " (badge(Tone::Plain, "pruned"))
+                } @else {
+                    (link("block", &header.id))
+                }
+            }
             td title=(date(header.slot)) { (ago(header.slot, status.time)) }
             td { @if header.height == 0 { "genesis" } @else { (link("pool", &header.pool)) } }
             @if let Some(bitcoin) = &header.bitcoin { td.number { (number(bitcoin.height)) } }
@@ -69,8 +78,23 @@ pub async fn page(services: &Services, name: &str, at: u32) -> Result<Page> {
     let name = height.map_or_else(|| Block::Id(name.into()), Block::Height);
     let request =
         v1::GetBlockRequest { block: Some(name), with_raw: false, with_transactions: true };
-    let mut block = ask(services.node().get_block(request)).await?;
-    let (status, header) = (services.status().await?, block.header.take().unwrap_or_default());
+    let block = ask(services.node().get_block(request)).await;
+    let status = services.status().await?;
+    let pruned = height.filter(|&height| block.is_err() && is_pruned(&status, height));
+    let mut block = match pruned {
+        Some(height) => {
+            let header = services.headers(height, 1).await?.pop();
+            v1::Block { header, active: true, ..Default::default() }
+        }
+        None => block?,
+    };
+    let header = block.header.take().unwrap_or_default();
+    let committed = block.transactions.first().and_then(commitment);
+    let committed = committed.map(|it| (block.transactions.remove(0).txid, it));
+    // Only the input shows whether a witness is a release, and the first of each will do.
+    let releases =
+        page_of(&block.transactions, at).filter_map(|(_, tx)| possible_releases(tx).next());
+    let spent = services.outputs(Vec::from_iter(releases.cloned())).await?;
     let side = if block.active { Vec::new() } else { read_branches(services).await? };
     let branch = side.iter().find(|branch| branch.blocks().any(|it| it.id == header.id));
     let subsidy = services.network.parameters().subsidy(header.height);
@@ -96,16 +120,31 @@ pub async fn page(services: &Services, name: &str, at: u32) -> Result<Page> {
             @if header.height > 0 {
                 (fact("Pool", link("pool", &header.pool)))
                 (fact("Subsidy", format!("{} coins", coins(subsidy.0))))
-                (fact("Size", count(block.size, "byte")))
+                @if pruned.is_none() { (fact("Size", count(block.size, "byte"))) }
+                @if !header.threshold.is_empty() { (fact("Threshold", code(&header.threshold))) }
                 (fact("Trust so far", code(&header.trust)))
-                (fact("Parent", link("block", &header.parent)))
+                @if block.active && is_pruned(&status, header.height - 1) {
+                    (fact("Parent", height_link(header.height - 1)))
+                } @else {
+                    (fact("Parent", link("block", &header.parent)))
+                }
             }
             @if block.active && header.height < tip_height(&status) {
                 (fact("Next block", height_link(header.height + 1)))
             }
             @for pool in &block.slashed_pools { (fact("Slashes", link("pool", pool))) }
         } }
-        (card(&count(block.transactions.len() as u64, "transaction"), transactions(&block, at)))
+        @if let Some((txid, committed)) = committed {
+            (card("Commitment", html! { dl { (fact("Id", code(&txid))) (roots(committed)) } }))
+        }
+        @if pruned.is_some() {
+            (pruned_notice(&status, "all of this block but its header"))
+        } @else {
+            (card(
+                &count(block.transactions.len() as u64, "transaction"),
+                transactions(&block, &spent, at),
+            ))
+        }
         @if !block.payouts.is_empty() {
             (card(
                 if header.height == 0 { "Genesis outputs" } else { "Stake paid out" },
@@ -117,7 +156,7 @@ pub async fn page(services: &Services, name: &str, at: u32) -> Result<Page> {
     Ok(Page::new(format!("Block {}", number(header.height)), body))
 }
 
-fn transactions(block: &v1::Block, at: u32) -> Markup {
+fn transactions(block: &v1::Block, spent: &[v1::OutputRecord], at: u32) -> Markup {
     let heading = html! {
         th { "Id" } th { "Kind" } th.number.wide { "Inputs" } th.number.wide { "Outputs" }
         th.number { "Coins out" }
@@ -125,7 +164,7 @@ fn transactions(block: &v1::Block, at: u32) -> Markup {
     table(heading, page_of(&block.transactions, at), |(_, tx)| {
         html! {
             td { (link("tx", &tx.txid)) }
-            td { (transaction_kind(tx)) }
+            td { (transaction_kind(tx, spent)) }
             td.number.wide { (tx.inputs.len()) }
             td.number.wide { (tx.outputs.len()) }
             td.number { (coins(sum(tx.outputs.iter().map(|output| output.atoms)))) }

@@ -4,6 +4,7 @@ pub mod address;
 pub mod alarms;
 pub mod anchoring;
 pub mod blocks;
+mod history;
 pub mod mempool;
 pub mod overview;
 pub mod peers;

@@ -4,7 +4,7 @@ use maud::{Markup, html};
 use pulsar_health::{Survey, notices};
 use pulsar_proto::v1;
 
-use super::{alarms, blocks, pools, swaps};
+use super::{alarms, blocks, history, pools, swaps};
 use crate::diagram::Chains;
 use crate::format::{ago, count, duration, number};
 use crate::layout::{Page, Refresh};
@@ -49,6 +49,7 @@ async fn chain(services: &Services, survey: &Survey, status: &v1::NodeStatus) ->
     let market = survey.bridge.as_ref().ok().map(|trading| &trading.market);
     let on_bitcoin = status.bitcoin.is_some();
     Ok(html! {
+        (history::join(status))
         (tiles(status))
         div.columns {
             div.stack {
@@ -71,6 +72,7 @@ async fn chain(services: &Services, survey: &Survey, status: &v1::NodeStatus) ->
                     "The cost of a majority",
                     pools::majority(&services.network, &pools, status, market),
                 ))
+                (history::summary(status))
                 (operations(survey))
             }
         }
@@ -88,6 +90,7 @@ fn operations(survey: &Survey) -> Markup {
 
 fn tiles(status: &v1::NodeStatus) -> Markup {
     let pace = match status.sync {
+        _ if status.join.is_some() => "joining from a snapshot".into(),
         Some(v1::SyncProgress { target_height, seconds_left }) => {
             let left = seconds_left.map(|left| format!(", {} left", duration(left)));
             format!("syncing to {}{}", number(target_height), left.unwrap_or_default())

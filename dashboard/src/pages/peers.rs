@@ -16,7 +16,7 @@ pub async fn page(services: &Services) -> Result<Page> {
 fn describe(listed: &v1::ListPeersResponse) -> Markup {
     let heading = html! {
         th { "Peer" } th.wide { "Dialled by" } th.number { "Height" }
-        th.number.wide { "Penalty" }
+        th.number.wide { "Blocks from" } th.number.wide { "Edition" } th.number.wide { "Penalty" }
     };
     let peers = table(heading, &listed.peers, |peer| {
         html! {
@@ -25,6 +25,8 @@ fn describe(listed: &v1::ListPeersResponse) -> Markup {
             }
             td.wide { @if peer.inbound { "the peer" } @else { "us" } }
             td.number { (number(peer.height)) }
+            td.number.wide { (number(peer.history_from.max(1))) }
+            td.number.wide { (peer.edition.max(1)) }
             td.number.wide { (peer.penalty) }
         }
     });

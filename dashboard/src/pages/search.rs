@@ -3,7 +3,7 @@
 use pulsar_consensus::{AddressError, Destination};
 use pulsar_proto::v1::{self, get_block_request::Block};
 
-use crate::services::{PageError, Result, Services, ask, if_found};
+use crate::services::{PageError, Result, Services, ask, history_from, if_found};
 
 const SWAP_ID_DIGITS: usize = 16;
 const ID_DIGITS: usize = 64;
@@ -26,13 +26,21 @@ pub async fn find(services: &Services, query: &str) -> Result<String> {
             Err(error) => return Err(PageError::BadRequest(error.to_string())),
         }
     };
-    path.ok_or_else(|| {
-        PageError::NotFound(format!(
-            "nothing here is called “{}”; try a height, a whole address, or the whole id of a \
-             block, transaction, pool, delegation or swap",
-            query.trim()
-        ))
-    })
+    if let Some(path) = path {
+        return Ok(path);
+    }
+    let mut message = format!(
+        "nothing here is called “{}”; try a height, a whole address, or the whole id of a block, \
+         transaction, pool, delegation or swap",
+        query.trim()
+    );
+    if is_hex(ID_DIGITS)
+        && let first @ 2.. = history_from(&services.status().await?)
+    {
+        message +=
+            &format!(". It may lie below block {first}, where this node has pruned the chain");
+    }
+    Err(PageError::NotFound(message))
 }
 
 async fn find_id(services: &Services, id: &str) -> Result<Option<String>> {
