@@ -7,10 +7,13 @@ mod commands;
 mod dashboard;
 mod demo;
 mod harness;
+mod joining;
 mod operations;
 mod peers;
+mod pruning;
 mod regtest;
 #[cfg(feature = "embedded-bitcoin")]
 mod regtest_engine;
 mod slice;
 mod swaps;
+mod upgrade;

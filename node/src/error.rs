@@ -44,6 +44,14 @@ pub enum NodeError {
     /// No node has run in the directory.
     #[error("{} holds no chain; run the node, or import one, first", .0.display())]
     NoChain(PathBuf),
+    /// The node has pruned blocks that are needed, or joined from a snapshot after them.
+    #[error("blocks 1 to {} are pruned on this node, which has blocks {history_from} to {height}; an export needs them all, so make it on a full node", history_from - 1)]
+    Pruned {
+        /// The lowest height whose block it has.
+        history_from: u64,
+        /// The height of its tip.
+        height: u64,
+    },
     /// A block or transaction was not taken.
     #[error("refused {0}")]
     Refused(String),

@@ -9,16 +9,20 @@ use std::path::{Path, PathBuf};
 use std::sync::mpsc;
 
 use pulsar_consensus::{
-    Block, MAX_BLOCK_SIZE, Network, SealedBlock, SignatureCache, StateView, decode, encode,
+    Block, MAX_BLOCK_SIZE, Network, NetworkDefinition, NetworkFile, SealedBlock, SignatureCache,
+    StateView, decode, encode,
 };
 use pulsar_host::FileError;
 use tempfile::NamedTempFile;
 
 use crate::offline::seal;
-use crate::{NodeError, OfflineNode, directory};
+use crate::{NodeConfig, NodeError, OfflineNode, directory};
 
 const MAGIC: [u8; 8] = *b"PLSRCHN\n";
 const FORMAT: u32 = 1;
+/// Its network is a whole [`NetworkDefinition`]. It is written only for a network whose upgrades
+/// have optional keys, which the first release could not read anyway.
+const FORMAT_WITH_CEILINGS: u32 = 2;
 /// A network file can hold very many genesis outputs.
 const MAX_NETWORK_SIZE: u32 = 256 << 20;
 /// An import validates and writes about this much at a time.
@@ -30,23 +34,29 @@ const BATCH_BYTES: usize = 3_900_000;
 pub struct Totals {
     /// The height of the last block.
     pub height: u64,
-    /// The transactions in all blocks.
+    /// The transactions in all blocks, commitments aside.
     pub transactions: u64,
 }
 
 impl Totals {
     fn count(&mut self, block: &Block) {
         self.height = block.header.height;
-        self.transactions += block.body.transactions.len() as u64;
+        self.transactions +=
+            block.body.transactions.iter().filter(|tx| !tx.is_commitment()).count() as u64;
     }
 }
 
-/// Writes the best chain in a node's directory to a file. The node may be running.
+/// Writes the best chain in a node's directory to a file. The node may be running, and must have
+/// every block.
 pub fn export(node_dir: &Path, network: &Network, path: &Path) -> Result<Totals, NodeError> {
     let store = directory::open_read_only(node_dir, network)?;
     let store = store.snapshot();
+    let (history, height) = (store.history()?, (store as &dyn StateView).tip()?.link.height);
+    if !history.is_whole() {
+        return Err(NodeError::Pruned { history_from: history.from, height });
+    }
     let mut writer = ExportWriter::create(path, network)?;
-    for height in 1..=(store as &dyn StateView).tip()?.link.height {
+    for height in 1..=height {
         writer.add(&store.block(&store.active(height)?.entry)?)?;
     }
     Ok(writer.finish()?)
@@ -66,7 +76,13 @@ impl ExportWriter {
             let absolute = std::path::absolute(path)?;
             let mut file =
                 BufWriter::new(NamedTempFile::new_in(absolute.parent().unwrap_or(path))?);
-            file.write_all(&encode(&(MAGIC, FORMAT, encode(network.file()))))?;
+            let definition = network.definition();
+            let (format, network) = if definition.ceilings.is_empty() {
+                (FORMAT, encode(&definition.file))
+            } else {
+                (FORMAT_WITH_CEILINGS, encode(definition))
+            };
+            file.write_all(&encode(&(MAGIC, format, network)))?;
             Ok(Self { path: path.to_owned(), file, totals: Totals::default() })
         };
         start().map_err(FileError::at("write", path))
@@ -107,15 +123,20 @@ impl Export {
             return Err(items.fault("it is not an exported Pulsar chain"));
         }
         let format = u32::from_le_bytes(items.array()?);
-        if format != FORMAT {
+        if format != FORMAT && format != FORMAT_WITH_CEILINGS {
             return Err(NodeError::Format {
                 path: items.path,
                 found: format.to_string(),
-                known: FORMAT,
+                known: FORMAT_WITH_CEILINGS,
             });
         }
-        let network = decode(&items.next(MAX_NETWORK_SIZE)?).map_err(|error| items.fault(error))?;
-        Ok(Self { network: Network::new(network)?, items })
+        let bytes = items.next(MAX_NETWORK_SIZE)?;
+        let definition = match format {
+            FORMAT => decode::<NetworkFile>(&bytes).map(NetworkDefinition::from),
+            _ => decode(&bytes),
+        };
+        let network = Network::define(definition.map_err(|error| items.fault(error))?)?;
+        Ok(Self { network, items })
     }
 
     /// The network that the file describes.
@@ -130,6 +151,18 @@ impl Export {
         node_dir: &Path,
         network: &Network,
         now: u64,
+        progress: impl FnMut(u64),
+    ) -> Result<Totals, NodeError> {
+        self.import_with(node_dir, network, &NodeConfig::default(), now, progress)
+    }
+
+    /// Like [`Self::import`], and prunes as it goes if `config` says so.
+    pub fn import_with(
+        self,
+        node_dir: &Path,
+        network: &Network,
+        config: &NodeConfig,
+        now: u64,
         mut progress: impl FnMut(u64),
     ) -> Result<Totals, NodeError> {
         let Self { network: exported, mut items } = self;
@@ -139,7 +172,7 @@ impl Export {
                 items.fault(format!("it is of another network, `{name}`; use a new directory"))
             );
         }
-        let mut node = OfflineNode::open(node_dir, network, now)?;
+        let mut node = OfflineNode::open_with(node_dir, network, config, now)?;
         let mut totals = Totals::default();
         std::thread::scope(|scope| {
             // The next batch is read and its seals are checked while this one is applied.

@@ -4,6 +4,7 @@
 //! change is queued for the writer, which publishes a new view before it answers.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use parking_lot::Mutex;
 use pulsar_consensus::{Network, StorageError};
@@ -15,12 +16,17 @@ use tokio_util::sync::CancellationToken;
 use crate::state::{NodeState, NodeView};
 use crate::writer::{BusySince, Job, Published, Queues, Unavailable, Writer};
 
+/// The end of a sync changes no view, so maintenance also looks for work this often.
+const MAINTENANCE_INTERVAL: Duration = Duration::from_secs(1);
+
 /// What the peer layer tells the rest of the node.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct PeerReport {
     pub peers: v1::ListPeersResponse,
     /// Set while peers are delivering a chain that is well ahead of ours. Pools then make no block.
     pub sync: Option<v1::SyncProgress>,
+    pub join: Option<v1::JoinProgress>,
+    pub warnings: Vec<v1::Notice>,
 }
 
 /// Where a change goes in the writer's queue. It never interrupts the one that is being made.
@@ -127,6 +133,24 @@ impl NodeHandle {
         let stopped =
             move |_| Err(published.borrow().clone().err().unwrap_or_else(Unavailable::stopping));
         async { result.await.unwrap_or_else(stopped) }
+    }
+
+    /// Prunes, keeps the recent states and does a join's own work, a step at a time, for as long as
+    /// the node runs.
+    pub(crate) async fn maintain(&self) {
+        let mut changed = self.subscribe();
+        loop {
+            let is_syncing = self.report.lock().sync.is_some();
+            let is_due = self.read_or_stop(move |view| view.needs_maintenance(is_syncing)).await;
+            let step = move |node: &mut NodeState, now| node.maintain(is_syncing, now);
+            if is_due.unwrap_or(false) && self.write(Priority::Normal, step).await.is_ok() {
+                continue;
+            }
+            if let Ok(Err(_)) = tokio::time::timeout(MAINTENANCE_INTERVAL, changed.changed()).await
+            {
+                return;
+            }
+        }
     }
 
     /// Validates rival branches for as long as the node runs. Each step is queued by itself, so

@@ -45,6 +45,7 @@ mod export;
 #[cfg(test)]
 mod fixtures;
 mod handle;
+mod join;
 mod keys;
 mod mempool;
 mod net;
@@ -62,7 +63,7 @@ mod writer;
 pub use config::{NodeConfig, SyncMode};
 #[allow(deprecated)]
 pub use deprecated::*;
-pub use directory::take_snapshot;
+pub use directory::{stored_height, take_snapshot};
 pub use error::NodeError;
 pub use export::{Export, ExportWriter, Totals, export};
 pub use keys::{KeyError, KeyStore};

@@ -12,9 +12,6 @@ use crate::keys::CERTIFY;
 use crate::producer::task::ProducerTask;
 use crate::producer::{Idle, Moment, Producer};
 
-/// Section 8: checkpoints protect the chain only while they are hours apart, not days.
-const ANCHORING_LAPSE: u64 = 6 * 60 * 60;
-
 /// A change that holds the writer for longer than this raises an alarm.
 pub(crate) const STUCK_AFTER: Duration = Duration::from_secs(60);
 
@@ -30,9 +27,10 @@ pub(crate) async fn log(node: &NodeHandle, producer: &Arc<ProducerTask>) {
             let warnings = warnings(&view.chain, producer, moment)?;
             Ok((alarms(&view.chain), warnings, producer.failed_pools()))
         });
-        if let Ok((mut alarms, warnings, failed_pools)) = current.await {
+        if let Ok((mut alarms, mut warnings, failed_pools)) = current.await {
             producer.retry_files(failed_pools);
             alarms.extend(stuck_writer(node));
+            warnings.extend(node.report.lock().warnings.clone());
             for alarm in alarms.iter().filter(|alarm| !logged.contains(*alarm)) {
                 tracing::error!(alarm.kind, "{}", alarm.message);
             }
@@ -77,12 +75,29 @@ pub(crate) fn alarms(chain: &ChainView) -> Vec<Notice> {
              it keeps its own; find out which the network follows, and set a hard checkpoint on it";
         alarms.push(notice("pin_conflict", message));
     }
-    if let Some(PendingHistory { fork, is_checkpointed: true }) = chain.pending_history() {
+    let checkpointed = chain.pending_history().filter(|history| history.is_checkpointed);
+    let loading = chain.loading_from().filter(|&fork| fork < chain.final_height());
+    if let Some(height) = chain.broken_checkpoint().filter(|_| loading.is_none()) {
+        let message = format!(
+            "this node's chain breaks the hard checkpoint at block {height}, where it is pruned; \
+             it waits for peers to offer the right one from a snapshot; if the network is of \
+             edition 1, stop the node and delete its `chain` and `chain-b` folders to sync anew"
+        );
+        alarms.push(notice("checkpointed_history_pending", message));
+    } else if let Some(fork) = checkpointed.map(|history| history.fork).or(loading) {
         let message = format!(
             "a checkpoint favours another history, which the node is still validating; trust no \
              block above {fork} until this alarm ends, which needs no action"
         );
         alarms.push(notice("checkpointed_history_pending", message));
+    }
+    if let Some(fork) = chain.unsettled_fork() {
+        let message = format!(
+            "a rival history forks after block {fork}, and this node has the checkpoints of that \
+             time only from peers, who can leave some out; attach a Bitcoin Core that has the old \
+             blocks, or set a hard checkpoint above block {fork} on the network's history"
+        );
+        alarms.push(notice("unsettled_rival", message));
     }
     let edition = chain.network().rules_at(chain.tip().next_height()).edition;
     if edition > KNOWN_RULES {
@@ -101,13 +116,13 @@ pub(crate) fn warnings(
     if chain.bitcoin().feed != Feed::Synced {
         let message = "the view of Bitcoin may be behind; check the anchor and Bitcoin Core";
         warnings.push(notice("bitcoin_behind", message));
-    } else if file.bitcoin.is_some() {
+    } else if file.bitcoin.is_some() && chain.loading_from().is_none() {
         // The lapse is counted from the block's slot, because a recent checkpoint of an old block
         // protects no recent block.
         let anchored = chain.active_checkpoints().find(|c| c.counts).and_then(|c| c.entry);
         let last = anchored.map_or(file.genesis_time, |entry| entry.slot);
         let lapse = moment.slot.saturating_sub(last);
-        if lapse > ANCHORING_LAPSE {
+        if lapse > pulsar_calc::lapse_warning(chain.network(), chain.tip().height) {
             let hours = lapse / 3_600;
             let message =
                 format!("no block of the last {hours} hours has a checkpoint; fund an anchor");

@@ -21,9 +21,19 @@ pub struct OfflineNode {
 impl OfflineNode {
     /// Opens a node's directory, or starts one at genesis.
     pub fn open(dir: &Path, network: &Network, now: u64) -> Result<Self, NodeError> {
+        Self::open_with(dir, network, &NodeConfig::default(), now)
+    }
+
+    /// Like [`Self::open`], with the mempool's size and the pruning that `config` sets.
+    pub fn open_with(
+        dir: &Path,
+        network: &Network,
+        config: &NodeConfig,
+        now: u64,
+    ) -> Result<Self, NodeError> {
         let (lock, store) = directory::open(dir, network)?;
-        let mut state =
-            NodeState::open(store, network.clone(), NodeConfig::default().mempool_bytes(), now)?;
+        let mut state = NodeState::open(store, network.clone(), config.mempool_bytes(), now)?;
+        state.chain.set_pruning(config.prune);
         state.set_feed(Feed::Offline);
         // An import that was killed may have left a better chain, whose references are beyond the
         // view. It becomes selectable only now that the feed is offline.
@@ -64,6 +74,9 @@ impl OfflineNode {
                 result = self.state.chain.outcome_of(id)?;
             }
             result.map_err(|refusal| NodeError::Refused(format!("block {height}: {refusal}")))?;
+        }
+        while self.state.chain.can_prune()? {
+            self.state.chain.prune()?;
         }
         Ok(())
     }

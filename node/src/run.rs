@@ -26,7 +26,8 @@ pub async fn run(
     let network = network.with_checkpoints(&config.checkpoints)?;
     let (_lock, store) = directory::open(dir, &network)?;
     let server = Server::bind_leniently(dir, config.rpc, config.tls.as_ref())?;
-    let state = NodeState::open(store, network, config.mempool_bytes(), clock.now()?)?;
+    let mut state = NodeState::open(store, network, config.mempool_bytes(), clock.now()?)?;
+    state.configure(config.prune, config.sync, clock.now()?)?;
     let tip = state.chain.tip();
     tracing::info!(rpc = %server.address(), tip.height, block = %tip.id, "the node has started");
 
@@ -40,7 +41,12 @@ pub async fn run(
         let background = async {
             let slots = Arc::clone(&producer).run(config.produce);
             let work = async {
-                tokio::join!(slots, notices::log(&node, &producer), node.validate_rivals())
+                tokio::join!(
+                    slots,
+                    notices::log(&node, &producer),
+                    node.validate_rivals(),
+                    node.maintain()
+                )
             };
             stop.run_until_cancelled(work).await;
             Ok(())

@@ -1,11 +1,15 @@
 //! The chain and the mempool, kept in step with each other and with the disk.
 
+use std::collections::BTreeMap;
+
 use pulsar_consensus::{
     BitcoinRef, Block, Body, Evidence, Network, SealedBlock, StorageError, Transaction, TxId,
     decode, encoded_len,
 };
 
-use crate::chain::{BitcoinBlock, Chain, ChainUpdate, ChainView, Feed, Results};
+use crate::SyncMode;
+use crate::chain::{Chain, ChainUpdate, ChainView, FedBlock, Feed, ProvenCheckpoint, Results};
+use crate::join::{Join, JoinView};
 use crate::mempool::{self, Mempool};
 use crate::store::{Batch, Store, Table};
 
@@ -18,6 +22,18 @@ const RETURNING_DIVISOR: usize = 10;
 pub(crate) struct NodeView {
     pub chain: ChainView,
     pub mempool: Mempool,
+    pub join: JoinView,
+    has_replaced_store: bool,
+}
+
+impl NodeView {
+    /// Whether [`NodeState::maintain`] has work to do.
+    pub(crate) fn needs_maintenance(&self, is_syncing: bool) -> Result<bool, StorageError> {
+        Ok(self.join.has_work
+            || self.has_replaced_store
+            || self.chain.can_prune()?
+            || (!is_syncing && self.chain.has_states_to_retain()?))
+    }
 }
 
 /// The chain and the mempool, with the methods that change them. It has no clock or socket.
@@ -25,6 +41,7 @@ pub(crate) struct NodeState {
     /// Change it through the methods here, so that the mempool follows.
     pub chain: Chain,
     pub mempool: Mempool,
+    pub join: Join,
     mempool_bytes: usize,
     revision: u64,
 }
@@ -43,7 +60,7 @@ impl NodeState {
             Ok((decode(&txid)?, record))
         });
         let saved = saved.collect::<Result<Vec<(TxId, Vec<u8>)>, StorageError>>()?;
-        let mut node = Self { chain, mempool, mempool_bytes, revision: 0 };
+        let mut node = Self { chain, mempool, join: Join::default(), mempool_bytes, revision: 0 };
         let returning = node.returning()?;
         node.mempool.restore(node.chain.state(), node.chain.signature_cache(), returning, saved)?;
         node.save_mempool()?;
@@ -51,9 +68,32 @@ impl NodeState {
         Ok(node)
     }
 
+    /// Says whether to prune and how to join, and takes up a join that an earlier run has left.
+    pub(crate) fn configure(
+        &mut self,
+        prune: bool,
+        sync: SyncMode,
+        now: u64,
+    ) -> Result<(), StorageError> {
+        self.chain.set_pruning(prune);
+        self.join = Join::open(&mut self.chain, sync, now)?;
+        Ok(())
+    }
+
+    /// Closes the stores. See [`Store::close`].
+    pub(crate) fn close(mut self) -> Result<(), StorageError> {
+        self.join.close_staging();
+        self.chain.close()
+    }
+
     /// The present state, for readers. It shares its memory with this one, so it costs no copy.
     pub(crate) fn view(&self) -> NodeView {
-        NodeView { chain: ChainView::clone(&self.chain), mempool: self.mempool.clone() }
+        NodeView {
+            chain: ChainView::clone(&self.chain),
+            mempool: self.mempool.clone(),
+            join: self.join.view.clone(),
+            has_replaced_store: self.chain.has_replaced_store(),
+        }
     }
 
     /// A number that rises whenever there may be something new to tell peers or clients.
@@ -68,6 +108,7 @@ impl NodeState {
         now: u64,
     ) -> Result<(Results, ChainUpdate), StorageError> {
         let (results, update) = self.chain.add_blocks(blocks, now)?;
+        self.join.follow(&self.chain, now);
         Ok((results, self.follow(update)?))
     }
 
@@ -75,11 +116,69 @@ impl NodeState {
     pub(crate) fn update_bitcoin(
         &mut self,
         base: BitcoinRef,
-        blocks: &[BitcoinBlock],
+        blocks: &[impl Clone + Into<FedBlock>],
         now: u64,
     ) -> Result<(), StorageError> {
         let update = self.chain.update_bitcoin(base, blocks, now)?;
         self.follow(update).map(drop)
+    }
+
+    /// See [`Chain::revise_bitcoin`].
+    pub(crate) fn revise_bitcoin(
+        &mut self,
+        blocks: BTreeMap<u32, FedBlock>,
+        now: u64,
+    ) -> Result<(), StorageError> {
+        let update = self.chain.revise_bitcoin(blocks, now)?;
+        self.follow(update).map(drop)
+    }
+
+    /// See [`Chain::add_checkpoints`].
+    pub(crate) fn add_checkpoints(
+        &mut self,
+        checkpoints: Vec<ProvenCheckpoint>,
+        now: u64,
+    ) -> Result<(), StorageError> {
+        let update = self.chain.add_checkpoints(checkpoints, now)?;
+        self.follow(update).map(drop)
+    }
+
+    /// Makes a change to the join, which may use the chain's store but leaves its blocks alone.
+    pub(crate) fn with_join<T>(
+        &mut self,
+        change: impl FnOnce(&mut Join, &mut Chain) -> Result<T, StorageError>,
+    ) -> Result<T, StorageError> {
+        self.revision += 1;
+        change(&mut self.join, &mut self.chain)
+    }
+
+    /// Takes one bounded step of the work that no peer or client waits for. While the node
+    /// `is_syncing` it keeps no states for newcomers, since they would be out of date at once.
+    pub(crate) fn maintain(&mut self, is_syncing: bool, now: u64) -> Result<(), StorageError> {
+        if self.chain.has_replaced_store() {
+            self.chain.delete_replaced()
+        } else if self.join.view.has_work {
+            let is_replaced = self.with_join(|join, chain| join.work(chain, now))?;
+            if is_replaced { self.follow_replacement() } else { Ok(()) }
+        } else if self.chain.can_prune()? {
+            self.revision += 1;
+            self.chain.prune()
+        } else if is_syncing {
+            Ok(())
+        } else {
+            self.chain.retain_states()
+        }
+    }
+
+    /// The new chain has the old one's saved mempool, which is now checked against its state.
+    fn follow_replacement(&mut self) -> Result<(), StorageError> {
+        self.mempool.reorganise(
+            self.chain.state(),
+            self.chain.signature_cache(),
+            Vec::new(),
+            &[],
+        )?;
+        self.save_mempool()
     }
 
     pub(crate) fn set_feed(&mut self, feed: Feed) {
@@ -87,8 +186,14 @@ impl NodeState {
         self.chain.set_feed(feed);
     }
 
-    /// See [`Chain::rewind`].
+    /// See [`Chain::rewind`]. If the blocks to undo are pruned, the node starts from genesis. The
+    /// signed slots are kept beside the pools' keys, and are not touched.
     pub(crate) fn rewind(&mut self, now: u64) -> Result<(), StorageError> {
+        if self.chain.lost_reference().is_some_and(|lost| lost < self.chain.history_from()) {
+            tracing::warn!("the blocks to undo are pruned, so the node syncs anew");
+            self.with_join(|join, chain| join.start_anew(chain, now))?;
+            return self.follow_replacement();
+        }
         let update = self.chain.rewind(now)?;
         self.follow(update).map(drop)
     }
@@ -163,7 +268,7 @@ impl NodeState {
         for row in self.chain.store().scan(Table::DisconnectedBlocks, &[], &[])? {
             let mut block: Block = decode(&row?.1)?;
             for tx in std::mem::take(&mut block.body.transactions) {
-                if !self.chain.is_confirmed(tx.id())? {
+                if !tx.is_commitment() && !self.chain.is_confirmed(tx.id())? {
                     block.body.transactions.push(tx);
                 }
             }

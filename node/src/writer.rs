@@ -77,7 +77,7 @@ impl Writer {
             result.as_ref().map_or_else(Unavailable::because, |()| Unavailable::stopping());
         self.publish(Err(reason), true);
         drop(queues);
-        result.and(self.state.chain.close())
+        result.and(self.state.close())
     }
 
     /// Makes a change, given the time, and sends its result to `reply`. The new view is published

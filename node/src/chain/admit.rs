@@ -26,6 +26,8 @@ pub(crate) enum Refusal {
     HardCheckpoint,
     #[error("it needs rules {0}, which this version does not know; upgrade pulsar")]
     UnknownRules(u16),
+    #[error("it forks below the blocks that this node has kept, which are pruned")]
+    BelowHistory,
     /// It is a third block of one pool for one slot, too many of its pool's blocks are waiting for
     /// Bitcoin, or the side branches are full.
     #[error("there is no room to keep it")]
@@ -96,6 +98,9 @@ impl Chain {
             return Err(Refusal::Invalid(violation).into());
         }
         let parent = self.find(header.parent)?.ok_or(Refusal::UnknownParent)?;
+        if parent.next_height() < self.history.from {
+            return Err(Refusal::BelowHistory.into());
+        }
         if self.network.is_early(header.slot, now) {
             return Err(Refusal::Early.into());
         }
@@ -145,11 +150,11 @@ impl Chain {
 
         // The election is checked against the threshold τ that the header itself states. So τ may
         // not rise by more than one block's adjustment, unless the parent changed the stake by
-        // ending an epoch or by slashing a pool.
+        // ending an epoch or, in edition 1, by slashing a pool.
         let parameters = self.network.parameters();
         if header.threshold > parent.threshold.adjusted(parameters, u64::MAX, 1)
             && !parameters.ends_epoch(parent.height)
-            && (parent.height == 0 || !self.has_evidence(parent)?)
+            && !self.may_have_rescaled(parent)?
         {
             return Err(Violation::WrongThreshold.into());
         }
@@ -158,8 +163,11 @@ impl Chain {
         check_side_leader(&self.network, self.state(), fork_height, header).map(drop)
     }
 
-    fn has_evidence(&self, entry: &BlockIndexEntry) -> Result<bool, StorageError> {
+    /// Whether a block may have raised τ by a slashing.
+    fn may_have_rescaled(&self, entry: &BlockIndexEntry) -> Result<bool, StorageError> {
         Ok(match self.side.unsaved(entry.id) {
+            _ if entry.height == 0 || self.network.rules_at(entry.height).edition >= 2 => false,
+            None if entry.height < self.history.from => true,
             Some(block) => !block.body.evidence.is_empty(),
             None => !self.store.block(entry)?.body.evidence.is_empty(),
         })

@@ -5,12 +5,51 @@
 //! the fork, and then the branch's blocks are applied. Between steps the node goes on as if those
 //! blocks had not arrived, so a forgery can neither stall it nor move its tip.
 
-use pulsar_consensus::{Changes, Checkpoint, StorageError};
+use std::ops::RangeInclusive;
 
-use super::replay::Budget;
+use pulsar_consensus::{BucketSums, Changes, Checkpoint, StateView, StorageError};
+
+use super::replay::{Budget, PendingState};
 use super::rivals::{OVERLAYS, Validation};
 use super::{Chain, ChainUpdate};
-use crate::store::{Batch, Overlay, Table};
+use crate::store::{Batch, Overlay, Snapshot, Table};
+
+/// The bucket sums of an overlay's state.
+pub(super) struct OverlaySums {
+    sums: BucketSums,
+    /// Until the sums are those of the fork: the store that they were read from, and its blocks
+    /// that are still to be subtracted. It is a fixed snapshot, since the tip may move meanwhile.
+    rewinding: Option<(Snapshot, RangeInclusive<u64>)>,
+}
+
+impl OverlaySums {
+    /// Gives the overlay, and the sums, the values at the fork of as many records as the budget
+    /// allows.
+    fn rewind(
+        &mut self,
+        overlay: &Overlay,
+        changes: &mut Changes,
+        budget: &mut Budget,
+    ) -> Result<(), StorageError> {
+        while let Some((source, heights)) = &mut self.rewinding
+            && !budget.is_spent()
+        {
+            let Some(height) = heights.next() else {
+                self.rewinding = None;
+                break;
+            };
+            let undo = source.undo(height)?.state;
+            budget.spend(0, undo.0.len());
+            for (key, old) in undo.0 {
+                if !changes.0.contains_key(&key) && !overlay.covers(&key)? {
+                    self.sums.replace(&key, source.read(&key)?.as_deref(), old.as_deref());
+                    changes.0.insert(key, old);
+                }
+            }
+        }
+        Ok(())
+    }
+}
 
 impl Chain {
     /// Takes one bounded step with each branch that is being validated, and activates the best
@@ -65,7 +104,7 @@ impl Chain {
     }
 
     fn stop_validation(&mut self, index: usize) -> Result<(), StorageError> {
-        self.view.rivals.running[index] = None;
+        (self.view.rivals.running[index], self.overlay_sums[index]) = (None, None);
         self.update_store(|store| store.clear(Table::Overlay, &[index as u8]))
     }
 
@@ -76,9 +115,19 @@ impl Chain {
         mut validation: Validation,
         batch: &mut Batch,
     ) -> Result<Option<Validation>, StorageError> {
+        let mut sums = self.overlay_sums[index].take();
         let Some(branch) = validation.branch(&self.side) else { return Ok(None) };
-        let overlay = Overlay { store: self.store.clone(), number: index as u8 };
+        let mut overlay = Overlay { store: self.store.clone(), number: index as u8, sums: None };
         let (mut budget, mut changes) = (Budget(self.step_bytes), Changes::default());
+        if sums.is_none() && self.keeps_sums() {
+            let rewinding = Some((self.store.clone(), validation.fork + 1..=self.tip.height));
+            sums = Some(OverlaySums { sums: self.store.bucket_sums()?, rewinding });
+            validation.undone = self.tip.height;
+        }
+        if let Some(sums) = &mut sums {
+            sums.rewind(&overlay, &mut changes, &mut budget)?;
+            overlay.sums = Some(std::mem::take(&mut sums.sums));
+        }
 
         // The undo records are read from the fork upwards, so the first old value that is met for a
         // record is its value at the fork. Blocks that join the active chain later are hidden in
@@ -96,11 +145,18 @@ impl Chain {
 
         let entries = self.next_blocks(&branch, validation.replayed, budget);
         let is_last = entries.last().is_some_and(|entry| entry.id == validation.target);
-        if self.replay(&entries, &overlay, &mut changes, batch)?.is_none() || is_last {
+        let difference = sums.as_ref().map(|_| BucketSums::default());
+        let mut state = PendingState { base: &overlay, changes, sums: difference };
+        if self.replay(&entries, &mut state, batch)?.is_none() || is_last {
             return Ok(None);
         }
         validation.replayed += entries.len() as u64;
+        let PendingState { changes, sums: difference, .. } = state;
         overlay.write(changes, batch);
+        self.overlay_sums[index] = sums.zip(overlay.sums).map(|(kept, before)| OverlaySums {
+            sums: difference.iter().fold(before, BucketSums::plus),
+            ..kept
+        });
         Ok(Some(validation))
     }
 }

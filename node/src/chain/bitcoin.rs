@@ -1,13 +1,15 @@
 //! The node's view of Bitcoin (protocol section 7).
 
+use std::collections::BTreeMap;
+
 use borsh::{BorshDeserialize, BorshSerialize};
-use imbl::{HashSet, Vector};
+use imbl::{HashSet, OrdMap, OrdSet, Vector};
 use pulsar_consensus::{
-    BitcoinHash, BitcoinRef, BlockId, Checkpoint, ConfirmedCheckpoint, Network, StorageError,
-    decode,
+    BitcoinHash, BitcoinRef, BlockId, Checkpoint, CheckpointProof, ConfirmedCheckpoint, Network,
+    StorageError, decode,
 };
 
-use crate::store::{Batch, Snapshot, Table};
+use crate::store::{Batch, Snapshot, Table, decode_start};
 
 /// What Pulsar needs to know of a block of Bitcoin's best chain.
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
@@ -16,6 +18,29 @@ pub(crate) struct BitcoinBlock {
     pub time: u64,
     /// With their txids, in the order of the block's transactions.
     pub checkpoints: Vec<(BitcoinHash, Checkpoint)>,
+}
+
+/// What a pruned Bitcoin Core still knows of a block, and what checks a peer's proofs.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub(crate) struct UnreadBlock {
+    pub merkle_root: [u8; 32],
+    pub transactions: u32,
+}
+
+/// A Bitcoin block as an anchor gives it.
+#[derive(Clone, Debug)]
+pub(crate) struct FedBlock {
+    pub block: BitcoinBlock,
+    /// One for each checkpoint, or none if the anchor is of the first release.
+    pub proofs: Vec<CheckpointProof>,
+    /// Set if Core had only the header. The block's checkpoints then come from peers.
+    pub unread: Option<UnreadBlock>,
+}
+
+impl From<BitcoinBlock> for FedBlock {
+    fn from(block: BitcoinBlock) -> Self {
+        Self { block, proofs: Vec::new(), unread: None }
+    }
 }
 
 /// A checkpoint on Bitcoin's best chain.
@@ -60,6 +85,10 @@ pub(crate) struct BitcoinView {
     posted: Vector<PostedCheckpoint>,
     /// The blocks that were once on the best chain.
     stale: HashSet<BitcoinRef>,
+    /// The blocks whose checkpoints rest on peers, by height.
+    unread: OrdMap<u32, UnreadBlock>,
+    /// The heights of those, and of the blocks with checkpoints whose proofs the node lacks.
+    unproven: OrdSet<u32>,
     reference_confirmations: u32,
     checkpoint_confirmations: u32,
     pub feed: Feed,
@@ -73,12 +102,30 @@ impl BitcoinView {
             start_height: start.map_or(0, |start| start.height),
             hashes: start.iter().map(|start| start.hash).collect(),
             posted: Vector::new(),
+            unread: OrdMap::new(),
+            unproven: OrdSet::new(),
             stale: stale.collect::<Result<_, StorageError>>()?,
             reference_confirmations: network.parameters().reference_confirmations,
             checkpoint_confirmations: network.parameters().checkpoint_confirmations,
             feed: if start.is_some() { Feed::Behind } else { Feed::Synced },
         };
-        store.values(Table::Bitcoin)?.iter().for_each(|block| view.push(block));
+        let proved =
+            store.scan(Table::CheckpointProofs, &[], &[])?.map(|row| decode_start(&row?.0));
+        let proved: std::collections::HashSet<BitcoinHash> = proved.collect::<Result<_, _>>()?;
+        for block in store.values::<BitcoinBlock>(Table::Bitcoin)? {
+            let height = view.next_height();
+            if !block.checkpoints.is_empty() && !proved.contains(&block.hash) {
+                view.unproven.insert(height);
+            }
+            view.hashes.push_back(block.hash);
+            view.posted.extend(posted_in(height, &block));
+        }
+        for row in store.scan(Table::UnreadBitcoin, &[], &[])? {
+            let (height, block) = row?;
+            let height = u32::from_be_bytes(decode(&height)?);
+            view.unread.insert(height, decode(&block)?);
+            view.unproven.insert(height);
+        }
         Ok(view)
     }
 
@@ -121,6 +168,24 @@ impl BitcoinView {
         &self.posted
     }
 
+    pub(crate) fn unread(&self) -> &OrdMap<u32, UnreadBlock> {
+        &self.unread
+    }
+
+    /// The blocks that the anchor should read when it can, from a height downwards.
+    pub(crate) fn unproven(&self, from: u32) -> impl Iterator<Item = BitcoinRef> {
+        self.unproven.range(..=from).rev().filter_map(|height| self.at(*height))
+    }
+
+    /// Whether our own Core has read a block of the view, and the node has its checkpoints' proofs.
+    pub(crate) fn is_proven(&self, height: u32) -> bool {
+        !self.unproven.contains(&height)
+    }
+
+    pub(crate) fn has_checkpoints(&self, height: u32) -> bool {
+        self.posted.binary_search_by_key(&height, |posted| posted.block.height).is_ok()
+    }
+
     /// The position of each checkpoint above a Bitcoin height, and the block that it names.
     pub(super) fn posted_above(&self, height: u32) -> Vec<(usize, BlockId)> {
         let newest_first = self.posted.iter().enumerate().rev();
@@ -143,7 +208,7 @@ impl BitcoinView {
     pub(super) fn replace_above(
         &mut self,
         base: BitcoinRef,
-        blocks: &[BitcoinBlock],
+        blocks: &[FedBlock],
         batch: &mut Batch,
     ) {
         while let Some(tip) = self.tip().filter(|tip| tip.height > base.height) {
@@ -151,27 +216,73 @@ impl BitcoinView {
             self.stale.insert(tip);
             batch.put(Table::StaleBitcoin, &tip, &());
             batch.delete(Table::Bitcoin, &tip.height.to_be_bytes());
+            self.mark_read(tip.height, batch);
         }
         while self.posted.back().is_some_and(|posted| posted.block.height > base.height) {
             self.posted.pop_back();
         }
-        for block in blocks {
-            batch.put(Table::Bitcoin, &self.next_height().to_be_bytes(), block);
-            self.push(block);
+        for fed in blocks {
+            self.put(self.next_height(), fed, batch);
+            self.hashes.push_back(fed.block.hash);
         }
     }
 
-    fn push(&mut self, block: &BitcoinBlock) {
-        let place = BitcoinRef { height: self.next_height(), hash: block.hash };
-        self.hashes.push_back(block.hash);
-        self.posted.extend(block.checkpoints.iter().map(|&(txid, checkpoint)| PostedCheckpoint {
-            txid,
-            block: place,
-            confirmed: ConfirmedCheckpoint { checkpoint, bitcoin_time: block.time },
-        }));
+    /// Replaces the checkpoints of some blocks of the view, by height.
+    pub(super) fn revise(&mut self, blocks: &BTreeMap<u32, FedBlock>, batch: &mut Batch) {
+        let lowest = blocks.keys().next().copied().unwrap_or(u32::MAX);
+        let mut later = Vec::new();
+        while self.posted.back().is_some_and(|posted| posted.block.height >= lowest) {
+            later.extend(self.posted.pop_back());
+        }
+        later.retain(|posted| !blocks.contains_key(&posted.block.height));
+        for (&height, fed) in blocks {
+            while let Some(posted) = later.pop_if(|posted| posted.block.height < height) {
+                self.posted.push_back(posted);
+            }
+            self.put(height, fed, batch);
+        }
+        self.posted.extend(later.into_iter().rev());
+    }
+
+    /// Stores a block, and appends its checkpoints. The proofs are kept under the block's hash, so
+    /// they stay true whatever becomes of the block.
+    fn put(
+        &mut self,
+        height: u32,
+        FedBlock { block, proofs, unread }: &FedBlock,
+        batch: &mut Batch,
+    ) {
+        batch.put(Table::Bitcoin, &height.to_be_bytes(), block);
+        for proof in proofs {
+            batch.put(Table::CheckpointProofs, &(block.hash, proof.index.to_be_bytes()), proof);
+        }
+        self.posted.extend(posted_in(height, block));
+        self.mark_read(height, batch);
+        if let Some(unread) = unread {
+            batch.put(Table::UnreadBitcoin, &height.to_be_bytes(), unread);
+            self.unread.insert(height, *unread);
+        }
+        if unread.is_some() || proofs.len() < block.checkpoints.len() {
+            self.unproven.insert(height);
+        }
+    }
+
+    fn mark_read(&mut self, height: u32, batch: &mut Batch) {
+        self.unproven.remove(&height);
+        if self.unread.remove(&height).is_some() {
+            batch.delete(Table::UnreadBitcoin, &height.to_be_bytes());
+        }
     }
 
     fn next_height(&self) -> u32 {
         self.start_height.saturating_add(self.hashes.len() as u32)
     }
+}
+
+fn posted_in(height: u32, block: &BitcoinBlock) -> impl Iterator<Item = PostedCheckpoint> {
+    block.checkpoints.iter().map(move |&(txid, checkpoint)| PostedCheckpoint {
+        txid,
+        block: BitcoinRef { height, hash: block.hash },
+        confirmed: ConfirmedCheckpoint { checkpoint, bitcoin_time: block.time },
+    })
 }

@@ -1,7 +1,7 @@
 //! How much of the active chain is final, and how much is firm (protocol sections 6 and 8).
 
 use borsh::{BorshDeserialize, BorshSerialize};
-use pulsar_consensus::{Parameters, StorageError};
+use pulsar_consensus::{BlockIndexEntry, Parameters, StorageError};
 
 use super::rivals::Rivals;
 use crate::store::Snapshot;
@@ -18,7 +18,32 @@ pub(super) struct FinalityHeights {
     pub referenced_height: u64,
 }
 
+/// The last block that two histories share, each of which goes on for more than `max_reorg` blocks.
+/// No checkpoint could make a shorter rival win.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, BorshSerialize, BorshDeserialize)]
+pub(super) struct DeepFork {
+    pub height: u64,
+    /// The height of its Bitcoin reference. A checkpoint of either history is in a later block.
+    pub bitcoin_height: u32,
+}
+
+impl From<&BlockIndexEntry> for DeepFork {
+    fn from(entry: &BlockIndexEntry) -> Self {
+        Self { height: entry.height, bitcoin_height: entry.bitcoin.map_or(0, |block| block.height) }
+    }
+}
+
 impl FinalityHeights {
+    /// For a chain that starts with a pinned state at `height`.
+    pub(super) fn of_snapshot(height: u64, firm_height: u64) -> Self {
+        Self {
+            final_height: height,
+            firm_height,
+            examined_height: height,
+            referenced_height: height,
+        }
+    }
+
     /// Records that the chain has kept its blocks up to height `fork`, and now ends at `tip`.
     pub(super) fn follow(&mut self, fork: u64, tip: u64, parameters: &Parameters) {
         if fork < self.final_height {
@@ -38,16 +63,17 @@ impl FinalityHeights {
 
     /// Section 8: a final block becomes firm, with its ancestors, `max_reorg` block spacings after
     /// the node witnessed it. A rival branch that arrived before then must be validated first,
-    /// however long that takes.
+    /// however long that takes. No block above `limit` becomes firm for now.
     pub(super) fn advance_firmness(
         &mut self,
         parameters: &Parameters,
         store: &Snapshot,
         rivals: &Rivals,
+        limit: u64,
         now: u64,
     ) -> Result<(), StorageError> {
         let window = parameters.max_reorg * parameters.block_spacing;
-        for height in self.examined_height + 1..=self.final_height {
+        for height in self.examined_height + 1..=self.final_height.min(limit) {
             let block = store.active(height)?;
             match block.witnessed.map(|time| time.saturating_add(window)) {
                 Some(due) if now < due || rivals.contested(&block.entry, due) => break,

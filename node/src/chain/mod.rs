@@ -13,10 +13,15 @@ mod bitcoin;
 mod branch;
 mod checkpoint_index;
 mod checkpoints;
+mod deep_forks;
 mod finality;
 mod invalid;
 mod open;
+mod proofs;
+mod prune;
+mod replace;
 mod replay;
+mod retained;
 mod rivals;
 mod select;
 mod side;
@@ -32,9 +37,11 @@ use std::ops::Deref;
 use pulsar_consensus::{BlockId, Evidence, SealedBlock, StorageError};
 
 pub(crate) use self::admit::{Refusal, Results};
-pub(crate) use self::bitcoin::{BitcoinBlock, Feed, ReferenceStatus};
+pub(crate) use self::bitcoin::{BitcoinBlock, FedBlock, Feed, ReferenceStatus, UnreadBlock};
 pub(crate) use self::checkpoints::{PendingHistory, ResolvedCheckpoint};
-pub(crate) use self::view::ChainView;
+pub(crate) use self::proofs::ProvenCheckpoint;
+pub(crate) use self::retained::Record;
+pub(crate) use self::view::{ChainView, HeaderVerdict};
 use crate::store::{Batch, Store, Table};
 
 /// The chain of one node, and the only way to change it.
@@ -47,6 +54,10 @@ pub(crate) struct Chain {
     step_bytes: usize,
     /// See [`Self::protect_from_eviction`].
     protected: HashSet<BlockId>,
+    /// The bucket sums of each overlay that is in use.
+    overlay_sums: [Option<background::OverlaySums>; rivals::OVERLAYS],
+    /// See [`Self::replace_with`].
+    replaced: Option<Store>,
 }
 
 /// What a call did to the chain.
@@ -80,24 +91,31 @@ impl Chain {
     }
 
     /// Changes the store, and has the view read the result from then on.
-    pub(crate) fn update_store(
+    pub(crate) fn update_store<T>(
         &mut self,
-        change: impl FnOnce(&mut Store) -> Result<(), StorageError>,
-    ) -> Result<(), StorageError> {
-        change(&mut self.writable)?;
+        change: impl FnOnce(&mut Store) -> Result<T, StorageError>,
+    ) -> Result<T, StorageError> {
+        let result = change(&mut self.writable)?;
         self.view.store = self.writable.snapshot().clone();
-        Ok(())
+        Ok(result)
     }
 
     /// See [`Store::close`].
-    pub(crate) fn close(self) -> Result<(), StorageError> {
-        drop(self.view);
-        self.writable.close()
+    pub(crate) fn close(mut self) -> Result<(), StorageError> {
+        let deleted = self.delete_replaced();
+        self.into_store().close().and(deleted)
+    }
+
+    /// Drops everything that reads the store.
+    pub(crate) fn into_store(self) -> Store {
+        self.writable
     }
 
     fn advance_firmness(&mut self, now: u64) -> Result<(), StorageError> {
+        let contested = [self.unsettled_fork(), self.header_verdict.loading_from];
+        let limit = contested.into_iter().flatten().min().unwrap_or(u64::MAX);
         let ChainView { network, store, finality, rivals, .. } = &mut self.view;
-        finality.advance_firmness(network.parameters(), store, rivals, now)
+        finality.advance_firmness(network.parameters(), store, rivals, limit, now)
     }
 
     fn commit(&mut self, batch: Batch) -> Result<(), StorageError> {
@@ -116,6 +134,9 @@ impl Chain {
         self.view.side.save(&mut batch);
         self.rivals.save(&mut batch);
         batch.put(Table::Meta, "marks", &self.finality);
+        if !self.deep_forks.is_empty() {
+            batch.put(Table::Meta, "deep_forks", &self.deep_forks);
+        }
         batch
     }
 }

@@ -1,7 +1,7 @@
 //! Opening a chain, under a network file whose checkpoints and upgrades may have changed.
 
 use pulsar_consensus::{
-    BlockIndexEntry, LedgerError, Network, StateView, StorageError, encoded_len, genesis_state,
+    BlockIndexEntry, Ceiling, LedgerError, Network, StateView, StorageError, genesis_state,
 };
 
 use super::bitcoin::BitcoinView;
@@ -24,10 +24,11 @@ impl Chain {
         step_bytes: usize,
         now: u64,
     ) -> Result<Self, StorageError> {
-        if writable.snapshot().get_raw(Table::Meta, "genesis")?.is_none() {
+        if !writable.has_chain()? {
             write_genesis(&mut writable, &network)?;
         }
         writable.clear(Table::Overlay, &[])?;
+        sum_state(&mut writable, &network)?;
         let store = writable.snapshot().clone();
         let bitcoin = BitcoinView::load(&store, &network)?;
         let view = ChainView {
@@ -41,10 +42,16 @@ impl Chain {
             cache: Default::default(),
             lost_reference: None,
             pin_conflict: false,
+            history: store.history()?,
+            prunes: false,
+            deep_forks: store.get(Table::Meta, "deep_forks")?.unwrap_or_default(),
+            header_verdict: Default::default(),
+            broken_checkpoint: None,
             store,
             network,
         };
-        let mut chain = Self { view, writable, step_bytes, protected: Default::default() };
+        let (protected, overlay_sums, replaced) = Default::default();
+        let mut chain = Self { view, writable, step_bytes, protected, overlay_sums, replaced };
         chain.obey_hard_checkpoints(now)?;
         chain.check_upgrades()?;
         chain.index_checkpoints_above(0)?;
@@ -59,6 +66,10 @@ impl Chain {
         for checkpoint in &network.file().checkpoints {
             if self.active_at(checkpoint.height)?.is_some_and(|entry| entry.id != checkpoint.block)
             {
+                if checkpoint.height < self.history.from {
+                    self.view.broken_checkpoint = Some(checkpoint.height);
+                    break;
+                }
                 tracing::warn!(checkpoint.height, "leaving a chain that breaks a hard checkpoint");
                 let last_good = self.entry_at(checkpoint.height - 1)?;
                 self.move_to(&last_good, &mut batch, &mut ChainUpdate::default(), now)?;
@@ -80,14 +91,19 @@ impl Chain {
 
     /// The stored blocks were validated under the upgrades that the network file listed then. This
     /// fails if the file now gives them other rules.
-    fn check_upgrades(&self) -> Result<(), StorageError> {
-        let upgrades = self.network.file().upgrades.iter();
-        let edges = upgrades.flat_map(|upgrade| [upgrade.height - 1, upgrade.height]);
+    fn check_upgrades(&mut self) -> Result<(), StorageError> {
+        // A header's version counts the upgrades, but does not show what they were.
+        let before: Vec<(u64, u16, Ceiling)> =
+            self.store.get(Table::Meta, "upgrades")?.unwrap_or_default();
+        let (network, upgrades) = (&self.network, self.network.file().upgrades.iter());
+        let rules = |height| (height, network.rules_at(height).edition, network.ceiling_at(height));
+        let edges = upgrades.clone().flat_map(|upgrade| [upgrade.height - 1, upgrade.height]);
         for height in edges.chain([self.tip.height]).filter(|&height| height > 0) {
             let Some(entry) = self.active_at(height)? else { continue };
-            let (block, rules) = (self.store.block(&entry)?, self.network.rules_at(height));
-            if block.header.version != rules.header_version
-                || encoded_len(&block) > rules.block_size
+            let is_broken = self.broken_checkpoint.is_some_and(|broken| broken <= height);
+            if !is_broken
+                && (!self.follows_rules(&entry)?
+                    || before.iter().any(|old| old.0 == height && *old != rules(height)))
             {
                 return Err(StorageError(format!(
                     "block {height} does not follow the `upgrades` in network.toml; put the old \
@@ -95,11 +111,38 @@ impl Chain {
                 )));
             }
         }
-        Ok(())
+        let mut batch = Batch::default();
+        batch.put(
+            Table::Meta,
+            "upgrades",
+            &Vec::from_iter(upgrades.map(|upgrade| rules(upgrade.height))),
+        );
+        self.commit(batch)
+    }
+
+    fn follows_rules(&self, entry: &BlockIndexEntry) -> Result<bool, StorageError> {
+        let rules = self.network.rules_at(entry.height);
+        let is_kept = entry.height >= self.history.from;
+        Ok(self.store.header(entry)?.version == rules.header_version
+            && !(is_kept && self.store.raw_block(entry)?.len() > rules.block_size))
     }
 }
 
-fn write_genesis(store: &mut Store, network: &Network) -> Result<(), StorageError> {
+/// Hashes the whole state once, when edition 2 is first scheduled, so that no block has to.
+fn sum_state(store: &mut Store, network: &Network) -> Result<(), StorageError> {
+    let tip = (store.snapshot() as &dyn StateView).tip()?.link;
+    if network.edition_2_height().is_none() || store.snapshot().summed_tip()? == Some(tip.id) {
+        return Ok(());
+    }
+    if tip.height > 0 {
+        tracing::info!("hashing the state for edition 2, once");
+    }
+    let mut batch = Batch::default();
+    batch.put_sums(&store.snapshot().fresh_sums()?, tip.id);
+    store.write(batch)
+}
+
+pub(super) fn write_genesis(store: &mut Store, network: &Network) -> Result<(), StorageError> {
     let state =
         genesis_state(network).map_err(|error: LedgerError| StorageError(error.to_string()))?;
     let mut batch = Batch::default();

@@ -3,8 +3,8 @@
 use std::sync::mpsc;
 
 use pulsar_consensus::{
-    BlockIndexEntry, Changes, ConnectedBlock, LedgerError, SealedBlock, StateView, StorageError,
-    Unverified, connect_block,
+    BlockIndexEntry, BucketSums, Changes, ConnectedBlock, Key, LedgerError, SealedBlock, StateView,
+    StorageError, Unverified, connect_block,
 };
 use rayon::prelude::*;
 
@@ -39,7 +39,40 @@ impl Budget {
     }
 }
 
+/// A state that is not written yet, as its differences from a stored one.
+pub(super) struct PendingState<'a> {
+    pub base: &'a dyn StateView,
+    pub changes: Changes,
+    /// What the changes add to the base's bucket sums, on a network that schedules edition 2.
+    pub sums: Option<BucketSums>,
+}
+
+impl StateView for PendingState<'_> {
+    fn read(&self, key: &Key) -> Result<Option<Vec<u8>>, StorageError> {
+        self.changes.over(self.base).read(key)
+    }
+
+    fn bucket_sums(&self) -> Result<BucketSums, StorageError> {
+        Ok(self.sums.iter().fold(self.base.bucket_sums()?, BucketSums::plus))
+    }
+}
+
 impl Chain {
+    /// Whether the store keeps bucket sums. It starts as soon as edition 2 is scheduled.
+    pub(super) fn keeps_sums(&self) -> bool {
+        self.network.edition_2_height().is_some()
+    }
+
+    /// The state that results from making `changes` to `base`.
+    pub(super) fn pending_state<'a>(
+        &self,
+        base: &'a dyn StateView,
+        changes: Changes,
+    ) -> Result<PendingState<'a>, StorageError> {
+        let sums = self.keeps_sums().then(|| BucketSums::of_changes(&changes, base)).transpose()?;
+        Ok(PendingState { base, changes, sums })
+    }
+
     /// As many blocks of a branch above `height` as the budget allows. Those that have just arrived
     /// are free, since the caller has bounded them and they are in memory already.
     pub(super) fn next_blocks(
@@ -61,20 +94,18 @@ impl Chain {
         entries
     }
 
-    /// Validates side blocks in order, and adds their effects to `changes`. Laid over `base`,
-    /// `changes` must be the state before the first block. If a block is invalid, it is dropped
-    /// with its descendants and the result is `None`.
+    /// Validates side blocks in order, and applies them to `state`, which must be that before the
+    /// first. If a block is invalid, it is dropped with its descendants and the result is `None`.
     pub(super) fn replay(
         &mut self,
         entries: &[BlockIndexEntry],
-        base: &dyn StateView,
-        changes: &mut Changes,
+        state: &mut PendingState,
         batch: &mut Batch,
     ) -> Result<Option<Vec<ConnectedBlock>>, StorageError> {
         let blocks: Result<Vec<_>, _> =
             entries.par_iter().map(|entry| self.sealed(entry)).collect();
         let mut valid = Vec::with_capacity(entries.len());
-        for (entry, result) in entries.iter().zip(self.apply_all(&blocks?, base, changes)) {
+        for (entry, result) in entries.iter().zip(self.apply_all(&blocks?, state)) {
             let violation = match result {
                 Ok(connected) => {
                     self.view.side.mark_valid(entry);
@@ -106,14 +137,13 @@ impl Chain {
     fn apply_all(
         &self,
         blocks: &[SealedBlock],
-        base: &dyn StateView,
-        changes: &mut Changes,
+        state: &mut PendingState,
     ) -> Vec<Result<ConnectedBlock, LedgerError>> {
         let (sender, receiver) = mpsc::channel();
         let (cache, mut batch, mut cost) = (&*self.cache, Vec::new(), 0);
         let mut last = None;
         let bodies = blocks.iter().flat_map(|block| &block.body.transactions).map(|tx| &tx.body);
-        changes.0.reserve(bodies.map(|body| body.inputs.len() + body.outputs.len()).sum());
+        state.changes.0.reserve(bodies.map(|body| body.inputs.len() + body.outputs.len()).sum());
         rayon::in_place_scope(|scope| {
             // This thread verifies nothing itself, or the last batch would run alone.
             let verify = |end: usize, batch: Vec<Unverified<ConnectedBlock>>| {
@@ -134,9 +164,11 @@ impl Chain {
                     verify(index, std::mem::take(&mut batch));
                     cost = 0;
                 }
-                match connect_block(&self.network, &changes.over(base), block) {
+                match connect_block(&self.network, state, block) {
                     Ok(unverified) => {
-                        changes.extend(unverified.presumed_changes().clone());
+                        let delta = unverified.presumed_delta();
+                        state.changes.extend(delta.changes.clone());
+                        state.sums.iter_mut().for_each(|sums| sums.apply(delta));
                         cost += unverified.cost();
                         batch.push(unverified);
                     }

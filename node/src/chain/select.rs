@@ -6,7 +6,7 @@ use pulsar_consensus::{
     BitcoinRef, BlockId, BlockIndexEntry, Checkpoint, ForkChoice, SideBranch, StorageError,
 };
 
-use super::bitcoin::{BitcoinBlock, Feed, ReferenceStatus};
+use super::bitcoin::{FedBlock, Feed, ReferenceStatus};
 use super::branch::{Branch, SideBlock};
 use super::trim::Arrival;
 use super::{Chain, ChainUpdate};
@@ -61,9 +61,11 @@ impl Chain {
     pub(crate) fn update_bitcoin(
         &mut self,
         base: BitcoinRef,
-        blocks: &[BitcoinBlock],
+        blocks: &[impl Clone + Into<FedBlock>],
         now: u64,
     ) -> Result<ChainUpdate, StorageError> {
+        let blocks = Vec::from_iter(blocks.iter().cloned().map(Into::into));
+        self.mark_unread_blocks(&blocks)?;
         let above_base =
             self.first_active(|entry| entry.bitcoin.is_some_and(|b| b.height > base.height))?;
         if let Some(entry) = above_base {
@@ -71,13 +73,17 @@ impl Chain {
                 self.finality.referenced_height.min(entry.height.saturating_sub(1));
         }
         let mut batch = Batch::default();
-        for (position, block) in self.bitcoin.posted_above(base.height) {
-            self.view.checkpoints.remove(position, block);
-        }
-        self.view.bitcoin.replace_above(base, blocks, &mut batch);
+        self.unindex_checkpoints_above(base.height);
+        self.view.bitcoin.replace_above(base, &blocks, &mut batch);
         self.view.side.follow_bitcoin(&self.view.bitcoin);
         self.index_checkpoints_above(base.height)?;
         self.activate_best_chain(batch, &[], now)
+    }
+
+    pub(super) fn unindex_checkpoints_above(&mut self, height: u32) {
+        for (position, block) in self.bitcoin.posted_above(height) {
+            self.view.checkpoints.remove(position, block);
+        }
     }
 
     /// Adds the checkpoints above a Bitcoin height to the index.
@@ -102,9 +108,12 @@ impl Chain {
         self.activate_best_chain(Batch::default(), &[], now)
     }
 
-    /// Section 7: the operator gives up the final blocks whose references are gone.
+    /// Section 7: the operator gives up the final blocks whose references are gone. It does nothing
+    /// if they are pruned.
     pub(crate) fn rewind(&mut self, now: u64) -> Result<ChainUpdate, StorageError> {
-        let Some(lost) = self.lost_reference else { return Ok(ChainUpdate::default()) };
+        let Some(lost) = self.lost_reference.filter(|&lost| lost >= self.history.from) else {
+            return Ok(ChainUpdate::default());
+        };
         self.view.finality.retreat_to(lost - 1, self.view.network.parameters());
         self.select(now)
     }
@@ -142,8 +151,8 @@ impl Chain {
         loop {
             // Section 7: if a final block's reference is gone, the node keeps its chain.
             let suspended = self.first_suspended()?;
-            self.view.lost_reference =
-                suspended.filter(|&height| height <= self.finality.final_height);
+            let fixed = self.finality.final_height.max(self.history.from - 1);
+            self.view.lost_reference = suspended.filter(|&height| height <= fixed);
             if self.lost_reference.is_some() {
                 return Ok(deferred);
             }
@@ -233,8 +242,37 @@ impl Chain {
             return Ok(Choice::Validate(block.entry));
         }
         let choice = winner.map_or(Choice::Stay, |branch| Choice::Switch(branch.last.entry));
+        if winner.is_none() {
+            match self.unsettled_rival(&branches)? {
+                Some((_, proposer)) if !proposer.valid => {
+                    return Ok(Choice::Validate(proposer.entry));
+                }
+                Some((fork, _)) => self.view.add_deep_fork(&fork),
+                None => {}
+            }
+        }
         self.view.pin_conflict = outcome.conflicts_with_firm;
         Ok(choice)
+    }
+
+    /// Section 8: a deep rival that a checkpoint could favour unknown to us, with its fork and its
+    /// first block that proposes one of its own. It counts only once it is valid that far, or anyone
+    /// could hold back firmness and swaps for free.
+    fn unsettled_rival(
+        &self,
+        branches: &[Branch],
+    ) -> Result<Option<(BlockIndexEntry, SideBlock)>, StorageError> {
+        let max_reorg = self.network.parameters().max_reorg;
+        for branch in branches.iter().filter(|b| b.fork_height() < self.finality.final_height) {
+            let Some(proposer) = branch.block(branch.fork_height() + max_reorg + 1) else {
+                continue;
+            };
+            let fork = self.entry_at(branch.fork_height())?;
+            if self.would_be_unsettled(&fork) {
+                return Ok(Some((fork, *proposer)));
+            }
+        }
+        Ok(None)
     }
 
     /// The height of the first active block whose reference is off Bitcoin's best chain.

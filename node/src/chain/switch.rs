@@ -12,9 +12,10 @@ use pulsar_consensus::{
 use rayon::prelude::*;
 
 use super::bitcoin::Feed;
-use super::replay::Budget;
+use super::prune::KEPT_EPOCHS;
+use super::replay::{Budget, PendingState};
 use super::{Chain, ChainUpdate};
-use crate::store::Batch;
+use crate::store::{Batch, Table};
 
 /// A block counts as witnessed if it is connected within this many spacings of its slot (section
 /// 8).
@@ -94,28 +95,28 @@ impl Chain {
     }
 
     /// Learns whether the blocks of a step are valid, and leaves the tip where it is.
-    pub(super) fn try_step(
-        &mut self,
-        mut step: Step,
-        batch: &mut Batch,
-    ) -> Result<(), StorageError> {
+    pub(super) fn try_step(&mut self, step: Step, batch: &mut Batch) -> Result<(), StorageError> {
         let store = self.store.clone();
-        self.replay(&step.connect, &store, &mut step.changes, batch).map(drop)
+        let mut state = self.pending_state(&store, step.changes)?;
+        self.replay(&step.connect, &mut state, batch).map(drop)
     }
 
     /// Takes a step, unless one of its blocks is invalid. The store is behind the tip until `batch`
     /// is written, and must not be read before then.
     pub(super) fn take_step(
         &mut self,
-        Step { fork, disconnect, base, connect, mut changes, .. }: Step,
+        Step { fork, disconnect, base, connect, changes, .. }: Step,
         batch: &mut Batch,
         update: &mut ChainUpdate,
         now: u64,
     ) -> Result<bool, StorageError> {
         let store = self.store.clone();
-        let Some(connect) = self.replay(&connect, &store, &mut changes, batch)? else {
+        let mut state = self.pending_state(&store, changes)?;
+        let Some(connect) = self.replay(&connect, &mut state, batch)? else {
             return Ok(false);
         };
+        let PendingState { changes, sums, .. } = state;
+        let is_move = !connect.is_empty() || !disconnect.is_empty();
 
         for DisconnectedBlock { entry, block, payouts } in disconnect {
             batch.disconnect(&entry, &block, &payouts);
@@ -152,6 +153,14 @@ impl Chain {
             self.view.checkpoints.set_active(entry.id, Some(entry));
             self.view.tip = entry;
             update.connected.push(block);
+            // One more is kept than is served, since a reorg can bring an epoch back.
+            let expired = entry.height.checked_sub((KEPT_EPOCHS + 1) * parameters.epoch);
+            if let Some(height) = expired.filter(|&height| self.view.network.commits_at(height)) {
+                batch.delete(Table::Manifests, &height.to_be_bytes());
+            }
+        }
+        if let Some(sums) = sums.filter(|_| is_move) {
+            batch.change_sums(&store, sums, self.view.tip.id)?;
         }
         // Blocks that later steps will disconnect must not be stored as final, so while any remain
         // the chain counts as ending at the fork.

@@ -9,14 +9,23 @@ use pulsar_consensus::{
 
 use super::bitcoin::{BitcoinView, ReferenceStatus};
 use super::checkpoint_index::CheckpointIndex;
-use super::finality::FinalityHeights;
+use super::finality::{DeepFork, FinalityHeights};
 use super::invalid::InvalidBlocks;
 use super::rivals::Rivals;
 use super::side::SideTree;
-use crate::store::{Snapshot, Table};
+use crate::store::{History, Snapshot, Table};
 
 /// The tip counts as old once this many block spacings have passed since its slot.
 const OLD_TIP_SPACINGS: u64 = 10;
+
+/// What checked headers say of a history that the chain cannot reach by undoing blocks.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct HeaderVerdict {
+    /// The height after which the better chain leaves the active one, while it is being loaded.
+    pub loading_from: Option<u64>,
+    /// Whether such a history is pinned, but conflicts with a firm block.
+    pub conflicts_with_firm: bool,
+}
 
 /// All that the node knows of blocks and of Bitcoin, with the store as it was at the same moment.
 ///
@@ -38,6 +47,14 @@ pub(crate) struct ChainView {
     pub(super) lost_reference: Option<u64>,
     /// See [`Self::pin_conflict`].
     pub(super) pin_conflict: bool,
+    pub(super) history: History,
+    /// Whether old blocks are to be deleted.
+    pub(super) prunes: bool,
+    /// See [`Self::unsettled_fork`]. Lowest first.
+    pub(super) deep_forks: Vec<DeepFork>,
+    pub(super) header_verdict: HeaderVerdict,
+    /// See [`Self::broken_checkpoint`].
+    pub(super) broken_checkpoint: Option<u64>,
 }
 
 impl ChainView {
@@ -89,7 +106,23 @@ impl ChainView {
     /// Whether checkpoints, or the order of slots, favour a history that conflicts with a firm
     /// block. The node then keeps its own history.
     pub(crate) fn pin_conflict(&self) -> bool {
-        self.pin_conflict
+        self.pin_conflict || self.header_verdict.conflicts_with_firm
+    }
+
+    /// The lowest height whose block the node has.
+    pub(crate) fn history_from(&self) -> u64 {
+        self.history.from
+    }
+
+    /// The height of a hard checkpoint that the active chain breaks, below the blocks that could be
+    /// undone. The node keeps that chain only until it has loaded the right one.
+    pub(crate) fn broken_checkpoint(&self) -> Option<u64> {
+        self.broken_checkpoint
+    }
+
+    /// The height after which a better chain, which is being loaded from a snapshot, leaves this one.
+    pub(crate) fn loading_from(&self) -> Option<u64> {
+        self.header_verdict.loading_from
     }
 
     /// The active chain's block at `height`.
@@ -105,7 +138,7 @@ impl ChainView {
         self.store.height_of(id)?.map(|height| self.entry_at(height)).transpose()
     }
 
-    /// A block on any branch. The store has its body, unless it is genesis.
+    /// A block on any branch. The store has its body from [`Self::history_from`] on.
     pub(crate) fn find(&self, id: BlockId) -> Result<Option<BlockIndexEntry>, StorageError> {
         self.side.get(id).map_or_else(|| self.find_active(id), |block| Ok(Some(block.entry)))
     }
@@ -141,7 +174,7 @@ impl ChainView {
         side.map_or_else(|| self.active_at(height), |block| Ok(Some(block.entry)))
     }
 
-    /// Whether the active chain has this transaction.
+    /// Whether a block of the active chain that is not pruned has this transaction.
     pub(crate) fn is_confirmed(&self, txid: TxId) -> Result<bool, StorageError> {
         Ok(self.store.get_raw(Table::Transactions, &txid)?.is_some())
     }
@@ -185,6 +218,7 @@ impl ChainView {
     ) -> Result<(BlockIndexEntry, Changes), StorageError> {
         let too_late = self.first_active(|entry| entry.slot >= slot)?;
         let height = too_late.map_or(self.tip.height, |entry| entry.height.saturating_sub(1));
+        let height = height.max(self.history.from - 1);
         let mut changes = Changes::default();
         for undone in (height + 1..=self.tip.height).rev() {
             changes.extend(self.store.undo(undone)?.state);

@@ -16,7 +16,7 @@ use super::bans::Bans;
 use super::protocol::{Action, PeerKey};
 use super::session::{Inbox, Outbox};
 use super::transport::{Credentials, Failure, UpgradedConnection};
-use super::wire::{Hello, Message};
+use super::wire::{Features, Hello, Message};
 
 const MAX_INBOUND: usize = 64;
 /// Inbound connections that are still in their handshake.
@@ -45,6 +45,7 @@ pub(super) enum Change {
     Opened {
         key: PeerKey,
         outbound_or_manual: bool,
+        features: Features,
     },
     /// An inbound peer has turned out to be a manual peer or a boot node.
     Manual(PeerKey),
@@ -265,7 +266,11 @@ impl ConnectionManager {
         let (outbox, session) = self.inbox.open(key, muxer, stream);
         self.tasks.spawn(async move { TaskOutcome::Session(key, session.await) });
         let outbound_or_manual = dialled.is_some() || self.book.is_configured(id);
-        self.changes.push(Change::Opened { key, outbound_or_manual });
+        self.changes.push(Change::Opened {
+            key,
+            outbound_or_manual,
+            features: hello.features.clone(),
+        });
         tracing::info!(peer = %id, %socket, inbound = dialled.is_none(), "connected to a peer");
         let connection = Connection {
             id,

@@ -133,12 +133,12 @@ impl Driver {
         let turn = self.node.read_or_stop(move |view| {
             let mut protocol = protocol.lock();
             if let Some((outcome, _)) = finished {
-                protocol.finish(&view.chain, outcome, now)?;
+                protocol.finish(view, outcome, now)?;
             }
             for change in changes {
                 match change {
-                    Change::Opened { key, outbound_or_manual } => {
-                        protocol.connect(&view.chain, key, outbound_or_manual, now)
+                    Change::Opened { key, outbound_or_manual, features } => {
+                        protocol.connect(&view.chain, key, outbound_or_manual, features, now)
                     }
                     Change::Manual(key) => protocol.mark_manual(key),
                     Change::Closed(key) => protocol.disconnect(key),
@@ -150,9 +150,13 @@ impl Driver {
                 done.send(writer_time + start.elapsed()).ok();
             }
             protocol.advance(view, now)?;
-            Ok(protocol.sync_progress(&view.chain, now))
+            Ok((
+                protocol.sync_progress(view, now),
+                protocol.join_progress(now),
+                protocol.warnings(view, now),
+            ))
         });
-        let sync = turn.await?;
+        let (sync, join, warnings) = turn.await?;
 
         let mut protocol = self.protocol.lock();
         while let Some(job) = protocol.next_job() {
@@ -165,7 +169,8 @@ impl Driver {
             self.manager.perform(action, now.millis);
         }
         self.manager.forget_closed(|key| protocol.may_ban(key));
-        *self.node.report.lock() = PeerReport { peers: self.list_peers(&protocol), sync };
+        *self.node.report.lock() =
+            PeerReport { peers: self.list_peers(&protocol), sync, join, warnings };
         Ok(())
     }
 
@@ -179,7 +184,8 @@ impl Driver {
                 height: peer.height(),
                 penalty: peer.penalty() as u32,
                 agent: connection.hello.agent.clone(),
-                ..Default::default()
+                edition: connection.hello.features.edition.into(),
+                history_from: peer.history_from(),
             })
         };
         v1::ListPeersResponse {

@@ -10,6 +10,7 @@ mod bans;
 mod connections;
 mod driver;
 mod files;
+mod greeting;
 mod protocol;
 mod session;
 #[cfg(test)]
@@ -55,6 +56,7 @@ pub(crate) async fn run(
             genesis: node.network.genesis_id(),
             port: sockets.first().map(SocketAddr::port),
             agent: concat!("pulsar/", env!("CARGO_PKG_VERSION")).into(),
+            features: greeting::features(&node.network),
         },
     };
     let cache = node.read(|view| Ok(Arc::clone(view.chain.signature_cache()))).await;

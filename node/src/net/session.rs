@@ -104,9 +104,13 @@ impl Inbox {
             let start = Instant::now();
             let received = blocking(decode).await.map_err(io::Error::other)?;
             drop(permit);
-            // Decoding blocks is not throttled, because we requested them and they are charged to
-            // the peer's allowance.
-            if !matches!(received, Ok(Received::Blocks(_))) {
+            // Decoding blocks, headers for a join or a state is not throttled, because a peer that
+            // sends them unasked is banned.
+            if !matches!(
+                received,
+                Ok(Received::Blocks(_)
+                    | Received::Other(Message::ProvenHeaders { .. } | Message::Buckets(_)))
+            ) {
                 delay += start.elapsed();
             }
 

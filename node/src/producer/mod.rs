@@ -169,7 +169,8 @@ impl Producer {
             Some(Idle::ClockBehind)
         } else if chain.lost_reference().is_some() {
             Some(Idle::ReferenceLost)
-        } else if moment.far_behind {
+        } else if moment.far_behind || chain.loading_from().or(chain.broken_checkpoint()).is_some()
+        {
             Some(Idle::FarBehind)
         } else if view.feed != Feed::Synced && better_chain_waits() {
             Some(Idle::BetterChainWaiting)

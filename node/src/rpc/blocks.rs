@@ -4,7 +4,7 @@ use pulsar_consensus::{BlockId, BlockIndexEntry, StorageError, decode, encode};
 use pulsar_proto::parse_field;
 use pulsar_proto::v1::{self, chain_event::Event, get_block_request};
 
-use super::error::{RpcError, not_found};
+use super::error::{RpcError, not_found, not_found_in};
 use super::request::page_size;
 use crate::chain::{ChainView, ReferenceStatus};
 use crate::store::Table;
@@ -29,7 +29,7 @@ pub(super) fn get(chain: &ChainView, request: &v1::GetBlockRequest) -> Result<v1
             .ok_or_else(|| not_found(format_args!("block {id}")))?,
     };
     let detail = Detail { raw: request.with_raw, transactions: request.with_transactions };
-    Ok(describe(chain, &entry, detail)?)
+    describe(chain, &entry, detail)
 }
 
 pub(super) fn list_headers(
@@ -76,7 +76,7 @@ pub(super) fn next_event(
                 let entry =
                     chain.find(id)?.or(chain.store().get(Table::DisconnectedEntries, &id)?);
                 let entry = entry.ok_or_else(|| {
-                    not_found(format_args!("block {id}; resume from an earlier one"))
+                    not_found_in(chain, format_args!("block {id}; resume from an earlier one"))
                 })?;
                 return Ok(Some((Event::Disconnected((&entry).into()), entry.parent)));
             }
@@ -90,7 +90,10 @@ fn describe(
     chain: &ChainView,
     entry: &BlockIndexEntry,
     detail: Detail,
-) -> Result<v1::Block, StorageError> {
+) -> Result<v1::Block, RpcError> {
+    if entry.height.max(1) < chain.history_from() {
+        return Err(not_found_in(chain, format_args!("the contents of block {}", entry.height)));
+    }
     let (network, store) = (chain.network(), chain.store());
     let active = chain.find_active(entry.id)?.is_some();
     let payouts = if active { store.payouts(entry.height)? } else { Vec::new() };
@@ -101,7 +104,7 @@ fn describe(
         return Ok(bare);
     }
     let raw = store.raw_block(entry)?;
-    let pulsar_consensus::Block { header, body } = decode(&raw)?;
+    let pulsar_consensus::Block { header, body } = decode(&raw).map_err(StorageError::from)?;
     let detailed = body.transactions.iter().filter(|_| detail.transactions);
     Ok(v1::Block {
         header: Some(v1::Header { raw: encode(&header), ..entry.into() }),

@@ -3,15 +3,17 @@
 use std::collections::HashSet;
 
 use borsh::{BorshDeserialize, BorshSerialize};
-use pulsar_consensus::{OutPoint, Output, StorageError, Transaction, TxId, decode, encode};
+use pulsar_consensus::{
+    OutPoint, Output, StorageError, Transaction, TxId, Violation, decode, encode,
+};
 use pulsar_proto::{decode_field, v1};
 use tonic::{Code, Status};
 
-use super::error::{RpcError, not_found};
+use super::error::{RpcError, not_found_in};
 use super::request::{owners, page_size, page_start};
 use crate::handle::{NodeHandle, Priority};
 use crate::mempool::{DUST, Entry, Refusal};
-use crate::state::NodeView;
+use crate::state::{NodeState, NodeView};
 use crate::store::Owner;
 
 /// The most transactions in one call.
@@ -26,7 +28,8 @@ pub(super) fn transaction(view: &NodeView, txid: TxId) -> Result<v1::Transaction
         return Ok(v1::TransactionRecord { transaction: describe(&entry.tx), block: None });
     }
     let found = view.chain.store().transaction(txid)?;
-    let (tx, place) = found.ok_or_else(|| not_found(format_args!("transaction {txid}")))?;
+    let (tx, place) =
+        found.ok_or_else(|| not_found_in(&view.chain, format_args!("transaction {txid}")))?;
     let block = view.chain.active_at(place.height)?.map(|entry| (&entry).into());
     Ok(v1::TransactionRecord { transaction: describe(&tx), block })
 }
@@ -39,7 +42,8 @@ pub(super) fn output(view: &NodeView, outpoint: OutPoint) -> Result<v1::OutputRe
         }
         None => view.chain.store().output(outpoint)?.map(|(output, height)| (output, Some(height))),
     };
-    let (output, height) = found.ok_or_else(|| not_found(format_args!("output {txid}:{index}")))?;
+    let (output, height) =
+        found.ok_or_else(|| not_found_in(&view.chain, format_args!("output {txid}:{index}")))?;
     Ok(record(view, outpoint, &output, height)?)
 }
 
@@ -66,7 +70,7 @@ pub(super) fn list_outputs(
         next_page: next.map(|position| encode(&position)).unwrap_or_default(),
         tip: tip.id.to_string(),
         height: tip.height,
-        history_from: 1,
+        history_from: view.chain.history_from(),
     };
     let (first_owner, mut cursor, pending_from) = match page_start(&request.page)? {
         None => (0, Vec::new(), (0, 0)),
@@ -149,7 +153,9 @@ pub(super) async fn submit(
             },
         });
     }
-    let outcomes = node.write(Priority::Normal, move |node, _| node.submit(transactions)).await?;
+    let submit =
+        move |node: &mut NodeState, _| Ok((node.submit(transactions)?, node.chain.history_from()));
+    let (outcomes, history_from) = node.write(Priority::Normal, submit).await?;
     for (result, outcome) in results.iter_mut().filter(|result| result.code == 0).zip(outcomes) {
         let Err(refusal) = outcome else { continue };
         let code = match refusal {
@@ -159,6 +165,10 @@ pub(super) async fn submit(
             Refusal::Storage(_) => Code::Unavailable,
         };
         (result.code, result.error) = (code.into(), refusal.to_string());
+        if history_from > 1 && matches!(refusal, Refusal::NotNow(Violation::MissingInput(_))) {
+            result.error +=
+                &format!("; if it was confirmed below block {history_from}, that is pruned");
+        }
     }
     Ok(results)
 }

@@ -1,10 +1,11 @@
 //! The `BitcoinFeed` service: how an anchor keeps the node's view of Bitcoin up to date.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
-use pulsar_consensus::{BitcoinRef, Checkpoint};
+use pulsar_consensus::{BitcoinHash, BitcoinRef, StorageError};
 use pulsar_proto::parse_field;
 use pulsar_proto::v1::{self, bitcoin_feed_server::BitcoinFeed};
 use tokio::sync::mpsc;
@@ -12,9 +13,11 @@ use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Request, Response, Status, Streaming};
 
 use super::error::Reply;
+use super::fed_blocks::{plain_block, proven_block, proven_chain};
 use super::request::page_size;
-use crate::chain::{BitcoinBlock, Feed};
+use crate::chain::{FedBlock, Feed};
 use crate::handle::{NodeHandle, Priority};
+use crate::state::NodeState;
 
 /// An anchor that sends nothing for this long is taken to have stopped.
 const ANCHOR_TIMEOUT: Duration = Duration::from_secs(30);
@@ -42,6 +45,64 @@ impl BitcoinFeed for FeedService {
             Ok(blocks.take(page_size(limit)).map(Into::into).collect())
         });
         Ok(Response::new(v1::ListViewResponse { blocks: blocks.await? }))
+    }
+
+    async fn list_unproven(
+        &self,
+        request: Request<v1::ListViewRequest>,
+    ) -> Reply<v1::ListViewResponse> {
+        let v1::ListViewRequest { from_height, limit } = request.into_inner();
+        let blocks = self.node.read(move |view| {
+            let blocks = view.chain.bitcoin().unproven(from_height.unwrap_or(u32::MAX));
+            Ok(blocks.take(page_size(limit)).map(Into::into).collect())
+        });
+        Ok(Response::new(v1::ListViewResponse { blocks: blocks.await? }))
+    }
+
+    async fn get_checkpoint_proof(
+        &self,
+        request: Request<v1::GetCheckpointProofRequest>,
+    ) -> Reply<v1::CheckpointProof> {
+        let (height, txid) = (request.get_ref().bitcoin_height, &request.get_ref().txid);
+        let txid: BitcoinHash = parse_field("txid", txid)?;
+        let proof = self.node.read(move |view| view.chain.checkpoint_proof(height, txid)).await?;
+        let proof = proof.ok_or_else(|| {
+            Status::not_found(format!("this node has no proof of checkpoint {txid}"))
+        })?;
+        let path = proof.path.into_iter().map(Vec::from).collect();
+        Ok(Response::new(v1::CheckpointProof {
+            transaction: proof.transaction,
+            index: proof.index,
+            path,
+        }))
+    }
+
+    async fn prove_blocks(
+        &self,
+        request: Request<v1::ProveBlocksRequest>,
+    ) -> Reply<v1::ProveBlocksResponse> {
+        let (genesis, mut blocks) = (self.node.network.genesis_id(), BTreeMap::new());
+        for block in request.into_inner().blocks.into_iter().filter(|block| block.read) {
+            blocks.insert(block.height, proven_block(block, genesis)?.1);
+        }
+        self.node.write(Priority::Normal, |node, now| node.revise_bitcoin(blocks, now)).await?;
+        Ok(Response::new(v1::ProveBlocksResponse {}))
+    }
+
+    async fn feed_proven(&self, request: Request<v1::ProvenUpdate>) -> Reply<v1::BitcoinRef> {
+        let update = request.into_inner();
+        let is_synced = update.core() == v1::CoreState::Synced;
+        let base =
+            update.base.as_ref().ok_or_else(|| Status::invalid_argument("it needs a base"))?;
+        let base = BitcoinRef::try_from(base)?;
+        let blocks = proven_chain(base, update.blocks, self.node.network.genesis_id())?;
+        // Only the end of a stream tells the node that its anchor is gone. So only a stream may say
+        // that the view is synced.
+        let feed = (!is_synced).then_some(Feed::Behind);
+        let answer = self
+            .node
+            .write(Priority::Normal, move |node, now| apply(node, feed, Some(base), &blocks, now));
+        answer.await?.map(Response::new)
     }
 
     async fn feed(
@@ -84,7 +145,7 @@ impl FeedService {
     ) -> Result<v1::BitcoinRef, Status> {
         let feed = if update.core() == v1::CoreState::Synced { Feed::Synced } else { Feed::Behind };
         let base = update.base.as_ref().map(BitcoinRef::try_from).transpose()?;
-        let blocks = update.blocks.iter().map(bitcoin_block).collect::<Result<Vec<_>, _>>()?;
+        let blocks = update.blocks.iter().map(plain_block).collect::<Result<Vec<_>, _>>()?;
         if base.is_none() && !blocks.is_empty() {
             return Err(Status::invalid_argument("blocks need a base"));
         }
@@ -93,30 +154,28 @@ impl FeedService {
             if newest.load(Ordering::SeqCst) != number {
                 return Ok(Err(Status::aborted("another anchor has connected")));
             }
-            if base.is_some_and(|base| !node.chain.bitcoin().contains(base)) {
-                return Ok(Err(Status::failed_precondition("the base is not in the node's view")));
-            }
-            node.set_feed(feed);
-            let is_news =
-                |&base: &BitcoinRef| !blocks.is_empty() || node.chain.bitcoin().tip() != Some(base);
-            if let Some(base) = base.filter(is_news) {
-                node.update_bitcoin(base, &blocks, now)?;
-            }
-            Ok(Ok(node.chain.bitcoin().tip().map(Into::into).unwrap_or_default()))
+            apply(node, Some(feed), base, &blocks, now)
         });
         answer.await?
     }
 }
 
-fn bitcoin_block(block: &v1::FedBlock) -> Result<BitcoinBlock, Status> {
-    let checkpoint = |fed: &v1::FedCheckpoint| {
-        let checkpoint =
-            Checkpoint { height: fed.height, block: parse_field("block", &fed.block)? };
-        Ok((parse_field("txid", &fed.txid)?, checkpoint))
-    };
-    Ok(BitcoinBlock {
-        hash: parse_field("hash", &block.hash)?,
-        time: block.time,
-        checkpoints: block.checkpoints.iter().map(checkpoint).collect::<Result<_, Status>>()?,
-    })
+/// Applies one update, and returns the tip of the view.
+fn apply(
+    node: &mut NodeState,
+    feed: Option<Feed>,
+    base: Option<BitcoinRef>,
+    blocks: &[FedBlock],
+    now: u64,
+) -> Result<Result<v1::BitcoinRef, Status>, StorageError> {
+    if base.is_some_and(|base| !node.chain.bitcoin().contains(base)) {
+        return Ok(Err(Status::failed_precondition("the base is not in the node's view")));
+    }
+    feed.inspect(|feed| node.set_feed(*feed));
+    let is_news =
+        |&base: &BitcoinRef| !blocks.is_empty() || node.chain.bitcoin().tip() != Some(base);
+    if let Some(base) = base.filter(is_news) {
+        node.update_bitcoin(base, blocks, now)?;
+    }
+    Ok(Ok(node.chain.bitcoin().tip().map(Into::into).unwrap_or_default()))
 }

@@ -4,6 +4,7 @@ mod api;
 mod blocks;
 mod coins;
 mod error;
+mod fed_blocks;
 mod feed;
 mod node;
 mod producer;

@@ -30,9 +30,11 @@ impl Node for Api {
         let of_server = self.server_warnings.borrow().clone();
         status.warnings.extend(of_server.iter().map(|message| notice("api_file_failed", message)));
         let report = self.node.report.lock();
+        status.warnings.extend(report.warnings.clone());
         Ok(Response::new(v1::NodeStatus {
             peers: report.peers.peers.len() as u32,
             sync: report.sync,
+            join: report.join.clone(),
             ..status
         }))
     }
@@ -185,8 +187,9 @@ impl Node for Api {
         let rewound = self.node.write(Priority::Normal, |node, now| {
             let from_height = node.chain.tip().height;
             let Some(lost) = node.chain.lost_reference() else { return Ok(None) };
+            let to_height = if lost < node.chain.history_from() { 0 } else { lost - 1 };
             node.rewind(now)?;
-            Ok(Some(v1::RewindResponse { from_height, to_height: lost - 1 }))
+            Ok(Some(v1::RewindResponse { from_height, to_height }))
         });
         rewound.await?.map(Response::new).ok_or_else(|| {
             Status::failed_precondition(

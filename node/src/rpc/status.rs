@@ -41,8 +41,11 @@ pub(super) fn status(
         waiting_blocks: chain.waiting_blocks().count() as u32,
         version: env!("CARGO_PKG_VERSION").into(),
         edition: network.rules_at(tip.link.next_height()).edition.into(),
-        history_from: 1,
-        ..Default::default()
+        history_from: chain.history_from(),
+        bitcoin_blocks_from_peers: chain.bitcoin().unread().len() as u32,
+        peers: 0,
+        sync: None,
+        join: None,
     })
 }
 

@@ -38,6 +38,15 @@ impl Span {
     }
 }
 
+/// Bytes that are written as they are, with no length before them.
+struct Encoded<'a>(&'a [u8]);
+
+impl BorshSerialize for Encoded<'_> {
+    fn serialize<W: std::io::Write>(&self, writer: &mut W) -> std::io::Result<()> {
+        writer.write_all(self.0)
+    }
+}
+
 fn head(key: &[u8]) -> u64 {
     u64::from_be_bytes(std::array::from_fn(|index| key.get(index).copied().unwrap_or(0)))
 }
@@ -74,6 +83,11 @@ impl Batch {
         value: Option<&[u8]>,
     ) {
         self.push(table, key, value.map(|v| |bytes: &mut Vec<u8>| bytes.extend_from_slice(v)));
+    }
+
+    /// Like [`Self::set_raw`], with a key that is encoded already.
+    pub(crate) fn put_encoded(&mut self, table: Table, key: &[u8], value: Option<&[u8]>) {
+        self.set_raw(table, &Encoded(key), value);
     }
 
     /// Makes room for this many more writes and bytes, so that the buffers need not be copied.

@@ -41,7 +41,7 @@ impl Snapshot {
         self.get(Table::Heights, &id)
     }
 
-    /// The encoding of any known block but genesis, which has none.
+    /// The encoding of any known block that is not pruned. Genesis has none.
     pub(crate) fn raw_block(&self, entry: &BlockIndexEntry) -> Result<Vec<u8>, StorageError> {
         let found = self.get_raw(Table::Blocks, &block_key(entry))?;
         found.ok_or_else(|| missing(format_args!("block {}", entry.id)))
@@ -83,6 +83,25 @@ impl Batch {
         self.delete(Table::Headers, &block_key(entry));
     }
 
+    pub(crate) fn put_header(&mut self, entry: &BlockIndexEntry, header: &Header) {
+        self.put(Table::Headers, &block_key(entry), header);
+    }
+
+    pub(super) fn keep_only_header(&mut self, entry: &BlockIndexEntry, header: &Header) {
+        self.delete(Table::Blocks, &block_key(entry));
+        self.put_header(entry, header);
+    }
+
+    /// Puts a block on the active chain without its body, below a snapshot's state.
+    pub(crate) fn put_entry(&mut self, entry: BlockIndexEntry) {
+        self.put(
+            Table::Active,
+            &entry.height.to_be_bytes(),
+            &ActiveBlock { entry, witnessed: None },
+        );
+        self.put(Table::Heights, &entry.id, &entry.height);
+    }
+
     /// Makes block 0 the active chain. Its outputs count as its payouts.
     pub(crate) fn start_chain(&mut self, genesis: BlockIndexEntry, outputs: &[(OutPoint, Output)]) {
         self.put(Table::Meta, "genesis", &genesis.id);
@@ -95,7 +114,11 @@ impl Batch {
 
     /// Puts a block on the active chain. The state and the block itself are written separately.
     pub(crate) fn connect(&mut self, connected: &ConnectedBlock, witnessed: Option<u64>) {
-        let ConnectedBlock { block, link: entry, delta, payouts, .. } = connected;
+        let ConnectedBlock { block, link: entry, delta, payouts, committed, .. } = connected;
+        if let Some(committed) = committed {
+            self.put(Table::Commitments, &entry.height.to_be_bytes(), &committed.proof);
+            self.put(Table::Manifests, &entry.height.to_be_bytes(), &committed.manifest);
+        }
         self.reserve(4 * block.body.transactions.len(), 4 * block.size());
         self.put_active(ActiveBlock { entry: *entry, witnessed }, payouts, &delta.undo);
         self.index_transactions(entry.height, block.txids(), block, true);
@@ -115,6 +138,10 @@ impl Batch {
             self.put(Table::DisconnectedBlocks, &block_key(entry), block);
         }
         self.delete(Table::Undo, &entry.height.to_be_bytes());
+        if block.body.transactions.first().is_some_and(|tx| tx.is_commitment()) {
+            self.delete(Table::Commitments, &entry.height.to_be_bytes());
+            self.delete(Table::Manifests, &entry.height.to_be_bytes());
+        }
         self.index_payouts(entry.height, payouts, false);
         let txids = block.body.transactions.iter().map(|tx| tx.id());
         self.index_transactions(entry.height, txids, block, false);

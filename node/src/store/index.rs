@@ -7,6 +7,7 @@ use pulsar_consensus::{
 };
 
 use super::batch::Batch;
+use super::history::History;
 use super::snapshot::{Snapshot, decode_start};
 use super::table::Table;
 
@@ -72,15 +73,34 @@ impl Snapshot {
         Ok(Some((tx, location)))
     }
 
-    /// An output of the active chain, spent or not, and the height that made it.
+    /// An output of the active chain and the height that made it, unless its spend is pruned.
     pub(crate) fn output(&self, outpoint: OutPoint) -> Result<Option<(Output, u64)>, StorageError> {
         if let Some((tx, location)) = self.transaction(outpoint.txid)? {
-            let output = tx.body.outputs.into_iter().nth(outpoint.index as usize);
+            let outputs = if tx.is_commitment() { Vec::new() } else { tx.body.outputs };
+            let output = outputs.into_iter().nth(outpoint.index as usize);
             return Ok(output.map(|output| (output, location.height)));
         }
-        let Some(height) = self.get(Table::Payouts, &outpoint.txid)? else { return Ok(None) };
+        let history = self.history()?;
+        let paid_at = self.get(Table::Payouts, &outpoint.txid)?;
+        let Some(height) = paid_at.filter(|&height| height > 0 || history.is_whole()) else {
+            return self.output_of_pruned_block(outpoint, history);
+        };
         let paid = self.payouts(height)?.into_iter().find(|(paid, _)| *paid == outpoint);
         Ok(paid.map(|(_, output)| (output, height)))
+    }
+
+    /// Such an output is in the state, or in the undo record of the block that spent it.
+    fn output_of_pruned_block(
+        &self,
+        outpoint: OutPoint,
+        history: History,
+    ) -> Result<Option<(Output, u64)>, StorageError> {
+        let key = Key::Output(outpoint);
+        let record = match self.spend(outpoint)? {
+            Some((_, height)) => self.undo(height)?.state.0.remove(&key).flatten(),
+            None => self.read(&key)?,
+        };
+        record.map(|record| Ok((decode(&record)?, self.origin(outpoint, history)?))).transpose()
     }
 
     /// The txid and height of the transaction that spends an output.
@@ -143,6 +163,26 @@ impl Batch {
         Ok(())
     }
 
+    /// Adds a record of a snapshot's state at `height`, with its rows of the index, or with
+    /// `present` false removes them. It fails if the record is not of its key's kind.
+    pub(crate) fn load_record(
+        &mut self,
+        height: u64,
+        key: Key,
+        record: &[u8],
+        present: bool,
+    ) -> Result<(), StorageError> {
+        match key {
+            Key::Output(outpoint) => self.index_output(height, outpoint, &decode(record)?, present),
+            Key::Pool(_) | Key::Delegation(_) | Key::Payout(..) => {
+                self.set(Table::Stake, &(stake_owner(key, record)?, key), present.then_some(()));
+            }
+            _ => {}
+        }
+        self.set_raw(Table::State, &key, present.then_some(record));
+        Ok(())
+    }
+
     /// Adds a block's transactions to the index, or with `present` false removes them.
     pub(super) fn index_transactions(
         &mut self,
@@ -158,7 +198,7 @@ impl Batch {
             for input in &tx.body.inputs {
                 self.set(Table::Spends, input, present.then_some((txid, height)));
             }
-            for (index, output) in (0..).zip(&tx.body.outputs) {
+            for (index, output) in (0..).zip(&tx.body.outputs).filter(|_| !tx.is_commitment()) {
                 self.index_output(height, OutPoint { txid, index }, output, present);
             }
         }
@@ -176,7 +216,13 @@ impl Batch {
         }
     }
 
-    fn index_output(&mut self, height: u64, outpoint: OutPoint, output: &Output, present: bool) {
+    pub(super) fn index_output(
+        &mut self,
+        height: u64,
+        outpoint: OutPoint,
+        output: &Output,
+        present: bool,
+    ) {
         for owner in Owner::all_of(output) {
             let key = (owner, height.to_be_bytes(), outpoint);
             self.set(Table::Received, &key, present.then_some(output));

@@ -9,37 +9,45 @@
 
 mod batch;
 mod blocks;
+mod buckets;
 mod database;
+mod history;
 mod index;
+mod location;
 mod overlay;
 #[cfg(test)]
 mod probe;
+mod pruning;
 mod snapshot;
+mod succession;
 mod table;
 #[cfg(test)]
 mod tests;
 mod tuning;
 
-use std::path::Path;
 use std::sync::{Arc, mpsc};
 use std::thread::{self, JoinHandle};
 
 use pulsar_consensus::{BlockId, Network, StorageError};
-use rocksdb::{DB, Env, Options};
+use rocksdb::{DB, Options};
 
 pub(crate) use self::batch::Batch;
 use self::database::{Database, failed};
+pub(crate) use self::history::History;
 pub(crate) use self::index::Owner;
+pub(crate) use self::location::{Location, PARTIAL_FORMAT};
 pub(crate) use self::overlay::Overlay;
 #[cfg(test)]
 pub(crate) use self::probe::Usage;
+pub(crate) use self::pruning::Pruning;
 use self::snapshot::BackgroundWrite;
-pub(crate) use self::snapshot::{Snapshot, missing};
+pub(crate) use self::snapshot::{Snapshot, decode_start, missing};
 use self::table::FAMILIES;
 pub(crate) use self::table::Table;
 
 /// An open database, and the only way to change it.
 pub(crate) struct Store {
+    location: Location,
     database: Arc<Database>,
     /// Includes every write so far, even one that is still on its way to the disk.
     latest: Snapshot,
@@ -48,24 +56,30 @@ pub(crate) struct Store {
 }
 
 impl Store {
-    /// Opens or creates the database in `dir`.
-    pub(crate) fn open(dir: &Path, network: &Network) -> Result<Self, StorageError> {
-        Self::open_in(&Env::new().map_err(failed)?, dir, network)
+    /// Opens or creates a database.
+    fn open_at(location: Location, network: &Network) -> Result<Self, StorageError> {
+        let options = tuning::database(&location.env);
+        let db = DB::open_cf_descriptors(&options, &location.path, tuning::families());
+        Self::checked(db.map_err(failed)?, location, network)
     }
 
-    /// The same on another file system, such as RocksDB's `Env::mem_env`.
-    pub(crate) fn open_in(env: &Env, dir: &Path, network: &Network) -> Result<Self, StorageError> {
-        let db = DB::open_cf_descriptors(&tuning::database(env), dir, tuning::families());
-        Self::checked(db.map_err(failed)?, network)
+    /// The same for a test, on any file system.
+    #[cfg(test)]
+    pub(crate) fn open_in(
+        env: &rocksdb::Env,
+        path: &std::path::Path,
+        network: &Network,
+    ) -> Result<Self, StorageError> {
+        Self::open_at(Location::at(env, path), network)
     }
 
     /// Opens a database as it is now, whether or not a node is using it.
-    pub(crate) fn open_read_only(dir: &Path, network: &Network) -> Result<Self, StorageError> {
-        let db = DB::open_cf_for_read_only(&Options::default(), dir, FAMILIES, false);
-        Self::checked(db.map_err(failed)?, network)
+    fn open_read_only(location: Location, network: &Network) -> Result<Self, StorageError> {
+        let db = DB::open_cf_for_read_only(&Options::default(), &location.path, FAMILIES, false);
+        Self::checked(db.map_err(failed)?, location, network)
     }
 
-    fn checked(db: DB, network: &Network) -> Result<Self, StorageError> {
+    fn checked(db: DB, location: Location, network: &Network) -> Result<Self, StorageError> {
         let database = Arc::new(Database::new(db));
         let latest = Snapshot::of(&database);
         match latest.get::<BlockId>(Table::Meta, "genesis")? {
@@ -74,8 +88,13 @@ impl Store {
                  put the old file back, or use a new directory",
                 network.genesis_id()
             ))),
-            _ => Ok(Self { database, latest, thread: None }),
+            _ => Ok(Self { location, database, latest, thread: None }),
         }
+    }
+
+    /// Declares that the store is about to lack old blocks, or Bitcoin's.
+    pub(crate) fn mark_partial(&self) -> Result<(), StorageError> {
+        self.location.mark_partial()
     }
 
     /// The database after every write so far.

@@ -1,9 +1,9 @@
 //! A second ledger state on disk, kept as its differences from the state at the tip.
 
-use pulsar_consensus::{Changes, Key, StateView, StorageError};
+use pulsar_consensus::{BucketSums, Changes, Key, StateView, StorageError};
 
 use super::batch::Batch;
-use super::snapshot::Snapshot;
+use super::snapshot::{Snapshot, missing};
 use super::table::Table;
 
 /// The state of a side branch that is being validated. It is discarded at a restart.
@@ -11,6 +11,8 @@ pub(crate) struct Overlay {
     pub store: Snapshot,
     /// The first byte of its keys in [`Table::Overlay`].
     pub number: u8,
+    /// The sums of its whole state, on a network that schedules edition 2.
+    pub sums: Option<BucketSums>,
 }
 
 impl Overlay {
@@ -30,5 +32,9 @@ impl StateView for Overlay {
     fn read(&self, key: &Key) -> Result<Option<Vec<u8>>, StorageError> {
         let own = self.store.get(Table::Overlay, &(self.number, key))?;
         own.map_or_else(|| self.store.read(key), Ok)
+    }
+
+    fn bucket_sums(&self) -> Result<BucketSums, StorageError> {
+        self.sums.clone().ok_or_else(|| missing("an overlay's bucket sums"))
     }
 }

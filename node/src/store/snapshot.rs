@@ -4,7 +4,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::{Arc, OnceLock};
 
 use borsh::{BorshDeserialize, BorshSerialize};
-use pulsar_consensus::{Key, StateView, StorageError, decode};
+use pulsar_consensus::{BucketSums, Key, StateView, StorageError, decode};
 use rocksdb::checkpoint::Checkpoint;
 use rocksdb::{Direction, IteratorMode, Snapshot as RocksSnapshot};
 
@@ -155,6 +155,14 @@ impl StateView for Snapshot {
     fn read(&self, key: &Key) -> Result<Option<Vec<u8>>, StorageError> {
         self.get_raw(Table::State, key)
     }
+
+    fn bucket_sums(&self) -> Result<BucketSums, StorageError> {
+        let rows = self.scan(Table::Buckets, &[], &[])?.map(|row| {
+            let (bucket, sum) = row?;
+            Ok((decode(&bucket)?, decode(&sum)?))
+        });
+        rows.collect::<Result<_, _>>().map(BucketSums)
+    }
 }
 
 pub(crate) fn missing(what: impl std::fmt::Display) -> StorageError {
@@ -162,7 +170,7 @@ pub(crate) fn missing(what: impl std::fmt::Display) -> StorageError {
 }
 
 /// Decodes the first field of a record.
-pub(super) fn decode_start<T: BorshDeserialize>(mut bytes: &[u8]) -> Result<T, StorageError> {
+pub(crate) fn decode_start<T: BorshDeserialize>(mut bytes: &[u8]) -> Result<T, StorageError> {
     T::deserialize(&mut bytes)
         .map_err(|error| StorageError(format!("a record is damaged: {error}")))
 }

@@ -40,12 +40,28 @@ pub(crate) enum Table {
     /// Id → index entry, for every block that was ever disconnected. A client whose last block is
     /// one of these can then be told the way back to the active chain.
     DisconnectedEntries = 15,
-    /// Height and id → the header of a block with transactions, so that it is cheap to read.
+    /// Height and id → the header of a block that has transactions, or whose body is gone.
     Headers = 16,
     /// Height and id → a disconnected block, until the mempool has saved its transactions.
     DisconnectedBlocks = 17,
     /// An overlay's number and a state key → its value on a branch that is being validated.
     Overlay = 18,
+    /// A bucket of the state → the sum of its records.
+    Buckets = 19,
+    /// Height → the proof of what the active block commits to.
+    Commitments = 20,
+    /// Height → the manifest of the state that a recent active block commits to.
+    Manifests = 21,
+    /// The id of the last block before an epoch, and a state key → its value after that block.
+    Retained = 22,
+    /// Outpoint → the height of the pruned block that made it, until its spend is pruned too.
+    Origins = 23,
+    /// Height → what checks the proofs of a Bitcoin block that our own Core could not read.
+    UnreadBitcoin = 24,
+    /// A Bitcoin block's hash and a transaction's index → the proof of its checkpoint.
+    CheckpointProofs = 25,
+    /// A run's number and a height → a header of a chain whose blocks the node does not have.
+    CheckedHeaders = 26,
 }
 
 /// Tables are grouped by how they are written and read, so that each group compacts on its own.
@@ -54,11 +70,14 @@ pub(super) const FAMILIES: [&str; 4] = ["default", "state", "blocks", "index"];
 impl Table {
     fn family(self) -> &'static str {
         match self {
-            Self::State | Self::Overlay => "state",
-            Self::Blocks | Self::Undo => "blocks",
-            Self::Transactions | Self::Received | Self::Spends | Self::Stake | Self::Payouts => {
-                "index"
-            }
+            Self::State | Self::Overlay | Self::Retained => "state",
+            Self::Blocks | Self::Undo | Self::Manifests => "blocks",
+            Self::Transactions
+            | Self::Received
+            | Self::Spends
+            | Self::Stake
+            | Self::Payouts
+            | Self::Origins => "index",
             _ => "default",
         }
     }

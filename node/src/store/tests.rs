@@ -8,6 +8,8 @@ use rand::{Rng, SeedableRng};
 use rand_pcg::Pcg64;
 
 use super::*;
+use rocksdb::Env;
+use std::path::Path;
 
 fn network() -> Network {
     Network::new(network_file(Parameters::default(), &[Amount::coins(40_000)], None)).unwrap()
@@ -25,7 +27,7 @@ fn batch(value: u8) -> Batch {
 #[test]
 fn background_batches_are_read_at_once_and_land_in_order() {
     let dir = tempfile::tempdir().unwrap();
-    let mut store = Store::open(dir.path(), &network()).unwrap();
+    let mut store = Store::open_in(&Env::new().unwrap(), dir.path(), &network()).unwrap();
     for value in 1..=3 {
         store.write_in_background(batch(value)).unwrap();
         let read = |key: u16| store.snapshot().get::<u8>(Table::Spends, &key).unwrap();
@@ -35,15 +37,17 @@ fn background_batches_are_read_at_once_and_land_in_order() {
 
     store.write_in_background(batch(4)).unwrap();
     drop(store);
-    let store = Store::open(dir.path(), &network()).unwrap();
+    let store = Store::open_in(&Env::new().unwrap(), dir.path(), &network()).unwrap();
     assert_eq!(store.snapshot().values::<u8>(Table::Spends).unwrap(), [4; 999]);
 }
 
 #[test]
 fn a_failed_background_batch_fails_everything_after_it() {
     let dir = tempfile::tempdir().unwrap();
-    drop(Store::open(dir.path(), &network()).unwrap());
-    let mut store = Store::open_read_only(dir.path(), &network()).unwrap();
+    drop(Store::open_in(&Env::new().unwrap(), dir.path(), &network()).unwrap());
+    let mut store =
+        Store::open_read_only(super::Location::at(&Env::new().unwrap(), dir.path()), &network())
+            .unwrap();
     store.write_in_background(batch(1)).unwrap();
     let error = store.snapshot().wait_for_disk().unwrap_err();
     assert_eq!(store.wait_for_disk(), Err(error.clone()));
@@ -93,7 +97,7 @@ fn every_snapshot_keeps_its_rows_whatever_is_written_later() {
 #[test]
 fn closing_waits_for_the_last_snapshot() {
     let dir = tempfile::tempdir().unwrap();
-    let mut store = Store::open(dir.path(), &network()).unwrap();
+    let mut store = Store::open_in(&Env::new().unwrap(), dir.path(), &network()).unwrap();
     store.write_in_background(batch(1)).unwrap();
     let snapshot = store.snapshot().clone();
     thread::scope(|scope| {
@@ -102,14 +106,14 @@ fn closing_waits_for_the_last_snapshot() {
         });
         store.close().unwrap();
         // RocksDB refuses to open a database twice.
-        Store::open(dir.path(), &network()).unwrap();
+        Store::open_in(&Env::new().unwrap(), dir.path(), &network()).unwrap();
     });
 }
 
 #[test]
 fn a_background_write_that_panics_fails_those_who_wait_for_it() {
     let dir = tempfile::tempdir().unwrap();
-    let store = Store::open(dir.path(), &network()).unwrap();
+    let store = Store::open_in(&Env::new().unwrap(), dir.path(), &network()).unwrap();
     let write = Arc::new(BackgroundWrite::new(batch(1).sorted()));
     let snapshot = store.snapshot().followed_by(Arc::clone(&write));
     write.run(|_| panic!("a bug in the write"));

@@ -2,8 +2,8 @@
 
 use pulsar_consensus::synthetic::{owner_key, pool_terms, sign, user_key};
 use pulsar_consensus::{
-    Body, Operation, OutPoint, Output, SignatureCache, Transaction, TransactionBody, Upgrade,
-    Violation,
+    Body, KNOWN_RULES, Operation, OutPoint, Output, SignatureCache, Transaction, TransactionBody,
+    Upgrade, Violation,
 };
 
 use super::*;
@@ -176,12 +176,12 @@ fn an_upgrade_is_followed_if_it_lies_ahead_and_refused_if_it_lies_behind() {
         file.upgrades = vec![Upgrade { height, rules, block_size: 2_000_000 }];
         Network::new(file).unwrap()
     };
-    let (behind, unknown, known) = (upgraded(4, 1), upgraded(6, 2), upgraded(6, 1));
+    let (behind, unknown, known) = (upgraded(4, 1), upgraded(6, KNOWN_RULES + 1), upgraded(6, 1));
     forge.network = known.clone();
     let blocks = forge.extend_by(2).unwrap();
 
     let mut node = node.restart_with(unknown);
-    assert_eq!(node.offer(&blocks[..1]).0, [Err(Refusal::UnknownRules(2))]);
+    assert_eq!(node.offer(&blocks[..1]).0, [Err(Refusal::UnknownRules(KNOWN_RULES + 1))]);
     let mut node = node.restart_with(known);
     node.add(&blocks);
     node.assert_follows(&forge);

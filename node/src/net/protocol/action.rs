@@ -1,6 +1,6 @@
 //! The protocol's basic types: peer keys and time going in, actions and faults coming out.
 
-use pulsar_consensus::{StorageError, Violation};
+use pulsar_consensus::{BucketError, HeaderError, ProofError, StorageError, Violation};
 
 use crate::net::wire::{Malformed, Message};
 
@@ -35,6 +35,14 @@ pub(in crate::net) enum Fault {
     Unasked,
     #[error("its chain is invalid: {0}")]
     InvalidChain(Violation),
+    #[error("its headers are invalid: {0}")]
+    InvalidHeaders(HeaderError),
+    #[error("its manifest is not the committed one")]
+    FalseManifest,
+    #[error("its bucket {0} is false: {1}")]
+    FalseBucket(u16, BucketError),
+    #[error("its proof of a checkpoint is false: {0}")]
+    FalseCheckpoint(ProofError),
     #[error("it relayed something invalid: {0}")]
     InvalidItem(Violation),
     /// The item is invalid on our tip, but the peer is on another. There, a staking payout that the

@@ -2,9 +2,10 @@
 
 use std::collections::VecDeque;
 
-use pulsar_consensus::BlockId;
+use pulsar_consensus::{BlockId, Bucket, Checkpoint};
 
 use super::action::{Now, PeerKey};
+use crate::join::Target;
 use crate::net::wire::{Inventory, Message};
 
 /// A peer is disconnected if its oldest open request stays unanswered for this long.
@@ -16,6 +17,10 @@ pub(super) enum Request {
     Blocks(Vec<BlockId>),
     Locate,
     Items { position: u64, wanted: Inventory },
+    ProvenHeaders,
+    Manifest(Target),
+    Buckets { committing: Checkpoint, buckets: Vec<Bucket>, after: Vec<u8> },
+    Checkpoints,
 }
 
 /// How many more useless bytes a peer may make us download. Whatever joins the best chain or the

@@ -13,16 +13,23 @@ use super::channel::{Channel, Request};
 use crate::chain::ChainView;
 use crate::net::wire::{MAX_ITEMS, Message};
 
-/// The blocks that checkpoints name and that we lacked when our Bitcoin tip last moved.
+/// Our Bitcoin tip and the number of checkpoints, which peers can add to.
+pub(super) type BitcoinState = (Option<BitcoinRef>, usize);
+
+pub(super) fn bitcoin_state(chain: &ChainView) -> BitcoinState {
+    (chain.bitcoin().tip(), chain.bitcoin().posted().len())
+}
+
+/// The blocks that checkpoints name and that we lacked when our view of Bitcoin last changed.
 #[derive(Default)]
 pub(super) struct UnresolvedCheckpoints {
-    bitcoin: Option<BitcoinRef>,
+    bitcoin: BitcoinState,
     ids: BTreeSet<BlockId>,
 }
 
 impl UnresolvedCheckpoints {
     fn page_after(&mut self, chain: &ChainView, last: Option<BlockId>) -> Vec<BlockId> {
-        if std::mem::replace(&mut self.bitcoin, chain.bitcoin().tip()) != self.bitcoin {
+        if std::mem::replace(&mut self.bitcoin, bitcoin_state(chain)) != self.bitcoin {
             self.ids = chain.unresolved_checkpoints().map(|named| named.block).collect();
         }
         let start = last.map_or(Bound::Unbounded, Bound::Excluded);
@@ -33,8 +40,8 @@ impl UnresolvedCheckpoints {
 /// How far one peer has been asked about the unresolved checkpoints.
 #[derive(Default)]
 pub(super) struct CheckpointSearch {
-    /// Bitcoin's tip at the start of the last round.
-    bitcoin: Option<BitcoinRef>,
+    /// Our view of Bitcoin at the start of the last round.
+    bitcoin: BitcoinState,
     /// The last id that was asked about, while a round goes on.
     last: Option<BlockId>,
     /// The checkpointed blocks that the peer says it has.
@@ -66,7 +73,7 @@ impl CheckpointSearch {
         unresolved: &mut UnresolvedCheckpoints,
         now: Now,
     ) {
-        let bitcoin = chain.bitcoin().tip();
+        let bitcoin = bitcoin_state(chain);
         let idle = channel.requests.is_empty() && self.found.is_empty();
         if !idle
             || (self.last.is_none() && std::mem::replace(&mut self.bitcoin, bitcoin) == bitcoin)

@@ -9,13 +9,14 @@ use std::collections::VecDeque;
 
 use pulsar_consensus::{
     BitcoinRef, BlockId, BlockIndexEntry, Checkpoint, Header, LedgerError, SealedBlock,
-    StorageError, check_succession,
+    StorageError, Violation, check_succession,
 };
 
 use super::action::{Fault, Now, PeerError};
 use super::channel::{Channel, Request};
 use super::checkpoints::CheckpointSearch;
 use crate::chain::ChainView;
+use crate::net::greeting::Agreement;
 use crate::net::wire::{MAX_ITEMS, Message};
 
 const FIRST_PAUSE_MILLIS: u64 = 500;
@@ -33,6 +34,15 @@ struct Pause {
     bitcoin: Option<BitcoinRef>,
 }
 
+/// Why a peer's chain cannot be reached by fetching blocks.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Gap {
+    /// It forks below the blocks that we could undo.
+    Ours,
+    /// The peer has pruned the first block that we lack.
+    Theirs,
+}
+
 /// How far we have followed one peer's chain.
 pub(super) struct HeaderSync {
     /// The tip that the peer has announced.
@@ -45,22 +55,38 @@ pub(super) struct HeaderSync {
     pub pending: VecDeque<BlockIndexEntry>,
     /// Supplies further blocks to sync towards, once the tip has been reached.
     pub search: CheckpointSearch,
+    /// Its chain is followed only as far as it has our rules.
+    pub agreement: Agreement,
+    pub gap: Option<Gap>,
     pause: Option<Pause>,
     /// The length of the next pause.
     pause_millis: u64,
 }
 
 impl HeaderSync {
-    pub(super) fn new(genesis: &BlockIndexEntry) -> Self {
+    pub(super) fn new(genesis: &BlockIndexEntry, agreement: Agreement) -> Self {
         Self {
             claimed: Checkpoint::from(genesis),
             reached: true,
             common: Checkpoint::from(genesis),
             pending: VecDeque::new(),
             search: CheckpointSearch::default(),
+            agreement,
+            gap: None,
             pause: None,
             pause_millis: FIRST_PAUSE_MILLIS,
         }
+    }
+
+    /// Starts over towards the same tip, as after our chain was replaced.
+    pub(super) fn restart(&mut self) {
+        self.pending.clear();
+        (self.reached, self.gap) = (false, None);
+        (self.pause, self.pause_millis) = (None, FIRST_PAUSE_MILLIS);
+    }
+
+    pub(super) fn is_paused(&self, now: Now) -> bool {
+        self.pause.as_ref().is_some_and(|pause| now.millis < pause.until_millis)
     }
 
     /// The pending header at a height.
@@ -111,11 +137,12 @@ impl HeaderSync {
             .map_or_else(|| chain.find(id), |entry| Ok(Some(*entry)))
     }
 
-    /// Handles the announcement of a tip.
+    /// Handles the announcement of a tip. It is only noted while the peer is followed `by_headers`.
     pub(super) fn on_tip(
         &mut self,
         chain: &ChainView,
         header: Option<&Header>,
+        by_headers: bool,
         now: Now,
     ) -> Result<(), PeerError> {
         let claimed = match header {
@@ -125,7 +152,11 @@ impl HeaderSync {
         if std::mem::replace(&mut self.claimed, claimed) == claimed {
             return Ok(());
         }
-        (self.reached, self.pause) = (false, None);
+        self.reached = false;
+        if by_headers {
+            return Ok(());
+        }
+        self.pause = None;
         // If the new tip's parent is known, its header is enough and we need not request any.
         if let Some(header) = header {
             self.extend(chain, std::slice::from_ref(header), now)?;
@@ -139,11 +170,15 @@ impl HeaderSync {
         channel: &mut Channel,
         chain: &ChainView,
         headers: &[Header],
+        peer_prunes: bool,
         now: Now,
     ) -> Result<(), PeerError> {
         let Some(Request::Headers) = channel.pop_request(now) else {
             return Err(Fault::Unasked.into());
         };
+        if headers.is_empty() && peer_prunes && !self.reached {
+            self.gap = Some(Gap::Theirs);
+        }
         let (before, common) = (self.pending.len(), self.common);
         self.extend(chain, headers, now)?;
         let wasted = (before + headers.len()).saturating_sub(self.pending.len());
@@ -171,7 +206,7 @@ impl HeaderSync {
             return Err(Fault::InvalidChain(violation.clone()).into());
         }
         if !self.reached && chain.holds(self.claimed.block)? {
-            (self.reached, self.common) = (true, self.claimed);
+            (self.reached, self.common, self.gap) = (true, self.claimed, None);
             (self.pause, self.pause_millis) = (None, FIRST_PAUSE_MILLIS);
             self.pending.clear();
         }
@@ -230,7 +265,16 @@ impl HeaderSync {
         let mut parent = base;
         for header in headers.iter().take((2 * MAX_ITEMS).saturating_sub(self.pending.len())) {
             let entry = match check_succession(network, &parent, header) {
+                _ if header.height >= self.agreement.ends_at => None,
                 Ok(entry) => Some(entry),
+                // The first release names no upgrades, so this is how one of them shows.
+                Err(LedgerError::Invalid(Violation::HeaderVersion))
+                    if !self.agreement.is_stated =>
+                {
+                    let is_higher = header.version > network.rules_at(header.height).header_version;
+                    self.agreement.unknown_upgrade = is_higher.then_some(header.height);
+                    None
+                }
                 Err(LedgerError::Invalid(violation)) => Err(Fault::InvalidChain(violation))?,
                 Err(LedgerError::Storage(error)) => Err(error)?,
                 Err(LedgerError::UnknownRules(_)) => None,
@@ -247,7 +291,12 @@ impl HeaderSync {
             parent = entry;
         }
         self.prune(chain)?;
-
+        if let Some(first) = self.pending.front() {
+            self.gap = (first.height < chain.history_from()).then_some(Gap::Ours);
+            if self.gap.is_some() {
+                self.abandon(chain, now);
+            }
+        }
         // If we already have two blocks of this pool for this slot, a third is fetched only once
         // another header builds on it (protocol section 5).
         if let Some(last) = headers.last()

@@ -5,19 +5,50 @@
 use std::collections::HashSet;
 
 use pulsar_consensus::{
-    BlockId, Evidence, SealedBlock, StorageError, Transaction, TxId, encoded_len,
+    BlockId, Bucket, BucketError, Checkpoint, Evidence, Manifest, SealedBlock, StorageError,
+    Transaction, TxId, encoded_len,
 };
 
 use super::action::PeerKey;
-use crate::chain::Results;
+use crate::chain::{ChainUpdate, ProvenCheckpoint, Results};
+use crate::join::{BucketPage, HeaderPage, PageOutcome};
 use crate::mempool::Refusal;
 use crate::state::NodeState;
 
 pub(in crate::net) enum Job {
     /// Gives the chain blocks, each after its parent. `protected` are evicted last.
-    Import { blocks: Vec<SealedBlock>, protected: HashSet<BlockId> },
+    Import {
+        blocks: Vec<SealedBlock>,
+        protected: HashSet<BlockId>,
+    },
     /// Gives the mempool the items of a peer's reply.
     Submit(ItemSource, Vec<Transaction>, Vec<Evidence>),
+    /// Gives the chain checkpoints that a peer has proved.
+    AddCheckpoints(Vec<ProvenCheckpoint>),
+    /// Gives the join a peer's headers. The chains that lead to `protected` are evicted last.
+    CheckHeaders {
+        peer: PeerKey,
+        page: HeaderPage,
+        protected: Vec<Checkpoint>,
+    },
+    /// Has the join choose among the chains that lead to `tips`.
+    Decide {
+        tips: Vec<Checkpoint>,
+        has_stalled: bool,
+    },
+    /// Gives the join the manifest, or buckets, of the state that a block commits to.
+    LoadManifest {
+        peer: PeerKey,
+        committing: Checkpoint,
+        manifest: Manifest,
+    },
+    LoadBuckets {
+        peer: PeerKey,
+        committing: Checkpoint,
+        pages: Vec<BucketPage>,
+    },
+    /// Gives the join the blocks that follow that state.
+    LoadBlocks(Vec<SealedBlock>),
 }
 
 /// Where the items of a [`Job::Submit`] came from.
@@ -36,6 +67,15 @@ pub(in crate::net) struct ItemSource {
 pub(in crate::net) enum Outcome {
     Imported(Imported),
     Submitted(Submitted),
+    CheckpointsAdded,
+    HeadersChecked(PeerKey, PageOutcome),
+    Decided,
+    /// `lie` is the first of the buckets that proved false.
+    Loaded {
+        peer: PeerKey,
+        buckets: Vec<Bucket>,
+        lie: Option<(Bucket, BucketError)>,
+    },
 }
 
 pub(in crate::net) struct Imported {
@@ -80,6 +120,40 @@ impl Job {
                     has_moved_tip: node.chain.tip().id != tip,
                     results,
                 }))
+            }
+            Self::LoadBlocks(blocks) => {
+                let (results, ChainUpdate { connected, .. }) =
+                    node.with_join(|join, chain| join.add_blocks(chain, blocks, now))?;
+                Ok(Outcome::Imported(Imported {
+                    results,
+                    connected: connected.iter().map(SealedBlock::id).collect(),
+                    suspect: Vec::new(),
+                    invalid_count: node.chain.invalid_count(),
+                    has_moved_tip: false,
+                }))
+            }
+            Self::AddCheckpoints(checkpoints) => {
+                node.add_checkpoints(checkpoints, now).map(|()| Outcome::CheckpointsAdded)
+            }
+            Self::CheckHeaders { peer, page, protected } => {
+                let outcome =
+                    node.with_join(|join, chain| join.add_headers(chain, page, protected, now))?;
+                Ok(Outcome::HeadersChecked(peer, outcome))
+            }
+            Self::Decide { tips, has_stalled } => {
+                node.with_join(|join, chain| join.decide(chain, &tips, has_stalled, now))?;
+                Ok(Outcome::Decided)
+            }
+            Self::LoadManifest { peer, committing, manifest } => {
+                node.with_join(|join, chain| join.add_manifest(chain, committing, &manifest, now))?;
+                Ok(Outcome::Loaded { peer, buckets: Vec::new(), lie: None })
+            }
+            Self::LoadBuckets { peer, committing, pages } => {
+                let buckets = pages.iter().map(|page| page.bucket).collect();
+                let lie = node.with_join(|join, chain| {
+                    join.add_buckets(chain, committing, (peer, pages), now)
+                })?;
+                Ok(Outcome::Loaded { peer, buckets, lie })
             }
             Self::Submit(source, transactions, evidence) => {
                 let sizes =

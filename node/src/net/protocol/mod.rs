@@ -10,32 +10,37 @@
 mod action;
 mod block_sources;
 mod channel;
+mod checkpoint_proofs;
 mod checkpoints;
 mod downloads;
 mod header_sync;
 mod job;
+mod join;
 mod peer;
 mod progress;
 mod relay;
+mod report;
 mod serve;
 mod writes;
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
-use pulsar_consensus::{BlockIndexEntry, StorageError};
-use pulsar_proto::v1::SyncProgress;
+use pulsar_consensus::{Checkpoint, StorageError};
 
 use self::action::PeerError;
 pub(super) use self::action::{Action, Fault, Now, PeerKey};
 use self::block_sources::BlockSources;
+use self::checkpoint_proofs::CompleteAnswers;
 use self::checkpoints::UnresolvedCheckpoints;
 use self::downloads::Downloads;
 pub(super) use self::job::{Job, Outcome};
+use self::join::{JoinSync, awaits_snapshot};
 use self::peer::Peer;
 use self::progress::Progress;
 use self::relay::{Relay, RequestedTransactions};
-use super::wire::{Malformed, Message, Received};
+use super::wire::{Features, Malformed, Message, Received};
 use crate::chain::ChainView;
+use crate::join::HeaderPage;
 use crate::state::NodeView;
 
 /// While this many replies wait for the writer, no peer is asked for more transactions.
@@ -52,6 +57,8 @@ pub(super) struct Protocol {
     requested: RequestedTransactions,
     unresolved: UnresolvedCheckpoints,
     progress: Progress,
+    complete_answers: CompleteAnswers,
+    join: JoinSync,
     actions: Vec<Action>,
     /// The jobs that [`Self::next_job`] has yet to hand out.
     jobs: VecDeque<Job>,
@@ -70,10 +77,10 @@ impl Protocol {
         chain: &ChainView,
         key: PeerKey,
         outbound_or_manual: bool,
+        features: Features,
         now: Now,
     ) {
-        let genesis = BlockIndexEntry::genesis(chain.network());
-        self.peers.insert(key, Peer::new(key, outbound_or_manual, genesis, now));
+        self.peers.insert(key, Peer::new(key, outbound_or_manual, chain, features, now));
     }
 
     /// Records that an inbound peer has turned out to be a manual peer or a boot node.
@@ -84,6 +91,7 @@ impl Protocol {
     pub(super) fn disconnect(&mut self, key: PeerKey) {
         self.peers.remove(&key);
         self.downloads.forget(key);
+        self.join.forget(key, false);
     }
 
     pub(super) fn peer(&self, key: PeerKey) -> Option<&Peer> {
@@ -113,7 +121,9 @@ impl Protocol {
     ) -> Result<(), StorageError> {
         self.with_peer(key, |protocol, peer| {
             peer.last_received = now.millis;
-            let (Peer { channel, sync, relay, .. }, chain) = (peer, &view.chain);
+            let (by_headers, end) = (peer.by_headers.is_some(), peer.sync.agreement.ends_at);
+            let (Peer { channel, sync, relay, history_from, proofs, .. }, chain) =
+                (&mut *peer, &view.chain);
             let message = match received.map_err(Fault::Malformed)? {
                 Received::Blocks(blocks) => {
                     return protocol.downloads.on_blocks(channel, sync, chain, blocks, now);
@@ -121,15 +131,19 @@ impl Protocol {
                 Received::Other(message) => message,
             };
             match message {
-                Message::Tip(header) => sync.on_tip(chain, header.as_deref(), now)?,
+                Message::Tip(header) => sync.on_tip(chain, header.as_deref(), by_headers, now)?,
                 Message::GetHeaders { locator, target } => {
-                    channel.send(Message::Headers(serve::headers(chain, &locator, target)?));
+                    channel.send(Message::Headers(serve::headers(chain, &locator, target, end)?));
                 }
-                Message::Headers(headers) => sync.on_headers(channel, chain, &headers, now)?,
+                Message::Headers(headers) => {
+                    sync.on_headers(channel, chain, &headers, *history_from > 1, now)?
+                }
                 Message::GetBlocks(ids) => {
-                    channel.send(Message::Blocks(serve::blocks(chain, &ids)?))
+                    channel.send(Message::Blocks(serve::blocks(chain, &ids, end)?))
                 }
-                Message::Locate(ids) => channel.send(Message::Located(serve::located(chain, ids)?)),
+                Message::Locate(ids) => {
+                    channel.send(Message::Located(serve::located(chain, ids, end)?))
+                }
                 Message::Located(ids) => sync.search.on_located(channel, ids, now)?,
                 Message::Announce { position, inventory } => {
                     relay.on_announce(channel, position, inventory)?
@@ -141,6 +155,40 @@ impl Protocol {
                     protocol.submitting.insert(key);
                 }
                 Message::Repeat(position) => relay.rewind_to(position),
+                Message::History(from) => *history_from = from,
+                Message::GetProvenHeaders { locator, target } => {
+                    channel.send(serve::proven_headers(chain, &locator, target, end)?)
+                }
+                Message::ProvenHeaders { headers, proofs } => {
+                    let (page, protected) =
+                        (HeaderPage { headers, proofs }, protocol.protected_headers());
+                    protocol.jobs.extend(protocol.join.on_headers(peer, page, protected, now)?);
+                }
+                Message::GetManifest(block) => {
+                    channel.send(Message::Manifest(chain.manifest(block)?))
+                }
+                Message::Manifest(manifest) => {
+                    protocol.jobs.extend(protocol.join.on_manifest(peer, manifest, now)?)
+                }
+                Message::GetBuckets { block, buckets, after } => {
+                    channel.send(Message::Buckets(serve::buckets(chain, block, &buckets, &after)?))
+                }
+                Message::Buckets(lists) => {
+                    protocol.jobs.extend(protocol.join.on_buckets(peer, lists, now)?)
+                }
+                Message::GetCheckpoints { from, to } => {
+                    channel.send(Message::Checkpoints(checkpoint_proofs::serve(chain, from, to)?))
+                }
+                Message::Checkpoints(page) => {
+                    let found = proofs.on_page(
+                        channel,
+                        chain,
+                        &mut protocol.complete_answers,
+                        page,
+                        now,
+                    )?;
+                    protocol.jobs.extend((!found.is_empty()).then_some(Job::AddCheckpoints(found)));
+                }
                 // Blocks arrive as `Received::Blocks`, and the driver handles addresses.
                 Message::Blocks(_) | Message::Addresses(_) => {}
             }
@@ -165,38 +213,64 @@ impl Protocol {
             }
         }
         let reading_bitcoin = self.progress.is_reading_bitcoin(chain, now);
+        self.join.prepare(view, &mut Vec::from_iter(self.peers.values_mut()), now)?;
         for key in self.keys_by_preference() {
             self.with_peer(key, |protocol, peer| {
                 peer.update_timers(now)?;
                 peer.announce_tip(chain, now)?;
-                let Peer { channel, sync, relay, .. } = peer;
-                sync.request_headers(channel, chain, now)?;
-                if !reading_bitcoin {
-                    protocol.downloads.request_blocks(channel, sync, now);
-                    // Fetch the peer's best chain first, which resolves most checkpoints anyway.
-                    if sync.reached {
-                        sync.search.request_page(channel, chain, &mut protocol.unresolved, now);
-                    }
+                if peer.features.knows_snapshots() {
+                    peer.proofs.request(&mut peer.channel, chain, now);
                 }
-                relay.announce(channel, &view.mempool);
-                if !protocol.submitting.contains(&key)
-                    && protocol.submitting.len() < MAX_SUBMISSIONS
-                {
-                    relay.request_items(channel, sync, view, &mut protocol.requested, now)?;
+                if peer.by_headers.is_some() {
+                    protocol.join.request(view, peer, now)?;
+                    protocol.downloads.request_blocks(&mut peer.channel, &peer.sync, now);
+                } else if !awaits_snapshot(view) {
+                    protocol.request_blocks(peer, chain, reading_bitcoin, now)?;
                 }
-                Ok(())
+                Ok(protocol.relay(peer, view, now)?)
             })?;
+        }
+        self.jobs.extend(self.join.decision(view, &Vec::from_iter(self.peers.values()), now)?);
+        Ok(())
+    }
+
+    fn request_blocks(
+        &mut self,
+        peer: &mut Peer,
+        chain: &ChainView,
+        reading_bitcoin: bool,
+        now: Now,
+    ) -> Result<(), PeerError> {
+        let Peer { channel, sync, .. } = peer;
+        sync.request_headers(channel, chain, now)?;
+        if !reading_bitcoin {
+            self.downloads.request_blocks(channel, sync, now);
+            // Fetch the peer's best chain first, which resolves most checkpoints anyway.
+            if sync.reached {
+                sync.search.request_page(channel, chain, &mut self.unresolved, now);
+            }
         }
         Ok(())
     }
 
-    /// Returns `None` unless the node is behind. A peer's claim or its headers are not enough for
-    /// that: our tip must be old, and valid blocks from the peer's chain must still be moving it.
-    pub(super) fn sync_progress(&self, chain: &ChainView, now: Now) -> Option<SyncProgress> {
-        let ahead =
-            self.peers.values().filter_map(|peer| Some((peer.blocks_ahead()?, peer.height())));
-        let (left, target_height) = ahead.max().filter(|_| chain.has_old_tip(now.slot))?;
-        Some(SyncProgress { target_height, seconds_left: self.progress.seconds_for(left, now) })
+    fn relay(&mut self, peer: &mut Peer, view: &NodeView, now: Now) -> Result<(), StorageError> {
+        if !peer.shares_mempool(&view.chain) {
+            return Ok(());
+        }
+        let Peer { channel, sync, relay, by_headers, .. } = peer;
+        relay.announce(channel, &view.mempool);
+        let has_room =
+            !self.submitting.contains(&channel.key) && self.submitting.len() < MAX_SUBMISSIONS;
+        if has_room && by_headers.is_none() && !awaits_snapshot(view) {
+            relay.request_items(channel, sync, view, &mut self.requested, now)?;
+        }
+        Ok(())
+    }
+
+    /// The ends of the header chains that outbound and manual peers have sent.
+    fn protected_headers(&self) -> Vec<Checkpoint> {
+        let preferred = self.peers.values().filter(|peer| peer.outbound_or_manual);
+        preferred.filter_map(|peer| peer.by_headers.as_ref()?.checked).collect()
     }
 
     /// Outbound and manual peers come first, since anyone can open many connections to us.
@@ -221,10 +295,12 @@ impl Protocol {
         };
         if let Some(disconnect) = disconnect {
             self.downloads.forget(key);
+            self.join.forget(key, matches!(disconnect, Action::Ban(..)));
             self.actions.push(disconnect);
         } else {
-            self.actions
-                .extend(peer.channel.outbox.drain(..).map(|message| Action::Send(key, message)));
+            let messages =
+                peer.channel.outbox.drain(..).filter(|sent| peer.features.can_decode(sent));
+            self.actions.extend(messages.map(|message| Action::Send(key, message)));
             self.peers.insert(key, peer);
         }
         Ok(())

@@ -4,11 +4,14 @@ use pulsar_consensus::{BlockId, BlockIndexEntry, StorageError};
 
 use super::action::{Action, Fault, Now, PeerKey};
 use super::channel::{Channel, REPLY_TIMEOUT_MILLIS};
+use super::checkpoint_proofs::ProofSync;
 use super::header_sync::HeaderSync;
+use super::join::headers::HeaderFetch;
 use super::progress::{WELL_AHEAD, delivery_credit};
 use super::relay::Relay;
 use crate::chain::ChainView;
-use crate::net::wire::Message;
+use crate::net::greeting::Agreement;
+use crate::net::wire::{Features, Message};
 
 const HEARTBEAT_MILLIS: u64 = 30_000;
 /// A peer that sends nothing for this long is disconnected.
@@ -23,6 +26,14 @@ pub(in crate::net) struct Peer {
     pub(super) channel: Channel,
     pub(super) sync: HeaderSync,
     pub(super) relay: Relay,
+    pub(super) proofs: ProofSync,
+    /// Set while its chain is followed by headers alone, for a join.
+    pub(super) by_headers: Option<HeaderFetch>,
+    pub(super) features: Features,
+    /// The lowest height whose block it says that it has.
+    pub(super) history_from: u64,
+    /// What we last told it of ours.
+    announced_history: u64,
     pub(super) last_received: u64,
     /// For how much longer we believe its claim to be ahead, because it has delivered valid blocks.
     pub(super) delivery_credit_millis: u64,
@@ -37,13 +48,20 @@ impl Peer {
     pub(super) fn new(
         key: PeerKey,
         outbound_or_manual: bool,
-        genesis: BlockIndexEntry,
+        chain: &ChainView,
+        features: Features,
         now: Now,
     ) -> Self {
+        let genesis = BlockIndexEntry::genesis(chain.network());
         Self {
             outbound_or_manual,
             channel: Channel::new(key, outbound_or_manual, now),
-            sync: HeaderSync::new(&genesis),
+            sync: HeaderSync::new(&genesis, Agreement::with(chain.network(), &features)),
+            proofs: ProofSync::default(),
+            by_headers: None,
+            features,
+            history_from: 1,
+            announced_history: 1,
             relay: Relay::default(),
             last_received: now.millis,
             delivery_credit_millis: 0,
@@ -56,6 +74,21 @@ impl Peer {
     /// The height that the peer claims to have.
     pub(in crate::net) fn height(&self) -> u64 {
         self.sync.claimed.height
+    }
+
+    pub(in crate::net) fn history_from(&self) -> u64 {
+        self.history_from
+    }
+
+    /// Whether it can serve a join of the chain that it claims.
+    pub(super) fn can_join_from(&self) -> bool {
+        self.features.knows_snapshots() && self.height() < self.sync.agreement.ends_at
+    }
+
+    /// Whether transactions can pass between us. Past the end of our common rules, each side would
+    /// punish the other for what is valid on its own chain.
+    pub(super) fn shares_mempool(&self, chain: &ChainView) -> bool {
+        chain.tip().next_height().max(self.height()) < self.sync.agreement.ends_at
     }
 
     pub(in crate::net) fn penalty(&self) -> u64 {
@@ -75,9 +108,18 @@ impl Peer {
         if overdue || idle { Err(Fault::Silent) } else { Ok(()) }
     }
 
-    /// Sends our tip if it has changed, or if a heartbeat is due.
+    /// Sends our tip if it has changed, or if a heartbeat is due. A peer is shown no block past the
+    /// end of our common rules, for which the first release would ban us, nor one that is pruned.
     pub(super) fn announce_tip(&mut self, chain: &ChainView, now: Now) -> Result<(), StorageError> {
-        let tip = chain.tip();
+        let history = chain.history_from();
+        if std::mem::replace(&mut self.announced_history, history) != history {
+            self.channel.send(Message::History(history));
+        }
+        let mut tip = chain.tip();
+        if tip.height >= self.sync.agreement.ends_at {
+            let height = Some(self.sync.agreement.ends_at - 1).filter(|&height| height >= history);
+            tip = chain.store().active(height.unwrap_or(0))?.entry;
+        }
         let is_due = |(id, at)| id != tip.id || now.millis >= at + HEARTBEAT_MILLIS;
         if self.announced_tip.is_none_or(is_due) {
             let header = (tip.height > 0).then(|| chain.store().header(&tip)).transpose()?;
@@ -111,6 +153,10 @@ impl Peer {
             Fault::Malformed(_)
             | Fault::Unasked
             | Fault::InvalidChain(_)
+            | Fault::InvalidHeaders(_)
+            | Fault::FalseManifest
+            | Fault::FalseBucket(..)
+            | Fault::FalseCheckpoint(_)
             | Fault::InvalidItem(_) => BAN_SCORE,
         };
         self.penalty_millis += points * POINT_MILLIS;

@@ -4,8 +4,10 @@ use pulsar_consensus::StorageError;
 
 use super::action::{Action, Fault, Now, PeerKey};
 use super::job::{Imported, Job, Outcome, Submitted};
+use super::join::JoinSync;
 use super::{Protocol, relay};
 use crate::chain::{ChainView, Refusal};
+use crate::state::NodeView;
 
 impl Protocol {
     /// The next job for the writer, if one is ready. Call it after [`Self::advance`], run the jobs
@@ -25,20 +27,36 @@ impl Protocol {
         let preferred = self.peers.values().filter(|peer| peer.outbound_or_manual);
         let protected =
             preferred.flat_map(|peer| self.downloads.blocks_to_protect(&peer.sync)).collect();
-        let blocks = self.downloads.start_import(key, &self.peers.get(&key)?.sync)?;
-        Some(Job::Import { blocks, protected })
+        let peer = self.peers.get(&key)?;
+        let blocks = self.downloads.start_import(key, &peer.sync)?;
+        Some(if peer.by_headers.is_some() {
+            Job::LoadBlocks(blocks)
+        } else {
+            Job::Import { blocks, protected }
+        })
     }
 
-    /// Takes in the outcome of a job. `chain` must be no older than the job's end.
+    /// Takes in the outcome of a job. `view` must be no older than the job's end.
     pub(in crate::net) fn finish(
         &mut self,
-        chain: &ChainView,
+        view: &NodeView,
         outcome: Outcome,
         now: Now,
     ) -> Result<(), StorageError> {
         match outcome {
-            Outcome::Imported(imported) => self.finish_import(chain, imported, now),
+            Outcome::Imported(imported) => self.finish_import(&view.chain, imported, now),
             Outcome::Submitted(submitted) => self.finish_submission(submitted),
+            Outcome::CheckpointsAdded => Ok(()),
+            Outcome::HeadersChecked(key, outcome) => self.with_peer(key, |_, peer| {
+                Ok(JoinSync::on_headers_checked(view, peer, outcome, now)?)
+            }),
+            Outcome::Decided => {
+                self.join.on_decided();
+                Ok(())
+            }
+            Outcome::Loaded { peer: key, buckets, lie } => {
+                self.with_peer(key, |protocol, _| protocol.join.on_loaded(key, &buckets, lie, now))
+            }
         }
     }
 

@@ -23,7 +23,7 @@ fn a_node_with_a_waiting_import_serves_peers_stays_behind_and_fetches_no_block_t
     world.dial(2, 0);
     world.run(190);
     assert!(tip != forge.tip.id && [world.tip(0), world.tip(2)] == [tip; 2]);
-    assert!(world.protocol(0).sync_progress(&world.state(0).chain, world.now(0)).is_some());
+    assert!(world.protocol(0).sync_progress(&world.state(0).view(), world.now(0)).is_some());
 
     world.run_until(20, |world| world.tip(2) == forge.tip.id);
     assert_eq!((world.nodes[1].served, world.connections.len()), (100, 2));

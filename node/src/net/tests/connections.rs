@@ -24,7 +24,12 @@ fn key(n: u8) -> Keypair {
 pub(super) fn credentials(n: u8) -> Credentials {
     Credentials {
         noise: noise::Config::new(&key(n)).unwrap(),
-        hello: Hello { genesis: BlockId::ZERO, port: None, agent: String::new() },
+        hello: Hello {
+            genesis: BlockId::ZERO,
+            port: None,
+            agent: String::new(),
+            features: crate::net::wire::Features::RELEASED,
+        },
     }
 }
 

@@ -3,6 +3,7 @@
 mod addresses;
 mod busy_writer;
 mod connections;
+mod join;
 mod relay;
 mod session;
 mod simulation;

@@ -201,7 +201,7 @@ impl Simulation {
         let now = world.now(node);
         if !world.is_up(node)
             || now.slot <= *last_signed
-            || world.protocol(node).sync_progress(&world.state(node).chain, now).is_some()
+            || world.protocol(node).sync_progress(&world.state(node).view(), now).is_some()
         {
             return;
         }

@@ -81,7 +81,10 @@ fn bodies_come_from_several_peers_and_a_restart_resumes() {
     (1..4).for_each(|node| _ = world.dial(0, node));
     world.run_until(10, |world| world.state(0).chain.tip().height > 0);
     let (chain, now) = (&world.state(0).chain, world.now(0));
-    assert_eq!(world.protocol(0).sync_progress(chain, now).unwrap().target_height, 300);
+    assert_eq!(
+        world.protocol(0).sync_progress(&world.state(0).view(), now).unwrap().target_height,
+        300
+    );
     assert!(world.nodes[1..].iter().all(|node| node.served > 0));
 
     let height = chain.tip().height as usize;
@@ -91,7 +94,7 @@ fn bodies_come_from_several_peers_and_a_restart_resumes() {
     world.dial(0, 1);
     world.run_until(10, |world| world.tip(0) == forge.tip.id);
     assert_eq!(world.nodes[1].served, 300 - height);
-    assert!(world.protocol(0).sync_progress(&world.state(0).chain, world.now(0)).is_none());
+    assert!(world.protocol(0).sync_progress(&world.state(0).view(), world.now(0)).is_none());
 }
 
 #[test]
@@ -322,13 +325,13 @@ fn invented_headers_neither_silence_a_pool_nor_hold_up_sync() {
     let liar = world.dial(1, 0);
     for _ in 0..20 {
         world.run(1);
-        let (chain, now) = (&world.state(0).chain, world.now(0));
-        assert_eq!(world.protocol(0).sync_progress(chain, now), None);
+        let now = world.now(0);
+        assert_eq!(world.protocol(0).sync_progress(&world.state(0).view(), now), None);
     }
     assert_eq!(world.protocol(0).peer(liar).unwrap().height(), 501);
     world.dial(0, 2);
     world.run_until(2, |world| world.tip(0) == forge.tip.id);
-    assert!(world.protocol(0).sync_progress(&world.state(0).chain, world.now(0)).is_none());
+    assert!(world.protocol(0).sync_progress(&world.state(0).view(), world.now(0)).is_none());
 }
 
 /// Has node 1 announce a tip far beyond `blocks`, and deliver nothing beyond them.
@@ -343,8 +346,11 @@ fn claim_more(world: &mut World, blocks: &[SealedBlock]) {
 }
 
 fn target_height(world: &World) -> Option<u64> {
-    let (chain, now) = (&world.state(0).chain, world.now(0));
-    world.protocol(0).sync_progress(chain, now).map(|progress| progress.target_height)
+    let now = world.now(0);
+    world
+        .protocol(0)
+        .sync_progress(&world.state(0).view(), now)
+        .map(|progress| progress.target_height)
 }
 
 #[test]

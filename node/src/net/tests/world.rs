@@ -11,12 +11,13 @@ use rand::{Rng, SeedableRng};
 use rand_pcg::Pcg64;
 use rocksdb::Env;
 
+use crate::SyncMode;
 use crate::chain::{BitcoinBlock, Feed};
 use crate::fixtures::START;
 use crate::net::protocol::{Action, Fault, Job, Now, PeerKey, Protocol};
-use crate::net::wire::{Message, Received};
+use crate::net::wire::{Features, Message, Received};
 use crate::state::NodeState;
-use crate::store::Store;
+use crate::store::{Location, Store};
 
 pub(super) const TICK_MILLIS: u64 = 250;
 
@@ -37,6 +38,12 @@ pub(super) struct Node {
     pub tamper: Option<Tamper>,
     /// The blocks that it has sent to peers.
     pub served: usize,
+    /// What it is configured with at its next start.
+    pub network: Network,
+    pub prune: bool,
+    pub sync: SyncMode,
+    /// Whether it greets as the first release does.
+    pub is_released: bool,
 }
 
 pub(super) struct Connection {
@@ -83,6 +90,10 @@ impl World {
                 jobs: VecDeque::new(),
                 tamper: None,
                 served: 0,
+                network: network.clone(),
+                prune: false,
+                sync: SyncMode::Full,
+                is_released: false,
             }
         };
         let mut world = Self {
@@ -127,11 +138,18 @@ impl World {
     }
 
     pub(super) fn start(&mut self, node: usize) {
-        let store = Store::open_in(&self.nodes[node].disk, Path::new("/chain"), &self.network);
-        let state =
-            NodeState::open(store.unwrap(), self.network.clone(), 50_000_000, self.now(node).slot);
-        self.nodes[node].running = Some((state.unwrap(), Protocol::default()));
+        let (Node { disk, network, prune, sync, .. }, now) =
+            (&self.nodes[node], self.now(node).slot);
+        let store = Store::open_in_use(Location::at(disk, Path::new("/chain")), network).unwrap();
+        let mut state = NodeState::open(store, network.clone(), 50_000_000, now).unwrap();
+        state.configure(*prune, *sync, now).unwrap();
+        self.nodes[node].running = Some((state, Protocol::default()));
         self.read_bitcoin(node);
+    }
+
+    fn features(&self, node: usize) -> Features {
+        let Node { network, is_released, .. } = &self.nodes[node];
+        if *is_released { Features::RELEASED } else { crate::net::greeting::features(network) }
     }
 
     pub(super) fn crash(&mut self, node: usize) {
@@ -146,9 +164,10 @@ impl World {
         let key = self.serial;
         self.connections.insert(key, Connection { ends: [from, to], clear_at: [0; 2] });
         self.ends.insert(key, [from, to]);
-        for node in [from, to] {
+        for (node, other) in [(from, to), (to, from)] {
+            let features = self.features(other);
             self.act(node, |state, protocol, now| {
-                protocol.connect(&state.chain, key, node == from, now)
+                protocol.connect(&state.chain, key, node == from, features, now)
             });
         }
         key
@@ -208,7 +227,7 @@ impl World {
             jobs.extend(std::iter::from_fn(|| protocol.next_job()));
             let Some(job) = jobs.pop_front_if(|_| now.millis >= *busy_until) else { break };
             let outcome = job.run(state, now.slot).unwrap();
-            protocol.finish(&state.chain, outcome, now).unwrap();
+            protocol.finish(&state.view(), outcome, now).unwrap();
         }
         for action in protocol.take_actions() {
             match action {
@@ -271,6 +290,9 @@ impl World {
                     state.chain.tick(now.slot).unwrap();
                     if state.chain.has_rivals() {
                         state.validate_rivals(now.slot).unwrap();
+                    }
+                    if state.view().needs_maintenance(false).unwrap() {
+                        state.maintain(false, now.slot).unwrap();
                     }
                 });
             }

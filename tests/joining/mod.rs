@@ -1,0 +1,1 @@
+//! Joining an old network from a snapshot.
