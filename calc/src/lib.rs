@@ -1,10 +1,13 @@
-//! Models of what a pool earns, and of the risk that a payment is undone.
+//! Models of what a pool earns, and of what a minority of the stake can undo.
 //!
-//! The models call the real consensus functions for trust and effective stake, and add probability
-//! on top. They live outside `pulsar-consensus` because they use floating point, which consensus
-//! forbids. Nothing here does I/O, and the same seed always gives the same result.
+//! The models call the real consensus functions for τ, trust and effective stake, and add
+//! probability on top. They live outside `pulsar-consensus` because they use floating point, which
+//! consensus forbids. Nothing here does I/O, and the same seed always gives the same result.
 //!
 //! - [`Risk::estimate`] simulates an attacker's private fork that races the honest chain.
+//! - [`Model::steering`] races a fork on which the attacker steers τ, and [`Model::safe_gap`] gives
+//!   how far apart checkpoints may be against it. [`lapse_warning`] follows that gap.
+//! - [`Model::outage`] gives the price of the ceiling on τ: how long blocks stay slow.
 //! - [`PoolPlan::project`] gives a pool's expected blocks and rewards.
 //!
 //! Six confirmations are not safe against 30% of the stake, and waiting longer helps:
@@ -20,8 +23,19 @@
 //! # Ok::<(), pulsar_consensus::DecimalError>(())
 //! ```
 
+mod chain;
+mod lapse;
+mod lottery;
+mod model;
+mod outage;
 mod race;
 mod rewards;
+mod steering;
+mod trust;
 
+pub use lapse::{lapse_warning, lapse_warning_under};
+pub use model::{Edition, Model, ModelError};
+pub use outage::Outage;
 pub use race::Risk;
 pub use rewards::{PlanError, PoolPlan, Projection};
+pub use steering::{Attack, Moment, Preparation, SafeGap, Steering};

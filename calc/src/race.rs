@@ -6,15 +6,16 @@
 //! depth, and before the honest chain is final.
 
 use pulsar_consensus::{Parameters, Ratio, block_trust};
-use rand::{RngCore, SeedableRng};
+use rand::SeedableRng;
 use rand_pcg::Pcg64Mcg;
 use serde::Serialize;
 
+use crate::lottery::uniform;
+use crate::model::as_float;
+use crate::trust::TrustTable;
+
 /// A race ends once a comeback is less likely than this.
 const NEGLIGIBLE: f64 = 1e-8;
-
-/// The trust of every gap shorter than this many seconds is computed once, in advance.
-const TABLE: u64 = 8_192;
 
 /// The estimated chance that a private fork overtakes a payment.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize)]
@@ -42,11 +43,14 @@ impl Risk {
         races: u32,
         seed: u64,
     ) -> Self {
-        let (attacker, races) = (attacker.0 as f64 / Ratio::ONE.0 as f64, races.max(1));
+        let (attacker, races) = (as_float(attacker), races.max(1));
         if attacker >= 0.5 {
             return Self::CERTAIN;
         }
-        let wins = Race::new(parameters, attacker, depth).wins(races, seed);
+        Self::of(Race::new(parameters, attacker, depth).wins(races, seed), races)
+    }
+
+    pub(crate) fn of(wins: u32, races: u32) -> Self {
         let probability = f64::from(wins) / f64::from(races);
         Self { probability, upper_bound: upper_bound(wins, races), races, wins }
     }
@@ -55,8 +59,7 @@ impl Risk {
 struct Race {
     depth: u64,
     max_reorg: u64,
-    alpha: Ratio,
-    trust: Vec<u64>,
+    trust: TrustTable,
     /// For each side, the logarithm of the chance that a slot has no block.
     honest_miss: f64,
     attacker_miss: f64,
@@ -84,8 +87,7 @@ impl Race {
         Self {
             depth,
             max_reorg: parameters.max_reorg,
-            alpha: parameters.alpha,
-            trust: (0..TABLE).map(|gap| block_trust(parameters.alpha, gap)).collect(),
+            trust: TrustTable::new(parameters.alpha),
             honest_miss: miss(1.0 - attacker),
             attacker_miss: miss(attacker),
             hopeless_lead: blocks.saturating_mul(block_trust(parameters.alpha, 0).into()),
@@ -106,7 +108,7 @@ impl Race {
             for side in [&mut honest, &mut attacker] {
                 if side.next_slot == slot {
                     side.blocks += 1;
-                    side.trust += u128::from(self.trust_of(side.gap));
+                    side.trust += self.trust.of(side.gap);
                     side.sample_gap(random);
                 }
             }
@@ -120,10 +122,6 @@ impl Race {
             }
         }
     }
-
-    fn trust_of(&self, gap: u64) -> u64 {
-        if gap < TABLE { self.trust[gap as usize] } else { block_trust(self.alpha, gap) }
-    }
 }
 
 impl Side {
@@ -135,8 +133,7 @@ impl Side {
 
     /// Each slot is won independently, so the gap to the next block is geometrically distributed.
     fn sample_gap(&mut self, random: &mut Pcg64Mcg) {
-        let uniform = ((random.next_u64() >> 12) as f64 + 0.5) / (1_u64 << 52) as f64;
-        self.gap = ((uniform.ln() / self.miss) as u64).saturating_add(1);
+        self.gap = ((uniform(random).ln() / self.miss) as u64).saturating_add(1);
         self.next_slot = self.next_slot.saturating_add(self.gap);
     }
 }

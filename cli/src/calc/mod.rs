@@ -1,5 +1,7 @@
 //! `pulsar calc`: the functions of consensus and the models built on them, without a node.
 
+mod steering;
+
 use std::path::PathBuf;
 
 use anyhow::Result;
@@ -9,7 +11,7 @@ use pulsar_consensus::{Amount, Parameters, Ratio, Threshold, block_trust};
 use serde::Serialize;
 
 use crate::arguments::{Charges, fraction};
-use crate::context::read_network;
+use crate::context::{Context, NETWORK_FILE, read_network};
 use crate::report::{Answer, Noted, Report, Wide};
 
 #[derive(Args)]
@@ -63,6 +65,18 @@ enum Calculation {
         #[arg(long, default_value_t = 0)]
         seed: u64,
     },
+    /// The chance that a minority undoes hundreds of blocks, by steering the threshold on a fork
+    ///
+    /// Without --network, this uses the participant's network if it has one.
+    Steering(steering::Steering),
+    /// How far apart checkpoints may be, against a minority that steers the threshold
+    ///
+    /// Without --network, this uses the participant's network if it has one.
+    Checkpoints(steering::Checkpoints),
+    /// How long blocks stay slow after stake goes offline
+    ///
+    /// Without --network, this uses the participant's network if it has one.
+    Outage(steering::Outage),
 }
 
 #[derive(Args)]
@@ -117,11 +131,25 @@ impl Answer for Risk {
     }
 }
 
+impl Command {
+    /// Gives the models of the ceiling the participant's network, unless another is named.
+    pub fn or_network_of(mut self, context: &Context) -> Self {
+        use Calculation::{Checkpoints, Outage, Steering};
+        if self.network.is_none()
+            && matches!(self.calculation, Steering(_) | Checkpoints(_) | Outage(_))
+        {
+            // A file that may be there is tried, so that the error names what is wrong with it.
+            let file = context.dir().join(NETWORK_FILE);
+            self.network = file.try_exists().unwrap_or(true).then_some(file);
+        }
+        self
+    }
+}
+
 pub fn run(command: Command) -> Result<Report> {
-    let mut parameters = match command.network {
-        Some(file) => read_network(&file)?.parameters().clone(),
-        None => Parameters::default(),
-    };
+    let network = command.network.as_deref().map(read_network).transpose()?;
+    let network = network.as_ref();
+    let mut parameters = network.map(|network| network.parameters().clone()).unwrap_or_default();
     match command.calculation {
         Calculation::Stake(pool) => stake(&parameters, pool),
         Calculation::Trust { alpha, gaps } => {
@@ -135,6 +163,9 @@ pub fn run(command: Command) -> Result<Report> {
             parameters.alpha = alpha.unwrap_or(parameters.alpha);
             Report::of(&Risk::estimate(&parameters, attacker, depth, races, seed))
         }
+        Calculation::Steering(steering) => steering.run(&parameters, network),
+        Calculation::Checkpoints(checkpoints) => checkpoints.run(&parameters, network),
+        Calculation::Outage(outage) => outage.run(&parameters, network),
     }
 }
 
