@@ -6,7 +6,8 @@ use pulsar_consensus::{
 };
 use rayon::prelude::*;
 
-use super::header_tree::{CheckedHeader, HeaderPath, HeaderTree};
+use super::header_path::{CheckedHeader, HeaderPath};
+use super::header_tree::HeaderTree;
 use crate::chain::{Chain, ChainView};
 
 /// A chain is followed while it has at most this many times the blocks that its slots should

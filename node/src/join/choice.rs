@@ -7,7 +7,8 @@ use pulsar_consensus::{
     BlockIndexEntry, Checkpoint, ForkChoice, Network, SideBranch, StorageError,
 };
 
-use super::header_tree::{HeaderPath, HeaderTree};
+use super::header_path::HeaderPath;
+use super::header_tree::HeaderTree;
 use crate::chain::ChainView;
 
 /// The result of fork choice, in which a checked header counts as a valid block.
@@ -52,8 +53,54 @@ impl SideBranch for Candidate<'_> {
     }
 }
 
-/// Chooses among the chain in use and the chains that lead to `tips`.
+/// Chooses among the chain in use and the chains that peers offer, which lead to `tips`.
+///
+/// Any other chain of the tree takes part only if checkpoints prefer it to the winner. So a forgery
+/// cannot win merely because the honest peers have stalled or gone, and headers that no checkpoint
+/// favours cannot keep the node waiting for their blocks.
 pub(super) fn choose(
+    tree: &HeaderTree,
+    chain: &ChainView,
+    tips: &[Checkpoint],
+) -> Result<Choice, StorageError> {
+    let choice = choose_among(tree, chain, tips)?;
+    let best = choice.winner.map_or(Checkpoint::from(&chain.tip()), |(tip, _)| tip);
+    let (Some(best), mut all) = (tree.path(chain, best)?, tips.to_vec()) else { return Ok(choice) };
+    for tip in tree.sound_tips().filter(|tip| !tips.contains(tip)) {
+        if let Some(path) = tree.path(chain, tip)?
+            && checkpoints_prefer(chain, &path.selectable()?, &best)?
+        {
+            all.push(tip);
+        }
+    }
+    if all.len() > tips.len() { choose_among(tree, chain, &all) } else { Ok(choice) }
+}
+
+/// Whether two chains conflict, and the first checkpoint to pin either of them pins `rival`.
+fn checkpoints_prefer(
+    chain: &ChainView,
+    rival: &HeaderPath,
+    best: &HeaderPath,
+) -> Result<bool, StorageError> {
+    let fork = rival.fork_from(best)?;
+    let lowest = fork + chain.network().parameters().max_reorg + 1;
+    if fork == best.tip.height || rival.tip.height < lowest {
+        return Ok(false);
+    }
+    for confirmed in chain.bitcoin().confirmed_checkpoints() {
+        let height = confirmed.checkpoint.height;
+        for (path, is_rival) in [(rival, true), (best, false)] {
+            if (lowest..=path.tip.height).contains(&height)
+                && confirmed.vouches_for(&path.entry(height)?)
+            {
+                return Ok(is_rival);
+            }
+        }
+    }
+    Ok(false)
+}
+
+fn choose_among(
     tree: &HeaderTree,
     chain: &ChainView,
     tips: &[Checkpoint],

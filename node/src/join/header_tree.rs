@@ -2,55 +2,16 @@
 //! that branch from one another or from the active chain.
 
 use borsh::{BorshDeserialize, BorshSerialize};
-use pulsar_consensus::{
-    BlockId, BlockIndexEntry, Checkpoint, CommitmentProof, Header, StorageError,
-};
+use pulsar_consensus::{BlockIndexEntry, Checkpoint, StorageError};
 
+use super::header_path::{CheckedHeader, HeaderPath, Run};
 use crate::chain::{Chain, ChainView, ReferenceStatus};
-use crate::store::{Batch, Table, decode_start, missing};
+use crate::store::{Batch, Table};
 
 /// How many runs are kept.
 const MAX_RUNS: usize = 16;
-
-/// A header with what the node has worked out, and the proof of its commitment if it has one.
-#[derive(BorshSerialize, BorshDeserialize)]
-pub(super) struct CheckedHeader {
-    pub entry: BlockIndexEntry,
-    pub header: Header,
-    pub proof: Option<CommitmentProof>,
-}
-
-/// Headers of which each is the parent of the next.
-#[derive(Clone, Copy, Debug, BorshSerialize, BorshDeserialize)]
-struct Run {
-    /// The start of its keys in the store. No number is used twice.
-    number: u64,
-    /// The block before its first, and the run that has it, unless that is the active chain.
-    parent: Checkpoint,
-    parent_run: Option<u64>,
-    last: Checkpoint,
-    /// Its references are on Bitcoin's best chain, with their confirmations, up to this height.
-    selectable: u64,
-}
-
-impl Run {
-    fn key(&self, height: u64) -> ([u8; 8], [u8; 8]) {
-        (self.number.to_be_bytes(), height.to_be_bytes())
-    }
-
-    fn spans(&self, height: u64) -> bool {
-        self.parent.height < height && height <= self.last.height
-    }
-
-    fn raw(&self, chain: &ChainView, height: u64) -> Result<Vec<u8>, StorageError> {
-        let found = chain.store().get_raw(Table::CheckedHeaders, &self.key(height))?;
-        found.ok_or_else(|| missing(format_args!("checked header {height}")))
-    }
-
-    fn entry(&self, chain: &ChainView, height: u64) -> Result<BlockIndexEntry, StorageError> {
-        decode_start(&self.raw(chain, height)?)
-    }
-}
+/// Headers are moved between runs in writes of this many.
+const HEADERS_PER_WRITE: u64 = 10_000;
 
 /// All the runs. It is small, and reads the headers from the store of the chain in use.
 #[derive(Clone, Debug, Default, BorshSerialize, BorshDeserialize)]
@@ -58,87 +19,6 @@ pub(crate) struct HeaderTree {
     /// The one that has gone longest without a new header is first.
     runs: Vec<Run>,
     next_number: u64,
-}
-
-/// The chain from genesis to one block of the tree, or of the active chain.
-#[derive(Clone)]
-pub(crate) struct HeaderPath<'a> {
-    chain: &'a ChainView,
-    /// Highest first. Each is used down to where it begins.
-    runs: Vec<Run>,
-    pub tip: BlockIndexEntry,
-}
-
-impl HeaderPath<'_> {
-    fn run_at(&self, height: u64) -> Option<&Run> {
-        self.runs.iter().find(|run| run.parent.height < height)
-    }
-
-    /// Its block at a height up to the tip's.
-    pub(crate) fn entry(&self, height: u64) -> Result<BlockIndexEntry, StorageError> {
-        match self.run_at(height) {
-            Some(run) => run.entry(self.chain, height),
-            None => Ok(self.chain.store().active(height)?.entry),
-        }
-    }
-
-    /// Its header at a height from 1 to the tip's.
-    pub(super) fn checked(&self, height: u64) -> Result<CheckedHeader, StorageError> {
-        if let Some(run) = self.run_at(height) {
-            return Ok(pulsar_consensus::decode(&run.raw(self.chain, height)?)?);
-        }
-        let (store, entry) = (self.chain.store(), self.entry(height)?);
-        let commits = self.chain.network().commits_at(height);
-        let proof = commits.then(|| store.commitment(height)).transpose()?;
-        Ok(CheckedHeader { entry, header: store.header(&entry)?, proof })
-    }
-
-    /// The commitment of its block at a height that has one.
-    pub(super) fn commitment(&self, height: u64) -> Result<CommitmentProof, StorageError> {
-        let proof = self.checked(height)?.proof;
-        proof.ok_or_else(|| missing(format_args!("the commitment of header {height}")))
-    }
-
-    pub(crate) fn contains(&self, block: Checkpoint) -> Result<bool, StorageError> {
-        Ok(block.height <= self.tip.height && self.entry(block.height)?.id == block.block)
-    }
-
-    /// The part that fork choice may take (protocol section 7).
-    pub(super) fn selectable(mut self) -> Result<Self, StorageError> {
-        let mut height = self.tip.height;
-        for run in &self.runs {
-            height =
-                height.min(if run.selectable < run.last.height { run.selectable } else { height });
-        }
-        self.tip = self.entry(height)?;
-        Ok(self)
-    }
-
-    /// The height of the last block that it shares with a chain which ends at `height`, and has
-    /// these ids.
-    pub(crate) fn shared_height(
-        &self,
-        height: u64,
-        id_at: impl Fn(u64) -> Result<BlockId, StorageError>,
-    ) -> Result<u64, StorageError> {
-        let (mut shared, mut apart) = (0, height.min(self.tip.height) + 1);
-        // Most often one chain is the start of the other, so the highest block is tried first.
-        let mut next = apart - 1;
-        while shared + 1 < apart {
-            *(if self.entry(next)?.id == id_at(next)? { &mut shared } else { &mut apart }) = next;
-            next = u64::midpoint(shared, apart);
-        }
-        Ok(shared)
-    }
-
-    pub(crate) fn fork_from(&self, other: &Self) -> Result<u64, StorageError> {
-        self.shared_height(other.tip.height, |height| Ok(other.entry(height)?.id))
-    }
-
-    /// The height of the last block that it shares with a chain's active blocks.
-    pub(super) fn fork_from_chain(&self, chain: &ChainView) -> Result<u64, StorageError> {
-        self.shared_height(chain.tip().height, |height| Ok(chain.store().active(height)?.entry.id))
-    }
 }
 
 impl HeaderTree {
@@ -153,6 +33,11 @@ impl HeaderTree {
     /// The last header of each run, the latest first.
     pub(crate) fn tips(&self) -> impl Iterator<Item = Checkpoint> {
         self.runs.iter().rev().map(|run| run.last)
+    }
+
+    /// The same for the chains that are not known to lead to an invalid block.
+    pub(super) fn sound_tips(&self) -> impl Iterator<Item = Checkpoint> {
+        self.runs.iter().filter(|run| !run.is_cut).map(|run| run.last)
     }
 
     /// The chain up to a block, if the tree or the active chain has it.
@@ -190,19 +75,30 @@ impl HeaderTree {
         protected: &[Checkpoint],
     ) -> Result<bool, StorageError> {
         self.follow_chains(chain)?;
+        let ends_there = |run: &Run| run.last == parent;
+        if !self.runs.iter().any(ends_there)
+            && !self.make_room(chain, &[protected, &[parent]].concat())?
+        {
+            return Ok(false);
+        }
         let (Some(last), Some(path)) = (headers.last(), self.path(chain, parent)?) else {
             return Ok(headers.is_empty());
         };
-        let parent_run = path.runs.first().map(|run| run.number);
-        let ends_there = |run: &Run| Some(run.number) == parent_run && run.last == parent;
         let mut run = match self.runs.iter().position(ends_there) {
             Some(index) => self.runs.remove(index),
-            None if self.make_room(chain, &[protected, &[parent]].concat())? => {
+            None => {
                 self.next_number += 1;
-                let (number, selectable) = (self.next_number, parent.height);
-                Run { number, parent, parent_run, last: parent, selectable }
+                let (number, parent_run) =
+                    (self.next_number, path.runs.first().map(|run| run.number));
+                Run {
+                    number,
+                    parent,
+                    parent_run,
+                    last: parent,
+                    selectable: parent.height,
+                    is_cut: false,
+                }
             }
-            None => return Ok(false),
         };
         let mut batch = Batch::default();
         for checked in headers {
@@ -211,7 +107,7 @@ impl HeaderTree {
             let is_selectable = chain.bitcoin().status(bitcoin) == ReferenceStatus::Selectable;
             run.selectable += u64::from(is_selectable && run.selectable + 1 == height);
         }
-        run.last = Checkpoint::from(&last.entry);
+        (run.last, run.is_cut) = (Checkpoint::from(&last.entry), false);
         self.runs.push(run);
         self.save(chain, batch).map(|()| true)
     }
@@ -226,7 +122,8 @@ impl HeaderTree {
         let Some(number) = path.runs.first().map(|run| run.number) else { return Ok(()) };
         let parent = Checkpoint { height: block.height - 1, block: block.parent };
         for run in self.runs.iter_mut().filter(|run| run.number == number) {
-            (run.last, run.selectable) = (parent, run.selectable.min(parent.height));
+            run.end_at(parent);
+            run.is_cut = true;
         }
         self.save(chain, Batch::default())?;
         self.follow_chains(chain)
@@ -275,6 +172,7 @@ impl HeaderTree {
         Ok(None)
     }
 
+    /// Frees a run, by dropping one that no protected block needs, or else by joining two.
     fn make_room(
         &mut self,
         chain: &mut Chain,
@@ -283,12 +181,59 @@ impl HeaderTree {
         if self.runs.len() < MAX_RUNS {
             return Ok(true);
         }
-        let mut needed = Vec::from_iter(self.runs.iter().filter_map(|run| run.parent_run));
+        // Each run that is needed, with a height up to which it is.
+        let children =
+            self.runs.iter().filter_map(|run| Some((run.parent_run?, run.parent.height)));
+        let mut needed = Vec::from_iter(children);
         for block in protected {
-            needed.extend(self.path(chain, *block)?.iter().flat_map(|p| &p.runs).map(|r| r.number));
+            let run = self.path(chain, *block)?.and_then(|path| path.runs.first().copied());
+            needed.extend(run.map(|run| (run.number, block.height)));
         }
-        let spare = self.runs.iter().map(|run| run.number).find(|number| !needed.contains(number));
-        spare.map_or(Ok(false), |number| self.remove(chain, number).map(|()| true))
+        let is_needed_above =
+            |number, height| needed.iter().any(|&(n, h)| n == number && h > height);
+        if let Some(spare) = self.runs.iter().find(|run| !is_needed_above(run.number, 0)) {
+            return self.remove(chain, spare.number).map(|()| true);
+        }
+        // Otherwise a peer could use up every run on the honest chain, by sending it piece by piece
+        // with a header of its own at the end of each.
+        let continues =
+            |run: &&Run| run.parent_run.is_some_and(|n| !is_needed_above(n, run.parent.height));
+        let shortest = self
+            .runs
+            .iter()
+            .filter(continues)
+            .min_by_key(|run| run.last.height - run.parent.height);
+        shortest.copied().map_or(Ok(false), |child| self.merge(chain, child).map(|()| true))
+    }
+
+    /// Puts a run's headers in place of the rest of the run that it branches from.
+    fn merge(&mut self, chain: &mut Chain, child: Run) -> Result<(), StorageError> {
+        let Some(index) = self.runs.iter().position(|run| Some(run.number) == child.parent_run)
+        else {
+            return Ok(());
+        };
+        self.runs[index].end_at(child.parent);
+        let (mut merged, mut batch) = (self.runs[index], Batch::default());
+        for height in child.parent.height + 1..=child.last.height {
+            batch.set_raw(
+                Table::CheckedHeaders,
+                &merged.key(height),
+                Some(&child.raw(chain, height)?),
+            );
+            if height.is_multiple_of(HEADERS_PER_WRITE) {
+                self.save(chain, std::mem::take(&mut batch))?;
+            }
+        }
+        if merged.selectable == child.parent.height {
+            merged.selectable = child.selectable;
+        }
+        self.runs[index] = Run { last: child.last, is_cut: child.is_cut, ..merged };
+        for run in self.runs.iter_mut().filter(|run| run.parent_run == Some(child.number)) {
+            run.parent_run = Some(merged.number);
+        }
+        self.runs.retain(|run| run.number != child.number);
+        self.save(chain, batch)?;
+        self.remove(chain, child.number)
     }
 
     fn remove(&mut self, chain: &mut Chain, number: u64) -> Result<(), StorageError> {

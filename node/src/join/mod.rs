@@ -11,6 +11,7 @@
 
 mod check;
 mod choice;
+mod header_path;
 mod header_tree;
 mod loader;
 mod staging;
@@ -23,6 +24,7 @@ use pulsar_consensus::{
 use self::check::HeaderChecker;
 pub(crate) use self::check::{HeaderPage, PageOutcome, can_check_from_genesis};
 pub(crate) use self::choice::pinned_commitment;
+use self::choice::{Choice, choose};
 use self::header_tree::HeaderTree;
 pub(crate) use self::loader::{BucketPage, PAGE_BYTES, RECORD_OVERHEAD, Remaining, Source};
 use self::staging::{Stage, Staging};
@@ -41,6 +43,8 @@ pub(crate) struct Join {
     staging: Option<Staging>,
     /// When a peer last offered a header chain.
     last_offered: u64,
+    /// Whether the load has stalled, and nothing has come since.
+    has_stalled: bool,
 }
 
 impl Join {
@@ -88,8 +92,12 @@ impl Join {
         now: u64,
     ) -> Result<(), StorageError> {
         self.view.tree.follow_chains(chain)?;
-        let tips = if chain.lost_reference().is_some() { &[] } else { tips };
-        let choice = choice::choose(&self.view.tree, chain, tips)?;
+        self.has_stalled |= has_stalled;
+        // Section 7: while a final block's reference is gone, the node keeps its chain.
+        let choice = match chain.lost_reference() {
+            Some(_) => Choice::default(),
+            None => choose(&self.view.tree, chain, tips)?,
+        };
         for fork in &choice.deep_forks {
             if chain.would_be_unsettled(fork) {
                 chain.record_deep_fork(fork)?;
@@ -97,7 +105,7 @@ impl Join {
         }
         self.view.conflicts_with_firm = choice.conflicts_with_firm;
         self.view.target = match choice.winner {
-            Some((tip, fork)) => self.target(chain, tip, fork, has_stalled)?,
+            Some((tip, fork)) => self.target(chain, tip, fork)?,
             None => None,
         };
         if !tips.is_empty() {
@@ -107,6 +115,7 @@ impl Join {
             if self.staging.as_ref().is_none_or(|staging| staging.committing != committing) {
                 tracing::info!(committing.height, block = %committing.block, "loading a committed state");
                 self.close_staging();
+                self.has_stalled = false;
                 let store = chain.stage(committing)?;
                 self.staging = Staging::open(chain, store, now)?;
             }
@@ -123,7 +132,6 @@ impl Join {
         chain: &Chain,
         tip: Checkpoint,
         fork: u64,
-        has_stalled: bool,
     ) -> Result<Option<Target>, StorageError> {
         let (Some(newest), Some(path)) =
             (pinned_commitment(chain.network(), tip.height), self.view.tree.path(chain, tip)?)
@@ -135,8 +143,15 @@ impl Join {
         if !is_below_history && !saves_blocks {
             return Ok(None);
         }
-        let committing = match self.staging.as_ref().map(|staging| staging.committing) {
-            Some(begun) if begun.height < newest && !has_stalled && path.contains(begun)? => begun,
+        // A state that is begun is kept for as long as peers still serve it.
+        let is_served = |staging: &&Staging| {
+            let is_recent =
+                staging.committing.height + chain.network().parameters().epoch >= newest;
+            !self.has_stalled && (is_recent || matches!(staging.stage, Stage::Validating(_)))
+        };
+        let committing = match self.staging.as_ref().filter(is_served).map(|begun| begun.committing)
+        {
+            Some(begun) if begun.height < newest && path.contains(begun)? => begun,
             _ => Checkpoint::from(&path.entry(newest)?),
         };
         let state_root = path.commitment(committing.height)?.state;
@@ -172,6 +187,7 @@ impl Join {
             && let Some(loader) = &mut loading.loader
         {
             lie = loader.add(&mut loading.store, source, pages)?;
+            self.has_stalled = false;
         }
         self.refresh(chain, now).map(|()| lie)
     }
@@ -204,6 +220,7 @@ impl Join {
                 return self.drop_state(chain, &committing, &error, now).map(|()| refused);
             }
         };
+        self.has_stalled = false;
         let invalid = entries.iter().zip(&results).find_map(|(entry, result)| match result {
             Err(Refusal::Invalid(violation)) => Some((entry, violation)),
             _ => None,

@@ -3,7 +3,7 @@
 
 use pulsar_consensus::{BlockIndexEntry, Checkpoint, Manifest, StateView, StorageError};
 
-use super::header_tree::{CheckedHeader, HeaderPath};
+use super::header_path::{CheckedHeader, HeaderPath};
 use super::loader::Loader;
 use crate::chain::Chain;
 use crate::store::{Batch, Store, Table};

@@ -2,7 +2,8 @@
 
 use pulsar_consensus::{Checkpoint, Hash, StorageError};
 
-use super::header_tree::{HeaderPath, HeaderTree};
+use super::header_path::HeaderPath;
+use super::header_tree::HeaderTree;
 use super::loader::Remaining;
 use crate::SyncMode;
 use crate::chain::ChainView;

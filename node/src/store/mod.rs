@@ -38,7 +38,7 @@ pub(crate) use self::index::Owner;
 pub(crate) use self::location::{Location, PARTIAL_FORMAT};
 pub(crate) use self::overlay::Overlay;
 #[cfg(test)]
-pub(crate) use self::probe::Usage;
+pub(crate) use self::probe::{ON_ANY_WRITE, Usage};
 pub(crate) use self::pruning::Pruning;
 use self::snapshot::BackgroundWrite;
 pub(crate) use self::snapshot::{Snapshot, decode_start, missing};

@@ -1,5 +1,7 @@
 //! Lets tests count the store's work, and stop or fail its writes.
 
+use std::cell::RefCell;
+
 use parking_lot::Mutex;
 use pulsar_consensus::StorageError;
 
@@ -12,6 +14,11 @@ pub(crate) struct Usage {
     pub writes: usize,
     /// The most bytes that were read for one write, or written by it.
     pub largest_step: usize,
+}
+
+thread_local! {
+    /// Runs before each batch that this thread gives to any store, even one that is opened later.
+    pub(crate) static ON_ANY_WRITE: RefCell<Option<Box<dyn FnMut()>>> = RefCell::default();
 }
 
 type Hook = Box<dyn FnMut() -> Result<(), StorageError> + Send>;
@@ -32,6 +39,7 @@ impl Probe {
     }
 
     pub(super) fn before_write(&self, batch: &Batch) -> Result<(), StorageError> {
+        ON_ANY_WRITE.with_borrow_mut(|hook| hook.iter_mut().for_each(|hook| hook()));
         self.hook.lock().as_mut().map_or(Ok(()), |hook| hook())?;
         let (usage, read) = &mut *self.usage.lock();
         usage.writes += 1;

@@ -7,12 +7,13 @@ use pulsar_consensus::{BitcoinRef, StorageError, encoded_len};
 
 use super::action::{Fault, Now, PeerError};
 use super::channel::{Channel, Request};
-use crate::chain::{ChainView, ProvenCheckpoint};
+use crate::chain::{ChainView, Feed, ProvenCheckpoint};
 use crate::net::wire::{CheckpointPage, MAX_ITEMS, Message, Position};
 
 /// A reply ends with the proof that takes it past this many bytes.
 const PAGE_BYTES: usize = 2_000_000;
-/// A peer whose view of Bitcoin lacks the blocks is asked again after this long.
+/// A peer whose view of Bitcoin lacks the blocks is asked again after this long. So is one whose
+/// answer was not complete, since it may still be learning, but after twice as long each time.
 const RETRY_MILLIS: u64 = 10_000;
 
 /// The reply to a request for the checkpoints from a position up to a block. It is empty unless
@@ -64,13 +65,19 @@ pub(super) struct ProofSync {
     asked: Option<BitcoinRef>,
     is_waiting: bool,
     retry_at: Option<u64>,
+    /// The lowest height for which its answer in this round was not complete.
+    first_incomplete: Option<u32>,
+    /// How often it has been asked to the end.
+    rounds: u32,
 }
 
 impl ProofSync {
     /// Whether the peer has answered for every unread height, or has said that it cannot.
     pub(super) fn has_answered(&self, chain: &ChainView) -> bool {
         let last = chain.bitcoin().unread().get_max();
-        self.retry_at.is_some() || last.is_none_or(|(height, _)| *height < self.next.0)
+        self.retry_at.is_some()
+            || self.rounds > 0
+            || last.is_none_or(|(height, _)| *height < self.next.0)
     }
 
     /// Asks about the next unread heights, if there are any.
@@ -82,7 +89,15 @@ impl ProofSync {
         if self.asked.take_if(|asked| !view.contains(*asked)).is_some() {
             self.next = (0, 0);
         }
-        let Some((&first, _)) = view.unread().get_next(&self.next.0) else { return };
+        let Some((&first, _)) = view.unread().get_next(&self.next.0) else {
+            // While the view is still growing, this is not the end of the round.
+            if let Some(height) = self.first_incomplete.take_if(|_| view.feed == Feed::Synced) {
+                self.next = (height, 0);
+                self.retry_at = Some(now.millis + (RETRY_MILLIS << self.rounds.min(13)));
+                self.rounds += 1;
+            }
+            return;
+        };
         let last = view.unread().get_prev(&first.saturating_add(MAX_ITEMS as u32 - 1));
         let Some(to) = last.and_then(|(height, _)| view.at(*height)) else { return };
         self.next = self.next.max((first, 0));
@@ -130,10 +145,15 @@ impl ProofSync {
         if end > to.height.saturating_add(1) {
             return Err(Fault::Unasked.into());
         }
-        let heights = (first..end).zip(complete).filter(|(_, is_complete)| *is_complete);
-        answers
-            .0
-            .extend(heights.map(|(height, _)| height).filter(|h| view.unread().contains_key(h)));
+        for (height, is_complete) in
+            (first..end).zip(complete).filter(|(h, _)| view.unread().contains_key(h))
+        {
+            if is_complete {
+                answers.0.insert(height);
+            } else {
+                self.first_incomplete.get_or_insert(height);
+            }
+        }
         self.next = self.next.max((end, 0));
         Ok(found)
     }

@@ -22,7 +22,7 @@ use crate::net::wire::{MAX_ITEMS, Message};
 const FIRST_PAUSE_MILLIS: u64 = 500;
 const LONGEST_PAUSE_MILLIS: u64 = 600_000;
 /// What the allowance is charged for a header that leads to no block.
-const HEADER_COST: usize = 1_000;
+pub(super) const HEADER_COST: usize = 1_000;
 
 /// A pause in requesting a peer's headers. It ends when any one of these conditions is met, or when
 /// the peer announces a new tip.

@@ -162,7 +162,7 @@ impl Protocol {
                 Message::ProvenHeaders { headers, proofs } => {
                     let (page, protected) =
                         (HeaderPage { headers, proofs }, protocol.protected_headers());
-                    protocol.jobs.extend(protocol.join.on_headers(peer, page, protected, now)?);
+                    protocol.jobs.extend(JoinSync::on_headers(view, peer, page, protected, now)?);
                 }
                 Message::GetManifest(block) => {
                     channel.send(Message::Manifest(chain.manifest(block)?))

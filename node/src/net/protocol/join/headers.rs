@@ -76,7 +76,11 @@ impl HeaderFetch {
         let is_on_its_way = self.queued > 0 && self.received == Some(claimed);
         let is_busy =
             self.asked.is_some() || self.queued >= MAX_QUEUED || now.millis < self.paused_until;
-        if self.checked == Some(claimed) || is_on_its_way || is_busy {
+        if self.checked == Some(claimed)
+            || is_on_its_way
+            || is_busy
+            || channel.allowance.is_overdrawn()
+        {
             return Ok(());
         }
         let (locator, target) = (self.locator(view)?, claimed.block);

@@ -17,7 +17,7 @@ use self::state::StateFetch;
 use super::action::{Fault, Now, PeerError, PeerKey};
 use super::channel::Request;
 use super::checkpoints::{BitcoinState, bitcoin_state};
-use super::header_sync::Gap;
+use super::header_sync::{Gap, HEADER_COST};
 use super::job::Job;
 use super::peer::Peer;
 use crate::SyncMode;
@@ -33,8 +33,8 @@ const DECISION_MILLIS: std::ops::Range<u64> = 200..5_000;
 /// A load has stalled when nothing has come for this long and no request is open, or for the second
 /// time whatever is open.
 const STALL_MILLIS: [u64; 2] = [10_000, 70_000];
-/// The first choice waits this long at most for slow peers to prove their checkpoints.
-const CHECKPOINT_WAIT_MILLIS: u64 = 30_000;
+/// Once one peer has sent its checkpoints, or its headers, slower ones are waited for this long.
+const WAIT_MILLIS: u64 = 30_000;
 /// A state that could not be used is not fetched again for this many seconds.
 const UNUSABLE_SECONDS: u64 = 600;
 
@@ -59,6 +59,8 @@ pub(super) struct JoinSync {
     stalled_at: Option<u64>,
     /// Since when some peer has answered for all the checkpoints that we lack.
     first_answer: Option<u64>,
+    /// Since when some peer has offered a whole chain.
+    first_offer: Option<u64>,
     replacements: u64,
 }
 
@@ -93,6 +95,7 @@ impl JoinSync {
             }
         }
         let is_served = peers.iter().any(|peer| peer.blocks_ahead().is_some());
+        // Only its headers can show whether such a peer's chain also forks below our own blocks.
         let may_leap = join.mode == SyncMode::Snapshot || chain.history_from() > 1;
         for peer in peers.iter_mut().filter(|peer| peer.can_join_from()) {
             let claimed = peer.sync.claimed;
@@ -116,7 +119,9 @@ impl JoinSync {
         let waiting = peers.iter().filter(|peer| {
             let fetch = peer.by_headers.as_ref();
             fetch.is_some_and(|fetch| {
-                fetch.is_far_from(peer.sync.claimed) && fetch.is_available(now)
+                fetch.is_far_from(peer.sync.claimed)
+                    && fetch.is_available(now)
+                    && !peer.channel.allowance.is_overdrawn()
             })
         });
         let waiting = Vec::from_iter(waiting.map(|peer| peer.channel.key));
@@ -233,11 +238,13 @@ impl JoinSync {
         let answers = Vec::from_iter(answers);
         let first_answer = answers.contains(&true).then(|| self.first_answer.unwrap_or(now.millis));
         self.first_answer = first_answer;
+        self.first_offer =
+            (!self.offers.is_empty()).then(|| self.first_offer.unwrap_or(now.millis));
         if chain.bitcoin().feed != Feed::Synced {
             return false;
         }
         let has_checkpoints = !answers.contains(&false)
-            || first_answer.is_some_and(|at| now.millis >= at + CHECKPOINT_WAIT_MILLIS);
+            || first_answer.is_some_and(|at| now.millis >= at + WAIT_MILLIS);
         // Anyone can connect to us, so inbound peers are waited for only if there are no others.
         let has_outbound = peers.iter().any(|peer| peer.outbound_or_manual);
         let mut awaited = peers.iter().filter(|peer| peer.outbound_or_manual || !has_outbound);
@@ -246,7 +253,9 @@ impl JoinSync {
                 .as_ref()
                 .is_some_and(|fetch| is_catching_up(fetch, peer.sync.claimed, now))
         });
-        view.join.target.is_some() || (has_checkpoints && !awaits_headers)
+        let has_headers =
+            !awaits_headers || self.first_offer.is_some_and(|at| now.millis >= at + WAIT_MILLIS);
+        view.join.target.is_some() || (has_checkpoints && has_headers)
     }
 
     /// If the target's state or next block does not come, sets aside the offers of it.
@@ -281,12 +290,16 @@ impl JoinSync {
     }
 
     pub(super) fn on_headers(
-        &mut self,
+        view: &NodeView,
         peer: &mut Peer,
         page: HeaderPage,
         protected: Vec<Checkpoint>,
         now: Now,
     ) -> Result<Option<Job>, Fault> {
+        // A node with a chain of its own has other work to do than to check rivals.
+        if !view.join.is_new {
+            peer.channel.allowance.charge(page.headers.len() * HEADER_COST);
+        }
         let mut ended = HeaderFetch::default();
         let fetch = peer.by_headers.as_mut().unwrap_or(&mut ended);
         let page = fetch.on_page(&mut peer.channel, page, now)?;
@@ -374,10 +387,12 @@ fn is_catching_up(fetch: &HeaderFetch, claimed: Checkpoint, now: Now) -> bool {
     fetch.is_far_from(claimed) && fetch.is_delivering(now)
 }
 
-/// How far a new node has checked headers. A peer's claim alone does not make it a join.
+/// How far a new node has checked headers. A peer's claim alone makes it a join only while the node
+/// has no block, so that clients do not take genesis for the network's state.
 fn header_reading(view: &NodeView, peers: &[&Peer]) -> Option<Reading> {
-    let fetches =
-        peers.iter().filter_map(|p| Some((p.by_headers.as_ref()?.checked?.height, p.height())));
-    let (done, total) = fetches.max().filter(|_| view.join.is_new)?;
+    let claimed = (view.chain.tip().height == 0).then_some(0);
+    let checked = |peer: &Peer| peer.by_headers.as_ref()?.checked.map(|tip| tip.height).or(claimed);
+    let readings = peers.iter().filter_map(|peer| Some((checked(peer)?, peer.height())));
+    let (done, total) = readings.max().filter(|_| view.join.is_new)?;
     Some(Reading::of_headers(done, total.max(done)))
 }

@@ -39,6 +39,10 @@ impl Offers {
         self.0.entry(peer).or_insert(new).tip = tip;
     }
 
+    pub(super) fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
     /// Starts or ends the grace of the peers that are gone.
     pub(super) fn expire(&mut self, is_connected: impl Fn(PeerKey) -> bool, now: Now) {
         let mut departed = 0;
