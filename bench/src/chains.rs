@@ -51,7 +51,7 @@ pub(crate) fn every_slot_forge() -> Result<Forge> {
     Ok(Forge::new(network_file(parameters, &[Amount::coins(100_000)], None))?)
 }
 
-fn write_chain(
+pub(crate) fn write_chain(
     path: &Path,
     network: Network,
     height: u64,
@@ -67,6 +67,13 @@ fn write_chain(
     }
     let transactions = writer.finish()?.transactions;
     Ok(ChainFile { path: path.to_owned(), network, height, transactions, signatures })
+}
+
+/// A stand-alone network of three pools, whose users hold one coin each.
+pub(crate) fn payers_network(parameters: Parameters, users: u64) -> Result<NetworkFile> {
+    let mut file = network_file(parameters, &[Amount::coins(100_000); 3], None);
+    spread_supply(&mut file, users)?;
+    Ok(file)
 }
 
 /// Splits the coins that are not pledged among users 0 to `users` − 1.
@@ -88,6 +95,8 @@ pub(crate) struct Payer {
     pub forge: Forge,
     coins: VecDeque<Coin>,
     next_user: u64,
+    /// The bytes that every block has for payments. In edition 2 that leaves room for a commitment.
+    room: usize,
 }
 
 impl Payer {
@@ -96,12 +105,17 @@ impl Payer {
     }
 
     pub(crate) fn on(parameters: Parameters, coins: u64) -> Result<Self> {
-        let mut file = network_file(parameters, &[Amount::coins(100_000); 3], None);
-        spread_supply(&mut file, coins)?;
-        let forge = Forge::new(file)?;
+        Self::of(payers_network(parameters, coins)?)
+    }
+
+    /// Starts from a file made by [`payers_network`].
+    pub(crate) fn of(file: NetworkFile) -> Result<Self> {
+        let mut forge = Forge::new(file)?;
+        let empty = encoded_len(&forge.propose(Body::default())?);
         Ok(Self {
             coins: (0..).zip(forge.network.genesis_outputs()).collect(),
-            next_user: coins,
+            next_user: forge.network.file().outputs.len() as u64,
+            room: forge.network.parameters().block_size as usize - empty,
             forge,
         })
     }
@@ -109,7 +123,7 @@ impl Payer {
     /// A payer that continues from the same tip, but pays other users, so that its blocks differ.
     pub(crate) fn rival(&self) -> Self {
         let next_user = self.next_user + u64::MAX / 2;
-        Self { forge: self.forge.clone(), coins: self.coins.clone(), next_user }
+        Self { forge: self.forge.clone(), coins: self.coins.clone(), next_user, room: self.room }
     }
 
     /// Exports a chain from genesis, so this payer must not have made a block yet.
@@ -122,11 +136,9 @@ impl Payer {
 
     /// As many payments as the next block holds.
     pub(crate) fn full_block(&mut self) -> Result<Vec<Transaction>> {
-        let empty = encoded_len(&self.forge.propose(Body::default())?);
-        let room = self.forge.network.parameters().block_size as usize - empty;
         let mut payments = self.payments(1);
         let size = payments.first().context("no coin is left")?.size();
-        payments.extend(self.payments(room / size - 1));
+        payments.extend(self.payments(self.room / size - 1));
         Ok(payments)
     }
 

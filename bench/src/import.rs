@@ -64,7 +64,7 @@ impl Bench<'_> {
 
     /// Runs `node import` on a participant's directory.
     pub(crate) fn import_into(&self, dir: &Path, chain: &ChainFile) -> Result<Cost> {
-        let mut peak_kilobytes = None;
+        let mut megabytes = None;
         let seconds = timed(|| {
             let mut command = Command::new(self.pulsar);
             command
@@ -74,19 +74,20 @@ impl Bench<'_> {
                 .arg(dir);
             let mut child = command.stdout(Stdio::null()).spawn()?;
             while child.try_wait()?.is_none() {
-                peak_kilobytes = peak_memory(child.id()).or(peak_kilobytes);
+                megabytes = peak_memory(child.id()).or(megabytes);
                 thread::sleep(Duration::from_millis(5));
             }
             ensure!(child.wait()?.success(), "the import failed");
             Ok(())
         })?;
-        Ok(Cost { seconds, megabytes: peak_kilobytes.map(|peak| peak * 1_024e-6) })
+        Ok(Cost { seconds, megabytes })
     }
 }
 
-/// The most that a running process has had resident, in kilobytes. Only Linux reports it.
-fn peak_memory(pid: u32) -> Option<f64> {
+/// The most that a running process has had resident, in megabytes. Only Linux reports it.
+pub(crate) fn peak_memory(pid: u32) -> Option<f64> {
     let status = fs::read_to_string(format!("/proc/{pid}/status")).ok()?;
     let line = status.lines().find_map(|line| line.strip_prefix("VmHWM:"))?;
-    line.split_whitespace().next()?.parse().ok()
+    let kilobytes: f64 = line.split_whitespace().next()?.parse().ok()?;
+    Some(kilobytes * 1_024e-6)
 }

@@ -2,7 +2,8 @@
 //!
 //! [`run`] takes a list of [`Benchmark`]s and returns their [`Figure`]s. Speeds differ from machine
 //! to machine, so most figures also have a ratio to a yardstick that is measured in the same run,
-//! such as [`signature_limit`]. `docs/performance.md` describes each method.
+//! such as [`signature_limit`]. [`run_join`] measures snapshot joins and the commitments behind them.
+//! `docs/performance.md` describes each method.
 //!
 //! # Example
 //!
@@ -24,6 +25,7 @@ mod context;
 mod delegations;
 mod figure;
 mod import;
+mod join;
 mod latency;
 mod limits;
 mod running;
@@ -37,6 +39,7 @@ pub use self::chains::{ChainFile, make_chain};
 use self::context::Bench;
 pub use self::context::Sizes;
 pub use self::figure::Figure;
+pub use self::join::{JoinOptions, JoinPart, run_join};
 pub use self::limits::signature_limit;
 
 /// A group of measurements.

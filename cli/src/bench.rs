@@ -1,22 +1,35 @@
 //! `pulsar bench`.
 
 use std::path::PathBuf;
+use std::sync::LazyLock;
 
 use anyhow::{Context as _, Result};
+use clap::builder::PossibleValue;
 use clap::{Subcommand, ValueEnum};
-use pulsar_bench::{Benchmark, ChainFile, Figure, Sizes};
+use pulsar_bench::{Benchmark, ChainFile, Figure, JoinOptions, Sizes};
 use serde::Serialize;
 
+use crate::arguments::Usage;
 use crate::report::{Answer, Noted, Report, layout};
+
+const JOIN: &str = "join";
 
 #[derive(Subcommand)]
 pub enum Command {
     /// Run the benchmarks, each beside its yardstick
+    ///
+    /// When `join` is named, --blocks is 400 and --empty-blocks is 262800, a year, unless given.
+    #[command(
+        mut_arg("blocks", |arg| arg.default_value_if("benchmarks", JOIN, "400")),
+        mut_arg("empty_blocks", |arg| arg.default_value_if("benchmarks", JOIN, "262800")),
+    )]
     Run {
         /// Which ones [default: all]
-        benchmarks: Vec<Benchmark>,
+        benchmarks: Vec<Name>,
         #[command(flatten)]
         sizes: Sizes,
+        #[command(flatten)]
+        join: JoinOptions,
     },
     /// Write a stand-alone chain of full blocks of payments, for `pulsar node import`
     MakeChain {
@@ -30,14 +43,40 @@ pub enum Command {
     Limit,
 }
 
+/// What `bench run` can be asked for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Name {
+    Group(Benchmark),
+    Join,
+}
+
+impl ValueEnum for Name {
+    fn value_variants<'a>() -> &'a [Self] {
+        static NAMES: LazyLock<Vec<Name>> = LazyLock::new(|| {
+            Benchmark::value_variants()
+                .iter()
+                .copied()
+                .map(Name::Group)
+                .chain([Name::Join])
+                .collect()
+        });
+        &NAMES
+    }
+
+    fn to_possible_value(&self) -> Option<PossibleValue> {
+        match self {
+            Self::Group(benchmark) => benchmark.to_possible_value(),
+            Self::Join => Some(
+                PossibleValue::new(JOIN)
+                    .help("A snapshot join beside a full sync, and what commitments cost"),
+            ),
+        }
+    }
+}
+
 pub fn run(command: Command) -> Result<Report> {
     match command {
-        Command::Run { benchmarks, sizes } => {
-            let chosen =
-                if benchmarks.is_empty() { Benchmark::value_variants() } else { &benchmarks };
-            let pulsar = std::env::current_exe().context("cannot find the pulsar binary")?;
-            report(Figures(pulsar_bench::run(&pulsar, chosen, sizes)?))
-        }
+        Command::Run { benchmarks, sizes, join } => report(measure(&benchmarks, sizes, &join)?),
         Command::MakeChain { file, blocks } => {
             let ChainFile { height, transactions, signatures, .. } =
                 pulsar_bench::make_chain(&file, blocks)?;
@@ -47,6 +86,23 @@ pub fn run(command: Command) -> Result<Report> {
             report(Limit { signatures_per_second: pulsar_bench::signature_limit()?.round() as u64 })
         }
     }
+}
+
+fn measure(names: &[Name], sizes: Sizes, join: &JoinOptions) -> Result<Figures> {
+    let chosen = if names.is_empty() { Name::value_variants() } else { names };
+    if !join.parts.is_empty() && !chosen.contains(&Name::Join) {
+        return Err(Usage("--part chooses among the parts of `join`, which is not named").into());
+    }
+    let groups = Vec::from_iter(chosen.iter().filter_map(|name| match name {
+        Name::Group(benchmark) => Some(*benchmark),
+        Name::Join => None,
+    }));
+    let pulsar = std::env::current_exe().context("cannot find the pulsar binary")?;
+    let mut figures = pulsar_bench::run(&pulsar, &groups, sizes)?;
+    if chosen.contains(&Name::Join) {
+        figures.extend(pulsar_bench::run_join(&pulsar, sizes, join)?);
+    }
+    Ok(Figures(figures))
 }
 
 fn report(answer: impl Answer) -> Result<Report> {

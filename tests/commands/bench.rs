@@ -26,3 +26,17 @@ fn the_sync_benchmark_times_status_calls() {
     });
     assert!(milliseconds[0] > 0.0 && milliseconds.is_sorted(), "{figures}");
 }
+
+/// The benchmark itself fails unless each node joins as it was told to, and reaches its peer's state.
+#[test]
+fn the_join_benchmark_puts_a_snapshot_join_beside_its_yardsticks() {
+    let sandbox = Sandbox::new();
+    let bench = Pulsar::at(sandbox.dir().join("bench"));
+    let figures = bench.json("bench run join --part empty --empty-blocks 1500");
+    for core in ["full", "pruned"] {
+        let work = format!("snapshot join of 1500 empty blocks, {core} Core");
+        let figure = figures.as_array().unwrap().iter().find(|figure| figure["work"] == work);
+        assert_eq!(figure.unwrap()["yardstick"], "the check of its headers");
+        assert!(figure.unwrap()["ratio"].as_f64().unwrap() > 0.0, "{figures}");
+    }
+}
