@@ -122,7 +122,7 @@ async fn run(command: Command, context: &Context, logging: &Logging) -> Result<R
         Command::Maker(command) => maker::run(command, context).await,
         Command::Dashboard => dashboard::run(context).await,
         Command::Regtest(arguments) => regtest::run(arguments, context).await,
-        Command::Calc(command) => calc::run(command),
+        Command::Calc(command) => calc::run(command.or_network_of(context)),
         // Some benchmarks start a runtime of their own.
         Command::Bench(command) => tokio::task::spawn_blocking(|| bench::run(command)).await?,
     }

@@ -127,7 +127,8 @@ fn import(context: &Context, file: &Path) -> Result<Totals> {
     if context.network_if_any()?.is_none() {
         init::save_network(context, export.network())?;
     }
-    let network = context.network()?.with_checkpoints(&context.config()?.node.checkpoints)?;
+    let (config, now) = (context.config()?.node, context.clock()?.now()?);
+    let network = context.network()?.with_checkpoints(&config.checkpoints)?;
     let progress = |height| tracing::info!(height, "importing");
-    Ok(export.import(&context.dir_of(Node), &network, context.clock()?.now()?, progress)?)
+    Ok(export.import_with(&context.dir_of(Node), &network, &config, now, progress)?)
 }

@@ -7,7 +7,9 @@ mod tests;
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use pulsar_consensus::{Ceiling, Network, NetworkDefinition, NetworkFile, Upgrade, UpgradeEntry};
+use pulsar_consensus::{
+    Ceiling, KNOWN_RULES, Network, NetworkDefinition, NetworkFile, Upgrade, UpgradeEntry,
+};
 use pulsar_health::Service::Node;
 use pulsar_host::{FileError, write_private};
 use pulsar_node::NodeError;
@@ -16,19 +18,16 @@ use pulsar_proto::{Target, is_unreachable, v1};
 use crate::error::{Error, Result};
 use crate::participant::{Participant, read_network};
 
-/// The edition of the rules with which a network starts, unless its founder asks for another.
-pub const FOUNDING_RULES: u16 = 1;
-
 /// The seconds between Bitcoin blocks, on average.
 const BITCOIN_SPACING: u64 = 600;
 
-/// A new network's `file`, with these rules from block 1.
+/// A new network's `file`, with these rules from block 1. The default is the latest edition.
 pub fn found(
     mut file: NetworkFile,
     rules: Option<u16>,
     ceiling: Option<Ceiling>,
 ) -> Result<NetworkDefinition> {
-    let (rules, block_size) = (rules.unwrap_or(FOUNDING_RULES), file.parameters.block_size);
+    let (rules, block_size) = (rules.unwrap_or(KNOWN_RULES), file.parameters.block_size);
     check_ceiling(rules, ceiling)?;
     if rules > 1 {
         file.upgrades.insert(0, Upgrade { height: 1, rules, block_size });
@@ -188,7 +187,7 @@ async fn chain_height(participant: &Participant, network: &Network) -> Result<Op
     match (target.node()?.get_status(v1::GetNodeStatusRequest {}).await, target) {
         (Ok(status), _) => Ok(status.into_inner().tip.map(|tip| tip.height)),
         (Err(status), Target::Local(dir)) if is_unreachable(&status) => {
-            match stored_height(&dir, network) {
+            match pulsar_node::stored_height(&dir, network) {
                 Err(NodeError::NoChain(_)) => Ok(None),
                 height => height.map(Some).map_err(Error::Chain),
             }
@@ -198,12 +197,4 @@ async fn chain_height(participant: &Participant, network: &Network) -> Result<Op
             Node.explain(&status)
         ))),
     }
-}
-
-fn stored_height(dir: &Path, network: &Network) -> Result<u64, NodeError> {
-    if !dir.join("format").exists() {
-        return Err(NodeError::NoChain(dir.into()));
-    }
-    let now = pulsar_host::system_time().as_secs();
-    Ok(pulsar_node::OfflineNode::open(dir, network, now)?.tip().height)
 }
