@@ -3,10 +3,10 @@
 use std::sync::LazyLock;
 
 use borsh::{BorshDeserialize, BorshSerialize};
-use pulsar_consensus::synthetic::{Forge, network_file, sign, user_key};
+use pulsar_consensus::synthetic::{Forge, network_file, sign, user_key, with_edition_2};
 use pulsar_consensus::{
-    Amount, BitcoinHash, BitcoinNetwork, BitcoinRef, Block, Body, Mainchain, Operation, Parameters,
-    Transaction, TransactionBody, decode, encode, encoded_len,
+    Amount, BitcoinHash, BitcoinNetwork, BitcoinRef, Block, Body, ConnectedBlock, Mainchain,
+    Operation, Parameters, Transaction, TransactionBody, decode, encode, encoded_len,
 };
 
 /// Two pools at genesis.
@@ -34,13 +34,25 @@ pub static BLOCK: LazyLock<Block> = LazyLock::new(|| {
     FORGE.clone().propose(body).unwrap()
 });
 
+/// [`FORGE`] with edition 2 from block 1.
+pub static FORGE_2: LazyLock<Forge> =
+    LazyLock::new(|| Forge::new(with_edition_2(FORGE.network.file().clone(), 1)).unwrap());
+
+/// Block 1 of [`FORGE_2`], which holds only its commitment.
+pub static COMMITTING: LazyLock<ConnectedBlock> =
+    LazyLock::new(|| FORGE_2.clone().extend(Vec::new()).unwrap());
+
 /// The input as it is, and laid over a valid encoding by XOR. A fuzzer cannot guess ids and
 /// signatures, so only the second gets far into the rules.
 pub fn variants(input: &[u8], valid: &impl BorshSerialize) -> [Vec<u8>; 2] {
-    let mut mixed = encode(valid);
-    mixed.resize(mixed.len().max(input.len()), 0);
-    mixed.iter_mut().zip(input).for_each(|(byte, mask)| *byte ^= mask);
-    [input.to_vec(), mixed]
+    [input.to_vec(), overlaid(input, encode(valid))]
+}
+
+/// The XOR of the two, as long as the longer.
+pub fn overlaid(input: &[u8], mut valid: Vec<u8>) -> Vec<u8> {
+    valid.resize(valid.len().max(input.len()), 0);
+    valid.iter_mut().zip(input).for_each(|(byte, mask)| *byte ^= mask);
+    valid
 }
 
 /// Decodes, and checks that these are the only bytes for the value.
