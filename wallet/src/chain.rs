@@ -79,8 +79,7 @@ impl Extent {
     /// seem empty and every payment unsent.
     fn of(status: v1::NodeStatus) -> Result<Self, Status> {
         let height = required_field("tip", status.tip)?.height;
-        let is_held_up = status.warnings.iter().any(|notice| notice.kind == "snapshot_unavailable");
-        if height == 0 && (status.join.is_some() || is_held_up) {
+        if height == 0 && status.join.is_some() {
             return Err(Status::unavailable(
                 "the node is still joining from a snapshot, so the wallet's coins are not known \
                  yet; `pulsar node status` shows its progress",
@@ -233,10 +232,7 @@ mod tests {
             ..Default::default()
         };
         let joining = |height| v1::NodeStatus { join: Some(Default::default()), ..at(height) };
-        let held_up = v1::Notice { kind: "snapshot_unavailable".into(), message: String::new() };
-        for status in [joining(0), v1::NodeStatus { warnings: vec![held_up], ..at(0) }] {
-            assert!(Extent::of(status).err().unwrap().message().contains("still joining"));
-        }
+        assert!(Extent::of(joining(0)).err().unwrap().message().contains("still joining"));
         // A peer can make a node look at another history, and must not stop the wallet that way.
         assert_eq!(Extent::of(joining(9)).unwrap().height, 9);
         assert_eq!(Extent::of(at(0)).unwrap().history_from, 1);

@@ -71,8 +71,14 @@ pub async fn balance(context: &Context, of: Option<Destination>) -> Result<Repor
         sats: None,
         pending_sats: None,
     };
-    if node_status(context).await?.sync.is_some() {
+    let (status, network) = (node_status(context).await?, context.network()?);
+    let (tip, parameters) = (required_field("tip", status.tip)?, network.parameters());
+    // A new node that waits for its anchor or for a peer does not know yet that it is behind.
+    let window = parameters.max_reorg.saturating_mul(parameters.block_spacing);
+    if status.sync.is_some() {
         notes.push("The node is still catching up, so the coins may be out of date.".into());
+    } else if tip.height == 0 && status.time.saturating_sub(tip.slot) > window {
+        notes.push("The node has no block yet: if it is still joining, coins are missing.".into());
     }
     if of.is_none() {
         match btc::balance(context).await {
