@@ -1,13 +1,12 @@
 //! The metrics, what is refused, and services that are down or absent.
 
 use std::fs;
-use std::io::{BufRead, BufReader};
 use std::net::TcpStream;
-use std::process::{Child, Stdio};
+use std::process::Stdio;
 
 use rustix::process::{Pid, Signal, kill_process};
 
-use super::http::Site;
+use super::http::{Running, Site};
 use crate::harness::{Network, Pulsar, Service, wait_for};
 
 const RULES: &str = include_str!("../../packaging/prometheus-alerts.yml");
@@ -71,15 +70,6 @@ fn the_metrics_and_alarms_follow_the_services_down_and_up() {
     assert!(TcpStream::connect(&site.address).is_err());
 }
 
-struct Running(Child);
-
-impl Drop for Running {
-    fn drop(&mut self) {
-        self.0.kill().ok();
-        self.0.wait().ok();
-    }
-}
-
 #[test]
 fn a_stand_alone_chain_is_served_read_only_and_to_loopback_names_only() {
     let dir = tempfile::tempdir().unwrap();
@@ -89,11 +79,7 @@ fn a_stand_alone_chain_is_served_read_only_and_to_loopback_names_only() {
     pulsar.json(&format!("network new --name <marquee> --bitcoin none --out {file}"));
     pulsar.json(&format!("init --network {file}"));
 
-    let mut command = pulsar.command("dashboard --set dashboard.listen=127.0.0.1:0");
-    let mut dashboard = Running(command.stderr(Stdio::piped()).spawn().unwrap());
-    let mut log = BufReader::new(dashboard.0.stderr.take().unwrap()).lines();
-    let greeting = log.next().unwrap().unwrap();
-    let site = Site::at(greeting.rsplit(' ').next().unwrap());
+    let (site, mut dashboard) = Site::serve(&pulsar);
     site.expect("/", 200, &["pulsar node run"]);
     let taken = pulsar.fails(&format!("dashboard --set dashboard.listen={}", site.address));
     assert!(taken.contains("choose another address"), "{taken}");

@@ -1,13 +1,24 @@
 //! Just enough of an HTTP client, which leaves every header to the test.
 
-use std::io::{self, Write};
+use std::io::{self, BufRead, BufReader, Write};
 use std::net::TcpStream;
+use std::process::{Child, Stdio};
 
-use crate::harness::{Network, text, wait_for};
+use crate::harness::{Network, Pulsar, text, wait_for};
 
 pub struct Site {
     /// `HOST:PORT`.
     pub address: String,
+}
+
+/// A process that ends when this is dropped.
+pub struct Running(pub Child);
+
+impl Drop for Running {
+    fn drop(&mut self) {
+        self.0.kill().ok();
+        self.0.wait().ok();
+    }
 }
 
 #[derive(Debug)]
@@ -26,6 +37,15 @@ impl Answer {
 impl Site {
     pub fn of(net: &Network) -> Self {
         Self::at(text(&net.regtest("status")["dashboard"]["url"]))
+    }
+
+    /// Starts a dashboard for this participant.
+    pub fn serve(pulsar: &Pulsar) -> (Self, Running) {
+        let mut command = pulsar.command("dashboard --set dashboard.listen=127.0.0.1:0");
+        let mut dashboard = Running(command.stderr(Stdio::piped()).spawn().unwrap());
+        let mut greeting = String::new();
+        BufReader::new(dashboard.0.stderr.as_mut().unwrap()).read_line(&mut greeting).unwrap();
+        (Self::at(greeting.split_whitespace().last().unwrap()), dashboard)
     }
 
     pub fn at(url: &str) -> Self {

@@ -4,7 +4,7 @@ mod agreement;
 mod browser;
 mod chromium;
 mod faults;
-mod http;
+pub mod http;
 mod pages;
 
 use serde_json::{Value, json};

@@ -12,6 +12,7 @@ mod obstacles;
 mod pruning;
 mod rescue;
 mod trading;
+mod upgrades;
 
 use serde_json::{Value, json};
 
@@ -33,12 +34,12 @@ fn start_behind_proxy() -> (Network, Proxy) {
     (net, proxy)
 }
 
-fn start(taker: &Pulsar, order: &str) -> String {
+pub fn start(taker: &Pulsar, order: &str) -> String {
     text(&taker.json(&format!("swap {order} --yes"))["id"]).to_owned()
 }
 
 /// Returns once the bridge has looked at both chains, and acted on what it saw.
-fn show(party: &Pulsar, id: &str) -> Value {
+pub fn show(party: &Pulsar, id: &str) -> Value {
     party.json(&format!("swap show {id}"))
 }
 
@@ -59,7 +60,7 @@ fn await_state(party: &Pulsar, id: &str, state: &str) {
 
 /// Makes Pulsar blocks, and no Bitcoin block, until a swap is in `state`.
 #[track_caller]
-fn generate_until(net: &Network, party: &Pulsar, id: &str, state: &str) {
+pub fn generate_until(net: &Network, party: &Pulsar, id: &str, state: &str) {
     wait_until(&format!("{id} to be {state}"), || {
         show(party, id)["state"] == state || net.generate(1) == 0
     });
@@ -68,7 +69,7 @@ fn generate_until(net: &Network, party: &Pulsar, id: &str, state: &str) {
 /// Moves both chains on until every swap is in `state` for each party. Bitcoin moves only when it
 /// has something to confirm, so that a slow machine runs into no time-out.
 #[track_caller]
-fn settle(net: &Network, parties: &[usize], ids: &[&str], state: &str) {
+pub fn settle(net: &Network, parties: &[usize], ids: &[&str], state: &str) {
     wait_until(&format!("{ids:?} to be {state}"), || {
         let reached = |&party| states(&net.node(party), ids).iter().all(|found| found == state);
         let done = parties.iter().all(reached);
@@ -82,13 +83,13 @@ fn settle(net: &Network, parties: &[usize], ids: &[&str], state: &str) {
     });
 }
 
-fn mempool(net: &Network) -> Vec<String> {
+pub fn mempool(net: &Network) -> Vec<String> {
     serde_json::from_value(net.bitcoin("getrawmempool", json!([]))).unwrap()
 }
 
 /// Waits until the Bitcoin mempool holds one transaction, other than `old`.
 #[track_caller]
-fn next_transaction(net: &Network, old: &str) -> String {
+pub fn next_transaction(net: &Network, old: &str) -> String {
     wait_for("a Bitcoin transaction", || match &mempool(net)[..] {
         [txid] if txid != old => Some(txid.clone()),
         _ => None,
