@@ -54,7 +54,7 @@ groups:
         annotations:
           summary: "The node has no peer. Check node.peers and the boot nodes."
 
-      # The node's own warning follows at six hours.
+      # The node's own warning comes at four hours or later; `pulsar calc checkpoints` says when.
       - alert: PulsarCheckpointLate
         expr: pulsar_node_checkpoint_age_seconds > 4 * 3600
         for: 10m

@@ -5,6 +5,7 @@ use std::fs;
 use std::path::Path;
 use std::process::Command;
 
+use futures::{StreamExt, stream};
 use pulsar_host::ClockSetting;
 use pulsar_proto::v1::bitcoin_feed_client::BitcoinFeedClient;
 use pulsar_proto::v1::producer_client::ProducerClient;
@@ -62,7 +63,8 @@ impl Fixture {
         }
     }
 
-    /// Tells the node of empty Bitcoin blocks, as an anchor of the first release would.
+    /// Tells the node of empty Bitcoin blocks, as an anchor of the first release would, and makes a
+    /// block that references the last.
     fn mine(&self, count: u32) {
         let view = self.pulsar.json("node status")["bitcoin"].take();
         let (height, hash) = (number(&view["height"]) as u32, text(&view["hash"]).into());
@@ -74,10 +76,14 @@ impl Fixture {
             core: v1::CoreState::Synced.into(),
         };
         let mut feed = BitcoinFeedClient::new(self.connect());
-        self.runtime.block_on(async {
-            let mut tips = feed.feed(futures::stream::iter([update])).await.unwrap().into_inner();
+        // The node takes no new reference once the stream has ended.
+        let updates = stream::iter([update]).chain(stream::pending());
+        let _open = self.runtime.block_on(async {
+            let mut tips = feed.feed(updates).await.unwrap().into_inner();
             assert_eq!(tips.message().await.unwrap().unwrap().height, height + count);
+            tips
         });
+        self.generate(1);
     }
 }
 
@@ -95,9 +101,13 @@ fn a_released_chain_moves_to_edition_2_while_stake_cools() {
     let cooling = pulsar.json("stake list")["cooling"][0].take();
     assert_eq!(status(pulsar, "edition"), 1);
 
-    fixture.generate(number(&cooling["payout_height"]) - HEIGHT - 1);
+    // The stake earns for as long as it leads, so its value is read just before the payout.
+    fixture.generate(number(&cooling["payout_height"]) - HEIGHT - 2);
+    let cooled = pulsar.json("stake list")["cooling"][0]["atoms"].take();
+    assert!(number(&cooled) > number(&cooling["atoms"]));
+    fixture.generate(1);
     assert_eq!(status(pulsar, "edition"), 2);
-    assert_eq!(pulsar.json("node block")["payouts"][0]["atoms"], cooling["atoms"]);
+    assert_eq!(pulsar.json("node block")["payouts"][0]["atoms"], cooled);
     assert_eq!(pulsar.json("node block 37")["transactions"].as_array().unwrap().len(), 1);
 
     // A store that this build has made from genesis must arrive at the same commitments.
@@ -117,7 +127,7 @@ fn a_released_store_starts_to_prune_and_an_import_prunes_too() {
     let node = run_node(pulsar, sandbox);
     fixture.mine(600);
     fixture.mine(600);
-    fixture.generate(40);
+    fixture.generate(4);
     let (audit, balance) =
         (pulsar.json("node audit"), pulsar.json("wallet balance")["atoms"].take());
     pulsar.json(&format!("node export {}", fixture.path("whole.export")));

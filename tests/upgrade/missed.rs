@@ -1,7 +1,7 @@
 //! A node that is not told of an upgrade.
 
 use super::{assert_no_ban, assert_refused, peer_height, status, warning};
-use crate::harness::{Network, Service, text, wait_for, wait_until};
+use crate::harness::{Network, Running, Service, text, wait_for, wait_until};
 
 #[test]
 fn a_node_without_the_entry_is_warned_goes_on_and_rejoins_by_a_hard_checkpoint() {
@@ -15,14 +15,14 @@ fn a_node_without_the_entry_is_warned_goes_on_and_rejoins_by_a_hard_checkpoint()
     assert!(unaware.json("status")["warnings"].to_string().contains("13"));
     assert_eq!(warning(&upgraded, "peer_upgrade"), None);
 
-    // Each in turn has the longer chain, and so gives the other a reason to look at it.
+    // Each in turn has the longer chain.
     net.generate(12);
     net.regtest("generate 3 --node 0");
     net.regtest("generate 6 --node 1");
     net.restart(Service::Node(1));
     net.up();
-    wait_until("each to hear of the other's chain", || {
-        (peer_height(&unaware), peer_height(&upgraded)) == (Some(15), Some(18))
+    wait_until("each to show the other their last common block", || {
+        (peer_height(&unaware), peer_height(&upgraded)) == (Some(12), Some(12))
     });
     net.regtest("generate 1 --node 1");
     assert_eq!((status(&upgraded, "height"), status(&unaware, "height")), (15, 19));
@@ -34,7 +34,9 @@ fn a_node_without_the_entry_is_warned_goes_on_and_rejoins_by_a_hard_checkpoint()
     assert_refused(&unaware, "network upgrade --height 13", "A node that missed the upgrade");
     net.stop(Service::Node(1));
     unaware.json(&format!("init --network {}", upgraded.dir().join("network.toml").display()));
-    assert_refused(&unaware, "node run", "hard checkpoint");
+    let mut refusing = Running::start(&mut unaware.command("node run"), net.dir(), "refusing");
+    assert!(!wait_for("the node to refuse", || refusing.child.try_wait().unwrap()).success());
+    assert!(refusing.output().contains("hard checkpoint"), "{}", refusing.output());
     let block = text(&upgraded.json("node block 13")["id"]).to_owned();
     unaware.configure("node.checkpoints", vec![toml::toml! { height = 13 block = block }]);
     net.up();

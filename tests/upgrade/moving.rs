@@ -31,7 +31,7 @@ fn a_swap_and_an_unstake_that_begin_in_edition_1_end_in_edition_2() {
     assert_eq!((status(&maker, "edition"), status(&taker, "edition")), (1, 1));
     assert_eq!(net.generate(2), height);
     assert_eq!((status(&maker, "edition"), status(&taker, "edition")), (2, 2));
-    assert_eq!(taker.json("stake list")["cooling"][0], cooling);
+    assert_eq!(taker.json("stake list")["cooling"][0]["payout_height"], cooling["payout_height"]);
     assert_ne!(taker.json(&show)["state"], "completed");
 
     wait_until("the swap and the payout", || {
@@ -42,10 +42,11 @@ fn a_swap_and_an_unstake_that_begin_in_edition_1_end_in_edition_2() {
             && [&maker, &taker].iter().all(|party| party.json(&show)["state"] == "completed")
     });
     let paid_out = taker.json(&format!("node block {}", cooling["payout_height"]));
-    assert_eq!(paid_out["payouts"][0]["atoms"], cooling["atoms"]);
+    let paid_out = number(&paid_out["payouts"][0]["atoms"]);
+    assert!(paid_out >= number(&cooling["atoms"]));
     // The taker paid the fee of its claim from the 9.9 coins that it bought.
     let gained = number(&taker.json("wallet balance")["atoms"]) - coins;
-    assert_eq!((gained - number(&cooling["atoms"])) / 100_000_000, 9);
+    assert_eq!((gained - paid_out) / 100_000_000, 9);
 
     let committing = maker.json(&format!("node block {first_commitment}"));
     let commitment =
