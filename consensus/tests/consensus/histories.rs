@@ -29,7 +29,7 @@ pub struct History {
 }
 
 /// The pools and the delegations, in a fixed order.
-fn accounts(chain: &Chain) -> (Vec<PoolId>, Vec<DelegationId>) {
+pub fn accounts(chain: &Chain) -> (Vec<PoolId>, Vec<DelegationId>) {
     let (mut pools, mut delegations) = (Vec::new(), Vec::new());
     for record in &chain.state.0 {
         match record {

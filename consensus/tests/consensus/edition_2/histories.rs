@@ -9,8 +9,8 @@ use pulsar_consensus::*;
 use super::recorded::*;
 use super::threshold_model::heights_at_the_ceiling;
 use crate::chain::*;
-use crate::histories::{History, config};
-use crate::plan::{Plan, plans};
+use crate::histories::{History, accounts, config};
+use crate::plan::{BlockPlan, Plan, plans};
 
 /// Edition 2 from any place in an epoch, perhaps with a second upgrade, and with windows from one
 /// block to several epochs.
@@ -31,6 +31,18 @@ fn schedules(file: NetworkFile) -> impl Strategy<Value = NetworkDefinition> {
     })
 }
 
+/// Whether slashing the nth pool would leave less than a twentieth of T to lead. Edition 2 does not
+/// rescale τ for that, so the search for the next leader could take billions of slots.
+fn would_stall(chain: &Chain, accused: usize) -> bool {
+    let pools = accounts(chain).0;
+    let is_left = |pool| pool != pools[accused % pools.len()] && !chain.pool(pool).slashed;
+    [chain.epoch(), chain.epoch() + 1].into_iter().any(|epoch| {
+        let stake = |pool: &PoolId| chain.leader(epoch, *pool).map_or(0, |l| l.effective.0);
+        let left: u64 = pools.iter().filter(|pool| is_left(**pool)).map(stake).sum();
+        left < pools.iter().map(stake).sum::<u64>().div_ceil(20)
+    })
+}
+
 /// Runs the plan, and keeps the sums as a store does: from each block's changes and undo alone.
 fn run_keeping_sums(definition: NetworkDefinition, plan: &Plan) -> Recorded {
     let mut history = History::new(definition, plan);
@@ -40,7 +52,8 @@ fn run_keeping_sums(definition: NetworkDefinition, plan: &Plan) -> Recorded {
         assert!(Manifest::new(sums) == fresh, "the kept sums differ from fresh ones");
     };
     for block in &plan.blocks {
-        let connected = history.extend(block);
+        let accused = block.accused.filter(|(pool, _)| !would_stall(&history.chain, *pool));
+        let connected = history.extend(&BlockPlan { accused, ..block.clone() });
         if let Some(committed) = &connected.committed {
             assert!(Manifest::new(&sums) == committed.manifest, "the kept sums are not committed");
         }
