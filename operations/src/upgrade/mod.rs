@@ -155,11 +155,12 @@ impl Amendment {
         }
     }
 
-    /// How many blocks a swap can last between bridges with these settings. It is 0 on a
+    /// About how many blocks a swap can last between bridges with these settings. It is 0 on a
     /// stand-alone chain, which has no swaps.
     pub fn longest_swap(&self, bridge: &pulsar_bridge::Config) -> u64 {
-        // Each side accepts up to twice its own time-outs.
-        let seconds = 2 * u64::from(bridge.pulsar_timeout) * BITCOIN_SPACING;
+        // Two margins cover the depths and the grace, and Pulsar may run at twice its usual pace.
+        let bitcoin_blocks = u64::from(bridge.pulsar_timeout) + 2 * u64::from(bridge.margin);
+        let seconds = 2 * bitcoin_blocks * BITCOIN_SPACING;
         let spacing = self.network.parameters().block_spacing;
         self.network.bitcoin_network().map_or(0, |_| seconds.div_ceil(spacing))
     }
