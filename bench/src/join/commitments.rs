@@ -17,7 +17,7 @@ impl Bench<'_> {
     pub(super) fn commitments(
         &self,
         chain: &ChainFile,
-        Comparison { edition_1, on_small_state, on_large_state }: &Comparison,
+        Comparison { edition_1, first_blocks, on_small_state, on_large_state }: &Comparison,
         rounds: u32,
     ) -> Result<Vec<Figure>> {
         let new_dir = || tempfile::tempdir_in(self.scratch);
@@ -32,7 +32,9 @@ impl Bench<'_> {
             new.push(with);
         }
         let (old, new) = (median(old), median(new));
-        let small = first_block_millis(new_dir()?.path(), &chain.network, on_small_state)?;
+        let young = new_dir()?;
+        time_arrival(&mut open(young.path(), &chain.network)?, first_blocks)?;
+        let small = first_block_millis(young.path(), &chain.network, on_small_state)?;
         let large = first_block_millis(imported.path(), &chain.network, on_large_state)?;
 
         let import = format!("import of {} full blocks", chain.height);
@@ -44,17 +46,21 @@ impl Bench<'_> {
             Figure::new(format!("{import}, edition 2"), new, "s").against("edition 1", old),
             Figure::new(format!("commitments' cost, {import}"), (new / old - 1.0) * 100.0, "%"),
             first_block(on_small_state, small),
-            first_block(on_large_state, large).against("the same on the genesis state", small),
+            first_block(on_large_state, large).against("the same on the small state", small),
         ])
     }
 }
 
 /// Gives a participant's node the blocks one by one. Returns the median time of those that commit.
 fn first_block_millis(dir: &Path, network: &Network, empty: &EmptyBlocks) -> Result<f64> {
-    let (mut node, mut times) = (OfflineNode::open(&dir.join("node"), network, now())?, Vec::new());
+    let (mut node, mut times) = (open(dir, network)?, Vec::new());
     for block in &empty.blocks {
         let seconds = time_arrival(&mut node, slice::from_ref(block))?;
         times.extend(network.commits_at(block.header.height).then_some(seconds * 1e3));
     }
     Ok(median(times))
+}
+
+fn open(participant: &Path, network: &Network) -> Result<OfflineNode> {
+    Ok(OfflineNode::open(&participant.join("node"), network, now())?)
 }

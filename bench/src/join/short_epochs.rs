@@ -12,6 +12,9 @@ use crate::chains::{ChainFile, GENESIS_COINS, Payer, payers_network, write_chain
 const MAX_REORG: u64 = 10;
 /// This many epochs start among the empty blocks of a [`Comparison`].
 const TIMED_EPOCHS: u64 = 5;
+/// The small state is that after this many full blocks, which leave hardly a bucket empty. The
+/// genesis outputs would not do, since they share a txid and so a bucket.
+const FIRST_BLOCKS: u64 = 2;
 
 pub(super) struct ShortEpochs {
     pub file: ChainFile,
@@ -22,7 +25,9 @@ pub(super) struct ShortEpochs {
 pub(super) struct Comparison {
     /// The same payments, block for block, in edition 1.
     pub edition_1: ChainFile,
-    /// Empty blocks that follow genesis.
+    /// The first few full blocks.
+    pub first_blocks: Vec<SealedBlock>,
+    /// Empty blocks that follow those.
     pub on_small_state: EmptyBlocks,
     /// Empty blocks that follow the last full block.
     pub on_large_state: EmptyBlocks,
@@ -50,19 +55,23 @@ impl ShortEpochs {
         // The genesis id does not cover upgrades, so each payment is valid in both editions.
         let (mut old, old_path) = (Forge::new(file)?, dir.join("edition-1.chain"));
         let mut old_writer = ExportWriter::create(&old_path, &old.network)?;
-        let on_small_state = EmptyBlocks::after(payer.forge.clone())?;
+        let (mut first_blocks, mut early) = (Vec::new(), payer.forge.clone());
         let file = write_chain(&path, payer.forge.network.clone(), blocks, || {
             let payments = payer.full_block()?;
             old_writer.add(&old.extend(payments.clone())?.block)?;
-            Ok(payer.forge.extend(payments)?.block)
+            let block = payer.forge.extend(payments)?.block;
+            if block.header.height <= FIRST_BLOCKS {
+                first_blocks.push(block.clone());
+                early = payer.forge.clone();
+            }
+            Ok(block)
         })?;
         old_writer.finish()?;
         let edition_1 = ChainFile { path: old_path, network: old.network, ..file.clone() };
-        let on_large_state = EmptyBlocks::after(payer.forge)?;
-        Ok(Self {
-            file,
-            comparison: Some(Comparison { edition_1, on_small_state, on_large_state }),
-        })
+        let (on_small_state, on_large_state) =
+            (EmptyBlocks::after(early)?, EmptyBlocks::after(payer.forge)?);
+        let comparison = Comparison { edition_1, first_blocks, on_small_state, on_large_state };
+        Ok(Self { file, comparison: Some(comparison) })
     }
 }
 
