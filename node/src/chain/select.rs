@@ -167,12 +167,16 @@ impl Chain {
             };
             let branch = self.side.branch_to(target.id);
             let branch = branch.ok_or_else(|| missing(format_args!("side block {}", target.id)))?;
-            let root = branch.root.entry.id;
+            let (root, fork) = (branch.root.entry.id, branch.fork_height());
+            // Read now, since the store is behind the tip after a switch.
+            let is_deep =
+                top.min(target.height).saturating_sub(fork) > self.network.parameters().max_reorg;
+            let deep_fork = is_deep.then(|| self.entry_at(fork)).transpose()?;
 
             // A valid block is never disconnected for a branch that may be invalid. So a branch
             // that is not validated yet is taken only if it extends the tip, or if one atomic step
             // covers the whole switch. Any other is left to the background.
-            let has_arrived = if wins && (branch.last.valid || branch.fork_height() == top) {
+            let has_arrived = if wins && (branch.last.valid || fork == top) {
                 self.move_to(&target, batch, update, now)?
             } else {
                 let is_near = !self.rivals.contains(&branch);
@@ -188,6 +192,10 @@ impl Chain {
                 }
             };
             if has_arrived {
+                // The history that was left is a deep rival from now on.
+                if let Some(fork) = deep_fork.filter(|fork| self.would_be_unsettled(fork)) {
+                    self.view.add_deep_fork(&fork);
+                }
                 if !deferred.roots.contains(&root) {
                     return Ok(deferred);
                 }
