@@ -108,7 +108,7 @@ pub async fn run(setup: Setup, shutdown: CancellationToken) -> Result<(), Error>
     let (report, following) = watch::channel(Default::default());
     let feed = BitcoinFeedClient::new(node.connect()?);
     let reader = reader::Reader { core: core.clone(), genesis };
-    let follower = follower::Follower { reader, node: feed, start, report };
+    let follower = follower::Follower { reader, node: feed.clone(), start, report };
 
     let node = node.node()?;
     let (report, posted) = watch::channel(Default::default());
@@ -122,7 +122,7 @@ pub async fn run(setup: Setup, shutdown: CancellationToken) -> Result<(), Error>
     // A watch-only anchor has no posting task, and `select!` then skips that branch.
     let posting = async { Some(posting?.await) };
 
-    let prover = prover::Prover { core, node, genesis };
+    let prover = prover::Prover { core, node, feed, genesis };
     let server_warnings = server.warnings();
     let api = api::Api { following, posting: posted, requests, prover, server_warnings };
     tokio::select! {

@@ -1,18 +1,18 @@
 //! Gathering the parts of a [`Proof`] from the node and Bitcoin Core.
 
 use bitcoin::MerkleBlock;
-use pulsar_consensus::{BlockId, Header, TxId};
-use pulsar_mainchain::{Client, Error};
+use pulsar_consensus::{BlockId, CheckpointProof, Header, TxId};
+use pulsar_mainchain::{BlockRef, Client, Error};
 use pulsar_proto::v1::get_block_request::Block;
 use pulsar_proto::v1::node_client::NodeClient;
 use pulsar_proto::v1::{
     self, GetBlockRequest, GetTransactionRequest, ListCheckpointsRequest, ListHeadersRequest,
 };
 use pulsar_proto::{Connection, decode_field, parse_field, required_field};
-use tonic::Status;
+use tonic::{Code, Status};
 
 use crate::blocking::blocking;
-use crate::feed::block_ref;
+use crate::feed::{FeedClient, block_ref};
 use crate::merkle::partial_tree;
 use crate::proof::Proof;
 use crate::summary::Summary;
@@ -26,6 +26,7 @@ const MAX_HEADERS: u64 = 25_000;
 pub struct Prover {
     pub core: Client,
     pub node: NodeClient<Connection>,
+    pub feed: FeedClient,
     pub genesis: BlockId,
 }
 
@@ -79,10 +80,32 @@ impl Prover {
         let txid: bitcoin::Txid = parse_field("txid", &checkpoint.txid)?;
         let proof = match block.checkpoints().iter().find(|found| found.txid == txid) {
             Some(found) => found.proof.clone(),
-            None => return Err(Status::failed_precondition(Error::Pruned(at.hash).to_string())),
+            None => self.stored_proof(at, checkpoint.txid).await?,
         };
         let txn = partial_tree(&proof, block.transactions).ok_or_else(changed)?;
         Ok((proof.transaction, MerkleBlock { header: block.header, txn }))
+    }
+
+    /// The node's copy of a proof whose block Core has pruned.
+    async fn stored_proof(
+        &mut self,
+        at: BlockRef,
+        txid: String,
+    ) -> Result<CheckpointProof, Status> {
+        let request = v1::GetCheckpointProofRequest { bitcoin_height: at.height, txid };
+        let answer =
+            self.feed.get_checkpoint_proof(request).await.map_err(|status| {
+                match status.code() {
+                    Code::NotFound | Code::Unimplemented => Status::failed_precondition(format!(
+                        "the node has no proof of the checkpoint, and {}",
+                        Error::Pruned(at.hash)
+                    )),
+                    _ => status,
+                }
+            })?;
+        let v1::CheckpointProof { transaction, index, path } = answer.into_inner();
+        let path = path.iter().map(|sibling| decode_field("path", sibling));
+        Ok(CheckpointProof { transaction, index, path: path.collect::<Result<_, _>>()? })
     }
 
     /// The earliest checkpoint on Bitcoin that names this block or a descendant on the best chain.
