@@ -108,8 +108,8 @@ impl NodeState {
         now: u64,
     ) -> Result<(Results, ChainUpdate), StorageError> {
         let (results, update) = self.chain.add_blocks(blocks, now)?;
-        self.join.follow(&self.chain, now);
-        Ok((results, self.follow(update)?))
+
+        Ok((results, self.follow(update, now)?))
     }
 
     /// See [`Chain::update_bitcoin`].
@@ -120,7 +120,7 @@ impl NodeState {
         now: u64,
     ) -> Result<(), StorageError> {
         let update = self.chain.update_bitcoin(base, blocks, now)?;
-        self.follow(update).map(drop)
+        self.follow(update, now).map(drop)
     }
 
     /// See [`Chain::revise_bitcoin`].
@@ -130,7 +130,7 @@ impl NodeState {
         now: u64,
     ) -> Result<(), StorageError> {
         let update = self.chain.revise_bitcoin(blocks, now)?;
-        self.follow(update).map(drop)
+        self.follow(update, now).map(drop)
     }
 
     /// See [`Chain::add_checkpoints`].
@@ -140,7 +140,7 @@ impl NodeState {
         now: u64,
     ) -> Result<(), StorageError> {
         let update = self.chain.add_checkpoints(checkpoints, now)?;
-        self.follow(update).map(drop)
+        self.follow(update, now).map(drop)
     }
 
     /// Makes a change to the join, which may use the chain's store but leaves its blocks alone.
@@ -195,19 +195,19 @@ impl NodeState {
             return self.follow_replacement();
         }
         let update = self.chain.rewind(now)?;
-        self.follow(update).map(drop)
+        self.follow(update, now).map(drop)
     }
 
     /// See [`Chain::select`].
     pub(crate) fn select(&mut self, now: u64) -> Result<(), StorageError> {
         let update = self.chain.select(now)?;
-        self.follow(update).map(drop)
+        self.follow(update, now).map(drop)
     }
 
     /// See [`Chain::validate_rivals`].
     pub(crate) fn validate_rivals(&mut self, now: u64) -> Result<(), StorageError> {
         let update = self.chain.validate_rivals(now)?;
-        self.follow(update).map(drop)
+        self.follow(update, now).map(drop)
     }
 
     /// Returns once the accepted transactions are on disk.
@@ -236,7 +236,8 @@ impl NodeState {
     }
 
     /// Brings the mempool up to date with a change of the chain, and saves it.
-    fn follow(&mut self, mut update: ChainUpdate) -> Result<ChainUpdate, StorageError> {
+    fn follow(&mut self, mut update: ChainUpdate, now: u64) -> Result<ChainUpdate, StorageError> {
+        self.join.follow(&self.chain, now);
         let (state, cache) = (self.chain.state(), self.chain.signature_cache());
         if update.disconnected > 0 {
             let tip = self.chain.tip();
