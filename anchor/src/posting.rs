@@ -10,7 +10,8 @@ use pulsar_consensus::{Checkpoint, Network};
 use pulsar_host::Clock;
 use pulsar_proto::v1::node_client::NodeClient;
 use pulsar_proto::v1::{
-    AnchorStatus, GetNodeStatusRequest, ListHeadersRequest, PostedCheckpoint, SweptFunds,
+    AnchorStatus, GetNodeStatusRequest, ListHeadersRequest, NodeStatus, PostedCheckpoint,
+    SweptFunds,
 };
 use pulsar_proto::{Connection, parse_field, required_field};
 use tokio::sync::{mpsc, oneshot, watch};
@@ -109,7 +110,7 @@ impl PostingTask {
         let status = self.node.get_status(GetNodeStatusRequest {}).await?.into_inner();
         if status.genesis_id != self.network.genesis_id().to_string() {
             return Err(Status::failed_precondition("it is on another network").into());
-        } else if status.join.is_some() {
+        } else if is_joining(&status) {
             return Err(PostError::Joining);
         }
         let tip = required_field("tip", status.tip)?;
@@ -184,5 +185,32 @@ impl PostingTask {
     ) -> T {
         let poster = self.poster.clone();
         blocking(move || work(&mut poster.lock())).await
+    }
+}
+
+/// `join` alone is not enough: on a young network, any peer can cause it by claiming a long chain.
+fn is_joining(status: &NodeStatus) -> bool {
+    let has_no_block = status.tip.as_ref().is_none_or(|tip| tip.height == 0);
+    status.join.is_some() && (has_no_block || status.sync.is_some())
+}
+
+#[cfg(test)]
+mod tests {
+    use pulsar_proto::v1::Header;
+
+    use super::*;
+
+    #[test]
+    fn a_peers_claim_of_a_long_chain_does_not_stop_posting() {
+        let joins = |height, join: bool, sync: bool| {
+            is_joining(&NodeStatus {
+                tip: Some(Header { height, ..Header::default() }),
+                join: join.then(Default::default),
+                sync: sync.then(Default::default),
+                ..NodeStatus::default()
+            })
+        };
+        assert!(!joins(9, true, false) && !joins(9, false, true) && !joins(0, false, false));
+        assert!(joins(0, true, false) && joins(9, true, true));
     }
 }
