@@ -6,7 +6,7 @@ use std::time::Instant;
 
 use tokio::sync::Mutex;
 
-use crate::chains::node::with_timeout;
+use crate::chains::node::{PulsarView, with_timeout};
 use crate::chains::{Chains, Error, Obstacle, REORG_ROOM};
 use crate::config::Config;
 use crate::keys::Keys;
@@ -88,10 +88,14 @@ impl Admission {
             seen_before: key_is_used || self.store.get(offer.id()).is_some(),
         };
         circumstances.vet(offer, &self.safety(offer.sats))?;
-        if let Some(height) = self.missed_upgrade(offer, Some(&self.known_rules()?))? {
+        let (view, lifetime) = (self.view()?, self.lifetime(offer)?);
+        let unknown = view.unknown_upgrade.filter(|&height| lifetime.reaches(height));
+        if let Some(height) = lifetime.missed_upgrade(&node.network, Some(&view.rules)).or(unknown)
+        {
             return Err(AdmissionError::NotReady(Obstacle::lasting(format!(
-                "the upgrade at block {height} needs rules that this bridge or its node lacks, and \
-                 a swap could outlast it; upgrade pulsar for both"
+                "this bridge or its node lacks the upgrade at block {height}, and a swap could \
+                 outlast it; restart the node and the bridge with the same network.toml, and a \
+                 pulsar that knows its rules"
             ))));
         }
         Ok(circumstances)
@@ -99,9 +103,7 @@ impl Admission {
 
     /// What we tell the other side of a swap.
     pub fn known_rules(&self) -> Result<KnownRules, AdmissionError> {
-        let node = &self.chains.node;
-        let view = node.view.latest().map_err(AdmissionError::NotReady)?;
-        Ok(KnownRules::new(&node.network, view.known_edition))
+        Ok(self.view()?.rules)
     }
 
     /// The height of an upgrade that a swap could outlast, and that this side will not follow.
@@ -110,10 +112,16 @@ impl Admission {
         offer: &Offer,
         side: Option<&KnownRules>,
     ) -> Result<Option<u64>, AdmissionError> {
-        let (node, safety) = (&self.chains.node, self.safety(offer.sats));
-        let tip = node.view.latest().map_err(AdmissionError::NotReady)?.height;
-        let lifetime = Lifetime::of(&node.network, offer, &safety, tip, self.chains.height());
-        Ok(lifetime.missed_upgrade(&node.network, side))
+        Ok(self.lifetime(offer)?.missed_upgrade(&self.chains.node.network, side))
+    }
+
+    fn lifetime(&self, offer: &Offer) -> Result<Lifetime, AdmissionError> {
+        let (network, safety) = (&self.chains.node.network, self.safety(offer.sats));
+        Ok(Lifetime::of(network, offer, &safety, self.view()?.height, self.chains.height()))
+    }
+
+    fn view(&self) -> Result<PulsarView, AdmissionError> {
+        self.chains.node.view.latest().map_err(AdmissionError::NotReady)
     }
 
     /// Builds our lock for `offer` from the coins that other swaps are not promised, and returns its

@@ -7,7 +7,8 @@
 
 use std::collections::BTreeSet;
 
-use pulsar_consensus::{Network, Upgrade};
+use pulsar_consensus::{KNOWN_RULES, Network, Upgrade};
+use pulsar_proto::v1;
 use tonic::metadata::MetadataMap;
 
 use crate::terms::{Offer, Safety};
@@ -25,14 +26,30 @@ const PACE_MARGIN: u64 = 2;
 pub struct KnownRules {
     /// The latest edition that both its bridge and its node know.
     edition: u16,
-    /// The entries of its network file.
+    /// The upgrades that both have in their network files.
     upgrades: BTreeSet<String>,
 }
 
 impl KnownRules {
-    pub fn new(network: &Network, edition: u16) -> Self {
+    fn new(network: &Network, edition: u16) -> Self {
         let upgrades = network.file().upgrades.iter().map(|upgrade| entry(network, upgrade));
         Self { edition, upgrades: upgrades.collect() }
+    }
+
+    /// What both this bridge and its node know. The node may have started with another file.
+    pub fn ours(network: &Network, node: &v1::NodeStatus) -> Self {
+        // The first release names no upgrades, so it is taken to have those of its edition.
+        if node.known_edition == 0 {
+            return Self::new(network, 1);
+        }
+        let edition = node.known_edition.try_into().unwrap_or(u16::MAX).min(KNOWN_RULES);
+        let mut known = Self::new(network, edition);
+        known.upgrades.retain(|ours| node.upgrades.iter().any(|its| node_entry(its) == *ours));
+        known
+    }
+
+    pub fn follows(&self, network: &Network, upgrade: &Upgrade) -> bool {
+        upgrade.rules <= self.edition && self.upgrades.contains(&entry(network, upgrade))
     }
 
     /// `None` for a side that does not say, as the first release does not.
@@ -52,6 +69,19 @@ impl KnownRules {
 
 fn entry(network: &Network, &Upgrade { height, rules, block_size }: &Upgrade) -> String {
     format!("{height}/{rules}/{block_size}/{}", network.ceiling_at(height))
+}
+
+fn node_entry(upgrade: &v1::ScheduledUpgrade) -> String {
+    let v1::ScheduledUpgrade { height, rules, block_size, threshold_ceiling } = upgrade;
+    format!("{height}/{rules}/{block_size}/{threshold_ceiling}")
+}
+
+/// The height of the node's next upgrade that our network file lacks. We could not hold the other
+/// side of a swap to it.
+pub fn unknown_upgrade(network: &Network, node: &v1::NodeStatus, tip: u64) -> Option<u64> {
+    let ours = KnownRules::new(network, KNOWN_RULES).upgrades;
+    let unknown = node.upgrades.iter().filter(|its| !ours.contains(&node_entry(its)));
+    unknown.map(|upgrade| upgrade.height).find(|&height| height > tip)
 }
 
 /// The Pulsar blocks that a swap can last.
@@ -77,19 +107,24 @@ impl Lifetime {
         Self { tip, end: tip.saturating_add(blocks) }
     }
 
+    pub fn reaches(self, height: u64) -> bool {
+        height <= self.end
+    }
+
     /// The height of the first upgrade before the swap's end that a side will not follow.
     pub fn missed_upgrade(self, network: &Network, side: Option<&KnownRules>) -> Option<u64> {
         // A released bridge may run beside a newer node. If it has come this far, it knows the
         // edition in force, and a new block size is no news to any release.
         let in_force = network.rules_at(self.tip.max(1)).edition;
         let is_missed = |upgrade: &&Upgrade| match side {
-            Some(known) => {
-                upgrade.rules > known.edition || !known.upgrades.contains(&entry(network, upgrade))
-            }
+            Some(known) => !known.follows(network, upgrade),
             None => upgrade.rules > in_force,
         };
         let upgrades = network.file().upgrades.iter();
-        upgrades.take_while(|upgrade| upgrade.height <= self.end).find(is_missed).map(|u| u.height)
+        upgrades
+            .take_while(|upgrade| self.reaches(upgrade.height))
+            .find(is_missed)
+            .map(|u| u.height)
     }
 }
 

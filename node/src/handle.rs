@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use pulsar_consensus::{Network, StorageError};
+use pulsar_consensus::{BlockId, Network, StorageError};
 use pulsar_host::Clock;
 use pulsar_proto::v1;
 use tokio::sync::{mpsc, oneshot, watch};
@@ -26,6 +26,8 @@ pub(crate) struct PeerReport {
     /// Set while peers are delivering a chain that is well ahead of ours. Pools then make no block.
     pub sync: Option<v1::SyncProgress>,
     pub join: Option<v1::JoinProgress>,
+    /// The tips that peers claim.
+    pub tips: Vec<BlockId>,
     pub warnings: Vec<v1::Notice>,
 }
 

@@ -6,8 +6,8 @@ use pulsar_consensus::{Amount, Network};
 use pulsar_health::{Service, Survey};
 use pulsar_proto::Target;
 use pulsar_proto::v1::{self, bridge_client::BridgeClient};
-use pulsar_wallet::Wallet;
 use pulsar_wallet::WalletError::{Damaged, File, Newer};
+use pulsar_wallet::{Overview, Wallet};
 use tokio::time::timeout;
 
 use crate::error::Result;
@@ -48,8 +48,9 @@ impl Summary {
         let (wallet, sats) = tokio::join!(timeout(limit, read_wallet), spendable_sats(bridge));
         let mut coins = None;
         match wallet {
-            Ok(Ok(overview)) => {
-                (coins, survey.wallet) = (Some(overview.balance.confirmed), Ok(overview.warnings));
+            Ok(Ok(Overview { balance, warnings, notes, .. })) => {
+                // The balance must not be shown without what it rests on.
+                (coins, survey.wallet) = (Some(balance.confirmed), Ok([warnings, notes].concat()));
             }
             Ok(Err(it @ (Damaged(_) | File(_) | Newer(_)))) => survey.wallet = Err(explain(&it)),
             // Having no wallet is not a fault, and the node's trouble is in the survey already.

@@ -1,6 +1,7 @@
 //! Wallets, swaps and the dashboard beside a node that keeps only recent blocks.
 
 mod swaps;
+mod unjoined;
 mod wallet;
 
 use serde_json::Value;
@@ -36,6 +37,11 @@ fn history_from(party: &Pulsar) -> u64 {
 #[track_caller]
 fn field(party: &Pulsar, command: &str, key: &str) -> String {
     text(&party.json(command)[key]).to_owned()
+}
+
+fn row(history: &Value, txid: &str) -> Value {
+    let row = history.as_array().unwrap().iter().find(|row| row["txid"] == txid);
+    row.unwrap_or_else(|| panic!("{txid} is not in {history}")).clone()
 }
 
 /// The answer of a command that must succeed, and what it says on standard error.

@@ -21,11 +21,6 @@ fn address_at(party: &Pulsar, index: u32) -> String {
     network.address(&Destination::Key(PublicKey(key.to_x_only_pub().serialize())))
 }
 
-fn row(history: &Value, txid: &str) -> Value {
-    let row = history.as_array().unwrap().iter().find(|row| row["txid"] == txid);
-    row.unwrap_or_else(|| panic!("{txid} is not in {history}")).clone()
-}
-
 fn atoms(party: &Pulsar) -> u64 {
     number(&party.json("wallet balance")["atoms"])
 }
@@ -153,6 +148,7 @@ fn restore(net: &Network, Past { held, .. }: &Past) {
     let (balance, notes) = noted(&twin, "wallet balance");
     assert_eq!(number(&balance["atoms"]), *held);
     assert_says(&notes, "its first 10301 receiving");
+    assert_says(&twin.json("status")["warnings"].to_string(), "its first 10301 receiving");
     assert_eq!(field(&twin, "wallet address", "address"), address_at(&bob, 401));
 
     alice.json(&format!("wallet send {} 1", address_at(&bob, 10_400)));

@@ -11,10 +11,6 @@ use super::*;
 fn no_swap_starts_across_an_upgrade_that_one_side_lacks() {
     let net = Network::with("--manual --rules 1");
     let (maker, taker) = (net.node(MAKER), net.node(TAKER));
-    let upgrade = |party: usize| {
-        net.node(party).json("network upgrade --height 30");
-        net.restart(Service::Participant(party));
-    };
     let ready = || {
         for party in [&maker, &taker] {
             wait_until("the bridge", || party.json("bridge status")["ready"] == true);
@@ -25,7 +21,14 @@ fn no_swap_starts_across_an_upgrade_that_one_side_lacks() {
     released.quote().unwrap();
 
     let (file, without) = (taker.dir().join("network.toml"), maker.dir().join("network.toml"));
-    upgrade(TAKER);
+    // The bridge has the entry, and its node has not read it yet.
+    taker.json("network upgrade --height 30");
+    net.restart(Service::Bridge(TAKER));
+    ready();
+    let refusal = taker.fails("swap buy --btc 0.01 --yes");
+    assert!(refusal.contains("its node lacks the upgrade at block 30"), "{refusal}");
+
+    net.restart(Service::Participant(TAKER));
     ready();
     let refusal = taker.fails("swap buy --btc 0.01 --yes");
     assert!(refusal.contains("the maker may not follow the upgrade at block 30"), "{refusal}");
@@ -34,7 +37,8 @@ fn no_swap_starts_across_an_upgrade_that_one_side_lacks() {
     let with = fs::read(&file).unwrap();
     fs::copy(without, &file).unwrap();
     net.restart(Service::Bridge(TAKER));
-    upgrade(MAKER);
+    maker.json("network upgrade --height 30");
+    net.restart(Service::Participant(MAKER));
     ready();
     let refusal = taker.fails("swap sell --coins 20 --yes");
     assert!(refusal.contains("block 30") && refusal.contains("restart the node and the bridge"));

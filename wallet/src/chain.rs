@@ -72,6 +72,9 @@ pub(crate) struct Extent {
     pub final_height: u64,
     /// Above 1, the blocks below it are pruned.
     pub history_from: u64,
+    /// The node may have yet to join the network's chain. That alone stops no payment, since a
+    /// young network looks the same.
+    pub may_lack_chain: bool,
 }
 
 impl Extent {
@@ -87,7 +90,8 @@ impl Extent {
         }
         // The first release leaves the field at 0.
         let history_from = status.history_from.max(1);
-        Ok(Self { height, final_height: status.final_height, history_from })
+        let v1::NodeStatus { final_height, may_lack_chain, .. } = status;
+        Ok(Self { height, final_height, history_from, may_lack_chain })
     }
 }
 

@@ -15,6 +15,9 @@ use crate::{PartlySignedTransaction, Stake, TxStatus, Wallet};
 /// The wallet warns of a swap's lock that is still unsent after this many blocks.
 const LOCK_WAIT: u64 = 10;
 
+const MAY_LACK_CHAIN: &str = "The node may be still joining the network, so the coins may be out \
+    of date. `pulsar node status` shows its peers and its progress.";
+
 /// Coins by what can be done with them. Each is in exactly one field.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Balance {
@@ -116,7 +119,8 @@ impl Wallet {
                  many unpaid ones; send `all` to the address that `pulsar wallet address` gives"
             ));
         }
-        let notes = Vec::from_iter(found.rescan.filter(|_| of.is_none()).map(Rescan::note));
+        let mut notes = Vec::from_iter(found.rescan.filter(|_| of.is_none()).map(Rescan::note));
+        notes.extend(found.may_lack_chain.then(|| MAY_LACK_CHAIN.into()));
         Ok(Overview { balance, warnings, notes })
     }
 

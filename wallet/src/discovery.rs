@@ -24,6 +24,8 @@ pub(crate) struct Discovery {
     pub pending: KeyCounts,
     pub height: u64,
     pub final_height: u64,
+    /// See [`Extent::may_lack_chain`].
+    pub may_lack_chain: bool,
     /// The last rescan, if one was asked for or the wallet rests on one.
     pub rescan: Option<Rescan>,
 }
@@ -99,7 +101,8 @@ impl Wallet {
         journal: &mut Journal,
         range: Option<u32>,
     ) -> Result<Discovery> {
-        let Extent { height, final_height, .. } = self.chain.extent_on(&self.network).await?;
+        let Extent { height, final_height, may_lack_chain, .. } =
+            self.chain.extent_on(&self.network).await?;
         let mut search = self.last_search(&mut journal.record)?;
         if search.settled_on.is_some() || search.settled != KeyCounts::default() {
             let settled_on = self.chain.block_id(search.settled_at).await?;
@@ -147,7 +150,7 @@ impl Wallet {
         record.search = Some(search);
         // This is only a cache of the chain, so a failed write must not fail the search.
         journal.save().ok();
-        Ok(Discovery { keys, reached, pending, height, final_height, rescan })
+        Ok(Discovery { keys, reached, pending, height, final_height, may_lack_chain, rescan })
     }
 
     /// Moves the counts on past the settled keys, for as long as further ones turn out to be paid.

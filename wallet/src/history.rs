@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use pulsar_consensus::{Amount, Destination, Output, TxId};
 
 use crate::chain::Listing;
+use crate::discovery::Discovery;
 use crate::error::Result;
 use crate::journal::Journal;
 use crate::{TxStatus, Wallet};
@@ -23,8 +24,8 @@ pub struct Transfer {
     pub spent: Amount,
 }
 
-/// A transaction of the wallet's own making that may be in a pruned block, or may never have
-/// confirmed.
+/// A transaction of the wallet's own making that may be in a block that the node lacks, or may
+/// never have confirmed.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct UnknownTransfer {
@@ -50,6 +51,8 @@ pub struct History {
     pub partial: BTreeSet<TxId>,
     /// Oldest first.
     pub unknown: Vec<UnknownTransfer>,
+    /// The node may have yet to join the network's chain, so any transfer may be missing.
+    pub may_lack_chain: bool,
 }
 
 impl Wallet {
@@ -62,7 +65,7 @@ impl Wallet {
     /// The history of the wallet or of one address, as far as the node has kept it.
     pub async fn known_history(&self, of: Option<&Destination>) -> Result<History> {
         let mut journal = Journal::lock(&self.dir).await?;
-        let keys = self.discover(&mut journal).await?.keys;
+        let Discovery { keys, may_lack_chain, .. } = self.discover(&mut journal).await?;
         let record = journal.record.clone();
         drop(journal);
 
@@ -104,7 +107,7 @@ impl Wallet {
                 continue;
             }
             let (received, spent) = (ours(&entry.tx.body.outputs)?, ours(&entry.tx.spent)?);
-            let status = self.chain.status(&record, txid).await?;
+            let status = self.chain.fate(&record, txid).await?;
             // A spend of another address's coins is listed if it can be abandoned.
             let is_listed = match status {
                 _ if spent > Amount::ZERO => true,
@@ -124,6 +127,6 @@ impl Wallet {
             TxStatus::Confirmed(height) => height,
             _ => u64::MAX,
         });
-        Ok(History { transfers, history_from, partial, unknown })
+        Ok(History { transfers, history_from, partial, unknown, may_lack_chain })
     }
 }

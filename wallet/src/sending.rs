@@ -39,7 +39,10 @@ impl Wallet {
     /// Submits a transaction from the journal again, unless it is confirmed. Fails if it may be in
     /// a pruned block.
     pub async fn resend(&self, txid: TxId) -> Result<()> {
-        if let TxStatus::Confirmed(_) = self.status(txid).await? {
+        // Sending it again is harmless, so a node that may have yet to join is no obstacle.
+        let record = Journal::lock(&self.dir).await?.record.clone();
+        let status = self.chain.status(&record, txid).await?;
+        if let TxStatus::Confirmed(_) = status.ok_or(WalletError::TooLate(txid, UNKNOWN))? {
             return Ok(());
         }
         let tx = self.draft(txid).await?;
@@ -76,7 +79,7 @@ impl Wallet {
             answer => return answer,
         };
         // A node that has pruned a transaction takes it for a new one whose inputs are missing.
-        if !self.chain.may_be_pruned(&tx.body).await.unwrap_or(false) {
+        if !self.chain.may_be_in_missing_block(&tx.body).await.unwrap_or(false) {
             return Err(WalletError::Refused(refusal));
         }
         if let Ok(Some(_)) = self.chain.status_by_outputs(&tx.body).await {
@@ -87,16 +90,17 @@ impl Wallet {
     }
 
     /// Where a transaction is now. Conflicts are found only for those that this wallet prepared.
-    /// Fails with [`WalletError::TooLate`] if the answer lies in blocks that the node has pruned.
+    /// Fails with [`WalletError::TooLate`] if the answer lies in blocks that the node lacks.
     pub async fn status(&self, txid: TxId) -> Result<TxStatus> {
         self.status_if_known(txid).await?.ok_or(WalletError::TooLate(txid, UNKNOWN))
     }
 
-    /// Like [`Self::status`], but `None` if the answer lies in pruned blocks. The transaction may
-    /// then have confirmed, so it must not be made up for with another.
+    /// Like [`Self::status`], but `None` if the answer lies in blocks that the node has pruned, or
+    /// may have yet to load. The transaction may then have confirmed, so it must not be made up for
+    /// with another.
     pub async fn status_if_known(&self, txid: TxId) -> Result<Option<TxStatus>> {
         let record = Journal::lock(&self.dir).await?.record.clone();
-        Ok(self.chain.status(&record, txid).await?)
+        Ok(self.chain.fate(&record, txid).await?)
     }
 
     /// A transaction that this wallet prepared, and that is not final yet.

@@ -3,12 +3,12 @@
 use pulsar_consensus::{OutPoint, TransactionBody, TxId};
 use tonic::Status;
 
-use crate::chain::Chain;
+use crate::chain::{Chain, Extent};
 use crate::journal::Record;
 
 /// Why nothing is done with a transaction whose fate is unknown.
-pub(crate) const UNKNOWN: &str = "is unknown: it may be in a block that the node has pruned. Do \
-    not pay again before you have asked the payee, or a node that keeps every block";
+pub(crate) const UNKNOWN: &str = "is unknown: it may be in a block that the node has yet to load, \
+    or has pruned. Do not pay again before you have asked the payee, or a node that has every block";
 
 /// Where a transaction is now. A reorg can change any status, even a confirmed one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -34,10 +34,19 @@ impl TxStatus {
 }
 
 impl Chain {
-    /// `None` if the answer lies in pruned blocks. If the node lacks the transaction, only the
-    /// journal can name its inputs, which are needed to find a conflict.
+    /// On the node's own chain, and `None` if the answer lies in pruned blocks. If the node lacks
+    /// the transaction, only the journal can name its inputs, which are needed to find a conflict.
     pub async fn status(&self, record: &Record, txid: TxId) -> Result<Option<TxStatus>, Status> {
         Ok(self.trace(record, txid).await?.0)
+    }
+
+    /// Like [`Self::status`], but of the network's chain. A node that may have yet to join that
+    /// chain cannot say that a transaction is unsent, even if it has all of its inputs.
+    pub async fn fate(&self, record: &Record, txid: TxId) -> Result<Option<TxStatus>, Status> {
+        match self.status(record, txid).await? {
+            Some(TxStatus::Unsent) if self.extent().await?.may_lack_chain => Ok(None),
+            status => Ok(status),
+        }
     }
 
     /// The status, and the transactions that the node would have to be given: this one and those
@@ -91,10 +100,11 @@ impl Chain {
         Ok(None)
     }
 
-    /// Whether it may be in a pruned block. All of its inputs would then be gone, so one is enough
-    /// to ask about.
-    pub async fn may_be_pruned(&self, body: &TransactionBody) -> Result<bool, Status> {
+    /// Whether it may be in a block that the node lacks. If that is pruned, all of its inputs are
+    /// gone, so one is enough to ask about.
+    pub async fn may_be_in_missing_block(&self, body: &TransactionBody) -> Result<bool, Status> {
         let Some(&input) = body.inputs.first() else { return Ok(false) };
-        Ok(self.extent().await?.history_from > 1 && self.coin(input).await?.is_none())
+        let Extent { history_from, may_lack_chain, .. } = self.extent().await?;
+        Ok((history_from > 1 || may_lack_chain) && self.coin(input).await?.is_none())
     }
 }

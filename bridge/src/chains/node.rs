@@ -3,9 +3,7 @@
 use std::time::{Duration, Instant};
 
 use bitcoin::XOnlyPublicKey;
-use pulsar_consensus::{
-    Destination, KNOWN_RULES, Network, OutPoint, PublicKey, Transaction, Witness,
-};
+use pulsar_consensus::{Destination, Network, OutPoint, PublicKey, Transaction, Witness};
 use pulsar_host::system_time;
 use pulsar_mainchain::BlockRef;
 use pulsar_proto::v1::node_client::NodeClient;
@@ -17,6 +15,7 @@ use super::error::{Error, Obstacle};
 use crate::keys::Secret;
 use crate::machine::Path;
 use crate::poller::Poller;
+use crate::upgrades::{KnownRules, unknown_upgrade};
 
 /// Pulsar counts as stalled after this many block spacings without a block.
 const STALL_SPACINGS: u64 = 20;
@@ -46,8 +45,13 @@ pub struct PulsarView {
     pub read_at: Duration,
     /// Above 1, the node has pruned the blocks below it.
     pub history_from: u64,
-    /// The latest edition of the rules that both we and the node know.
-    pub known_edition: u16,
+    /// The node may have yet to join the network's chain. That is no obstacle, since a young
+    /// network looks the same, but a lock that it lacks may have been paid.
+    pub may_lack_chain: bool,
+    /// What both we and the node know.
+    pub rules: KnownRules,
+    /// The height of the node's next upgrade that we lack.
+    pub unknown_upgrade: Option<u64>,
     /// The node's own alarm, or its being behind. Its warnings never count, since a stranger can
     /// cause some.
     trouble: Option<String>,
@@ -62,19 +66,21 @@ impl PulsarView {
         now: u64,
         read_at: Duration,
     ) -> Result<Self, Error> {
-        let (tip, seen) =
-            (required_field("tip", status.tip)?, required_field("bitcoin", status.bitcoin)?);
+        let tip = required_field("tip", status.tip.clone())?;
+        let seen = required_field("bitcoin", status.bitcoin.clone())?;
         // Genesis alone would show every swap as never funded.
         if tip.height == 0 && status.join.is_some() {
             return Err(Error::Other("the Pulsar node is still joining from a snapshot".into()));
         }
         let alarm = status.alarms.first();
         let alarm = alarm.map(|a| format!("the Pulsar node has raised an alarm: {}", a.message));
-        let due = network.rules_at(tip.height.saturating_add(1)).edition;
-        let forked = (status.edition.max(1) < due.into()).then(|| {
+        let (rules, next) = (KnownRules::ours(network, &status), tip.height.saturating_add(1));
+        let mut due = network.file().upgrades.iter().take_while(|upgrade| upgrade.height <= next);
+        let forked = due.find(|upgrade| !rules.follows(network, upgrade)).map(|missed| {
             format!(
-                "the Pulsar node does not follow the upgrade to rules {due}; upgrade it, and \
-                 restart it with this network.toml"
+                "the Pulsar node does not follow the upgrade at block {}; upgrade it, and restart \
+                 it with this network.toml",
+                missed.height
             )
         });
         let behind = status.sync.map(|_| "the Pulsar node is behind its peers".into());
@@ -85,9 +91,11 @@ impl PulsarView {
             referenced: required_field("bitcoin", tip.bitcoin)?.height,
             bitcoin_tip: BlockRef { height: seen.height, hash: parse_field("hash", &seen.hash)? },
             read_at,
-            // A node of the first release leaves both of these at 0.
+            // A node of the first release leaves this at 0.
             history_from: status.history_from.max(1),
-            known_edition: if status.edition == 0 { 1 } else { KNOWN_RULES },
+            may_lack_chain: status.may_lack_chain,
+            rules,
+            unknown_upgrade: unknown_upgrade(network, &status, tip.height),
             trouble: alarm.or(forked).or(behind),
             bitcoin_synced: status.bitcoin_synced,
             stall: (now.saturating_sub(tip.slot) > stall).then(|| {

@@ -1,34 +1,69 @@
-//! Following a Pulsar lock that was spent in blocks which the node has pruned. The swap's record and
-//! the unspent outputs stand in for them.
+//! Following a Pulsar lock in blocks that the node has pruned, or may have yet to load. The swap's
+//! record and the unspent outputs stand in for them.
 
 use pulsar_consensus::OutPoint;
 
 use super::leg::Reading;
 use crate::chains::Error;
-use crate::chains::node::Node;
+use crate::chains::node::{Node, PulsarView};
 use crate::machine::pruned::remembered_spend;
 use crate::machine::{Depth, Funding, LockOutput, Record};
 
-/// Whether any block below `history_from` is young enough to hold a spend of this swap's lock.
-pub async fn has_gap(node: &Node, record: &Record, history_from: u64) -> Result<bool, Error> {
-    if history_from <= 1 {
-        return Ok(false);
+/// Why a node that shows no lock may be wrong.
+#[derive(Clone, Copy)]
+pub enum Gap {
+    /// It has pruned the blocks below this height, and some are young enough to hold the spend.
+    Pruned(u64),
+    /// It may have yet to join the network's chain.
+    Unjoined,
+}
+
+impl Gap {
+    pub async fn find(
+        node: &Node,
+        view: &PulsarView,
+        record: &Record,
+        history_from: u64,
+    ) -> Result<Option<Self>, Error> {
+        let lag = node.network.parameters().reference_confirmations;
+        if history_from > 1
+            && node.referenced_at(history_from - 1).await?.saturating_add(lag)
+                >= record.first_height
+        {
+            return Ok(Some(Self::Pruned(history_from)));
+        }
+        Ok(view.may_lack_chain.then_some(Self::Unjoined))
     }
-    let lag = node.network.parameters().reference_confirmations;
-    Ok(node.referenced_at(history_from - 1).await?.saturating_add(lag) >= record.first_height)
+
+    /// Whether our payment counts as mined in the gap, if the wallet cannot say. A young network
+    /// looks unjoined too, so there a lock that we never saw in a block is sent until it times out.
+    pub fn hides_payment(self, record: &Record, is_refundable: bool) -> bool {
+        let was_mined = record.pulsar.lock_confirmations > 0 || record.pulsar_spend.is_some();
+        matches!(self, Self::Pruned(_)) || was_mined || is_refundable
+    }
+
+    fn advice(self) -> String {
+        match self {
+            Self::Pruned(history_from) => format!(
+                "the node has pruned the Pulsar blocks below {history_from}, which may show that the \
+                 coins were claimed or refunded; run the bridge once beside a node that keeps every \
+                 block"
+            ),
+            Self::Unjoined => "the node may be still joining the network, and does not show the \
+                coins; `pulsar node status` shows its peers and its progress"
+                .into(),
+        }
+    }
 }
 
 /// Adds the lock to a reading that lacks it, if we know how it was spent.
 pub async fn fill_gap(
     node: &Node,
     record: &Record,
-    history_from: u64,
+    gap: Gap,
     reading: &mut Reading,
 ) -> Result<(), Error> {
-    reading.gap_advice = Some(format!(
-        "the node has pruned the Pulsar blocks below {history_from}, which may show that the coins \
-         were claimed or refunded; run the bridge once beside a node that keeps every block"
-    ));
+    reading.gap_advice = Some(gap.advice());
     // After a switch to another history, a payment that we once saw spent can be unpaid again.
     if reading.leg.funding.is_some_and(|funding| funding != Funding::Mined) {
         return Ok(());
@@ -49,4 +84,22 @@ pub async fn fill_gap(
         reading.add(lock, lock_txid.unwrap_or_default(), spend_txid);
     }
     Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::machine::Swap;
+    use crate::terms::Role;
+    use crate::terms::tests::{SAFETY, terms};
+
+    #[test]
+    fn beside_an_unjoined_node_only_a_fresh_lock_counts_as_unsent() {
+        let mut record = Record::new(Swap::new(terms(), Role::Seller, SAFETY), None, 990, 0);
+        assert!(!Gap::Unjoined.hides_payment(&record, false));
+        assert!(Gap::Unjoined.hides_payment(&record, true));
+        assert!(Gap::Pruned(9).hides_payment(&record, false));
+        record.pulsar.lock_confirmations = 1;
+        assert!(Gap::Unjoined.hides_payment(&record, false));
+    }
 }

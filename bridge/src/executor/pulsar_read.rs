@@ -9,7 +9,7 @@ use pulsar_wallet::TxStatus;
 use tokio::time::timeout;
 
 use super::leg::{Reading, Round};
-use super::pulsar_gap::{fill_gap, has_gap};
+use super::pulsar_gap::{Gap, fill_gap};
 use crate::chains::Error;
 use crate::chains::coin_wallet::pulsar_lock;
 use crate::chains::node::{Node, PulsarView, path_in, with_timeout};
@@ -79,8 +79,12 @@ impl PulsarReader {
             self.locks.push((outpoint, amount));
         }
 
-        let has_gap = reading.leg.principal(offer.atoms).is_none()
-            && has_gap(node, round.record, history_from).await?;
+        let gap = match reading.leg.principal(offer.atoms) {
+            None => Gap::find(node, &view, round.record, history_from).await?,
+            Some(_) => None,
+        };
+        let has_gap = gap.is_some();
+        let hides_payment = gap.is_some_and(|gap| gap.hides_payment(round.record, refundable));
         reading.leg.has_gap = has_gap;
         if let Some(txid) = payment {
             let mut locks = self.locks.iter().zip(&reading.leg.locks);
@@ -93,9 +97,10 @@ impl PulsarReader {
                     Ok(Some(TxStatus::Conflicted(_))) => Funding::Displaced(u32::MAX),
                     // What displaced it has been pruned since.
                     Ok(None) if swap.state == State::Cancelled => Funding::Displaced(u32::MAX),
-                    Ok(None | Some(TxStatus::Confirmed(_))) if has_gap => Funding::Mined,
+                    Ok(None) if hides_payment => Funding::Mined,
+                    Ok(Some(TxStatus::Confirmed(_))) if has_gap => Funding::Mined,
                     Err(error) if has_gap => return Err(error),
-                    // Without a gap, it is too young to be in a pruned block.
+                    // It is too young to be in a block that the node lacks.
                     Ok(None | Some(TxStatus::Unsent)) => Funding::Unsent,
                     status => {
                         reading.problem = status.err().map(|error| error.to_string());
@@ -105,8 +110,8 @@ impl PulsarReader {
             });
             reading.funding_txid = Some(txid.to_string());
         }
-        if has_gap {
-            fill_gap(node, round.record, history_from, &mut reading).await?;
+        if let Some(gap) = gap {
+            fill_gap(node, round.record, gap, &mut reading).await?;
         }
         Ok(reading)
     }

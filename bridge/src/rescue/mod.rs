@@ -74,7 +74,7 @@ pub async fn import(services: &Services, contents: &str) -> Result<SwapId, Rescu
 }
 
 /// Finds our unfinished swaps in the Pulsar blocks from `from_height` on, and takes them up.
-/// Also returns a warning if the node has pruned some of those blocks.
+/// Also returns a warning if the node has pruned some of those blocks, or may lack them yet.
 pub async fn search_chains(
     services: &Services,
     from_height: u64,
@@ -95,6 +95,8 @@ pub async fn search_chains(
             first - 1
         )
     });
+    let unjoined = "the node may be still joining the network; search again once it has joined";
+    let pruned = view.may_lack_chain.then(|| unjoined.into()).or(pruned);
     let (safety, wallet) = (admission.safety(0), chains.btc_wallet.view.latest().contents);
     let pending = Vec::from_iter(wallet.pending_locks().map(|(_, lock)| lock.clone()));
 

@@ -77,7 +77,10 @@ pub async fn balance(context: &Context, of: Option<Destination>) -> Result<Repor
     let window = parameters.max_reorg.saturating_mul(parameters.block_spacing);
     if status.sync.is_some() {
         notes.push("The node is still catching up, so the coins may be out of date.".into());
-    } else if tip.height == 0 && status.time.saturating_sub(tip.slot) > window {
+    } else if tip.height == 0
+        && !status.may_lack_chain
+        && status.time.saturating_sub(tip.slot) > window
+    {
         notes.push("The node has no block yet: if it is still joining, coins are missing.".into());
     }
     if of.is_none() {
@@ -128,7 +131,7 @@ pub async fn send(
 }
 
 pub async fn history(context: &Context, of: Option<Destination>) -> Result<Report> {
-    let History { transfers, history_from, partial, unknown, .. } =
+    let History { transfers, history_from, partial, unknown, may_lack_chain, .. } =
         context.wallet()?.known_history(of.as_ref()).await?;
     let net = |received: Amount, spent: Amount| Wide(i128::from(received.0) - i128::from(spent.0));
     let status = node_status(context).await?;
@@ -171,14 +174,21 @@ pub async fn history(context: &Context, of: Option<Destination>) -> Result<Repor
              change, and its height may be that of a later snapshot."
         ));
     }
+    if may_lack_chain {
+        notes.push(
+            "The node may be still joining the network, so transactions may be missing.".into(),
+        );
+    } else if status.sync.is_some() {
+        notes.push("The node is still catching up, so transactions may be missing.".into());
+    }
     notes.extend(unknown.iter().map(|transfer| may_have_confirmed(transfer.txid)));
     Report::of(&Noted(rows, notes))
 }
 
 fn may_have_confirmed(txid: TxId) -> String {
     format!(
-        "Transaction {txid} may have confirmed in a pruned block. Do not pay again before you have \
-         asked the payee, or a node that keeps every block."
+        "Transaction {txid} may have confirmed in a block that the node lacks. Do not pay again \
+         before you have asked the payee, or a node that has every block."
     )
 }
 

@@ -169,8 +169,8 @@ impl Driver {
             self.manager.perform(action, now.millis);
         }
         self.manager.forget_closed(|key| protocol.may_ban(key));
-        *self.node.report.lock() =
-            PeerReport { peers: self.list_peers(&protocol), sync, join, warnings };
+        let (peers, tips) = (self.list_peers(&protocol), protocol.claimed_tips());
+        *self.node.report.lock() = PeerReport { peers, sync, join, tips, warnings };
         Ok(())
     }
 

@@ -23,8 +23,10 @@ impl Node for Api {
     async fn get_status(&self, _: Request<v1::GetNodeStatusRequest>) -> Reply<v1::NodeStatus> {
         // Asked before the view is taken, so that a stale view never comes without its alarm.
         let stuck = stuck_writer(&self.node);
-        let status =
-            self.producer.read(|producer, view, moment| status::status(view, producer, moment));
+        let tips = self.node.report.lock().tips.clone();
+        let status = self
+            .producer
+            .read(move |producer, view, moment| status::status(view, producer, moment, &tips));
         let mut status = status.await?;
         status.alarms.extend(stuck);
         let of_server = self.server_warnings.borrow().clone();
@@ -35,6 +37,7 @@ impl Node for Api {
             peers: report.peers.peers.len() as u32,
             sync: report.sync,
             join: report.join.clone(),
+            may_lack_chain: status.may_lack_chain || report.join.is_some() && report.sync.is_some(),
             ..status
         }))
     }

@@ -1,6 +1,6 @@
 //! The node's status, its checkpoints and its audit.
 
-use pulsar_consensus::{Audit, StorageError, encode};
+use pulsar_consensus::{Audit, BlockId, KNOWN_RULES, Network, StorageError, encode};
 use pulsar_proto::v1;
 
 use super::error::RpcError;
@@ -16,6 +16,7 @@ pub(super) fn status(
     view: &NodeView,
     producer: &Producer,
     moment: Moment,
+    peer_tips: &[BlockId],
 ) -> Result<v1::NodeStatus, StorageError> {
     let chain = &view.chain;
     let (network, tip) = (chain.network(), chain.state().tip()?);
@@ -43,10 +44,37 @@ pub(super) fn status(
         edition: network.rules_at(tip.link.next_height()).edition.into(),
         history_from: chain.history_from(),
         bitcoin_blocks_from_peers: chain.bitcoin().unread().len() as u32,
+        known_edition: KNOWN_RULES.into(),
+        upgrades: upgrades(network),
+        may_lack_chain: may_have_yet_to_join(view, peer_tips)?,
         peers: 0,
         sync: None,
         join: None,
     })
+}
+
+fn upgrades(network: &Network) -> Vec<v1::ScheduledUpgrade> {
+    let upgrades = network.file().upgrades.iter().map(|upgrade| v1::ScheduledUpgrade {
+        height: upgrade.height,
+        rules: upgrade.rules.into(),
+        block_size: upgrade.block_size,
+        threshold_ceiling: network.ceiling_at(upgrade.height).to_string(),
+    });
+    upgrades.collect()
+}
+
+/// A new node cannot tell a young network from an old one until it has some peer's tip. Genesis
+/// does not count: it also stands for a peer that has yet to speak, or is new itself.
+fn may_have_yet_to_join(view: &NodeView, peer_tips: &[BlockId]) -> Result<bool, StorageError> {
+    if !view.join.is_new {
+        return Ok(false);
+    }
+    for &tip in peer_tips {
+        if view.chain.find_valid(tip)?.is_some_and(|entry| entry.height > 0) {
+            return Ok(false);
+        }
+    }
+    Ok(true)
 }
 
 pub(super) fn list_checkpoints(
@@ -89,4 +117,25 @@ pub(super) fn audit(chain: &ChainView) -> Result<v1::AuditReport, StorageError> 
         burned_atoms: audit.burned.0,
         issued_atoms: audit.issued.0,
     })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::SyncMode;
+    use crate::chain::tests::history::History;
+
+    #[test]
+    fn a_new_node_may_have_yet_to_join_until_it_has_a_peers_tip() {
+        let mut history = History::dense(1);
+        let (mut node, now) = history.node_state(1_000_000);
+        let (genesis, ours) = (history.forge.network.genesis_id(), node.chain.tip().id);
+        let ahead = history.grow(1).last().unwrap().id();
+        assert!(!may_have_yet_to_join(&node.view(), &[]).unwrap());
+
+        node.configure(false, SyncMode::Snapshot, now).unwrap();
+        let beside = |tips: &[BlockId]| may_have_yet_to_join(&node.view(), tips).unwrap();
+        assert!(beside(&[]) && beside(&[genesis, ahead]));
+        assert!(!beside(&[ahead, ours]));
+    }
 }

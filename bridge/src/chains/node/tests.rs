@@ -2,16 +2,28 @@ use pulsar_consensus::{Amount, Parameters, Signature, TransactionBody, TxId, syn
 
 use super::*;
 
-/// A healthy node at `height`, on a network that moves to edition 2 at block 100.
-fn view(height: u64, change: impl FnOnce(&mut v1::NodeStatus)) -> Result<PulsarView, Error> {
+/// It moves to edition 2 at block 100.
+fn network() -> Network {
     let file = synthetic::network_file(Parameters::default(), &[Amount::coins(50_000)], None);
-    let network = Network::new(synthetic::with_edition_2(file, 100)).unwrap();
+    Network::new(synthetic::with_edition_2(file, 100)).unwrap()
+}
+
+/// A healthy node at `height`.
+fn view(height: u64, change: impl FnOnce(&mut v1::NodeStatus)) -> Result<PulsarView, Error> {
+    let network = network();
+    let upgrade = v1::ScheduledUpgrade {
+        height: 100,
+        rules: 2,
+        block_size: network.file().upgrades[0].block_size,
+        threshold_ceiling: "1.1".into(),
+    };
     let bitcoin = Some(v1::BitcoinRef { height: 7, hash: "00".repeat(32) });
     let mut status = v1::NodeStatus {
         tip: Some(v1::Header { height, bitcoin: bitcoin.clone(), ..Default::default() }),
         bitcoin,
         bitcoin_synced: true,
-        edition: network.rules_at(height + 1).edition.into(),
+        known_edition: 2,
+        upgrades: vec![upgrade],
         ..Default::default()
     };
     change(&mut status);
@@ -33,14 +45,40 @@ fn a_peers_claim_of_an_upgrade_is_no_obstacle_and_an_unsettled_rival_is_one() {
 
 #[test]
 fn a_node_that_lacks_the_rules_is_known_for_it_and_is_an_obstacle_from_the_upgrade_on() {
-    let released = view(98, |status| status.edition = 0).unwrap();
-    assert_eq!((released.known_edition, released.history_from), (1, 1));
-    assert_eq!(released.obstacle(true), None);
-    assert_eq!(view(99, |_| ()).unwrap().obstacle(true), None);
-    for edition in [0, 1] {
-        let forked = view(99, |status| status.edition = edition).unwrap();
+    let network = network();
+    let follows = |view: &PulsarView| view.rules.follows(&network, &network.file().upgrades[0]);
+    let healthy = view(99, |_| ()).unwrap();
+    assert!(follows(&healthy) && healthy.obstacle(true).is_none());
+    let lacks: [fn(&mut v1::NodeStatus); 4] = [
+        |released| (released.known_edition, released.upgrades) = (0, Vec::new()),
+        |status| status.known_edition = 1,
+        |status| status.upgrades.clear(),
+        |status| status.upgrades[0].threshold_ceiling = "off".into(),
+    ];
+    for lack in lacks {
+        let before = view(98, lack).unwrap();
+        assert!(!follows(&before));
+        assert_eq!((before.obstacle(true), before.history_from), (None, 1));
+        let forked = view(99, lack).unwrap();
         assert!(forked.obstacle(true).unwrap().cause.contains("does not follow the upgrade"));
     }
+}
+
+#[test]
+fn an_upgrade_that_only_the_node_has_is_known_while_it_lies_ahead() {
+    let unknown = |height| {
+        let add = |status: &mut v1::NodeStatus| {
+            status.upgrades.push(v1::ScheduledUpgrade { height: 200, ..status.upgrades[0].clone() })
+        };
+        view(height, add).unwrap().unknown_upgrade
+    };
+    assert_eq!([50, 199, 200].map(unknown), [Some(200), Some(200), None]);
+}
+
+#[test]
+fn a_node_that_may_have_yet_to_join_is_no_obstacle() {
+    let young = view(5, |status| status.may_lack_chain = true).unwrap();
+    assert!(young.may_lack_chain && young.obstacle(true).is_none());
 }
 
 #[test]

@@ -1,5 +1,6 @@
 //! What the peer protocol tells the operator: how a sync is going, and what peers lack or claim.
 
+use pulsar_consensus::BlockId;
 use pulsar_proto::v1::{JoinProgress, Notice, SyncProgress};
 
 use super::Protocol;
@@ -35,6 +36,10 @@ impl Protocol {
 
     pub(in crate::net) fn join_progress(&self, now: Now) -> Option<JoinProgress> {
         self.join.progress(now)
+    }
+
+    pub(in crate::net) fn claimed_tips(&self) -> Vec<BlockId> {
+        self.peers.values().map(|peer| peer.sync.claimed.block).collect()
     }
 
     /// Warnings only: a stranger's word never raises an alarm, since alarms stop swaps.
