@@ -29,14 +29,24 @@ fn the_sync_benchmark_times_status_calls() {
 
 /// The benchmark itself fails unless each node joins as it was told to, and reaches its peer's state.
 #[test]
-fn the_join_benchmark_puts_a_snapshot_join_beside_its_yardsticks() {
+fn the_join_benchmark_puts_each_figure_beside_its_yardstick() {
     let sandbox = Sandbox::new();
     let bench = Pulsar::at(sandbox.dir().join("bench"));
-    let figures = bench.json("bench run join --part empty --empty-blocks 1500");
-    for core in ["full", "pruned"] {
-        let work = format!("snapshot join of 1500 empty blocks, {core} Core");
-        let figure = figures.as_array().unwrap().iter().find(|figure| figure["work"] == work);
-        assert_eq!(figure.unwrap()["yardstick"], "the check of its headers");
-        assert!(figure.unwrap()["ratio"].as_f64().unwrap() > 0.0, "{figures}");
+    assert!(bench.fails("bench run slots --part full").contains("`join`"));
+
+    let figures = bench.json("bench run join --blocks 5 --empty-blocks 400 --rounds 1");
+    let figure = |work: &str| {
+        let found = figures.as_array().unwrap().iter().find(|figure| figure["work"] == work);
+        found.unwrap_or_else(|| panic!("no \"{work}\" in {figures}"))
+    };
+    assert_eq!(figure("validated in full, snapshot join of 5 full blocks")["value"], 2.0);
+    for (work, yardstick) in [
+        ("full sync of 5 full blocks", "the snapshot join"),
+        ("import of 5 full blocks, edition 2", "edition 1"),
+        ("snapshot join of 400 empty blocks, full Core", "the check of its headers"),
+        ("snapshot join of 400 empty blocks, pruned Core", "the check of its headers"),
+    ] {
+        assert_eq!(figure(work)["yardstick"], yardstick);
+        assert!(figure(work)["ratio"].as_f64().unwrap() > 0.0, "{figures}");
     }
 }
