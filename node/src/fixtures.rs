@@ -1,9 +1,9 @@
 //! A funded network and payments on it, for tests.
 
-use pulsar_consensus::synthetic::{Forge, network_file, sign, user_key};
+use pulsar_consensus::synthetic::{Forge, network_file, sign, user_key, with_edition_2};
 use pulsar_consensus::{
     Allocation, Amount, BitcoinHash, BitcoinNetwork, BitcoinRef, Mainchain, Network, OutPoint,
-    Output, Parameters, Transaction, TransactionBody,
+    Output, Parameters, SealedBlock, Transaction, TransactionBody,
 };
 
 pub(crate) const START: BitcoinRef = BitcoinRef { height: 100, hash: BitcoinHash([1; 32]) };
@@ -28,6 +28,28 @@ pub(crate) fn forge(parameters: Parameters, pools: usize) -> Forge {
     file.outputs = vec![Allocation { amount: Amount::coins(1), ..rest.clone() }; COINS];
     file.outputs.push(rest);
     Forge::new(file).unwrap()
+}
+
+/// Three pools, with `max_reorg` 5, epochs of 15 blocks, and edition 2 from `height` on.
+pub(crate) fn upgraded(height: u64) -> Forge {
+    let file = forge(parameters(5), 3).network.file().clone();
+    Forge::new(with_edition_2(file, height)).unwrap()
+}
+
+/// Blocks of which each splits a genesis coin: block 1 the first, and so on.
+pub(crate) fn busy(forge: &mut Forge, count: u64) -> Vec<SealedBlock> {
+    spaced(forge, count, 1)
+}
+
+/// Like [`busy`], with at least `gap` seconds between blocks. Each gap makes other payments.
+pub(crate) fn spaced(forge: &mut Forge, count: u64, gap: u64) -> Vec<SealedBlock> {
+    let network = forge.network.clone();
+    let next = |_| {
+        let coin = coin(&network, forge.tip.height as usize);
+        forge.earliest_slot = forge.earliest_slot.max(forge.tip.slot + gap);
+        forge.extend(vec![split(&network, &coin, 10, 1_000 * gap).0]).unwrap().block
+    };
+    (0..count).map(next).collect()
 }
 
 pub(crate) type Coin = (OutPoint, Output);

@@ -1,5 +1,6 @@
 //! Rival histories whose blocks spend the same coins in different ways.
 
+use pulsar_consensus::synthetic::with_edition_2;
 use pulsar_consensus::{Key, OutPoint, TxId, encode};
 
 use super::*;
@@ -22,6 +23,13 @@ impl History {
     pub(crate) fn new(gap: u64) -> Self {
         let forge = fixtures::forge(fixtures::parameters(MAX_REORG), 3);
         Self { change: coin(&forge.network, 0), forge, blocks: Vec::new(), gap, fee: 1_000 }
+    }
+
+    /// On a network that has edition 2 from `height` on.
+    pub(super) fn upgraded(gap: u64, height: u64) -> Self {
+        let history = Self::new(gap);
+        let file = with_edition_2(history.forge.network.file().clone(), height);
+        Self { forge: Forge::new(file).unwrap(), ..history }
     }
 
     /// The history that reaches each height first, and so is pinned unless a checkpoint objects.

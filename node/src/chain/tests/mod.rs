@@ -2,12 +2,14 @@
 
 mod bitcoin;
 mod bounds;
+mod commitments;
 mod cost;
 mod crash;
 mod deep;
 pub(crate) mod history;
 mod pin;
 mod reorg;
+mod retained;
 mod rivals;
 
 use std::path::Path;

@@ -1,16 +1,20 @@
 //! Fifty nodes under every fault at once. `PULSAR_SIM_SEEDS=7` or `=0..100` chooses the seeds.
+//!
+//! The network is some way into edition 1, and moves to edition 2 during the storm. Some nodes
+//! prune, and some join from a snapshot beside a pruned Bitcoin Core.
 
 use std::collections::BTreeMap;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
-use pulsar_consensus::synthetic::{GENESIS_TIME, Producer, owner_key};
+use pulsar_consensus::synthetic::{Forge, GENESIS_TIME, Producer, owner_key, with_edition_2};
 use pulsar_consensus::{
     Audit, BlockBuilder, BlockId, Certificate, Checkpoint, Hash, KesSecretKey, LeaderElection,
-    SealedBlock, TxId, WonSlot,
+    Network, SealedBlock, TxId, WonSlot,
 };
 use rand::Rng;
 
 use super::world::World;
+use crate::SyncMode;
 use crate::chain::ReferenceStatus;
 use crate::fixtures::{COINS, coin, forge, parameters, pay};
 use crate::state::NodeState;
@@ -22,6 +26,12 @@ const PARTITION_SECONDS: u64 = 30;
 const STORM_SECONDS: u64 = 300;
 const HEALING_SECONDS: u64 = 300;
 
+/// The chain's height at the start. It is nearly old enough to be pruned.
+const FIRST_HEIGHT: u64 = 150;
+const UPGRADE: u64 = 175;
+/// Within this time every node is restarted with the upgrade in its network file.
+const ROLLOUT_SECONDS: u64 = 20;
+
 /// Node n runs pool n. Pool 0 runs on node `TWIN` too, and so signs its slots twice.
 const POOLS: usize = 10;
 const TWIN: usize = POOLS;
@@ -29,8 +39,19 @@ const WITHHOLDER: usize = 1;
 /// Down from the start until after some blocks are final.
 const LATECOMER: usize = POOLS + 1;
 
+fn prunes(node: usize) -> bool {
+    node % 6 == 2
+}
+
+/// Such a node starts once the first commitment is final, with a hard checkpoint on it.
+fn joins_from_snapshot(node: usize) -> bool {
+    node > LATECOMER && node % 10 == 4
+}
+
 struct Simulation {
     world: World,
+    /// The nodes that have yet to start for their snapshot.
+    newcomers: Vec<usize>,
     /// Each with the last slot that it has signed.
     producers: Vec<(Producer, u64)>,
     /// Who dials whom.
@@ -48,9 +69,22 @@ impl Simulation {
         // Another genesis time gives other leaders.
         let mut file = forge(parameters(MAX_REORG), POOLS).network.file().clone();
         file.genesis_time = GENESIS_TIME + seed % 1_000_000;
-        let forge = pulsar_consensus::synthetic::Forge::new(file).unwrap();
+        let mut forge = Forge::new(file.clone()).unwrap();
+        let history = forge.extend_by(FIRST_HEIGHT).unwrap();
         let mut world = World::new(&forge.network, nodes, forge.tip.slot + 30, seed);
         (world.latency, world.loss) = (5..250, 0.02);
+        world.network = Network::new(with_edition_2(file, UPGRADE)).unwrap();
+        world.mine_empty(1_001);
+        let newcomers = Vec::from_iter((0..nodes).filter(|&node| joins_from_snapshot(node)));
+        for node in 0..nodes {
+            world.nodes[node].prune = prunes(node);
+            if node == LATECOMER || newcomers.contains(&node) {
+                world.crash(node);
+            } else {
+                world.read_bitcoin(node);
+                world.add_blocks(node, &history);
+            }
+        }
 
         let (first, kes) = (forge.producers[0].clone(), KesSecretKey::from_seed(&[7; 32]));
         let certificate =
@@ -61,9 +95,9 @@ impl Simulation {
             edges.push([node, (node + 1) % nodes]);
             edges.push([node, (node + world.rng.gen_range(2..nodes - 1)) % nodes]);
         }
-        world.crash(LATECOMER);
         Self {
             world,
+            newcomers,
             producers: producers.map(|producer| (producer, 0)).collect(),
             edges,
             sides: None,
@@ -76,6 +110,7 @@ impl Simulation {
     /// Returns a hash of all that was said.
     fn run(mut self, storm_seconds: u64) -> Hash {
         for second in 0..storm_seconds {
+            self.roll_out_upgrade(second);
             self.cause_faults(second);
             self.move_bitcoin(second);
             self.make_payment();
@@ -100,7 +135,32 @@ impl Simulation {
         assert!(first.supply_ok());
         (1..self.world.nodes.len())
             .for_each(|node| assert_eq!(audit(self.world.state(node)), first));
+        for node in 0..self.world.nodes.len() {
+            let has_all = self.world.state(node).chain.history_from() == 1;
+            assert_eq!(has_all, !prunes(node) && !joins_from_snapshot(node), "node {node}");
+        }
         self.world.trace
+    }
+
+    fn roll_out_upgrade(&mut self, second: u64) {
+        let world = &mut self.world;
+        for node in (0..world.nodes.len()).filter(|&node| node as u64 % ROLLOUT_SECONDS == second) {
+            world.nodes[node].network = world.network.clone();
+            if world.is_up(node) {
+                world.restart(node);
+            }
+        }
+    }
+
+    fn start_newcomers(&mut self) {
+        let world = &mut self.world;
+        let height = world.network.first_commitment().unwrap();
+        let Some(&block) = self.finalised.get(&height) else { return };
+        let Some(node) = self.newcomers.pop() else { return };
+        let network = world.network.with_checkpoints(&[Checkpoint { height, block }]).unwrap();
+        (world.nodes[node].network, world.nodes[node].sync) = (network, SyncMode::Snapshot);
+        world.prune_core(node);
+        world.start(node);
     }
 
     fn cause_faults(&mut self, second: u64) {
@@ -174,6 +234,7 @@ impl Simulation {
     }
 
     fn live_one_second(&mut self, second: u64) {
+        self.start_newcomers();
         let world = &mut self.world;
         self.restart_at
             .extract_if(.., |_, at| *at <= second)
@@ -224,7 +285,8 @@ impl Simulation {
         {
             let chain = &state.chain;
             assert!(
-                !chain.pin_conflict() && chain.lost_reference().is_none(),
+                !chain.pin_conflict()
+                    && chain.lost_reference().or(chain.unsettled_fork()).is_none(),
                 "node {node} raised an alarm"
             );
             // Several blocks can become final in one second.
@@ -244,12 +306,14 @@ impl Simulation {
             |txids: &&Vec<TxId>| !txids.iter().any(|txid| state.chain.is_confirmed(*txid).unwrap());
         let differs =
             |node: &usize| world.tip(*node) != world.tip(0) || world.state(*node).mempool.len() > 0;
-        if let Some(txids) = self.payments.iter().find(is_lost) {
+        if !self.newcomers.is_empty() {
+            Some("the first commitment is not final".into())
+        } else if let Some(txids) = self.payments.iter().find(is_lost) {
             Some(format!("none of {txids:?} confirmed"))
         } else if let Some(node) = (0..world.nodes.len()).find(differs) {
             Some(format!("node {node} has another tip than node 0, or pending transactions"))
-        } else if state.chain.final_height() == 0 {
-            Some("no block is final".into())
+        } else if state.chain.final_height() <= FIRST_HEIGHT {
+            Some("no new block is final".into())
         } else {
             (!equivocator.slashed).then(|| "the equivocator was not slashed".into())
         }

@@ -10,6 +10,7 @@ use pulsar_consensus::{
     tagged_hash,
 };
 
+use super::checks::naming;
 use super::world::World;
 use crate::fixtures::{COINS, coin, forge, parameters, pay, split};
 use crate::net::protocol::Fault;
@@ -27,10 +28,6 @@ fn sparse(forge: &mut Forge, count: u64) -> Vec<SealedBlock> {
         forge.extend(Vec::new()).unwrap().block
     };
     (0..count).map(next).collect()
-}
-
-fn naming(block: &SealedBlock) -> Checkpoint {
-    Checkpoint { height: block.header.height, block: block.id() }
 }
 
 /// Headers that follow each other and that nobody signed.

@@ -4,16 +4,14 @@ use std::collections::{BTreeMap, VecDeque};
 use std::ops::Range;
 use std::path::Path;
 
-use pulsar_consensus::{
-    BitcoinHash, BitcoinRef, BlockId, Checkpoint, Hash, Network, SealedBlock, encode, tagged_hash,
-};
+use pulsar_consensus::{BlockId, Hash, Network, SealedBlock, encode, tagged_hash};
 use rand::{Rng, SeedableRng};
 use rand_pcg::Pcg64;
 use rocksdb::Env;
 
+use super::bitcoin::MinedBlock;
 use crate::SyncMode;
-use crate::chain::{BitcoinBlock, Feed};
-use crate::fixtures::START;
+use crate::net::greeting;
 use crate::net::protocol::{Action, Fault, Job, Now, PeerKey, Protocol};
 use crate::net::wire::{Features, Message, Received};
 use crate::state::NodeState;
@@ -25,7 +23,7 @@ pub(super) const TICK_MILLIS: u64 = 250;
 type Tamper = Box<dyn FnMut(Message) -> Option<Message> + Send>;
 
 pub(super) struct Node {
-    disk: Env,
+    pub disk: Env,
     /// `None` while it is down.
     pub running: Option<(NodeState, Protocol)>,
     /// How far its clock is ahead, in seconds.
@@ -44,6 +42,10 @@ pub(super) struct Node {
     pub sync: SyncMode,
     /// Whether it greets as the first release does.
     pub is_released: bool,
+    /// Its Bitcoin Core has pruned the blocks below this height.
+    pub core_from: u32,
+    /// The revision of its state at which it was last found to need no maintenance.
+    maintained: Option<u64>,
 }
 
 pub(super) struct Connection {
@@ -67,7 +69,7 @@ pub(super) struct World {
     /// The chance that a packet is lost, which holds up its connection until it is sent again.
     pub loss: f64,
     /// Bitcoin's best chain after the start block.
-    pub bitcoin: Vec<BitcoinBlock>,
+    pub bitcoin: Vec<MinedBlock>,
     /// Who was banned, and why.
     pub bans: Vec<(usize, Fault)>,
     /// A hash of every delivery so far.
@@ -94,6 +96,8 @@ impl World {
                 prune: false,
                 sync: SyncMode::Full,
                 is_released: false,
+                core_from: 0,
+                maintained: None,
             }
         };
         let mut world = Self {
@@ -116,9 +120,13 @@ impl World {
         world
     }
 
+    /// The true time.
+    pub(super) fn slot(&self) -> u64 {
+        self.first_slot + self.millis / 1_000
+    }
+
     pub(super) fn now(&self, node: usize) -> Now {
-        let slot = self.first_slot + self.millis / 1_000;
-        Now { slot: slot.saturating_add_signed(self.nodes[node].skew), millis: self.millis }
+        Now { slot: self.slot().saturating_add_signed(self.nodes[node].skew), millis: self.millis }
     }
 
     pub(super) fn is_up(&self, node: usize) -> bool {
@@ -147,14 +155,23 @@ impl World {
         self.read_bitcoin(node);
     }
 
-    fn features(&self, node: usize) -> Features {
-        let Node { network, is_released, .. } = &self.nodes[node];
-        if *is_released { Features::RELEASED } else { crate::net::greeting::features(network) }
+    /// What `node` makes of the greeting of `other`. The first release reads no features, and takes
+    /// it for granted that a peer has its own rules.
+    fn features(&self, node: usize, other: usize) -> Features {
+        let (ours, theirs) = (&self.nodes[node], &self.nodes[other]);
+        if ours.is_released {
+            Features { upgrades: greeting::features(&ours.network).upgrades, ..Features::RELEASED }
+        } else if theirs.is_released {
+            Features::RELEASED
+        } else {
+            greeting::features(&theirs.network)
+        }
     }
 
     pub(super) fn crash(&mut self, node: usize) {
         self.nodes[node].running = None;
         self.nodes[node].jobs.clear();
+        self.nodes[node].maintained = None;
         let its = self.connections.iter().filter(|(_, c)| c.ends.contains(&node));
         its.map(|(key, _)| *key).collect::<Vec<_>>().into_iter().for_each(|key| self.reset(key));
     }
@@ -165,7 +182,7 @@ impl World {
         self.connections.insert(key, Connection { ends: [from, to], clear_at: [0; 2] });
         self.ends.insert(key, [from, to]);
         for (node, other) in [(from, to), (to, from)] {
-            let features = self.features(other);
+            let features = self.features(node, other);
             self.act(node, |state, protocol, now| {
                 protocol.connect(&state.chain, key, node == from, features, now)
             });
@@ -186,30 +203,6 @@ impl World {
     pub(super) fn add_blocks(&mut self, node: usize, blocks: &[SealedBlock]) {
         let added = self.act(node, |state, _, now| state.add_blocks(blocks.to_vec(), now.slot));
         assert_eq!(added.unwrap().0, vec![Ok(()); blocks.len()]);
-    }
-
-    /// Adds a Bitcoin block that no node has seen yet.
-    pub(super) fn mine(&mut self, checkpoints: &[Checkpoint]) -> BitcoinRef {
-        let hash = BitcoinHash(self.rng.r#gen());
-        let checkpoints = checkpoints.iter().map(|checkpoint| (hash, *checkpoint)).collect();
-        let time = self.first_slot + self.millis / 1_000;
-        self.bitcoin.push(BitcoinBlock { hash, time, checkpoints });
-        BitcoinRef { height: START.height + self.bitcoin.len() as u32, hash }
-    }
-
-    /// Gives a node the Bitcoin blocks that it lacks, as its anchor would.
-    pub(super) fn read_bitcoin(&mut self, node: usize) {
-        let view = self.state(node).chain.bitcoin();
-        let places = (START.height + 1..).zip(&self.bitcoin);
-        let places = places.map(|(height, block)| BitcoinRef { height, hash: block.hash });
-        let base = places.take_while(|place| view.contains(*place)).last().unwrap_or(START);
-        let blocks = self.bitcoin[(base.height - START.height) as usize..].to_vec();
-        if !blocks.is_empty() || view.feed != Feed::Synced {
-            self.act(node, |state, _, now| {
-                state.update_bitcoin(base, &blocks, now.slot).unwrap();
-                state.set_feed(Feed::Synced);
-            });
-        }
     }
 
     /// Does something on a node, and then what its driver would do.
@@ -286,14 +279,18 @@ impl World {
         self.millis = end;
         for node in 0..self.nodes.len() {
             if self.is_up(node) {
-                self.act(node, |state, _, now| {
+                let maintained = self.nodes[node].maintained;
+                self.nodes[node].maintained = self.act(node, |state, _, now| {
                     state.chain.tick(now.slot).unwrap();
                     if state.chain.has_rivals() {
                         state.validate_rivals(now.slot).unwrap();
                     }
-                    if state.view().needs_maintenance(false).unwrap() {
+                    let revision = Some(state.revision());
+                    if revision != maintained && state.view().needs_maintenance(false).unwrap() {
                         state.maintain(false, now.slot).unwrap();
+                        return None;
                     }
+                    revision
                 });
             }
         }

@@ -1,54 +1,48 @@
 //! Joining from a snapshot, beside honest, pruning and lying peers.
 
+mod bodies;
+mod buckets;
+mod checkpoints;
+mod commitments;
+mod headers;
 mod honest;
+mod kills;
+mod long_range;
+mod pieces;
 
-use pulsar_consensus::synthetic::{Forge, with_edition_2};
-use pulsar_consensus::{Audit, Hash, SealedBlock};
+use pulsar_consensus::synthetic::Forge;
 
 use super::world::World;
 use crate::SyncMode;
-use crate::fixtures::{coin, forge, parameters, split};
-use crate::store::Table;
+use crate::fixtures::{busy, upgraded};
 
-/// Epochs are three times as long.
-const MAX_REORG: u64 = 5;
+/// In a test of an attack, node 0 joins, and these are its peers.
+const LIAR: usize = 1;
+const HONEST: usize = 2;
 
-/// Three pools, with edition 2 from `height` on.
-fn upgraded(height: u64) -> Forge {
-    let file = forge(parameters(MAX_REORG), 3).network.file().clone();
-    Forge::new(with_edition_2(file, height)).unwrap()
-}
-
-/// Blocks of which each splits the genesis coin of its height.
-fn busy(forge: &mut Forge, count: u64) -> Vec<SealedBlock> {
-    let network = forge.network.clone();
-    let next = |_| {
-        let payment = split(&network, &coin(&network, forge.tip.height as usize), 10, 1_000).0;
-        forge.extend(vec![payment]).unwrap().block
-    };
-    (0..count).map(next).collect()
-}
-
-/// Nodes that start just after the forge's tip. Node 0 is set to join from a snapshot.
+/// Nodes that start long after every block of the test was made. Node 0 joins from a snapshot.
 fn world(forge: &Forge, nodes: usize) -> World {
-    let mut world = World::new(&forge.network, nodes, forge.tip.slot + 1, 0);
+    let mut world = World::new(&forge.network, nodes, forge.tip.slot + 5_000, 0);
     world.nodes[0].sync = SyncMode::Snapshot;
-    restart(&mut world, 0);
+    world.restart(0);
     world
 }
 
-fn restart(world: &mut World, node: usize) {
-    world.crash(node);
-    world.start(node);
+/// Both peers have the same 70 blocks. Block 61 commits to the state that node 0 is to load, which
+/// has too many buckets for one reply.
+fn one_chain() -> (Forge, World) {
+    let mut forge = upgraded(1);
+    let blocks = busy(&mut forge, 70);
+    let mut world = world(&forge, 3);
+    [LIAR, HONEST].into_iter().for_each(|node| world.add_blocks(node, &blocks));
+    (forge, world)
 }
 
-fn digest(world: &World, node: usize) -> Hash {
-    let rows = world.state(node).chain.store().scan(Table::State, &[], &[]).unwrap();
-    Audit::of(&world.network, rows).unwrap().digest
-}
-
+/// Node 0 has joined the forge's chain from a snapshot, and has banned no honest peer.
 #[track_caller]
-fn assert_reaches(world: &mut World, node: usize, forge: &Forge) {
-    world.run_until(120, |world| world.tip(node) == forge.tip.id);
-    assert_eq!(digest(world, node), Audit::of_memory(&forge.network, &forge.state).unwrap().digest);
+fn assert_joins(world: &mut World, forge: &Forge) {
+    world.assert_reaches(0, forge);
+    assert!(world.state(0).chain.history_from() > 1, "it synced in full");
+    assert!(world.bans.iter().all(|(node, _)| *node == LIAR), "{:?}", world.bans);
+    world.assert_indexes_like(0, HONEST);
 }
