@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 
 use super::{bitcoin_tip, lone_participant, pay_self};
 use crate::harness::proxy::{Answer, Proxy};
-use crate::harness::{Pulsar, Service, text};
+use crate::harness::{Network, Pulsar, Service, number, text, wait_until};
 
 /// Changes one hex digit of a string.
 fn flip(value: &mut Value, at: usize) {
@@ -108,4 +108,39 @@ fn a_core_that_began_from_a_snapshot_cannot_tell_until_it_has_the_block() {
     proxy.heal();
     assert_eq!(a.json(&verify)["transaction"], txid);
     a.json(&prove("second"));
+}
+
+#[test]
+fn a_pruning_node_proves_only_what_it_still_holds_and_an_earlier_proof_stands() {
+    let parameters = "--param max_reorg=2 --param epoch=6 --param cool_down=14";
+    let net = Network::with(&format!("--nodes 1 --manual --rules 2 {parameters}"));
+    let a = net.node(0);
+    a.configure("node.prune", true);
+    net.restart(Service::Node(0));
+    // Its wallet would only slow the test, by reading each block.
+    net.stop(Service::Bridge(0));
+    let file = |name: &str| net.dir().join(name).display().to_string();
+    let prove = |txid: &Value, name| format!("anchor prove {} --out {}", text(txid), file(name));
+    let pay_and_prove = |name| {
+        let txid = pay_self(&a);
+        let height = net.generate(1);
+        a.json("anchor post");
+        net.mine(1);
+        a.json(&prove(&txid, name));
+        (txid, height)
+    };
+
+    let (old, height) = pay_and_prove("old");
+    net.mine(1_005);
+    wait_until("the block to be pruned", || {
+        net.generate(6);
+        number(&a.json("node status")["history_from"]) > height
+    });
+    let error = a.fails(&prove(&old, "again"));
+    assert!(error.contains("pruned"), "{error}");
+
+    let (recent, _) = pay_and_prove("recent");
+    for (name, txid) in [("old", old), ("recent", recent)] {
+        assert_eq!(a.json(&format!("anchor verify {}", file(name)))["transaction"], txid);
+    }
 }
