@@ -73,6 +73,22 @@ fn a_long_range_attack_fools_a_new_node_only_without_checkpoints() {
     }
 }
 
+#[test]
+fn a_newcomer_joins_an_old_network_from_a_snapshot() {
+    let sandbox = Sandbox::new();
+    let story = play(&sandbox, "join");
+    assert!(story.contains("checking headers") && story.lines().count() <= 40, "{story}");
+    assert_eq!(running(sandbox.dir()), 0);
+
+    // What the newcomer kept on disk, apart from what the demo says of itself.
+    let [founder, newcomer] = ["node0", "node2"].map(|name| {
+        Pulsar::at(sandbox.dir()).json(&format!("regtest start {name}/node"));
+        Pulsar::at(sandbox.dir().join(name))
+    });
+    assert!(newcomer.fails("node block 1").contains("pruned"));
+    assert_eq!(newcomer.json("node audit"), founder.json("node audit"));
+}
+
 /// Starts the tour, and returns once its network is up.
 fn begin(sandbox: &Sandbox) -> Child {
     let mut demo = Pulsar::at(sandbox.dir()).command("regtest demo");

@@ -11,7 +11,8 @@ use pulsar_wallet::{BitcoinAccount, SeedFile};
 use rustix::process::Signal;
 
 use super::runner::{Demo, Setup, short};
-use crate::genesis::{self, Options, Participant};
+use crate::genesis::{self, Participant};
+use crate::options::Options;
 use crate::service::{Role, Service};
 
 /// Blocks become final early, so that a fork below the final height takes only seconds to make.
@@ -98,7 +99,7 @@ fn forged_history(
 ) -> Result<(Participant, Header)> {
     let forger = genesis::add_participant(&mut demo.network, &[])?;
     let network = &demo.network;
-    let genesis = pulsar_consensus::Network::new(network.network_file()?)?;
+    let genesis = network.genesis()?;
     for (founder, (pool, _)) in genesis.genesis_pools().enumerate() {
         let dir = network.participant_dir(founder);
         copy_vrf_keys(&dir, &network.participant_dir(forger.index))?;

@@ -9,7 +9,7 @@ use serde_json::Value;
 
 use super::runner::{Demo, Setup, number, short, text};
 use super::swap::{self, MAKER};
-use crate::genesis::Options;
+use crate::options::Options;
 use crate::service::{Role, Service};
 
 const TAKER: usize = 1;

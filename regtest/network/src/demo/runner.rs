@@ -13,10 +13,10 @@ use pulsar_proto::v1::{GetTransactionRequest, Header, TransactionRecord};
 use serde_json::Value;
 
 use crate::backend::Backend;
-use crate::genesis::Options;
 use crate::host::Host;
 use crate::manifest;
 use crate::network::Network;
+use crate::options::{Founding, Options};
 
 /// What a demo needs to start a network and to print its lines.
 pub struct Setup<'a> {
@@ -52,6 +52,17 @@ impl<'a> Demo<'a> {
         options: Options,
         steps: impl FnOnce(&mut Self) -> Result<()>,
     ) -> Result<()> {
+        Self::with_founding(setup, dir, options, Founding::default(), steps)
+    }
+
+    /// Like [`Self::with_network`], with further settings.
+    pub fn with_founding(
+        setup: &Setup<'a>,
+        dir: &Path,
+        options: Options,
+        founding: Founding,
+        steps: impl FnOnce(&mut Self) -> Result<()>,
+    ) -> Result<()> {
         ensure!(
             Network::find(setup.host.clone(), dir)?.is_none(),
             "{} belongs to a network already (see its {}); the demo needs a new directory",
@@ -66,7 +77,7 @@ impl<'a> Demo<'a> {
         let mut watchdog = watchdog.spawn().context("cannot run pulsar")?;
 
         let options = Options { manual: true, backend: Some(setup.backend), ..options };
-        let result = Network::up(setup.host.clone(), dir, &options)
+        let result = Network::up_with(setup.host.clone(), dir, &options, founding)
             .and_then(|network| steps(&mut Self { network, print: setup.print }));
         let stopped = watchdog.wait()?.success();
         result?;

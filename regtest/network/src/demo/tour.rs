@@ -8,7 +8,7 @@ use pulsar_consensus::Amount;
 
 use super::runner::{Demo, Setup, number, short, text};
 use super::swap::{self, Side};
-use crate::genesis::Options;
+use crate::options::Options;
 
 const NODES: u8 = 3;
 const PAYMENT: Amount = Amount::coins(25);
