@@ -18,8 +18,7 @@ use toml::toml;
 
 use crate::bitcoin::Bitcoin;
 use crate::network::{CONFIG_FILE, NETWORK_FILE, Network};
-use crate::options::Founding;
-pub use crate::options::Options;
+use crate::options::{Founding, Options};
 use crate::ports;
 use crate::service::{Role, Service};
 

@@ -3,7 +3,6 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
-use pulsar_consensus::NetworkFile;
 use pulsar_host::{Clock, FileError};
 use pulsar_proto::v1::anchor_client::AnchorClient;
 use pulsar_proto::v1::bridge_client::BridgeClient;
@@ -142,13 +141,9 @@ impl Network {
         Ok(pulsar_operations::read_network(&self.dir.join(NETWORK_FILE))?)
     }
 
-    pub(crate) fn network_file(&self) -> Result<NetworkFile> {
-        Ok(self.genesis()?.file().clone())
-    }
-
     /// The height of the Bitcoin block at which the network starts.
     pub(crate) fn start_height(&self) -> Result<u32> {
-        Ok(self.network_file()?.bitcoin.map_or(0, |mainchain| mainchain.start.height))
+        Ok(self.genesis()?.file().bitcoin.map_or(0, |mainchain| mainchain.start.height))
     }
 
     pub(crate) fn process(&self, service: Service) -> Process {
