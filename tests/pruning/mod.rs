@@ -30,6 +30,12 @@ fn prune_all(net: &Network) {
     });
 }
 
+/// Asks the node first, since the bridge may not have noticed its restart yet.
+fn await_ready(party: &Pulsar) {
+    wait_until("the anchor", || party.json("node status")["bitcoin_synced"] == true);
+    wait_until("the bridge", || party.json("bridge status")["ready"] == true);
+}
+
 fn history_from(party: &Pulsar) -> u64 {
     number(&party.json("node status")["history_from"])
 }

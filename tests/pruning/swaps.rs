@@ -11,6 +11,7 @@ use crate::swaps::{generate_until, mempool, next_transaction, settle, show, star
 fn swaps_end_as_they_did_though_their_locks_are_pruned_and_a_rescue_says_what_it_missed() {
     let net = start();
     let taker = net.node(PRUNING);
+    await_ready(&taker);
     let refunded = refunded_sale(&net);
     let file = net.dir().join("refunded").display().to_string();
     taker.json(&format!("swap export {refunded} {file}"));
@@ -46,10 +47,6 @@ fn swaps_end_as_they_did_though_their_locks_are_pruned_and_a_rescue_says_what_it
         assert_ne!(swap["state"], "cancelled");
         swap["problem"].to_string().contains("pruned the Pulsar blocks")
     });
-}
-
-fn await_ready(party: &Pulsar) {
-    wait_until("the bridge", || party.json("bridge status")["ready"] == true);
 }
 
 fn refunded_sale(net: &Network) -> String {

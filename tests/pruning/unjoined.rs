@@ -17,9 +17,7 @@ fn a_young_network_trades_and_a_node_without_its_chain_calls_nothing_unsent() {
         net.restart(Service::Node(party));
     }
     let (maker, taker) = (net.node(MAKER), net.node(TAKER));
-    for party in [&maker, &taker] {
-        wait_until("the bridge", || party.json("bridge status")["ready"] == true);
-    }
+    [&maker, &taker].into_iter().for_each(await_ready);
 
     // With only genesis, neither node knows that the network is young.
     assert_says(&noted(&taker, "wallet balance").1, NOTE);
