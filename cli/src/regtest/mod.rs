@@ -11,7 +11,7 @@ use bitcoin::address::{Address, NetworkUnchecked};
 use clap::{Subcommand, value_parser};
 use pulsar_consensus::{Amount, Parameters};
 use pulsar_operations::config::Setting;
-use pulsar_regtest_network::demo::{self, Scenario};
+use pulsar_regtest_network::demo::{self, Story};
 use pulsar_regtest_network::{
     Backend, Founding, Host, MAX_PARTICIPANTS, Network, Options, Proposal, Services, find_engine,
 };
@@ -34,9 +34,9 @@ pub struct Arguments {
 enum Command {
     /// Tell a story on a temporary network, checking every step
     Demo {
-        /// `tour`, `long-range` or `refund`
+        /// `tour`, `long-range`, `refund` or `join`
         #[arg(long, default_value = "tour")]
-        scenario: Scenario,
+        scenario: Story,
     },
     /// Create a network or start whatever is stopped [default directory: ~/.pulsar-regtest]
     Up {
@@ -146,7 +146,7 @@ fn execute(command: Command, backend: Option<Backend>, context: &Context) -> Res
                     if context.json() { Box::new(io::stderr()) } else { Box::new(io::stdout()) };
                 out.write_all(format!("{line}\n").as_bytes()).ok();
             };
-            let backend = demo::run(host()?, scenario, context.chosen_dir(), backend, &print)?;
+            let backend = demo::tell(host()?, scenario, context.chosen_dir(), backend, &print)?;
             Report::of(&DemoPassed { ok: true, backend })
         }
         Command::Up { nodes, manual, prune, changes, rules } => {
