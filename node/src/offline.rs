@@ -33,7 +33,7 @@ impl OfflineNode {
     ) -> Result<Self, NodeError> {
         let (lock, store) = directory::open(dir, network)?;
         let mut state = NodeState::open(store, network.clone(), config.mempool_bytes(), now)?;
-        state.chain.set_pruning(config.prune);
+        state.chain.set_pruning(config.prune)?;
         state.set_feed(Feed::Offline);
         // An import that was killed may have left a better chain, whose references are beyond the
         // view. It becomes selectable only now that the feed is offline.

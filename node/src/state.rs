@@ -75,7 +75,7 @@ impl NodeState {
         sync: SyncMode,
         now: u64,
     ) -> Result<(), StorageError> {
-        self.chain.set_pruning(prune);
+        self.chain.set_pruning(prune)?;
         self.join = Join::open(&mut self.chain, sync, now)?;
         Ok(())
     }

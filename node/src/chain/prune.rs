@@ -32,8 +32,9 @@ impl ChainView {
 }
 
 impl Chain {
-    pub(crate) fn set_pruning(&mut self, prunes: bool) {
+    pub(crate) fn set_pruning(&mut self, prunes: bool) -> Result<(), StorageError> {
         self.view.prunes = prunes;
+        if prunes { self.writable.tune_for_pruning() } else { Ok(()) }
     }
 
     /// Deletes a bounded number of the oldest blocks, and the side branches that leave them.

@@ -77,10 +77,9 @@ impl Chain {
         let new = Self::open_with_steps(store, self.network.clone(), self.step_bytes, now)?;
         let Self { view: old, writable, .. } = std::mem::replace(self, new);
         self.replaced = Some(writable);
-        (self.view.cache, self.view.invalid, self.view.prunes) =
-            (old.cache, old.invalid, old.prunes);
+        (self.view.cache, self.view.invalid) = (old.cache, old.invalid);
         self.set_feed(old.bitcoin.feed);
-        Ok(())
+        self.set_pruning(old.prunes)
     }
 
     /// Gives up every block, and starts from genesis. No staged store may be open.

@@ -17,8 +17,10 @@ mod loader;
 mod staging;
 mod view;
 
+use std::collections::HashSet;
+
 use pulsar_consensus::{
-    BlockIndexEntry, Bucket, BucketError, Checkpoint, Manifest, SealedBlock, StorageError,
+    BlockId, BlockIndexEntry, Bucket, BucketError, Checkpoint, Manifest, SealedBlock, StorageError,
 };
 
 use self::check::HeaderChecker;
@@ -30,7 +32,7 @@ pub(crate) use self::loader::{BucketPage, PAGE_BYTES, RECORD_OVERHEAD, Remaining
 use self::staging::{Stage, Staging};
 pub(crate) use self::view::{JoinView, Need, Target};
 use crate::SyncMode;
-use crate::chain::{Chain, ChainUpdate, HeaderVerdict, Refusal, Results};
+use crate::chain::{Chain, HeaderVerdict, Refusal, Results};
 use crate::store::Store;
 
 /// What was fetched for a chain that no peer offers any more is deleted after this many seconds.
@@ -193,14 +195,14 @@ impl Join {
     }
 
     /// Validates the target's next blocks on the loaded state. The header chain is dropped from an
-    /// invalid one on.
+    /// invalid one on. Returns the result of each, and the ids of those that were connected.
     pub(crate) fn add_blocks(
         &mut self,
         chain: &mut Chain,
         blocks: Vec<SealedBlock>,
         now: u64,
-    ) -> Result<(Results, ChainUpdate), StorageError> {
-        let refused = (vec![Err(Refusal::NotKept); blocks.len()], ChainUpdate::default());
+    ) -> Result<(Results, HashSet<BlockId>), StorageError> {
+        let refused = (vec![Err(Refusal::NotKept); blocks.len()], HashSet::new());
         let (Some(path), Some(Staging { committing, stage: Stage::Validating(staged) })) =
             (self.view.target_path(chain)?, &mut self.staging)
         else {
@@ -214,7 +216,7 @@ impl Join {
             entries.push(path.entry(block.header.height)?);
         }
         let committing = path.entry(committing.height)?;
-        let (results, update) = match staged.add_blocks(blocks, now) {
+        let (results, connected) = match staging::validate(staged, blocks, now) {
             Ok(added) => added,
             Err(error) => {
                 return self.drop_state(chain, &committing, &error, now).map(|()| refused);
@@ -229,7 +231,7 @@ impl Join {
             chain.mark_invalid(entry, violation.clone());
             self.view.tree.cut(chain, entry)?;
         }
-        self.refresh(chain, now).map(|()| (results, update))
+        self.refresh(chain, now).map(|()| (results, connected))
     }
 
     /// Takes one bounded step of the work that needs no peer. Returns whether the staged chain has

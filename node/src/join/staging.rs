@@ -1,15 +1,21 @@
 //! The chain that is being built beside the one in use. It lives in a store of its own, so a join
 //! resumes after a kill, and the old state stays until the new one is validated to its tip.
 
-use pulsar_consensus::{BlockIndexEntry, Checkpoint, Manifest, StateView, StorageError};
+use std::collections::HashSet;
+
+use pulsar_consensus::{
+    BlockId, BlockIndexEntry, Checkpoint, Manifest, SealedBlock, StateView, StorageError,
+};
 
 use super::header_path::{CheckedHeader, HeaderPath};
 use super::loader::Loader;
-use crate::chain::Chain;
+use crate::chain::{Chain, Results};
 use crate::store::{Batch, Store, Table};
 
 /// How many headers one step copies.
 const HEADERS_PER_STEP: usize = 10_000;
+/// How many bytes of blocks are validated and written at once: just under three full ones.
+const BYTES_PER_STEP: usize = 2_900_000;
 
 pub(super) struct Staging {
     /// The block that commits to the state from which the chain starts.
@@ -61,6 +67,27 @@ impl Staging {
             Stage::Validating(chain) => chain.into_store(),
         }
     }
+}
+
+/// Validates blocks a few at a time. In memory a block and its rows take some twenty times its
+/// size, and two stores are open. Returns the result of each, and the ids of those now connected.
+pub(super) fn validate(
+    staged: &mut Chain,
+    blocks: Vec<SealedBlock>,
+    now: u64,
+) -> Result<(Results, HashSet<BlockId>), StorageError> {
+    let (mut blocks, mut results, mut connected) =
+        (blocks.into_iter().peekable(), Vec::new(), HashSet::new());
+    while blocks.peek().is_some() {
+        let mut bytes = 0;
+        let part = std::iter::from_fn(|| {
+            blocks.next_if(|_| bytes < BYTES_PER_STEP).inspect(|block| bytes += block.size())
+        });
+        let (more, update) = staged.add_blocks(part.collect(), now)?;
+        results.extend(more);
+        connected.extend(update.connected.iter().map(SealedBlock::id));
+    }
+    Ok((results, connected))
 }
 
 impl Loading {

@@ -145,9 +145,11 @@ impl Driver {
                 }
             }
             for (writer_time, Delivery { key, received, done }) in deliveries {
+                // Reading a state is slow beside reading a block, and is throttled a third as much.
+                let is_state = matches!(received, Ok(Received::Other(Message::GetBuckets { .. })));
                 let start = Instant::now();
                 protocol.receive(view, key, received, now)?;
-                done.send(writer_time + start.elapsed()).ok();
+                done.send(writer_time + start.elapsed() / if is_state { 3 } else { 1 }).ok();
             }
             protocol.advance(view, now)?;
             Ok((

@@ -97,6 +97,12 @@ impl Store {
         self.location.mark_partial()
     }
 
+    /// Makes deleted rows give their disk back sooner, until the store is closed.
+    pub(crate) fn tune_for_pruning(&self) -> Result<(), StorageError> {
+        let db = &self.database.db;
+        db.set_options_cf(Table::Received.family_in(db)?, &tuning::PRUNED_INDEX).map_err(failed)
+    }
+
     /// The database after every write so far.
     pub(crate) fn snapshot(&self) -> &Snapshot {
         &self.latest

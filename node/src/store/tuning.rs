@@ -7,6 +7,9 @@ use rocksdb::{
 
 use super::table::FAMILIES;
 
+/// A pruning node deletes most of what it writes to the index, and only a merge frees that.
+pub(super) const PRUNED_INDEX: [(&str, &str); 1] = [("level0_file_num_compaction_trigger", "4")];
+
 pub(super) fn database(env: &Env) -> Options {
     let mut options = Options::default();
     options.set_env(env);

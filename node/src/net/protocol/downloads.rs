@@ -16,15 +16,15 @@ use crate::net::wire::{MAX_ITEMS, MAX_REPLY, Message};
 const MAX_OPEN_REQUESTS: usize = 3;
 /// Past this many bytes of held blocks, only a block that can be imported at once is fetched.
 const MAX_HELD: usize = 64_000_000;
-/// The same while an import is running. Blocks then arrive faster than the chain takes them, so
-/// fetching further ahead would only use memory.
-const MAX_HELD_WHILE_IMPORTING: usize = 2 * MAX_IMPORT;
+
 /// An import ends with the block that reaches this many bytes. Any other change, even a pool's
 /// block, may have to wait for one import, but smaller ones leave a core idle more often.
 ///
 /// It must exceed the largest block, because the chain keeps a third block for one slot only if its
 /// child comes with it.
-const MAX_IMPORT: usize = 12_000_000;
+pub(super) const MAX_IMPORT: usize = 12_000_000;
+/// The same for a join, which has two stores in memory.
+pub(super) const MAX_JOIN_IMPORT: usize = 5_900_000;
 /// A peer has this long to reply, plus a millisecond for each `STALL_BYTES_PER_MILLI` expected
 /// bytes. After that, another peer is asked as well.
 const STALL_TIMEOUT_MILLIS: u64 = 1_000;
@@ -103,7 +103,13 @@ impl Downloads {
     }
 
     /// Requests pending blocks that no other peer is delivering, unless this peer is stalling.
-    pub(super) fn request_blocks(&mut self, channel: &mut Channel, sync: &HeaderSync, now: Now) {
+    pub(super) fn request_blocks(
+        &mut self,
+        channel: &mut Channel,
+        sync: &HeaderSync,
+        max_import: usize,
+        now: Now,
+    ) {
         let open = channel.requests.iter().filter(|r| matches!(r, Request::Blocks(_))).count();
         let (batch, timeout) = self.batch_and_timeout(sync.pending.len());
         let stalling =
@@ -112,7 +118,9 @@ impl Downloads {
             return;
         }
         for index in open..MAX_OPEN_REQUESTS {
-            let limit = if self.import.is_some() { MAX_HELD_WHILE_IMPORTING } else { MAX_HELD };
+            // While an import runs, blocks arrive faster than the chain takes them. Fetching more
+            // than the next import would only use memory.
+            let limit = if self.import.is_some() { 2 * max_import } else { MAX_HELD };
             let window = if self.held_bytes < limit { usize::MAX } else { 1 };
             let pending = sync.pending.iter().take(window);
             let needed = pending.filter(|entry| self.is_needed(entry, channel.key, now));
@@ -169,13 +177,14 @@ impl Downloads {
         &mut self,
         peer: PeerKey,
         sync: &HeaderSync,
+        max_import: usize,
     ) -> Option<Vec<SealedBlock>> {
         let (mut blocks, mut import) = (Vec::new(), Import { peer, charges: Vec::new(), bytes: 0 });
         for (sender, block) in sync.pending.iter().map_while(|entry| self.held.get(&entry.id)) {
             import.bytes += block.size();
             import.charges.push(Charge { block: block.id(), sender: *sender, cost: cost(block) });
             blocks.push(block.clone());
-            if import.bytes >= MAX_IMPORT {
+            if import.bytes >= max_import {
                 break;
             }
         }

@@ -10,7 +10,7 @@ use pulsar_consensus::{
 };
 
 use super::action::PeerKey;
-use crate::chain::{ChainUpdate, ProvenCheckpoint, Results};
+use crate::chain::{ProvenCheckpoint, Results};
 use crate::join::{BucketPage, HeaderPage, PageOutcome};
 use crate::mempool::Refusal;
 use crate::state::NodeState;
@@ -122,11 +122,11 @@ impl Job {
                 }))
             }
             Self::LoadBlocks(blocks) => {
-                let (results, ChainUpdate { connected, .. }) =
+                let (results, connected) =
                     node.with_join(|join, chain| join.add_blocks(chain, blocks, now))?;
                 Ok(Outcome::Imported(Imported {
                     results,
-                    connected: connected.iter().map(SealedBlock::id).collect(),
+                    connected,
                     suspect: Vec::new(),
                     invalid_count: node.chain.invalid_count(),
                     has_moved_tip: false,

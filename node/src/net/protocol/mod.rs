@@ -32,7 +32,7 @@ pub(super) use self::action::{Action, Fault, Now, PeerKey};
 use self::block_sources::BlockSources;
 use self::checkpoint_proofs::CompleteAnswers;
 use self::checkpoints::UnresolvedCheckpoints;
-use self::downloads::Downloads;
+use self::downloads::{Downloads, MAX_IMPORT, MAX_JOIN_IMPORT};
 pub(super) use self::job::{Job, Outcome};
 use self::join::{JoinSync, awaits_snapshot};
 use self::peer::Peer;
@@ -223,7 +223,12 @@ impl Protocol {
                 }
                 if peer.by_headers.is_some() {
                     protocol.join.request(view, peer, now)?;
-                    protocol.downloads.request_blocks(&mut peer.channel, &peer.sync, now);
+                    protocol.downloads.request_blocks(
+                        &mut peer.channel,
+                        &peer.sync,
+                        MAX_JOIN_IMPORT,
+                        now,
+                    );
                 } else if !awaits_snapshot(view) {
                     protocol.request_blocks(peer, chain, reading_bitcoin, now)?;
                 }
@@ -244,7 +249,7 @@ impl Protocol {
         let Peer { channel, sync, .. } = peer;
         sync.request_headers(channel, chain, now)?;
         if !reading_bitcoin {
-            self.downloads.request_blocks(channel, sync, now);
+            self.downloads.request_blocks(channel, sync, MAX_IMPORT, now);
             // Fetch the peer's best chain first, which resolves most checkpoints anyway.
             if sync.reached {
                 sync.search.request_page(channel, chain, &mut self.unresolved, now);

@@ -3,6 +3,7 @@
 use pulsar_consensus::StorageError;
 
 use super::action::{Action, Fault, Now, PeerKey};
+use super::downloads::{MAX_IMPORT, MAX_JOIN_IMPORT};
 use super::job::{Imported, Job, Outcome, Submitted};
 use super::join::JoinSync;
 use super::{Protocol, relay};
@@ -28,12 +29,14 @@ impl Protocol {
         let protected =
             preferred.flat_map(|peer| self.downloads.blocks_to_protect(&peer.sync)).collect();
         let peer = self.peers.get(&key)?;
-        let blocks = self.downloads.start_import(key, &peer.sync)?;
-        Some(if peer.by_headers.is_some() {
-            Job::LoadBlocks(blocks)
-        } else {
-            Job::Import { blocks, protected }
-        })
+        if peer.by_headers.is_some() {
+            return self
+                .downloads
+                .start_import(key, &peer.sync, MAX_JOIN_IMPORT)
+                .map(Job::LoadBlocks);
+        }
+        let blocks = self.downloads.start_import(key, &peer.sync, MAX_IMPORT)?;
+        Some(Job::Import { blocks, protected })
     }
 
     /// Takes in the outcome of a job. `view` must be no older than the job's end.
