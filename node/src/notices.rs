@@ -8,6 +8,7 @@ use pulsar_proto::v1::Notice;
 
 use crate::chain::{ChainView, Feed, PendingHistory};
 use crate::handle::NodeHandle;
+use crate::join::can_check_from_genesis;
 use crate::keys::CERTIFY;
 use crate::producer::task::ProducerTask;
 use crate::producer::{Idle, Moment, Producer};
@@ -78,10 +79,15 @@ pub(crate) fn alarms(chain: &ChainView) -> Vec<Notice> {
     let checkpointed = chain.pending_history().filter(|history| history.is_checkpointed);
     let loading = chain.loading_from().filter(|&fork| fork < chain.final_height());
     if let Some(height) = chain.broken_checkpoint().filter(|_| loading.is_none()) {
+        let remedy = if can_check_from_genesis(chain.network()) {
+            "it waits for peers to offer the right one from a snapshot"
+        } else {
+            "add a hard checkpoint at or above edition 2's first commitment, or else stop the node \
+             and delete its `chain` and `chain-b` folders to sync anew"
+        };
         let message = format!(
             "this node's chain breaks the hard checkpoint at block {height}, where it is pruned; \
-             it waits for peers to offer the right one from a snapshot; if the network is of \
-             edition 1, stop the node and delete its `chain` and `chain-b` folders to sync anew"
+             {remedy}"
         );
         alarms.push(notice("checkpointed_history_pending", message));
     } else if let Some(fork) = checkpointed.map(|history| history.fork).or(loading) {

@@ -173,8 +173,9 @@ fn make_fixture() {
     pulsar.json(&format!("stake delegate {} 1000", text(&pool)));
     let swap = complete_a_swap(&net, &pulsar);
     pulsar.json("anchor post");
-    net.mine(6);
-    net.generate(24);
+    // Enough for the first blocks to be pruned.
+    net.mine(1_010);
+    net.generate(30);
     let address = net.node(0).json("wallet address")["address"].take();
     pulsar.json(&format!("wallet send {} 2.5", text(&address)));
     assert_eq!(items(&pulsar.json("anchor list")).len(), 1);
@@ -183,19 +184,24 @@ fn make_fixture() {
 
     fs::write(path("password"), PASSWORD).unwrap();
     pulsar.json(&format!("wallet password --new-password-file {}", path("password")));
-    let config = "[node]\nproduce = false\ndiscover = false\n\n\
+    let config = "[node]\nproduce = false\ndiscover = false\nprune = true\n\n\
                   [bitcoin]\nrpc_user = \"user\"\nrpc_password = \"password\"\n\n\
                   [anchor]\nschedule = false\n\n[regtest]\nclock_file = \"../clock\"\n";
     fs::write(pulsar.dir().join("pulsar.toml"), config).unwrap();
     // The addresses of this network's peers will be anyone's later.
     fs::remove_file(pulsar.dir().join("node/addresses")).ok();
+    fs::create_dir(&fixture).unwrap();
+    pulsar.json(&format!("node export {}", fixture.join("chain.export").display()));
+    let pruning = open(&pulsar, net.dir(), "pruning");
+    wait_until("pruning", || pulsar.json("node status")["history_from"] != 1);
+    drop(pruning);
     let is_data = |file: &str| {
         let name = file.rsplit('/').next().unwrap();
         !(name.starts_with('.') || name.starts_with("LOG") || name.ends_with(".cookie"))
     };
     copy(pulsar.dir(), &fixture.join("participant"), is_data);
     clock.write(&fixture.join("clock")).unwrap();
-    pulsar.json(&format!("node export {}", fixture.join("chain.export").display()));
+
     pulsar.json(&format!("backup {}", fixture.join("backup").display()));
 
     let _running = open(&pulsar, net.dir(), "services");

@@ -108,7 +108,7 @@ fn a_released_chain_moves_to_edition_2_while_stake_cools() {
     fixture.generate(1);
     assert_eq!(status(pulsar, "edition"), 2);
     assert_eq!(pulsar.json("node block")["payouts"][0]["atoms"], cooled);
-    assert_eq!(pulsar.json("node block 37")["transactions"].as_array().unwrap().len(), 1);
+    assert!(pulsar.json("node block 37")["commitment"].is_string());
 
     // A store that this build has made from genesis must arrive at the same commitments.
     let auditor = Pulsar::at(fixture.path("auditor"));

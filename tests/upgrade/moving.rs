@@ -49,8 +49,7 @@ fn a_swap_and_an_unstake_that_begin_in_edition_1_end_in_edition_2() {
     assert_eq!((gained - paid_out) / 100_000_000, 9);
 
     let committing = maker.json(&format!("node block {first_commitment}"));
-    let commitment =
-        maker.json(&format!("node transaction {}", text(&committing["transactions"][0])));
+    let commitment = maker.json(&format!("node transaction {}", text(&committing["commitment"])));
     assert_eq!(commitment["inputs"], json!([]));
     assert!(text(&committing["threshold"]).bytes().all(|digit| digit.is_ascii_digit()));
 

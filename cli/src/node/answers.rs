@@ -113,6 +113,8 @@ pub struct Block {
     slashed_pools: Vec<String>,
     payouts: Vec<Output>,
     threshold: Option<String>,
+    /// Listed apart from `transactions`, which scripts take for payments.
+    commitment: Option<String>,
 }
 
 impl Block {
@@ -128,10 +130,15 @@ impl Block {
             trust: header.trust,
             size: block.size,
             bitcoin_ref: header.bitcoin,
-            transactions: block.txids,
+            transactions: block
+                .txids
+                .into_iter()
+                .filter(|txid| *txid != block.commitment)
+                .collect(),
             slashed_pools: block.slashed_pools,
             payouts: outputs(block.payouts),
             threshold: present(header.threshold),
+            commitment: present(block.commitment),
         })
     }
 }

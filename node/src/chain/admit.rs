@@ -101,6 +101,9 @@ impl Chain {
         if parent.next_height() < self.history.from {
             return Err(Refusal::BelowHistory.into());
         }
+        if parent.height >= self.sound_below() {
+            return Err(Refusal::HardCheckpoint.into());
+        }
         if self.network.is_early(header.slot, now) {
             return Err(Refusal::Early.into());
         }

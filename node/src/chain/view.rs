@@ -120,6 +120,12 @@ impl ChainView {
         self.broken_checkpoint
     }
 
+    /// The active blocks below this height break no hard checkpoint. No others are served or built
+    /// on.
+    pub(crate) fn sound_below(&self) -> u64 {
+        self.broken_checkpoint.unwrap_or(u64::MAX)
+    }
+
     /// The height after which a better chain, which is being loaded from a snapshot, leaves this one.
     pub(crate) fn loading_from(&self) -> Option<u64> {
         self.header_verdict.loading_from

@@ -27,7 +27,7 @@ pub(super) struct Run {
     pub last: Checkpoint,
     /// Its references are on Bitcoin's best chain, with their confirmations, up to this height.
     pub selectable: u64,
-    /// Whether its next block has proved invalid.
+    /// Whether its next block was the one to commit to a state, and has proved invalid.
     pub is_cut: bool,
 }
 

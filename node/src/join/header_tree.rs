@@ -2,7 +2,7 @@
 //! that branch from one another or from the active chain.
 
 use borsh::{BorshDeserialize, BorshSerialize};
-use pulsar_consensus::{BlockIndexEntry, Checkpoint, StorageError};
+use pulsar_consensus::{BlockIndexEntry, Checkpoint, StorageError, tagged_hash};
 
 use super::header_path::{CheckedHeader, HeaderPath, Run};
 use crate::chain::{Chain, ChainView, ReferenceStatus};
@@ -19,11 +19,22 @@ pub(crate) struct HeaderTree {
     /// The one that has gone longest without a new header is first.
     runs: Vec<Run>,
     next_number: u64,
+    /// A hash of the hard checkpoints and the upgrades under which the headers were checked.
+    rules: [u8; 32],
 }
 
 impl HeaderTree {
-    pub(super) fn load(chain: &ChainView) -> Result<Self, StorageError> {
-        Ok(chain.store().get(Table::Meta, "header_tree")?.unwrap_or_default())
+    /// Drops the stored headers if the checkpoints or upgrades have changed. Some may have been
+    /// kept only because they were short of a checkpoint, and others may break a new one.
+    pub(super) fn open(chain: &mut Chain) -> Result<Self, StorageError> {
+        let mut tree: Self = chain.store().get(Table::Meta, "header_tree")?.unwrap_or_default();
+        let (file, ceilings) = (chain.network().file(), &chain.network().definition().ceilings);
+        let rules = tagged_hash("header-tree", &(&file.checkpoints, &file.upgrades, ceilings)).0;
+        if tree.rules != rules {
+            tree.clear(chain)?;
+            tree.rules = rules;
+        }
+        Ok(tree)
     }
 
     pub(crate) fn is_empty(&self) -> bool {
@@ -35,7 +46,7 @@ impl HeaderTree {
         self.runs.iter().rev().map(|run| run.last)
     }
 
-    /// The same for the chains that are not known to lead to an invalid block.
+    /// The same for the chains that are not known to lead to a false commitment.
     pub(super) fn sound_tips(&self) -> impl Iterator<Item = Checkpoint> {
         self.runs.iter().filter(|run| !run.is_cut).map(|run| run.last)
     }
@@ -46,7 +57,12 @@ impl HeaderTree {
         chain: &'a ChainView,
         block: Checkpoint,
     ) -> Result<Option<HeaderPath<'a>>, StorageError> {
-        if let Some(tip) = chain.active_at(block.height)?.filter(|tip| tip.id == block.block) {
+        // Active blocks that break a hard checkpoint may have followed other rules altogether.
+        let on_active_chain = |block: Checkpoint| {
+            let entry = chain.active_at(block.height)?.filter(|entry| entry.id == block.block);
+            Ok::<_, StorageError>(entry.filter(|entry| entry.height < chain.sound_below()))
+        };
+        if let Some(tip) = on_active_chain(block)? {
             return Ok(Some(HeaderPath { chain, runs: Vec::new(), tip }));
         }
         for run in self.runs.iter().filter(|run| run.spans(block.height)) {
@@ -59,8 +75,7 @@ impl HeaderTree {
             let runs = Vec::from_iter(std::iter::successors(Some(*run), below));
             // A reorg of the active chain can take away the block that the runs stand on.
             let root = runs.last().map_or(block, |lowest| lowest.parent);
-            let stands = chain.active_at(root.height)?.is_some_and(|entry| entry.id == root.block);
-            return Ok(stands.then_some(HeaderPath { chain, runs, tip }));
+            return Ok(on_active_chain(root)?.map(|_| HeaderPath { chain, runs, tip }));
         }
         Ok(None)
     }
@@ -112,18 +127,20 @@ impl HeaderTree {
         self.save(chain, batch).map(|()| true)
     }
 
-    /// Drops a block and all that builds on it.
+    /// Drops a block and all that builds on it. If it is the block that commits to the state, the
+    /// chain before it cannot be reached either.
     pub(super) fn cut(
         &mut self,
         chain: &mut Chain,
         block: &BlockIndexEntry,
+        is_committing: bool,
     ) -> Result<(), StorageError> {
         let Some(path) = self.path(chain, block.into())? else { return Ok(()) };
         let Some(number) = path.runs.first().map(|run| run.number) else { return Ok(()) };
         let parent = Checkpoint { height: block.height - 1, block: block.parent };
         for run in self.runs.iter_mut().filter(|run| run.number == number) {
             run.end_at(parent);
-            run.is_cut = true;
+            run.is_cut = is_committing;
         }
         self.save(chain, Batch::default())?;
         self.follow_chains(chain)

@@ -52,7 +52,7 @@ pub(crate) struct Join {
 impl Join {
     /// Takes up what an earlier run has left.
     pub(crate) fn open(chain: &mut Chain, mode: SyncMode, now: u64) -> Result<Self, StorageError> {
-        let tree = HeaderTree::load(chain)?;
+        let tree = HeaderTree::open(chain)?;
         let mut staging = None;
         if let Some(store) = chain.open_staged()? {
             // Nothing in it is lost for good, so it is simply begun again if it cannot be used.
@@ -229,7 +229,7 @@ impl Join {
         });
         if let Some((entry, violation)) = invalid {
             chain.mark_invalid(entry, violation.clone());
-            self.view.tree.cut(chain, entry)?;
+            self.view.tree.cut(chain, entry, *entry == committing)?;
         }
         self.refresh(chain, now).map(|()| (results, connected))
     }
@@ -266,7 +266,7 @@ impl Join {
                     height = chain.tip().height,
                     "switched to the chain from the snapshot"
                 );
-                self.reset(false);
+                self.reset(chain, false)?;
                 return Ok(true);
             }
             _ => {}
@@ -278,8 +278,7 @@ impl Join {
     pub(crate) fn start_anew(&mut self, chain: &mut Chain, now: u64) -> Result<(), StorageError> {
         self.close_staging();
         chain.start_anew(now)?;
-        self.reset(self.view.mode == SyncMode::Snapshot);
-        Ok(())
+        self.reset(chain, self.view.mode == SyncMode::Snapshot)
     }
 
     /// A node that keeps up with a young network has joined it, though with no snapshot.
@@ -317,7 +316,7 @@ impl Join {
         );
         self.view.unusable = Some((committing.into(), now));
         self.discard_staging(chain)?;
-        self.view.tree.cut(chain, committing)?;
+        self.view.tree.cut(chain, committing, true)?;
         self.refresh(chain, now)
     }
 
@@ -327,10 +326,11 @@ impl Join {
     }
 
     /// Forgets everything about the store that has just been replaced.
-    fn reset(&mut self, is_new: bool) {
+    fn reset(&mut self, chain: &mut Chain, is_new: bool) -> Result<(), StorageError> {
         let JoinView { mode, replacements, .. } = self.view;
-        self.view =
-            JoinView { mode, is_new, replacements: replacements + 1, ..JoinView::default() };
+        let (tree, replacements) = (HeaderTree::open(chain)?, replacements + 1);
+        self.view = JoinView { mode, is_new, tree, replacements, ..JoinView::default() };
+        Ok(())
     }
 
     /// Works out what is needed next, and tells the chain in use of its rival.

@@ -109,6 +109,12 @@ fn describe(
     Ok(v1::Block {
         header: Some(v1::Header { raw: encode(&header), ..entry.into() }),
         txids: body.transactions.iter().map(|tx| tx.id().to_string()).collect(),
+        commitment: body
+            .transactions
+            .first()
+            .filter(|tx| tx.is_commitment())
+            .map(|tx| tx.id().to_string())
+            .unwrap_or_default(),
         slashed_pools: body.evidence.iter().map(|evidence| evidence.pool().to_string()).collect(),
         transactions: detailed.map(|tx| v1::Transaction::new(network, tx)).collect(),
         size: raw.len() as u32,

@@ -121,7 +121,7 @@ impl Protocol {
     ) -> Result<(), StorageError> {
         self.with_peer(key, |protocol, peer| {
             peer.last_received = now.millis;
-            let (by_headers, end) = (peer.by_headers.is_some(), peer.sync.agreement.ends_at);
+            let (by_headers, end) = (peer.by_headers.is_some(), peer.served_below(&view.chain));
             let (Peer { channel, sync, relay, history_from, proofs, .. }, chain) =
                 (&mut *peer, &view.chain);
             let message = match received.map_err(Fault::Malformed)? {

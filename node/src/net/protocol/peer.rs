@@ -80,6 +80,11 @@ impl Peer {
         self.history_from
     }
 
+    /// The height below which it is shown our blocks.
+    pub(super) fn served_below(&self, chain: &ChainView) -> u64 {
+        self.sync.agreement.ends_at.min(chain.sound_below())
+    }
+
     /// Whether it can serve a join of the chain that it claims.
     pub(super) fn can_join_from(&self) -> bool {
         self.features.knows_snapshots() && self.height() < self.sync.agreement.ends_at
@@ -88,7 +93,7 @@ impl Peer {
     /// Whether transactions can pass between us. Past the end of our common rules, each side would
     /// punish the other for what is valid on its own chain.
     pub(super) fn shares_mempool(&self, chain: &ChainView) -> bool {
-        chain.tip().next_height().max(self.height()) < self.sync.agreement.ends_at
+        chain.tip().next_height().max(self.height()) < self.served_below(chain)
     }
 
     pub(in crate::net) fn penalty(&self) -> u64 {
@@ -116,8 +121,8 @@ impl Peer {
             self.channel.send(Message::History(history));
         }
         let mut tip = chain.tip();
-        if tip.height >= self.sync.agreement.ends_at {
-            let height = Some(self.sync.agreement.ends_at - 1).filter(|&height| height >= history);
+        if tip.height >= self.served_below(chain) {
+            let height = Some(self.served_below(chain) - 1).filter(|&height| height >= history);
             tip = chain.store().active(height.unwrap_or(0))?.entry;
         }
         let is_due = |(id, at)| id != tip.id || now.millis >= at + HEARTBEAT_MILLIS;

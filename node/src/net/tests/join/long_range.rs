@@ -1,11 +1,13 @@
 //! The long-range attack on a node that joins from a snapshot: old keys make a denser history, and
 //! leave out the checkpoint that names the true one.
 
-use pulsar_consensus::SealedBlock;
 use pulsar_consensus::synthetic::Forge;
+use pulsar_consensus::{Body, SealedBlock};
 
 use super::{HONEST, LIAR, assert_joins, world};
+use crate::chain::Refusal;
 use crate::fixtures::{busy, spaced, upgraded};
+use crate::join::{HeaderPage, Need};
 use crate::net::tests::checks::naming;
 use crate::net::tests::world::World;
 use crate::net::wire::Message;
@@ -159,4 +161,56 @@ fn the_forgery_does_not_win_when_the_honest_peer_stalls_and_then_leaves() {
     world.nodes[HONEST].tamper = None;
     world.dial(0, HONEST);
     assert_joins(&mut world, &honest);
+}
+
+#[test]
+fn headers_that_were_checked_under_other_hard_checkpoints_are_dropped() {
+    let Attack { mut world, blocks, honest, .. } = Attack::new(false);
+    world.alter(LIAR, |message| {
+        if let Message::Buckets(lists) = message {
+            lists.clear();
+        }
+    });
+    world.dial(0, LIAR);
+    world.run(5);
+    world.restart(0);
+    assert!(!world.state(0).join.view.tree.is_empty());
+
+    world.set_checkpoint(0, &blocks[20]);
+    assert!(world.state(0).join.view.tree.is_empty());
+    world.nodes[LIAR].tamper = None;
+    world.dial(0, LIAR);
+    world.run(45);
+    assert_eq!(world.state(0).chain.tip().height, 0);
+    world.dial(0, HONEST);
+    assert_joins(&mut world, &honest);
+}
+
+#[test]
+fn an_invalid_block_on_top_of_the_true_chain_does_not_let_the_forgery_win() {
+    let Attack { mut world, blocks, honest, .. } = Attack::new(false);
+    world.nodes[HONEST].tamper =
+        Some(Box::new(|message| Some(message).filter(|m| !matches!(m, Message::Blocks(_)))));
+    world.dial(0, HONEST);
+    world.run_until(20, |world| matches!(world.state(0).join.view.need, Need::Blocks { .. }));
+    world.restart(0);
+
+    let spent_again = blocks[1].body.transactions.clone();
+    let invalid = honest.clone().propose(Body { transactions: spent_again, evidence: Vec::new() });
+    let invalid = SealedBlock::new(invalid.unwrap(), &honest.network, &Default::default()).unwrap();
+    let now = world.now(0).slot;
+    let (state, _) = world.nodes[0].running.as_mut().unwrap();
+    let (results, _) = state
+        .with_join(|join, chain| {
+            let page = HeaderPage { headers: vec![invalid.header.clone()], proofs: Vec::new() };
+            join.add_headers(chain, page, Vec::new(), now)?;
+            join.decide(chain, &[naming(&invalid)], false, now)?;
+            join.add_blocks(chain, [&blocks[30..], &[invalid]].concat(), now)
+        })
+        .unwrap();
+    assert!(matches!(results.last(), Some(Err(Refusal::Invalid(_)))), "{results:?}");
+
+    world.dial(0, LIAR);
+    world.run(45);
+    assert!(world.follows(0, &honest));
 }

@@ -195,3 +195,31 @@ fn a_rewind_below_history_syncs_anew() {
     world.assert_indexes_like(0, 1);
     assert!(world.alarms(0).is_empty() && world.bans.is_empty());
 }
+
+#[test]
+fn a_node_that_has_pruned_past_a_missed_upgrade_serves_none_of_its_fork_and_loads_the_true_chain() {
+    let edition_1 = forge(parameters(5), 3);
+    let Rivalry { mut world, ours, .. } = Rivalry::new(edition_1, 1, 10);
+    let mut theirs = upgraded(6);
+    let blocks = [busy(&mut theirs, 3), spaced(&mut theirs, 37, 10)].concat();
+    let checkpoints = [naming(&blocks[5]), naming(&blocks[15])];
+    world.nodes[0].network = theirs.network.with_checkpoints(&checkpoints).unwrap();
+    world.nodes[1].network = theirs.network.clone();
+    world.restart(0);
+    world.wipe(1);
+    world.add_blocks(1, &blocks);
+    assert_eq!(world.alarms(0), ["checkpointed_history_pending"]);
+
+    // Its blocks 16 and 31 have no commitments to prove.
+    let (sent, key) = (world.record(0), world.dial(1, 0));
+    world.send(1, key, Message::GetProvenHeaders { locator: Vec::new(), target: ours.tip.id });
+    world.run(1);
+    let served = sent.lock().iter().find_map(|message| match message {
+        Message::ProvenHeaders { headers, .. } => Some(headers.len()),
+        _ => None,
+    });
+    assert_eq!(served, Some(5));
+
+    world.dial(0, 1);
+    world.assert_reaches(0, &theirs);
+}
