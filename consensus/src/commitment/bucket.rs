@@ -6,13 +6,10 @@
 use std::collections::BTreeMap;
 
 use borsh::{BorshDeserialize, BorshSerialize};
-use rayon::prelude::*;
-
-use crate::{Changes, Delta, Key, StateView, StorageError, encode_into};
 
 /// The 16-bit numbers in a set hash. With 1,024, finding a collision takes about 2^200 steps.
 const LANES: usize = 1_024;
-/// How many variants [`Key`] has.
+/// How many variants [`Key`](crate::Key) has.
 const KEY_TAGS: u8 = 13;
 
 /// One of the 2,048 parts of the state.
@@ -139,45 +136,6 @@ impl BorshDeserialize for BucketSum {
 pub struct BucketSums(pub BTreeMap<Bucket, BucketSum>);
 
 impl BucketSums {
-    /// The sums of a whole state that is held in memory.
-    pub fn of_memory(state: &Changes) -> Self {
-        let insert = |mut sums: Self, (key, value): (&Key, &Option<Vec<u8>>)| {
-            sums.replace(key, None, value.as_deref());
-            sums
-        };
-        let records = Vec::from_iter(&state.0).into_par_iter().with_min_len(50_000);
-        records.fold(Self::default, insert).reduce(Self::default, |sums, more| sums.plus(&more))
-    }
-
-    /// The difference that `changes` make to `base`. It reads each record that they replace.
-    pub fn of_changes(changes: &Changes, base: &dyn StateView) -> Result<Self, StorageError> {
-        let mut difference = Self::default();
-        for (key, new) in &changes.0 {
-            difference.replace(key, base.read(key)?.as_deref(), new.as_deref());
-        }
-        Ok(difference)
-    }
-
-    /// Adds the difference that a block makes.
-    pub fn apply(&mut self, delta: &Delta) {
-        for (key, new) in &delta.changes.0 {
-            let old = delta.undo.0.get(key).and_then(Option::as_deref);
-            self.replace(key, old, new.as_deref());
-        }
-    }
-
-    /// Changes the value of one record. `None` means that it is absent.
-    pub fn replace(&mut self, key: &Key, old: Option<&[u8]>, new: Option<&[u8]>) {
-        if old == new {
-            return;
-        }
-        let mut encoded = Vec::with_capacity(48);
-        encode_into(&mut encoded, key);
-        let sum = self.0.entry(Bucket::of(&encoded)).or_default();
-        old.inspect(|old| sum.remove(&encoded, old));
-        new.inspect(|new| sum.insert(&encoded, new));
-    }
-
     /// Adds a difference.
     pub fn plus(mut self, difference: &Self) -> Self {
         for (bucket, sum) in &difference.0 {
@@ -190,7 +148,7 @@ impl BucketSums {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::decode;
+    use crate::{Key, decode};
 
     #[test]
     fn the_runs_of_a_bucket_cover_every_kind_of_key() {

@@ -6,6 +6,7 @@
 pub(crate) mod overlay;
 pub(crate) mod pool;
 pub(crate) mod records;
+mod sums;
 mod valuation;
 
 use std::collections::HashMap;
