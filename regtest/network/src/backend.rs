@@ -18,7 +18,6 @@ const PACKAGED_ENGINE_DIR: &str = "../libexec/pulsar";
 
 const CORE_FLAGS: &[&str] = &[
     "-regtest",
-    "-disablewallet",
     "-txindex=0",
     "-networkactive=0",
     "-listen=0",
@@ -33,6 +32,9 @@ const CORE_FLAGS: &[&str] = &[
     // Core's default relay fees differ between versions, so they are set here.
     "-minrelaytxfee=0.00001",
     "-incrementalrelayfee=0.00001",
+    // Regtest has no fee estimates, and without this Core's own wallet could not pay. A Core that
+    // was built with no wallet ignores it.
+    "-fallbackfee=0.00002",
 ];
 
 /// With these, Core prunes only when asked. It also keeps blocks in small files, which matters
