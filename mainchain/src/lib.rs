@@ -57,6 +57,7 @@ pub use mempool::Broadcast;
 pub use pruned::PrunedBlock;
 pub use uri::{PaymentRequest, UriError};
 pub use wallet::{
-    Balance, HistoryEntry, Payment, PaymentState, Refusal, SendError, Wallet, WalletError,
+    Balance, FreeCoins, HistoryEntry, Payment, PaymentState, Refusal, SendError, Wallet,
+    WalletError,
 };
 pub use watch::{ScriptWatch, WatchedOutput};

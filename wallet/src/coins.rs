@@ -52,6 +52,16 @@ pub struct Overview {
     pub notes: Vec<String>,
 }
 
+/// The values of the coins that a payment may take.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct FreeCoins {
+    /// Those that are in a block.
+    pub confirmed: Vec<Amount>,
+    /// What our own pending transactions return to us.
+    pub change: Vec<Amount>,
+}
+
 /// The unspent coins of a wallet or of one address.
 pub(crate) struct Holdings {
     pub balance: Balance,
@@ -69,6 +79,16 @@ impl Wallet {
     /// The wallet's coins, or those of one address.
     pub async fn balance(&self, of: Option<&Destination>) -> Result<Balance> {
         Ok(self.holdings(&mut Journal::lock(&self.dir).await?, of).await?.balance)
+    }
+
+    /// The coins behind [`Balance::spendable`], for a caller that plans several payments.
+    pub async fn free_coins(&self) -> Result<FreeCoins> {
+        let mut free = FreeCoins::default();
+        for coin in self.holdings(&mut Journal::lock(&self.dir).await?, None).await?.spendable {
+            let list = if coin.height.is_some() { &mut free.confirmed } else { &mut free.change };
+            list.push(coin.output.value);
+        }
+        Ok(free)
     }
 
     /// The wallet's pools, delegations and cooling stake, or those of one address.

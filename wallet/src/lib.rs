@@ -73,7 +73,7 @@ mod wallet;
 pub use builder::Payment;
 pub use certificate::{CounterError, next_counter, revocation_counter, voiding_counter};
 pub use chain::Stake;
-pub use coins::{Balance, Overview};
+pub use coins::{Balance, FreeCoins, Overview};
 #[allow(deprecated)]
 pub use deprecated::*;
 pub use error::WalletError;

@@ -1,6 +1,8 @@
 //! Building a transaction from the wallet's coins, and reserving those coins in the journal.
 
-use pulsar_consensus::{Amount, Destination, Lock, TxId};
+use std::collections::BTreeMap;
+
+use pulsar_consensus::{Amount, Destination, Lock, Output, Transaction, TransactionBody, TxId};
 use pulsar_proto::relay::MAX_ANCESTORS;
 
 use crate::builder::{FeePolicy, build};
@@ -22,8 +24,52 @@ impl Wallet {
         signer: &Signer,
         payment: &Payment,
     ) -> Result<PartlySignedTransaction> {
+        self.prepare_from(signer, payment, |_| true).await
+    }
+
+    /// Like [`Self::prepare`], but it spends only coins that are in a block. Such a payment can
+    /// always be [cancelled](Self::cancellation), since no parent of it can drop out of a mempool.
+    pub async fn prepare_confirmed(
+        &self,
+        signer: &Signer,
+        payment: &Payment,
+    ) -> Result<PartlySignedTransaction> {
+        self.prepare_from(signer, payment, |coin| coin.height.is_some()).await
+    }
+
+    /// A transaction that pays the inputs of `payment`, less `fee`, back to the address of the
+    /// first. Only one of the two can confirm. It is not saved, so it can be made on a full disk.
+    pub async fn cancellation(
+        &self,
+        signer: &Signer,
+        payment: &PartlySignedTransaction,
+        fee: Amount,
+    ) -> Result<Transaction> {
+        let available = Amount::sum(payment.spent.iter().map(|output| output.value))?;
+        let to = payment.spent.first().and_then(|output| output.lock.destination());
+        let (Some(to), Ok(value)) = (to, available.minus(fee)) else {
+            return Err(WalletError::InsufficientFunds { needed: fee, available });
+        };
+        let outputs = vec![Output { value, lock: Lock::Pay(to.clone()) }];
+        let mut tx = PartlySignedTransaction {
+            body: TransactionBody::new(payment.body.inputs.clone(), outputs, None),
+            spent: payment.spent.clone(),
+            owner: None,
+            signatures: BTreeMap::new(),
+        };
+        self.sign_with(Journal::lock(&self.dir).await?.record.used, signer, &mut tx)?;
+        tx.finish()
+    }
+
+    async fn prepare_from(
+        &self,
+        signer: &Signer,
+        payment: &Payment,
+        may_spend: fn(&Coin) -> bool,
+    ) -> Result<PartlySignedTransaction> {
         let mut journal = Journal::lock(&self.dir).await?;
-        let holdings = self.holdings(&mut journal, payment.from.as_ref()).await?;
+        let mut holdings = self.holdings(&mut journal, payment.from.as_ref()).await?;
+        holdings.spendable.retain(may_spend);
         self.forget_final(&mut journal, &holdings.found).await?;
         let tx = self.plan(payment, &holdings).await?;
         self.sign_and_reserve(&mut journal, signer, payment, tx, holdings.found.height)

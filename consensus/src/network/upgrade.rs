@@ -1,4 +1,4 @@
-//! The `[[upgrades]]` of a network file, with the optional keys that edition 2 has added.
+//! The whole network file: its `[[upgrades]]`, and the optional keys that the first release lacks.
 
 use std::collections::BTreeMap;
 use std::fmt;
@@ -82,6 +82,10 @@ pub struct NetworkDefinition {
     pub file: NetworkFile,
     /// The `threshold_ceiling` of each upgrade that has one, by the upgrade's height.
     pub ceilings: BTreeMap<u64, Ceiling>,
+    /// The makers that takers ask for quotes, each as `KEY@HOST:PORT`. They are no part of the
+    /// rules, so an export leaves them out.
+    #[borsh(skip)]
+    pub makers: Vec<String>,
 }
 
 impl NetworkDefinition {
@@ -106,7 +110,7 @@ impl NetworkDefinition {
 
 impl From<NetworkFile> for NetworkDefinition {
     fn from(file: NetworkFile) -> Self {
-        Self { file, ceilings: BTreeMap::new() }
+        Self { file, ceilings: BTreeMap::new(), makers: Vec::new() }
     }
 }
 
@@ -118,6 +122,8 @@ struct Document {
     genesis_time: u64,
     #[serde(default)]
     boot_nodes: Vec<String>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    makers: Vec<String>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     bitcoin: Option<Mainchain>,
     #[serde(default)]
@@ -150,7 +156,7 @@ impl From<Document> for NetworkDefinition {
             checkpoints: document.checkpoints,
             upgrades,
         };
-        Self { file, ceilings }
+        Self { file, ceilings, makers: document.makers }
     }
 }
 
@@ -161,6 +167,7 @@ impl From<NetworkDefinition> for Document {
             name: file.name,
             genesis_time: file.genesis_time,
             boot_nodes: file.boot_nodes,
+            makers: definition.makers,
             bitcoin: file.bitcoin,
             parameters: file.parameters,
             pools: file.pools,

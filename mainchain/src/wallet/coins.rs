@@ -15,7 +15,7 @@ pub(super) struct Coin {
     /// The keychain and index of its key in the account.
     pub path: (KeychainKind, u32),
     height: u32,
-    coinbase: bool,
+    pub coinbase: bool,
 }
 
 impl Wallet {

@@ -30,7 +30,7 @@ use bdk_wallet::KeychainKind;
 use bitcoin::bip32::Xpriv;
 use bitcoin::{Address, FeeRate, Network, Txid};
 
-pub use self::balance::Balance;
+pub use self::balance::{Balance, FreeCoins};
 use self::error::Result;
 pub use self::error::{SendError, WalletError};
 pub use self::history::HistoryEntry;
