@@ -7,13 +7,15 @@ use std::time::Instant;
 use tokio::sync::Mutex;
 
 use crate::chains::node::{PulsarView, with_timeout};
-use crate::chains::{Chains, Error, Obstacle, REORG_ROOM};
-use crate::config::Config;
+use crate::chains::{Chains, Error, Obstacle};
+use crate::config::BridgeConfig;
 use crate::keys::Keys;
+use crate::machine::REORG_ROOM;
 use crate::machine::fees::pulsar_lock_rate;
+use crate::machine::inventory::LockCost;
 use crate::machine::vetting::{Circumstances, Refusal};
 use crate::store::Store;
-use crate::terms::{Chain, Offer, Role, Safety, Terms};
+use crate::terms::{Chain, Flow, Offer, Role, Safety, Terms};
 use crate::upgrades::{KnownRules, Lifetime};
 
 /// Why a swap cannot start.
@@ -33,24 +35,43 @@ pub enum AdmissionError {
 /// Keeps coins for a swap that is being agreed. Drop it once the swap is saved, or has failed.
 pub type Reservation = Arc<(Role, Offer)>;
 
+/// Which coins a swap may count on.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Selection {
+    /// Those that can be spent now. A taker is quoted the fee of that very lock.
+    Spendable,
+    /// Also the change of other swaps. A maker's locks split that up, and wait for it.
+    Queued,
+}
+
 pub struct Admission {
     chains: Arc<Chains>,
     store: Arc<Store>,
     keys: Arc<Keys>,
-    config: Config,
+    config: BridgeConfig,
     /// Locked while coins are selected, so that no two swaps are promised the same coin. The
     /// executor never takes this lock.
     reservations: Mutex<Vec<Weak<(Role, Offer)>>>,
 }
 
 impl Admission {
-    pub fn new(chains: Arc<Chains>, store: Arc<Store>, keys: Arc<Keys>, config: Config) -> Self {
+    pub fn new(
+        chains: Arc<Chains>,
+        store: Arc<Store>,
+        keys: Arc<Keys>,
+        config: BridgeConfig,
+    ) -> Self {
         Self { chains, store, keys, config, reservations: Mutex::default() }
     }
 
     /// The time-outs and depths that we require of a swap of `sats`.
     pub fn safety(&self, sats: u64) -> Safety {
         self.config.safety(self.chains.node.network.is_regtest(), sats)
+    }
+
+    /// What the user should know before any swap.
+    pub fn warning(&self) -> Option<String> {
+        self.config.warning(self.chains.bitcoind.network)
     }
 
     /// The lowest block in which the Bitcoin lock of a swap agreed now can turn up.
@@ -72,21 +93,26 @@ impl Admission {
         self.obstacles().into_iter().next().map_or(Ok(()), |o| Err(AdmissionError::NotReady(o)))
     }
 
-    /// Checks the chains, the terms, the fees and our key.
-    pub async fn vet(&self, role: Role, offer: &Offer) -> Result<Circumstances, AdmissionError> {
+    /// The height and the fees, unless there is an obstacle.
+    pub async fn circumstances(&self) -> Result<Circumstances, AdmissionError> {
         self.ready().await?;
         let Chains { bitcoind, node, .. } = &*self.chains;
         let estimate = bitcoind.estimate.since(Instant::now()).await;
-        // A buyer's key follows from the seller's choices, and the database may have been lost.
-        let key_is_used =
-            !with_timeout(node.history(self.keys.public(role, offer), 1)).await?.is_empty();
-        let circumstances = Circumstances {
+        Ok(Circumstances {
             bitcoin_rate: estimate.unwrap_or(bitcoind.limits.floor),
             limits: bitcoind.limits,
             pulsar_rate: with_timeout(node.fees()).await?.atoms_per_byte,
             height: self.chains.height(),
-            seen_before: key_is_used || self.store.get(offer.id()).is_some(),
-        };
+            seen_before: false,
+        })
+    }
+
+    /// Checks the chains, the terms, the fees and our key.
+    pub async fn vet(&self, role: Role, offer: &Offer) -> Result<Circumstances, AdmissionError> {
+        let (mut circumstances, node) = (self.circumstances().await?, &self.chains.node);
+        // A participant's key follows from the initiator's choices, and the database may have been lost.
+        let history = with_timeout(node.history(self.keys.public(role, offer), 1)).await?;
+        circumstances.seen_before = !history.is_empty() || self.store.get(offer.id()).is_some();
         circumstances.vet(offer, &self.safety(offer.sats))?;
         let (view, lifetime) = (self.view()?, self.lifetime(offer)?);
         let unknown = view.unknown_upgrade.filter(|&height| lifetime.reaches(height));
@@ -126,18 +152,28 @@ impl Admission {
 
     /// Builds our lock for `offer` from the coins that other swaps are not promised, and returns its
     /// fee. It fails wherever signing or relaying that lock would.
-    pub async fn lock_fee(&self, role: Role, offer: &Offer) -> Result<u64, Error> {
-        self.select_coins(&self.reservations.lock().await, role, offer).await
+    pub async fn lock_fee(
+        &self,
+        role: Role,
+        offer: &Offer,
+        selection: Selection,
+    ) -> Result<u64, Error> {
+        self.select_coins(&self.reservations.lock().await, role, offer, selection).await
     }
 
     /// Like [`Self::lock_fee`], and promises those coins to this swap.
-    pub async fn reserve(&self, role: Role, offer: &Offer) -> Result<Reservation, Error> {
+    pub async fn reserve(
+        &self,
+        role: Role,
+        offer: &Offer,
+        selection: Selection,
+    ) -> Result<(Reservation, u64), Error> {
         let mut reservations = self.reservations.lock().await;
-        self.select_coins(&reservations, role, offer).await?;
+        let fee = self.select_coins(&reservations, role, offer, selection).await?;
         let reservation = Arc::new((role, *offer));
         reservations.retain(|other| other.strong_count() > 0);
         reservations.push(Arc::downgrade(&reservation));
-        Ok(reservation)
+        Ok((reservation, fee))
     }
 
     async fn select_coins(
@@ -145,23 +181,63 @@ impl Admission {
         reservations: &[Weak<(Role, Offer)>],
         role: Role,
         offer: &Offer,
+        selection: Selection,
     ) -> Result<u64, Error> {
-        // A seller does not know the buyer's key yet, and any other makes a lock of the same size.
-        let terms_of = |offer| Terms { offer, buyer: self.keys.public(Role::Buyer, &offer) };
+        // We may not know the participant's key yet, and any other makes a lock of the same size.
+        let terms_of = |offer: Offer| Terms {
+            offer,
+            participant: self.keys.public(offer.flow.initiator().opposite(), &offer),
+        };
         // A swap is saved before its reservation ends, so in this order none is missed.
         let mut reserved = Vec::from_iter(reservations.iter().filter_map(|r| Some(*r.upgrade()?)));
         let records = self.store.records();
-        reserved.retain(|(other, offer)| *other == role && !records.contains_key(&offer.id()));
+        let is_unsaved = |offer: &Offer| records.get(&offer.id()).is_none_or(|r| r.is_unreserved());
+        reserved.retain(|(other, offer)| *other == role && is_unsaved(offer));
         let saved = records.values().filter(|r| r.swap.role == role && r.has_coins_promised());
         let reserved = reserved.into_iter().map(|(_, offer)| terms_of(offer));
         let promised = Vec::from_iter(saved.map(|record| record.swap.terms).chain(reserved));
         match role.pays_on() {
-            Chain::Bitcoin => self.chains.btc_wallet.lock_fee(&terms_of(*offer), &promised).await,
-            Chain::Pulsar => {
-                let rate =
-                    pulsar_lock_rate(with_timeout(self.chains.node.fees()).await?.atoms_per_byte);
-                self.chains.coin_wallet.lock_fee(terms_of(*offer), promised, rate).await
-            }
+            Chain::Bitcoin => self.select_btc(terms_of(*offer), promised, selection).await,
+            Chain::Pulsar => self.select_pulsar(terms_of(*offer), promised).await,
         }
+    }
+
+    async fn select_btc(
+        &self,
+        terms: Terms,
+        promised: Vec<Terms>,
+        selection: Selection,
+    ) -> Result<u64, Error> {
+        let (Chains { btc_wallet, bitcoind, .. }, offer) = (&*self.chains, terms.offer);
+        match btc_wallet.lock_fee(&terms, &promised).await {
+            Err(error) if error.is_shortage() && selection == Selection::Queued => {}
+            selected => return selected,
+        }
+        let cost = LockCost::bitcoin(bitcoind.fee_rate(Instant::now()).await);
+        let (coins, mut locks) = btc_wallet.stock(&promised);
+        locks.push(offer.sats);
+        let left = offer.bitcoin_refund_height.saturating_sub(self.chains.height());
+        let is_in_time = coins.can_pay_in_time(&locks, cost, &self.safety(offer.sats), left);
+        (is_in_time && coins.cover(&locks, cost))
+            .then_some(cost.queued())
+            .ok_or(Error::Overcommitted)
+    }
+
+    async fn select_pulsar(&self, terms: Terms, promised: Vec<Terms>) -> Result<u64, Error> {
+        let Chains { coin_wallet, node, .. } = &*self.chains;
+        let rate = pulsar_lock_rate(with_timeout(node.fees()).await?.atoms_per_byte);
+        if terms.offer.flow == Flow::CoinsFirst {
+            return coin_wallet.lock_fee(terms, promised, rate).await;
+        }
+        // A second lock has hundreds of Pulsar blocks in which to wait for change.
+        let cost = LockCost::pulsar(rate);
+        let is_covered = async |promised: &[Terms]| {
+            let locks = Vec::from_iter(promised.iter().chain([&terms]).map(|t| t.offer.atoms));
+            Ok::<_, Error>(coin_wallet.free_coins().await?.cover(&locks, cost))
+        };
+        // To ask which locks have been signed meanwhile is slow, and seldom changes the answer.
+        let is_covered = is_covered(&promised).await?
+            || is_covered(&coin_wallet.unsigned(promised).await?).await?;
+        is_covered.then_some(cost.queued()).ok_or(Error::Overcommitted)
     }
 }

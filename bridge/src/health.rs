@@ -74,7 +74,8 @@ impl Health {
             .chain(of_wallet.cloned())
             .chain(chains.watches.warning())
             .chain(self.startup_warnings.iter().cloned())
-            .chain(self.maker.warning())
+            .chain(self.services.admission.warning())
+            .chain(self.maker.warnings())
             .chain(wallet.resend_failure.clone())
             .collect()
     }

@@ -5,13 +5,14 @@
 //! walks away, both get their funds back after a time-out. `docs/swaps.md` is the manual, and section
 //! numbers refer to `docs/protocol.md`.
 //!
-//! [`run`] is the whole service. Inside, read the modules in this order:
+//! [`run_with`] is the whole service. Inside, read the modules in this order:
 //!
 //! | module | job |
 //! |---|---|
 //! | `machine` | makes every decision about money, and does no I/O |
 //! | `executor` | runs the agreed swaps: it observes, saves and performs, with a worker for each swap and chain |
 //! | `maker`, `taker` | agree on new swaps. They share `admission`, which selects the coins |
+//! | `quote`, `notice` | the signed messages between the two |
 //! | `chains` | polls Bitcoin Core, the node and the wallets, each in a task of its own |
 //! | `rpc` | parses requests, and turns typed errors into gRPC statuses |
 //!
@@ -20,7 +21,7 @@
 //! A maker is set up before its bridge first runs, and a taker is told where to find it:
 //!
 //! ```
-//! use pulsar_bridge::{Config, Keys, MakerAddress, Market};
+//! use pulsar_bridge::{BridgeConfig, Keys, MakerAddress, Market};
 //!
 //! // The maker asks 100,000 sats a coin. Its key derives from its seed's swap root.
 //! let dir = tempfile::tempdir()?;
@@ -30,10 +31,11 @@
 //!
 //! // A taker accepts only quotes that this key has signed, so an address must name one.
 //! let maker: MakerAddress = format!("{key}@maker.example:9645").parse()?;
-//! let taker = Config { maker: Some(maker), ..Config::default() };
+//! let mut taker = BridgeConfig::default();
+//! taker.makers.push(maker);
 //! assert!("maker.example:9645".parse::<MakerAddress>().is_err());
 //!
-//! // The coins are locked first, so they time out last.
+//! // Coins that are locked first time out last.
 //! assert!(taker.pulsar_timeout >= taker.bitcoin_timeout + 2 * taker.margin);
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
@@ -41,6 +43,7 @@
 mod admission;
 mod chains;
 mod config;
+mod deprecated;
 mod executor;
 mod health;
 mod htlc;
@@ -50,6 +53,7 @@ mod maker;
 mod market;
 #[cfg(test)]
 mod model;
+mod notice;
 mod poller;
 mod quote;
 mod rescue;
@@ -82,7 +86,9 @@ use self::chains::btc_wallet::BtcWallet;
 use self::chains::coin_wallet::CoinWallet;
 use self::chains::node::Node;
 use self::chains::watches::Watches;
-pub use self::config::{Config, MakerAddress, MakerAddressError};
+pub use self::config::{BridgeConfig, MakerAddress, MakerAddressError};
+#[allow(deprecated)]
+pub use self::deprecated::{Config, run};
 use self::executor::Executor;
 use self::health::Health;
 pub use self::keys::Keys;
@@ -94,14 +100,15 @@ use self::rpc::OwnerService;
 use self::services::Services;
 use self::store::Store;
 pub use self::store::StoreError;
-use self::taker::Taker;
+use self::taker::{Courier, Taker};
 
-/// What a bridge runs on.
-pub struct Setup {
+/// What a bridge runs on. `C` is [`BridgeConfig`], unless for the released `run`.
+#[allow(deprecated)]
+pub struct Setup<C = Config> {
     /// The bridge's own directory.
     pub dir: PathBuf,
     /// The `[bridge]` section.
-    pub config: Config,
+    pub config: C,
     /// The `[bitcoin]` section.
     pub bitcoin: pulsar_mainchain::Config,
     /// The Pulsar network.
@@ -143,7 +150,10 @@ pub enum Error {
 }
 
 /// Runs until `shutdown`, on a multi-threaded runtime. The node and Bitcoin Core may come and go.
-pub async fn run(setup: Setup, shutdown: CancellationToken) -> Result<(), Error> {
+pub async fn run_with(
+    setup: Setup<BridgeConfig>,
+    shutdown: CancellationToken,
+) -> Result<(), Error> {
     let Setup { dir, config, bitcoin, network, clock, account, keys, wallet, signer, node } = setup;
     config.check(network.is_regtest()).map_err(Error::Config)?;
     let mainchain = network.file().bitcoin.ok_or(Error::StandAlone)?;
@@ -173,13 +183,19 @@ pub async fn run(setup: Setup, shutdown: CancellationToken) -> Result<(), Error>
     let admission = Admission::new(chains.clone(), store.clone(), keys.clone(), config.clone());
     let services =
         Services { chains, keys, admission: admission.into(), executor: executor.clone() };
-    let maker = Arc::new(Maker::open(services.clone(), dir.clone())?);
+    let maker = Arc::new(Maker::open(services.clone(), dir.clone(), &config)?);
 
     // Open swaps have deadlines, so a port that is taken must not stop them.
     let has_open_swaps = store.records().values().any(|record| !record.swap.state.is_final());
     let bind = if has_open_swaps { Server::bind_anywhere } else { Server::bind_leniently };
     let server = bind(&dir, config.rpc, config.tls.as_ref())?;
     let mut startup_warnings = store.warnings().to_vec();
+    let network = &services.chains.node.network;
+    let makers = config.known_makers(network);
+    startup_warnings.extend(network.definition().makers.iter().filter_map(|text| {
+        let error = text.parse::<MakerAddress>().err()?;
+        Some(format!("{text:?} in `makers` of network.toml is not asked for quotes: {error}"))
+    }));
     let takers = match listen(config.maker_listen).await {
         Err(error) if has_open_swaps => {
             startup_warnings.push(format!("takers cannot reach us until a restart: {error}"));
@@ -200,8 +216,13 @@ pub async fn run(setup: Setup, shutdown: CancellationToken) -> Result<(), Error>
     services.chains.spawn_pollers(&mut tasks);
     tasks.spawn(executor.clone().run());
     tasks.spawn(health.clone().run());
+    tasks.spawn(maker.clone().fill_swaps());
+    if config.price_command.is_some() {
+        tasks.spawn(maker.clone().renew_price());
+    }
+    tasks.spawn(Courier::new(services.clone()).run());
     let owner = OwnerService {
-        taker: Taker::new(services.clone(), config.maker),
+        taker: Taker::new(services.clone(), makers),
         maker: maker.clone(),
         maker_listen: config.maker_listen.filter(|_| takers.is_some()),
         services,

@@ -7,7 +7,7 @@ use pulsar_proto::v1::swap_amount::Unit;
 use serde::{Deserialize, Serialize};
 
 use crate::store::{self, StoreError};
-use crate::terms::{MIN_SATS, Role};
+use crate::terms::{MIN_SATS, Offer, Role};
 
 const FILE: &str = "market.json";
 
@@ -15,8 +15,8 @@ const FILE: &str = "market.json";
 const PRICE_SCALE: u128 = 100_000_000 * 1_000_000_000;
 const HUNDRED_PERCENT: u128 = 100 * 1_000_000_000;
 
-/// Bounds the work of each pass over the swaps, however small they are.
-const MAX_OPEN_SWAPS: u32 = 200;
+/// The daily loss is capped at this fraction of `max_open_sats`, unless the owner sets it.
+const OPEN_PER_DAILY_LOSS: u64 = 500;
 
 /// What a maker offers. It can be changed while the bridge runs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -33,16 +33,52 @@ pub struct Market {
     pub max_sats: u64,
     /// The most that all open swaps may be worth.
     pub max_open_sats: u64,
-    /// The same for those in which the taker has locked nothing, and which cost it nothing.
+    /// The same for the buys in which the taker has locked nothing, and again for such sales.
     pub max_unanswered_sats: u64,
 }
 
-/// The number and the worth of a maker's open swaps.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Exposure {
-    pub swaps: u32,
-    pub sats: u64,
-    pub unanswered_sats: u64,
+/// All of `market.json`: a [`Market`], which cannot gain fields, and the keys that came later.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Settings {
+    #[serde(flatten)]
+    pub market: Market,
+    /// The most that a day's failed swaps may cost, if the owner has said.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub max_daily_loss_sats: Option<u64>,
+    /// When the price was set, if that is known.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub price_time: Option<u64>,
+}
+
+impl From<Market> for Settings {
+    fn from(market: Market) -> Self {
+        Self { market, max_daily_loss_sats: None, price_time: None }
+    }
+}
+
+impl Settings {
+    pub fn max_daily_loss_sats(&self) -> u64 {
+        self.max_daily_loss_sats.unwrap_or(self.market.max_open_sats / OPEN_PER_DAILY_LOSS)
+    }
+
+    /// A time in the future counts as far off too, since the clock must have been wrong.
+    pub fn is_stale(&self, now: u64, max_age: Option<u64>) -> bool {
+        max_age.is_some_and(|most| self.price_time.is_none_or(|set| now.abs_diff(set) > most))
+    }
+
+    pub fn save(&self, dir: &Path) -> Result<(), StoreError> {
+        pulsar_host::create_private_dir(dir)?;
+        store::write(&dir.join(FILE), self)
+    }
+
+    pub fn load(dir: &Path) -> Result<Option<Self>, StoreError> {
+        let path = dir.join(FILE);
+        let settings: Option<Self> = store::read(&path)?;
+        settings.map_or(Ok(()), |settings| settings.market.check()).map_err(|cause| {
+            StoreError::Damaged(path.display().to_string(), serde::de::Error::custom(cause))
+        })?;
+        Ok(settings)
+    }
 }
 
 /// Why a maker declines a swap.
@@ -54,6 +90,14 @@ pub enum Declined {
     Size { min: u64, max: u64 },
     #[error("open swaps tie up all that the maker allows; try a smaller amount, or again later")]
     Full,
+    #[error(
+        "unanswered swaps tie up all that the maker allows; try a smaller amount, or again later. A buyer can also use `swap buy --pay-first`, after version 0.1.0"
+    )]
+    NoRoom,
+    #[error("the maker risks no more on fees today; try a larger amount, or again later")]
+    DailyLoss,
+    #[error("the maker's price is out of date; try again later")]
+    StalePrice,
 }
 
 impl Market {
@@ -72,17 +116,7 @@ impl Market {
 
     /// Stores these settings in a bridge's directory, where it finds them when it starts.
     pub fn save(&self, dir: &Path) -> Result<(), StoreError> {
-        pulsar_host::create_private_dir(dir)?;
-        store::write(&dir.join(FILE), self)
-    }
-
-    pub(crate) fn load(dir: &Path) -> Result<Option<Self>, StoreError> {
-        let path = dir.join(FILE);
-        let market: Option<Self> = store::read(&path)?;
-        market.as_ref().map_or(Ok(()), Self::check).map_err(|cause| {
-            StoreError::Damaged(path.display().to_string(), serde::de::Error::custom(cause))
-        })?;
-        Ok(market)
+        Settings::from(*self).save(dir)
     }
 
     /// Names a setting that makes no sense.
@@ -117,21 +151,50 @@ impl Market {
         amounts().ok_or(Declined::Size { min: self.min_sats, max: self.max_sats })
     }
 
-    /// Whether one more swap of `sats` keeps within the limits.
-    pub(crate) fn admit(&self, sats: u64, open: Exposure) -> Result<(), Declined> {
-        if !self.open {
-            Err(Declined::Closed)
-        } else if !(self.min_sats..=self.max_sats).contains(&sats) {
-            Err(Declined::Size { min: self.min_sats, max: self.max_sats })
-        } else if open.swaps >= MAX_OPEN_SWAPS
-            || open.sats.saturating_add(sats) > self.max_open_sats
-            || open.unanswered_sats.saturating_add(sats) > self.max_unanswered_sats
-        {
-            Err(Declined::Full)
-        } else {
-            Ok(())
+    /// Like [`Self::amounts`], with our fee added to what we get or taken from what we pay. The
+    /// amount that the taker has named stays as it is.
+    pub(crate) fn amounts_with_fee(
+        &self,
+        role: Role,
+        size: Unit,
+        fee_sats: u64,
+    ) -> Result<(u64, u64), Declined> {
+        match size {
+            Unit::Sats(sats) => {
+                let traded = before_fee(role, sats, fee_sats);
+                Ok((sats, self.amounts(role, Unit::Sats(traded))?.1))
+            }
+            Unit::Atoms(atoms) => {
+                let traded = self.amounts(role, size)?.0;
+                Ok((before_fee(role.opposite(), traded, fee_sats), atoms))
+            }
         }
     }
+
+    pub(crate) fn check_size(&self, sats: u64) -> Result<(), Declined> {
+        let (min, max) = (self.min_sats, self.max_sats);
+        (min..=max).contains(&sats).then_some(()).ok_or(Declined::Size { min, max })
+    }
+
+    /// Whether a swap in which we are `role` loses nothing at today's price, our fee aside.
+    pub(crate) fn allows(&self, role: Role, offer: &Offer, fee_sats: u64) -> bool {
+        let price = price_of(role, before_fee(role, offer.sats, fee_sats), offer.atoms);
+        if role == Role::Seller { price >= self.price } else { price <= self.price }
+    }
+}
+
+/// The sats that stand for the coins, if a Bitcoin leg of `sats` carries the fee of a maker in
+/// `maker_role`.
+pub fn before_fee(maker_role: Role, sats: u64, fee_sats: u64) -> u64 {
+    match maker_role {
+        Role::Seller => sats.saturating_sub(fee_sats),
+        Role::Buyer => sats.saturating_add(fee_sats),
+    }
+}
+
+/// The sats that `atoms` come to at `price`.
+pub fn worth(atoms: u64, price: Ratio, round_up: bool) -> u64 {
+    scale(atoms.into(), price.0.into(), PRICE_SCALE, round_up).unwrap_or(u64::MAX)
 }
 
 /// The sats a coin that these amounts come to, rounded against a taker in `role`.
@@ -169,20 +232,39 @@ mod tests {
     }
 
     #[test]
-    fn each_limit_declines_just_beyond_its_edge() {
-        let (market, none) = (market(), Exposure::default());
-        let size = || Err(Declined::Size { min: 100_000, max: 5_000_000 });
-        assert_eq!(market.admit(99_999, none), size());
-        assert_eq!(market.admit(5_000_001, none), size());
-        assert_eq!(Market { open: false, ..market }.admit(100_000, none), Err(Declined::Closed));
-        let edge = Exposure { swaps: 199, sats: 45_000_000, unanswered_sats: 5_000_000 };
-        assert_eq!(market.admit(5_000_000, edge), Ok(()));
-        for beyond in [
-            Exposure { swaps: 200, ..edge },
-            Exposure { sats: 45_000_001, ..edge },
-            Exposure { unanswered_sats: 5_000_001, ..edge },
-        ] {
-            assert_eq!(market.admit(5_000_000, beyond), Err(Declined::Full));
-        }
+    fn the_taker_pays_the_makers_fee_on_whichever_leg_it_has_not_named() {
+        let amounts = |role, size| market().amounts_with_fee(role, size, 1_000).unwrap();
+        assert_eq!(amounts(Role::Seller, Unit::Atoms(COIN)), (102_000, COIN));
+        assert_eq!(amounts(Role::Buyer, Unit::Atoms(COIN)), (98_000, COIN));
+        assert_eq!(amounts(Role::Seller, Unit::Sats(102_000)), (102_000, COIN));
+        assert_eq!(amounts(Role::Buyer, Unit::Sats(98_000)), (98_000, COIN));
+    }
+
+    #[test]
+    fn a_late_swap_is_allowed_until_the_price_has_moved_by_the_spread() {
+        let allows = |role, sats, price: &str| {
+            let offer = Offer { sats, atoms: COIN, ..crate::terms::tests::terms().offer };
+            Market::new(price.parse().unwrap()).allows(role, &offer, 1_000)
+        };
+        assert!(
+            allows(Role::Seller, 102_000, "101000") && !allows(Role::Seller, 102_000, "101001")
+        );
+        assert!(allows(Role::Buyer, 98_000, "99000") && !allows(Role::Buyer, 98_000, "98999"));
+    }
+
+    #[test]
+    fn sizes_are_declined_just_beyond_their_edges() {
+        let fits =
+            [99_999, 100_000, 5_000_000, 5_000_001].map(|sats| market().check_size(sats).is_ok());
+        assert_eq!(fits, [false, true, true, false]);
+    }
+
+    #[test]
+    fn a_price_goes_stale_only_if_it_has_a_greatest_age() {
+        let (unknown, set) = (Settings::from(market()), Some(1_000));
+        let dated = Settings { price_time: set, ..unknown };
+        assert!(!unknown.is_stale(u64::MAX, None) && unknown.is_stale(0, Some(600)));
+        let stale = [399, 1_600, 1_601].map(|now| dated.is_stale(now, Some(600)));
+        assert_eq!(stale, [true, false, true]);
     }
 }

@@ -12,9 +12,11 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use crate::machine::Record;
-use crate::terms::SwapId;
+use crate::terms::{Flow, SwapId, Terms};
 
-const FORMAT: u32 = 1;
+/// The newest format. It is written only where version 0.1.0 would misread the file.
+const FORMAT: u32 = 2;
+const FIRST_FORMAT: u32 = 1;
 
 /// The extension of the copy of a swap's file.
 const COPY: &str = "copy";
@@ -92,7 +94,7 @@ impl Store {
             return;
         };
         // We may have paid the lock after the copy was written.
-        record.swap.may_fund = false;
+        record.swap.disarm();
         fs::hard_link(&path, path.with_extension("damaged")).ok();
         self.warnings.push(format!(
             "swap {} goes on from the copy of its file; check the disk, as {error}",
@@ -133,8 +135,8 @@ impl Store {
         let id = record.id();
         let saved = self.get(id).filter(|_| !self.index.lock().unsaved.contains_key(&id));
         if saved.as_deref() != Some(record) {
-            let path = self.dir.join(format!("{id}.json"));
-            write(&path, record)?;
+            let path = self.path(id);
+            write_record(&path, record)?;
             if saved.is_none_or(|old| !decide_alike(&old, record)) {
                 write_copy(&path, record);
             }
@@ -144,6 +146,24 @@ impl Store {
             index.insert(record.clone());
         }
         Ok(())
+    }
+
+    /// Deletes a swap. The copy goes first, since it is never read without the file.
+    pub fn remove(&self, id: SwapId) -> Result<(), StoreError> {
+        for path in [self.path(id).with_extension(COPY), self.path(id)] {
+            match fs::remove_file(&path) {
+                Err(error) if error.kind() == io::ErrorKind::NotFound => {}
+                removed => removed.map_err(FileError::at("delete", &path))?,
+            }
+        }
+        let mut index = self.index.lock();
+        index.unsaved.remove(&id);
+        Arc::make_mut(&mut index.records).remove(&id);
+        Ok(())
+    }
+
+    fn path(&self, id: SwapId) -> PathBuf {
+        self.dir.join(format!("{id}.json"))
     }
 
     /// Keeps in memory a record that could not be written, so that its fees go on rising and a
@@ -162,13 +182,27 @@ fn decide_alike(one: &Record, other: &Record) -> bool {
 
 /// The swap is safe in its own file, so a failure here stops nothing.
 fn write_copy(path: &Path, record: &Record) {
-    if let Err(error) = write(&path.with_extension(COPY), record) {
+    if let Err(error) = write_record(&path.with_extension(COPY), record) {
         tracing::warn!("{error}");
     }
 }
 
-pub fn encode(name: &str, contents: &impl Serialize) -> Result<String, StoreError> {
-    versioned::encode(FORMAT, contents).map_err(|cause| StoreError::Damaged(name.into(), cause))
+fn write_record(path: &Path, record: &Record) -> Result<(), StoreError> {
+    let json = encode_swap(&path.display().to_string(), &record.swap.terms, record)?;
+    Ok(write_private(path, json.as_bytes())?)
+}
+
+/// Encodes a file that holds `terms`, in the oldest format that has their flow.
+pub fn encode_swap(
+    name: &str,
+    terms: &Terms,
+    contents: &impl Serialize,
+) -> Result<String, StoreError> {
+    encode(name, if terms.offer.flow == Flow::CoinsFirst { FIRST_FORMAT } else { FORMAT }, contents)
+}
+
+fn encode(name: &str, format: u32, contents: &impl Serialize) -> Result<String, StoreError> {
+    versioned::encode(format, contents).map_err(|cause| StoreError::Damaged(name.into(), cause))
 }
 
 pub fn decode<T: DeserializeOwned>(name: &str, json: &[u8]) -> Result<T, StoreError> {
@@ -183,7 +217,10 @@ pub fn read<T: DeserializeOwned>(path: &Path) -> Result<Option<T>, StoreError> {
 }
 
 pub fn write(path: &Path, contents: &impl Serialize) -> Result<(), StoreError> {
-    Ok(write_private(path, encode(&path.display().to_string(), contents)?.as_bytes())?)
+    Ok(write_private(
+        path,
+        encode(&path.display().to_string(), FIRST_FORMAT, contents)?.as_bytes(),
+    )?)
 }
 
 #[cfg(test)]
@@ -191,7 +228,7 @@ mod tests {
     use super::*;
     use crate::machine::{Purpose, Swap};
     use crate::terms::Role;
-    use crate::terms::tests::{NONCE, SAFETY, seller, terms};
+    use crate::terms::tests::{NONCE, SAFETY, pay_first_terms, seller, terms};
 
     fn record() -> Record {
         let mut record = Record::new(Swap::new(terms(), Role::Seller, SAFETY), Some(NONCE), 990, 5);
@@ -255,11 +292,30 @@ mod tests {
     }
 
     #[test]
+    fn only_a_pay_first_swap_has_a_format_that_the_first_release_refuses() {
+        let dir = tempfile::tempdir().unwrap();
+        let open = || Store::open(dir.path().into()).unwrap();
+        let pay_first =
+            Record::new(Swap::new(pay_first_terms(), Role::Buyer, SAFETY), None, 990, 5);
+        for (record, format) in [(record(), 1), (pay_first, 2)] {
+            open().save(&record).unwrap();
+            let file = fs::read(open().path(record.id())).unwrap();
+            assert_eq!(
+                serde_json::from_slice::<serde_json::Value>(&file).unwrap()["format"],
+                format
+            );
+            assert_eq!(open().get(record.id()).as_deref(), Some(&record));
+            open().remove(record.id()).unwrap();
+            assert_eq!(fs::read_dir(dir.path()).unwrap().count(), 0);
+        }
+    }
+
+    #[test]
     fn a_newer_format_is_refused_untouched() {
         let dir = tempfile::tempdir().unwrap();
-        let (path, newer) = (dir.path().join("0011223344556677.json"), "{\"format\": 2}");
+        let (path, newer) = (dir.path().join("0011223344556677.json"), "{\"format\": 3}");
         fs::write(&path, newer).unwrap();
-        assert!(matches!(Store::open(dir.path().into()), Err(StoreError::Newer(_, 2))));
+        assert!(matches!(Store::open(dir.path().into()), Err(StoreError::Newer(_, 3))));
         assert_eq!(fs::read_to_string(&path).unwrap(), newer);
     }
 }

@@ -2,7 +2,7 @@
 
 use anyhow::{Context as _, Result};
 use clap::Subcommand;
-use pulsar_bridge::{Keys, Setup};
+use pulsar_bridge::{BridgeConfig, Keys, Setup};
 use pulsar_proto::Connection;
 use pulsar_proto::v1::GetBridgeStatusRequest;
 use pulsar_proto::v1::bridge_client::BridgeClient;
@@ -35,7 +35,7 @@ impl Answer for Status {}
 pub async fn run(command: Command, context: &Context) -> Result<Report> {
     match command {
         Command::Run => {
-            pulsar_bridge::run(setup(context)?, context.shutdown()?).await?;
+            pulsar_bridge::run_with(setup(context)?, context.shutdown()?).await?;
             Report::of(&())
         }
         Command::Status => {
@@ -55,7 +55,7 @@ pub fn client(context: &Context) -> Result<BridgeClient<Connection>> {
     Ok(BridgeClient::new(context.connect(Service::Bridge)?))
 }
 
-fn setup(context: &Context) -> Result<Setup> {
+fn setup(context: &Context) -> Result<Setup<BridgeConfig>> {
     let (config, network) = (context.config()?, context.network()?);
     let chain = network.bitcoin_network().context(pulsar_bridge::Error::StandAlone)?;
     let seed = context.seed()?;

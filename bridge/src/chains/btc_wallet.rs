@@ -17,6 +17,7 @@ use super::btc_payments::Payments;
 use super::error::{Error, Obstacle};
 use crate::htlc::Htlc;
 use crate::machine::fees::max_first_fee;
+use crate::machine::inventory::Coins;
 use crate::poller::Poller;
 use crate::terms::{SwapId, Terms};
 
@@ -51,6 +52,7 @@ pub struct Contents {
     /// The payment of each swap's lock, with the output that it locks. That is `None` once the
     /// payment has been replaced with one to ourselves.
     pub payments: BTreeMap<SwapId, (Payment, Option<TxOut>)>,
+    pub coins: Coins,
     /// What needs the operator.
     pub warnings: Vec<String>,
 }
@@ -65,6 +67,7 @@ impl Contents {
         Arc::new(Self {
             payments: payments.wallet.payments().filter_map(of_swap).collect(),
             warnings: [payments.wallet.warnings(), payments.warnings()].concat(),
+            coins: free_coins(payments.wallet),
             address: payments.wallet.address(),
         })
     }
@@ -155,6 +158,15 @@ impl BtcWallet {
         })
     }
 
+    /// The free coins, and the amounts of those `promised` locks that have yet to take theirs.
+    pub fn stock(&self, promised: &[Terms]) -> (Coins, Vec<u64>) {
+        self.read(|Payments { wallet, .. }| {
+            let unsigned =
+                promised.iter().filter(|t| wallet.payment(&label(t.offer.id())).is_none());
+            (free_coins(wallet), unsigned.map(|terms| terms.offer.sats).collect())
+        })
+    }
+
     /// The fee of the lock that we would sign for `terms`, from the coins that `promised` leave.
     pub async fn lock_fee(&self, terms: &Terms, promised: &[Terms]) -> Result<u64, Error> {
         let rate = self.bitcoind.fee_rate(Instant::now()).await;
@@ -168,6 +180,12 @@ impl BtcWallet {
             Ok(wallet.quote_after(core, &earlier, &[lock], rate, max_fee)?.to_sat())
         })
     }
+}
+
+pub fn free_coins(wallet: &Wallet) -> Coins {
+    let free = wallet.free_coins();
+    let sats = |coins: Vec<Amount>| coins.into_iter().map(Amount::to_sat).collect();
+    Coins { spendable: sats(free.spendable), maturing: sats(free.maturing) }
 }
 
 /// The wallet's name for the payment of a swap's lock.

@@ -1,18 +1,22 @@
 //! The wallet of Pulsar coins, which the bridge shares with the owner's commands.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use bitcoin::hashes::Hash;
-use pulsar_consensus::{Amount, Htlc, Lock, Output, PublicKey, SecretHash};
-use pulsar_wallet::{Payment, Signer, Wallet, WalletError};
+use pulsar_consensus::{
+    Amount, Destination, Htlc, Lock, Output, PublicKey, SecretHash, Transaction,
+};
+use pulsar_wallet::{PartlySignedTransaction, Payment, Signer, Wallet, WalletError};
 use tokio::sync::Mutex;
 use tokio::task::AbortHandle;
 use tokio::time::{Instant, timeout_at};
 
 use super::error::Error;
 use crate::machine::fees::max_first_fee;
+use crate::machine::inventory::{Coins, LockCost};
 use crate::poller::Poller;
-use crate::terms::Terms;
+use crate::terms::{Role, Terms};
 
 const TIMEOUT: Duration = Duration::from_secs(15);
 
@@ -24,13 +28,22 @@ pub struct CoinWallet {
     signer: Signer,
     /// The last call, and when it is overdue. Callers take turns by this lock.
     last: Mutex<Option<(AbortHandle, Instant)>>,
+    /// The tip at which a second lock of so many atoms last found too few confirmed coins. Until the
+    /// next block, the swaps that wait for as much need not each read the wallet again.
+    shortage: Arc<parking_lot::Mutex<Option<(String, u64)>>>,
     /// Where claims and refunds go. `None` if the wallet could not say.
     pub receive_key: Poller<Option<PublicKey>>,
 }
 
 impl CoinWallet {
     pub fn new(wallet: Wallet, signer: Signer) -> Self {
-        Self { direct: wallet, signer, last: Mutex::default(), receive_key: Poller::new(None) }
+        Self {
+            direct: wallet,
+            signer,
+            last: Mutex::default(),
+            shortage: Arc::default(),
+            receive_key: Poller::new(None),
+        }
     }
 
     /// Answers one request for the receiving key.
@@ -67,34 +80,99 @@ impl CoinWallet {
         promised: Vec<Terms>,
         rate: u64,
     ) -> Result<u64, Error> {
+        let locks = self.unsigned(promised).await?.into_iter().chain([terms]);
+        let payments = Vec::from_iter(locks.map(|terms| lock_payment(&terms, rate)));
+        let ours = self.call(async move |wallet| wallet.dry_run(&payments).await).await?.pop();
+        Ok(ours
+            .map(|ours| ours.fee())
+            .transpose()
+            .map_err(WalletError::from)?
+            .map_or(0, |fee| fee.0))
+    }
+
+    /// Leaves out the locks that have been signed meanwhile, and so have reserved their coins.
+    pub async fn unsigned(&self, promised: Vec<Terms>) -> Result<Vec<Terms>, Error> {
         self.call(async move |wallet| {
-            let mut payments = Vec::new();
+            let mut unsigned = Vec::new();
             for terms in promised {
-                // A lock that has been signed meanwhile has reserved its coins already.
                 if wallet.draft_paying(&pulsar_lock(&terms, terms.offer.atoms)).await?.is_none() {
-                    payments.push(lock_payment(&terms, rate));
+                    unsigned.push(terms);
                 }
             }
-            payments.push(lock_payment(&terms, rate));
-            let ours = wallet.dry_run(&payments).await?.pop();
-            Ok(ours.map(|ours| ours.fee()).transpose()?.map_or(0, |fee| fee.0))
+            Ok(unsigned)
         })
         .await
     }
 
-    /// Signs the payment of our lock and saves it in the wallet's journal, without sending it.
-    pub async fn sign_lock(&self, terms: &Terms, rate: u64) -> Result<(), Error> {
+    pub async fn free_coins(&self) -> Result<Coins, Error> {
+        self.call(async |wallet| free_coins(&wallet).await).await
+    }
+
+    /// Signs the payment of a first lock and saves it in the wallet's journal, without sending it.
+    pub async fn sign_first_lock(&self, terms: &Terms, rate: u64) -> Result<(), Error> {
         let (payment, signer) = (lock_payment(terms, rate), self.signer.clone());
         self.call(async move |wallet| wallet.prepare(&signer, &payment).await.map(drop)).await
     }
+
+    /// The same for a second lock. That may have to be revoked, so it spends only confirmed coins.
+    /// It splits off coins for the locks that are `waiting`. `tip` is the node's.
+    pub async fn sign_second_lock(
+        &self,
+        terms: &Terms,
+        rate: u64,
+        waiting: Vec<u64>,
+        tip: String,
+    ) -> Result<(), Error> {
+        let (mut payment, atoms) = (lock_payment(terms, rate), terms.offer.atoms);
+        let (signer, shortage) = (self.signer.clone(), self.shortage.clone());
+        let signed = self.call(async move |wallet| {
+            if shortage.lock().as_ref().is_some_and(|(at, least)| *at == tip && atoms >= *least) {
+                return Ok(false);
+            }
+            let coins = free_coins(&wallet).await?;
+            let pieces = coins.pieces(atoms, &waiting, LockCost::pulsar(rate));
+            if !pieces.is_empty() {
+                let lock = Lock::Pay(Destination::Key(wallet.receive_key(false).await?));
+                let piece = |value| Output { value: Amount(value), lock: lock.clone() };
+                payment.outputs.extend(pieces.into_iter().map(piece));
+            }
+            match wallet.prepare_confirmed(&signer, &payment).await {
+                Err(WalletError::InsufficientFunds { .. }) if !coins.maturing.is_empty() => {
+                    *shortage.lock() = Some((tip, atoms));
+                    Ok(false)
+                }
+                signed => signed.map(|_| true),
+            }
+        });
+        let waits = || Error::Other("the lock waits for the wallet's change to confirm".into());
+        signed.await?.then_some(()).ok_or_else(waits)
+    }
+
+    /// A transaction that takes the inputs of our lock's payment back, for `fee` atoms.
+    pub async fn revocation(
+        &self,
+        payment: PartlySignedTransaction,
+        fee: u64,
+    ) -> Result<Transaction, Error> {
+        let signer = self.signer.clone();
+        self.call(async move |wallet| wallet.cancellation(&signer, &payment, Amount(fee)).await)
+            .await
+    }
+}
+
+async fn free_coins(wallet: &Wallet) -> Result<Coins, WalletError> {
+    let free = wallet.free_coins().await?;
+    let atoms = |coins: Vec<Amount>| coins.into_iter().map(|coin| coin.0).collect();
+    Ok(Coins { spendable: atoms(free.confirmed), maturing: atoms(free.change) })
 }
 
 /// An output of `atoms` with the conditions of a swap's Pulsar lock.
-pub fn pulsar_lock(Terms { offer, buyer }: &Terms, atoms: u64) -> Output {
+pub fn pulsar_lock(terms: &Terms, atoms: u64) -> Output {
+    let offer = &terms.offer;
     let htlc = Htlc {
         hash: SecretHash(offer.hash.to_byte_array()),
-        claim_key: PublicKey(buyer.serialize()),
-        refund_key: PublicKey(offer.seller.serialize()),
+        claim_key: PublicKey(terms.key(Role::Buyer).serialize()),
+        refund_key: PublicKey(terms.key(Role::Seller).serialize()),
         refund_height: offer.pulsar_refund_height,
         grace: offer.grace,
     };

@@ -24,6 +24,8 @@ pub enum Error {
     Htlc(#[from] HtlcError),
     #[error("Bitcoin Core refused a transaction: its fee is too low for now")]
     FeeTooLow,
+    #[error("the wallet cannot pay this lock in time, besides those that it has promised")]
+    Overcommitted,
     #[error("{0}")]
     Other(String),
 }
@@ -37,6 +39,16 @@ impl Error {
             }
             other => matches!(other, Self::FeeTooLow),
         }
+    }
+
+    /// Whether a wallet has too little to pay with.
+    pub fn is_shortage(&self) -> bool {
+        matches!(
+            self,
+            Self::BtcWallet(pulsar_mainchain::WalletError::InsufficientFunds { .. })
+                | Self::Wallet(WalletError::InsufficientFunds { .. })
+                | Self::Overcommitted
+        )
     }
 
     /// Whether Core or the node gave no usable answer, so that the same request may work later.

@@ -27,9 +27,7 @@ use self::coin_wallet::CoinWallet;
 pub use self::error::{Error, Obstacle};
 use self::node::Node;
 use self::watches::Watches;
-
-/// How far below the tip the search for a new swap's Bitcoin lock starts, in case of a reorg.
-pub const REORG_ROOM: u32 = 12;
+use crate::terms::Flow;
 
 /// A wallet that has been catching up for longer is reported, and no command waits for it.
 const WALLET_WAIT: Duration = Duration::from_secs(20);
@@ -127,6 +125,11 @@ impl Chains {
 
     pub fn node_bitcoin_height(&self) -> u32 {
         self.node.view.latest().map_or(0, |view| view.bitcoin_tip.height)
+    }
+
+    /// Whether the first lock of a swap with this flow could be released now.
+    pub fn takes_releases(&self, flow: Flow) -> bool {
+        flow == Flow::PayFirst || self.node.view.latest().is_ok_and(|view| view.takes_releases)
     }
 
     pub fn tips(&self) -> Tips {

@@ -48,6 +48,8 @@ pub struct PulsarView {
     /// The node may have yet to join the network's chain. That is no obstacle, since a young
     /// network looks the same, but a lock that it lacks may have been paid.
     pub may_lack_chain: bool,
+    /// Whether the next block could hold the refund of a lock that is released.
+    pub takes_releases: bool,
     /// What both we and the node know.
     pub rules: KnownRules,
     /// The height of the node's next upgrade that we lack.
@@ -94,6 +96,7 @@ impl PulsarView {
             // A node of the first release leaves this at 0.
             history_from: status.history_from.max(1),
             may_lack_chain: status.may_lack_chain,
+            takes_releases: network.rules_at(next).edition >= 2,
             rules,
             unknown_upgrade: unknown_upgrade(network, &status, tip.height),
             trouble: alarm.or(forked).or(behind),

@@ -125,6 +125,11 @@ impl Watches {
         self.state.lock().watches.remove(&id);
     }
 
+    /// Drops the watches of swaps that no longer exist.
+    pub fn retain(&self, exists: impl Fn(SwapId) -> bool) {
+        self.state.lock().watches.retain(|&id, _| exists(id));
+    }
+
     /// Reads a swap's blocks towards `tip`, and returns its watch once it has reached Core's tip.
     /// This call blocks.
     ///

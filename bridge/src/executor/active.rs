@@ -9,7 +9,7 @@ use tokio::sync::watch;
 use tokio::task::block_in_place;
 use tokio::time::timeout;
 
-use super::leg::Reading;
+use super::reading::Reading;
 use crate::chains::{Chains, Error, Tips};
 use crate::machine::pruned::hides_outcome;
 use crate::machine::{Action, Observation, Record};
@@ -88,27 +88,29 @@ impl ActiveSwap {
         let current = self.generation.lock();
         let before = self.store.get(self.id).filter(|r| !r.archived && *current == generation)?;
         let ([pulsar, bitcoin], is_late) = fresh(&self.readings.borrow(), asked, generation);
-        let leg = |reading: &Reading| {
+        let leg = |reading: &Reading, chain| {
             let age = system_time().abs_diff(reading.read_at);
-            reading.leg.clone().aged(age, chains.core_has(reading.bitcoin_tip))
+            before
+                .marked(reading.leg.clone().aged(age, chains.core_has(reading.bitcoin_tip)), chain)
         };
         let seen = Observation {
             height: chains.height(),
             is_late,
-            bitcoin: bitcoin.as_deref().map(leg),
-            pulsar: pulsar.as_deref().map(leg),
+            bitcoin: bitcoin.as_deref().map(|reading| leg(reading, Chain::Bitcoin)),
+            pulsar: pulsar.as_deref().map(|reading| leg(reading, Chain::Pulsar)),
         };
 
         let mut record = Record::clone(&before);
-        let unread @ [is_pruned, missed_claim] =
-            [hides_outcome(&before.swap, &seen), before.swap.may_have_missed_claim(&seen)];
+        let mut unread = [hides_outcome(&before.swap, &seen), false];
+        unread[before.swap.role.pays_on() as usize] |= before.swap.may_have_missed_claim(&seen);
         let mut actions = record.step(&seen);
-        if let Some(reading) = bitcoin.filter(|_| !missed_claim) {
-            record.bitcoin = reading.summary(&record, Chain::Bitcoin);
-            record.signed_lock = reading.signed_lock.clone().or(record.signed_lock);
+        for (chain, reading) in Chain::BOTH.into_iter().zip([pulsar, bitcoin]) {
+            if let Some(reading) = reading.filter(|_| !unread[chain as usize]) {
+                reading.note(&mut record, chain);
+            }
         }
-        if let Some(reading) = pulsar.filter(|_| !is_pruned) {
-            reading.note_pulsar(&mut record);
+        if record.swap.state != before.swap.state {
+            record.note_state(chains.now(), seen.height);
         }
         let saved = self.store.save(&record);
         if let Err(error) = &saved {
@@ -144,6 +146,16 @@ impl ActiveSwap {
         let mut generation = self.generation.lock();
         self.store.save(&replace(self.store.get(self.id).as_deref())?).map_err(Error::from)?;
         *generation += u64::from(reopens);
+        Ok(())
+    }
+
+    /// Deletes the swap, if [`Record::may_be_forgotten`] still holds.
+    pub fn forget(&self) -> Result<(), Error> {
+        let mut generation = self.generation.lock();
+        if self.store.get(self.id).is_some_and(|record| record.may_be_forgotten()) {
+            self.store.remove(self.id)?;
+            *generation += 1;
+        }
         Ok(())
     }
 
@@ -188,7 +200,7 @@ mod tests {
     fn a_leg_is_late_until_a_reading_of_this_round_has_ended() {
         let (earlier, tip) = (Instant::now(), BlockRef { height: 1, hash: BlockHash::all_zeros() });
         let asked = earlier + Duration::from_secs(1);
-        let reading = Some(Arc::new(Reading::new(false, true, tip, Duration::ZERO)));
+        let reading = Some(Arc::new(Reading::new(Default::default(), tip, Duration::ZERO)));
         let good = Posted { reading, generation: 1, asked, finished: asked };
         let failed = Posted { reading: None, ..good.clone() };
         let is_read_and_late = |other| {

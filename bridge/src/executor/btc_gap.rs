@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 use std::thread::{self, JoinHandle};
 
-use bitcoin::{OutPoint, Txid};
+use bitcoin::OutPoint;
 use pulsar_mainchain::{Client, ScriptWatch, WatchedOutput};
 
 use crate::chains::Error;
@@ -45,20 +45,20 @@ impl Gap {
         }
     }
 
-    /// The locks that were paid in the gap and that `watch` lacks. `mined` are the transactions
-    /// that we know to have paid the lock in a block.
+    /// The locks that were paid in the gap and that `watch` lacks. `mined` are those that we know
+    /// to be in a block. The scan finds any other.
     pub fn missing_locks(
         &mut self,
         core: &Client,
         watch: &ScriptWatch,
         record: &Record,
-        mined: impl Iterator<Item = Txid>,
+        mined: impl Iterator<Item = (OutPoint, u64)>,
     ) -> Vec<(OutPoint, u64)> {
         let Some(gap) = watch.gap() else { return Vec::new() };
-        let unknown = mined.filter(|&txid| watch.outputs().iter().all(|o| o.outpoint.txid != txid));
-        // A bridge pays the lock in its first output. The scan finds any other.
-        let sats = record.swap.terms.offer.sats;
-        let mut locks = Vec::from_iter(unknown.map(|txid| (OutPoint::new(txid, 0), sats)));
+        let is_unknown = |(lock, _): &(OutPoint, u64)| {
+            watch.outputs().iter().all(|o| o.outpoint.txid != lock.txid)
+        };
+        let mut locks = Vec::from_iter(mined.filter(is_unknown));
         self.scan = match std::mem::take(&mut self.scan) {
             Scan::Idle if record.swap.state.is_final() => Scan::Done,
             Scan::Idle | Scan::Wanted => {

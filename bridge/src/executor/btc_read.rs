@@ -8,15 +8,16 @@ use pulsar_host::system_time;
 use pulsar_mainchain::{BlockRef, Client, Payment, PaymentState, ScriptWatch};
 
 use super::btc_gap::{Gap, missed_claim_advice};
-use super::leg::{Reading, Round};
+use super::leg::Round;
+use super::reading::Reading;
 use crate::chains::Error;
 use crate::chains::btc_wallet::label;
 use crate::htlc::{self, Htlc};
 use crate::machine::fees::Moment;
 use crate::machine::reading::{BitcoinTips, OwnPayment};
 use crate::machine::shortlist::{Candidate, is_worth_refunding, shortlist};
-use crate::machine::{Depth, Funding, LockOutput, Path, Record, SignedLock};
-use crate::terms::Chain;
+use crate::machine::{Depth, Funding, Leg, LockOutput, Path, Record, SignedLock, Transfer};
+use crate::terms::{Chain, Flow};
 
 /// How long a worker waits for the BTC wallet before it goes back to watching its lock.
 pub const WALLET_WAIT: Duration = Duration::from_secs(5);
@@ -37,7 +38,7 @@ type Spent = (Path, Depth, Option<String>);
 
 impl BitcoinReader {
     pub async fn read(&mut self, round: Round<'_>) -> Result<Reading, Error> {
-        let Round { chains, record, asked } = round;
+        let Round { chains, record, asked, .. } = round;
         chains.bitcoind.view.since(asked).await?;
         // Once our lock is in a block, the blocks alone tell all that a claim or a refund needs.
         if record.swap.role.pays_on() == Chain::Bitcoin && record.bitcoin.lock_confirmations == 0 {
@@ -47,8 +48,11 @@ impl BitcoinReader {
         let mut reading =
             chains.bitcoind.in_turn(record.is_urgent(), || self.read_leg(round)).await?;
 
-        let sats = record.swap.terms.offer.sats;
-        if record.swap.holds_secret() && reading.leg.principal(sats).is_some() {
+        let (sats, is_second) = (
+            record.swap.terms.offer.sats,
+            record.swap.terms.offer.second_chain() == Chain::Bitcoin,
+        );
+        if is_second && record.swap.holds_secret() && reading.leg.principal(sats).is_some() {
             let problem = match chains.bitcoind.estimate.since_or_latest(asked).await {
                 Some(rate) if chains.bitcoind.limits.can_afford_spend(rate, sats) => None,
                 Some(_) => Some("Bitcoin's fees are too high to claim safely"),
@@ -88,11 +92,18 @@ impl BitcoinReader {
         };
         let is_ours = record.swap.role.pays_on() == Chain::Bitcoin;
         let tips = BitcoinTips { core: view.tip(), watch: tip, wallet: wallet.synced_to };
-        let current = tips.is_current(&self.moment, is_ours);
-        let refundable = tip.height >= offer.bitcoin_refund_height;
-        let mut reading = Reading::new(refundable, current, tip, view.read_at);
+        let is_first = offer.flow == Flow::PayFirst;
+        let leg = Leg {
+            current: tips.is_current(&self.moment, is_ours && !record.external),
+            refundable: tip.height >= offer.bitcoin_refund_height,
+            takes_releases: is_first,
+            next_at: tip.height + 1,
+            has_gap: watch.gap().is_some(),
+            wallet_unread: is_ours && wallet.synced_to.is_none(),
+            ..Leg::default()
+        };
+        let mut reading = Reading::new(leg, tip, view.read_at);
         reading.gap_advice = watch.gap().map(missed_claim_advice);
-        reading.leg.has_gap = watch.gap().is_some();
         self.locks.clear();
 
         let depth = |height| Depth::Blocks(tips.depth(height));
@@ -107,10 +118,11 @@ impl BitcoinReader {
         let candidates = outputs.map(|output| Candidate {
             amount: output.value.to_sat(),
             open: output.spend.is_none(),
-            paid_by_us: Some(output.outpoint) == own_lock,
+            relied_on: Some(output.outpoint) == own_lock
+                || Some(output.outpoint.into()) == record.swap.traded,
             output,
         });
-        for output in shortlist(candidates, offer.sats, is_ours) {
+        for output in shortlist(candidates, offer.sats, is_ours || is_first) {
             let (lock, lock_depth) = (output.outpoint, depth(output.height));
             let spent = match &output.spend {
                 Some((tx, at)) => Some(spent_by(tx, lock, depth(*at))),
@@ -123,7 +135,12 @@ impl BitcoinReader {
                     }
                 },
             };
-            self.add(&mut reading, (lock, output.value.to_sat()), lock_depth, spent);
+            let found = LockOutput::new(lock.into(), output.value.to_sat(), lock_depth);
+            let found =
+                self.add(&mut reading, LockOutput { paid_at: Some(output.height), ..found }, spent);
+            if let Some((tx, _)) = &output.spend {
+                reading.count_spend(&found, is_ours, fee_of(tx, found.amount));
+            }
         }
 
         if let Some(payment) = payment {
@@ -131,6 +148,13 @@ impl BitcoinReader {
             let own = OwnPayment { state: payment.state, pays_lock: own_lock.is_some(), in_block };
             let funding = tips.funding(own, || can_confirm(core, payment));
             reading.leg.funding = Some(funding);
+            let is_mined = in_block || matches!(payment.state, PaymentState::Confirmed(_));
+            let locked = paying.and_then(|paid| paid.transaction.output.first());
+            let paid = Transfer {
+                amount: locked.map_or(0, |lock| lock.value.to_sat()),
+                fee: payment.fee.to_sat(),
+            };
+            reading.paid = Some(if is_mined { paid } else { Transfer::default() });
             reading.funding_txid = own_lock.map(|lock| lock.txid.to_string());
             reading.signed_lock =
                 paying.map(|p| SignedLock { transaction: p.transaction.clone(), fee: p.fee });
@@ -138,7 +162,11 @@ impl BitcoinReader {
             if let Some(lock) = own_lock.filter(|_| funding == Funding::Pending)
                 && let Some(spent) = in_mempool(lock)?
             {
-                self.add(&mut reading, (lock, offer.sats), Depth::Mempool, Some(spent));
+                self.add(
+                    &mut reading,
+                    LockOutput::new(lock.into(), offer.sats, Depth::Mempool),
+                    Some(spent),
+                );
             }
         } else if reading.leg.locks.is_empty() && record.signed_lock.is_some() {
             // The wallet is out of order, and what it signed may still confirm.
@@ -175,8 +203,13 @@ impl BitcoinReader {
         let seen =
             record.bitcoin.lock_txid.iter().filter(|_| record.bitcoin.lock_confirmations > 0);
         let confirmed = paying.filter(|paid| matches!(paid.state, PaymentState::Confirmed(_)));
-        let mined = seen.filter_map(|txid| txid.parse().ok());
-        let mined = mined.chain(confirmed.map(|paid| paid.transaction.compute_txid()));
+        // A bridge pays the lock in its first output.
+        let usual = (0, record.swap.terms.offer.sats);
+        let (index, sats) = record.bitcoin.lock_output.unwrap_or(usual);
+        let mined = seen.filter_map(|txid| Some((OutPoint::new(txid.parse().ok()?, index), sats)));
+        let own =
+            confirmed.map(|paid| (OutPoint::new(paid.transaction.compute_txid(), 0), usual.1));
+        let mined = mined.chain(own);
         for (lock, sats) in self.gap.missing_locks(core, &watch, record, mined) {
             watches
                 .change(record, script, |watch| watch.add_from_gap(lock, Amount::from_sat(sats)));
@@ -184,10 +217,12 @@ impl BitcoinReader {
         watches.sync(record.id(), core, tip)
     }
 
-    fn add(&mut self, to: &mut Reading, lock: (OutPoint, u64), depth: Depth, spent: Option<Spent>) {
+    fn add(&mut self, to: &mut Reading, lock: LockOutput, spent: Option<Spent>) -> LockOutput {
         let (spend, spend_txid) = spent.map(|(path, depth, txid)| ((path, depth), txid)).unzip();
-        to.add(LockOutput { amount: lock.1, depth, spend }, lock.0.txid, spend_txid.flatten());
-        self.locks.push(lock);
+        let lock = LockOutput { spend, ..lock };
+        to.add(lock, spend_txid.flatten());
+        self.locks.push((lock.id.into(), lock.amount));
+        lock
     }
 }
 
@@ -210,6 +245,11 @@ fn can_confirm(core: &Client, payment: &Payment) -> bool {
     let is_unspent =
         |input: &TxIn| matches!(core.unspent(input.previous_output, false), Ok(Some(_)));
     payment.is_relayable() && payment.transaction.input.iter().all(is_unspent)
+}
+
+/// The fee of a transaction whose only input is a lock of `sats`.
+pub fn fee_of(spend: &Transaction, sats: u64) -> u64 {
+    spend.output.iter().map(|output| output.value.to_sat()).fold(sats, u64::saturating_sub)
 }
 
 /// The path by which a transaction spends a Bitcoin lock.

@@ -1,15 +1,17 @@
 //! Signing and sending a swap's Bitcoin transactions, at the fees that the machine names.
 
 use bitcoin::{Amount, FeeRate, TxOut};
-use pulsar_mainchain::Broadcast;
+use pulsar_mainchain::{Broadcast, Payment};
 
-use super::btc_read::{BitcoinReader, WALLET_WAIT, path_in};
-use super::leg::{ChainLeg, Reading, Round, Spend, unknown_lock_or_secret};
+use super::btc_read::{BitcoinReader, WALLET_WAIT, fee_of, path_in};
+use super::leg::{ChainLeg, Round, Spend, unknown_lock_or_secret};
+use super::reading::Reading;
 use crate::chains::Error;
 use crate::chains::btc_payments::Payments;
-use crate::chains::btc_wallet::{label, lock_payment};
-use crate::htlc::Htlc;
+use crate::chains::btc_wallet::{free_coins, label, lock_payment};
+use crate::htlc::{Htlc, Leaf};
 use crate::machine::fees::{Bidder, Conditions};
+use crate::machine::inventory::LockCost;
 use crate::machine::{Action, Purpose};
 use crate::terms::Chain;
 
@@ -20,7 +22,10 @@ pub struct BitcoinLeg {
 }
 
 impl BitcoinLeg {
-    async fn conditions<'a>(&self, Round { chains, record, asked }: Round<'a>) -> Conditions<'a> {
+    async fn conditions<'a>(
+        &self,
+        Round { chains, record, asked, .. }: Round<'a>,
+    ) -> Conditions<'a> {
         let rate = chains.bitcoind.fee_rate(asked).await;
         Conditions { record, now: self.reader.moment, rate, limits: chains.bitcoind.limits }
     }
@@ -45,15 +50,18 @@ impl ChainLeg for BitcoinLeg {
         let paying = |fee: u64| {
             let value = Amount::from_sat(sats.saturating_sub(fee));
             let payout = TxOut { value, script_pubkey: script_pubkey.clone() };
-            htlc.spend(spend.path, (lock, sats), payout, &spend.signer)
+            htlc.spend(
+                spend.release.map_or(spend.path.into(), Leaf::Release),
+                (lock, sats),
+                payout,
+                &spend.signer,
+            )
         };
         let (core, conditions) = (&chains.bitcoind.client, self.conditions(round).await);
         let send = || {
             let ours = core.mempool_spender(lock)?;
             let ours = ours.filter(|tx| path_in(tx, lock, record) == spend.path);
-            let paid = ours.as_ref().map(|tx| {
-                tx.output.iter().map(|output| output.value.to_sat()).fold(sats, u64::saturating_sub)
-            });
+            let paid = ours.as_ref().map(|tx| fee_of(tx, sats));
             let bid = self.bidder.bid(&conditions, spend.purpose, (lock, sats), paid.unwrap_or(0));
             let required = core.required_fee(&paying(bid.fee)?, FeeRate::ZERO)?.to_sat();
             let replacement = bid.against(required, paid).map(paying).transpose()?;
@@ -72,7 +80,7 @@ impl ChainLeg for BitcoinLeg {
         let Round { chains, record, .. } = round;
         let (id, label) = (record.id(), &label(record.id()));
         let payment = chains.btc_wallet.view.latest().contents.payments.get(&id).cloned();
-        if matches!(action, Action::Archive | Action::ReleaseFunding) {
+        if matches!(action, Action::Archive | Action::DropFunding) {
             if payment.is_some() {
                 chains.btc_wallet.change(WALLET_WAIT, |p| Ok(p.wallet.forget(label)?))?;
             }
@@ -85,21 +93,39 @@ impl ChainLeg for BitcoinLeg {
             (self.conditions(round).await, lock_payment(&record.swap.terms)?);
         chains.btc_wallet.change(WALLET_WAIT, |Payments { wallet, core, .. }| match action {
             Action::SignFunding => {
-                let outputs = [lock];
-                let mut pay = |rate| wallet.pay(core, label, &outputs, rate, max_fee);
-                pay(conditions.rate).or_else(|error| pay(conditions.fallback_rate(error)?))?;
+                let (coins, cost) = (free_coins(wallet), LockCost::bitcoin(conditions.rate));
+                let pieces = coins.pieces(lock.value.to_sat(), &round.waiting_locks(), cost);
+                let script = wallet.address().script_pubkey();
+                let piece =
+                    |sats| TxOut { value: Amount::from_sat(sats), script_pubkey: script.clone() };
+                let outputs =
+                    Vec::from_iter([lock.clone()].into_iter().chain(pieces.into_iter().map(piece)));
+                let mut pay =
+                    |outputs: &[TxOut], rate| wallet.pay(core, label, outputs, rate, max_fee);
+                pay(&outputs, conditions.rate)
+                    .or_else(|error| pay(&[lock], conditions.fallback_rate(error)?))?;
                 Ok(())
             }
             Action::Revoke => {
                 // After a rescue, the payment may know its lock better than the record does.
-                let vbytes = payment.as_ref().map_or(0, |(p, _)| p.transaction.vsize() as u64);
-                let locked = payment.and_then(|(_, locked)| locked);
+                let (Payment { transaction, .. }, locked) =
+                    payment.ok_or_else(unknown_lock_or_secret)?;
+                let input =
+                    transaction.input.first().ok_or_else(unknown_lock_or_secret)?.previous_output;
                 let sats = locked.as_ref().unwrap_or(&lock).value.to_sat();
-                let (rate, max_fee) = conditions.revocation(sats, vbytes);
+                let (rate, max_fee, bid) =
+                    self.bidder.revocation(&conditions, (input, sats), transaction.vsize() as u64);
                 if locked.is_some() {
                     wallet.pay(core, label, &[], rate, max_fee)?;
                 }
-                accepted(wallet.push(core, label, rate, max_fee)?)
+                let mut answer = wallet.push(core, label, rate, max_fee)?;
+                // Core's guard against absurd fee rates must not leave a pin in place.
+                if let (Broadcast::Refused(_), Some(revocation)) = (&answer, wallet.payment(label))
+                {
+                    answer = core.broadcast_at_any_rate(&revocation.transaction)?;
+                }
+                self.bidder.placed(bid);
+                accepted(answer)
             }
             _ => accepted(wallet.push(core, label, conditions.lock_rate(), max_fee)?),
         })

@@ -13,6 +13,7 @@ mod leg;
 mod pulsar_gap;
 mod pulsar_read;
 mod pulsar_send;
+mod reading;
 mod worker;
 
 use std::collections::BTreeMap;
@@ -20,6 +21,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use parking_lot::Mutex;
+use pulsar_proto::v1 as wire;
 use tokio::task::{JoinSet, block_in_place};
 use tokio_util::sync::{CancellationToken, DropGuard};
 
@@ -33,7 +35,8 @@ use crate::htlc::Htlc;
 use crate::keys::Keys;
 use crate::machine::recovery::{self, IdInUse};
 use crate::machine::vetting::Refusal;
-use crate::machine::{Record, SecretIsOut, State, Swap};
+use crate::machine::{FirstLock, Reason, Record, SecretIsOut, State, Swap};
+use crate::notice::News;
 use crate::store::{Records, Store};
 use crate::terms::{Role, SwapId};
 
@@ -79,15 +82,15 @@ impl Executor {
         Self { chains, store, keys, active: Mutex::default(), workers: Mutex::default() }
     }
 
-    /// At every poll, asks for a round of each open swap. An ended swap gets one whenever a chain
-    /// has moved, since a reorg or a late lock can reopen it.
+    /// At every poll, asks for a round of each open swap. One that is unpaid or has ended gets one
+    /// whenever a chain has moved, since only a lock or a reorg can change it.
     pub async fn run(self: Arc<Self>) {
         loop {
             let (asked, tips) = (Instant::now(), self.chains.tips());
             self.chains.request(asked);
             for record in self.records().values().filter(|record| !record.archived) {
                 let swap = &self.activate(record.id()).swap;
-                if !(record.swap.state.is_final() && swap.is_up_to_date(&tips)) {
+                if !(record.waits_for_blocks() && swap.is_up_to_date(&tips)) {
                     swap.rounds.iter().for_each(|rounds| rounds.request(asked));
                 }
             }
@@ -98,6 +101,7 @@ impl Executor {
             while let Some(ended) = self.workers.lock().try_join_next() {
                 ended.unwrap_or_else(|crash| std::panic::resume_unwind(crash.into_panic()));
             }
+            self.chains.watches.retain(|id| self.store.get(id).is_some());
             block_in_place(|| self.chains.watches.save());
             tokio::time::sleep(self.chains.poll_interval()).await;
         }
@@ -124,6 +128,7 @@ impl Executor {
         let worker = Worker::<L> {
             swap: swap.clone(),
             chains: self.chains.clone(),
+            store: self.store.clone(),
             keys: self.keys.clone(),
             memory: Memory::default(),
         };
@@ -154,8 +159,44 @@ impl Executor {
     }
 
     /// Saves a swap that has just been agreed.
-    pub fn insert(&self, record: Record) -> Result<(), SwapError> {
+    pub fn insert(&self, mut record: Record) -> Result<(), SwapError> {
+        record.note_state(record.created, self.chains.height());
         self.replace(record.id(), false, |old| old.map_or(Ok(record), |_| Err(SwapError::Exists)))
+    }
+
+    /// Saves a change to a swap, and has its workers act on that without waiting for them.
+    pub fn change(
+        &self,
+        id: SwapId,
+        change: impl FnOnce(&mut Record) -> Result<(), SwapError>,
+    ) -> Result<(), SwapError> {
+        self.replace(id, false, |old| {
+            let mut record = old.ok_or(SwapError::NotFound(id))?.clone();
+            change(&mut record).map(|()| record)
+        })?;
+        let asked = Instant::now();
+        self.activate(id).swap.rounds.iter().for_each(|rounds| rounds.request(asked));
+        Ok(())
+    }
+
+    /// Acts on the other side's notice. Whatever is invalid in it is passed over.
+    pub fn receive(&self, record: &Record, notice: &wire::SwapNotice) -> Result<(), SwapError> {
+        let news = News::read(&self.chains.node.network, record, notice);
+        if record.archived || news == News::default() {
+            return Ok(());
+        }
+        self.change(record.id(), |current| {
+            // A maker may have forgotten the swap meanwhile, and opened another under its id.
+            if current.swap.terms == record.swap.terms {
+                news.apply(current);
+            }
+            Ok(())
+        })
+    }
+
+    /// Deletes a swap, if [`Record::may_be_forgotten`] still holds.
+    pub fn forget(&self, id: SwapId) -> Result<(), SwapError> {
+        Ok(block_in_place(|| self.activate(id).swap.forget())?)
     }
 
     /// Takes up a swap that was found in a rescue file or in the chains.
@@ -173,11 +214,7 @@ impl Executor {
 
     pub async fn cancel(&self, id: SwapId) -> Result<(), SwapError> {
         self.advance(id).await?;
-        self.replace(id, false, |old| {
-            let mut record = old.ok_or(SwapError::NotFound(id))?.clone();
-            record.swap.cancel()?;
-            Ok(record)
-        })?;
+        self.change(id, |record| Ok(record.swap.cancel(Reason::Cancelled)?))?;
         self.advance(id).await
     }
 
@@ -191,7 +228,16 @@ impl Executor {
         if let Some(problem) = self.problem(id) {
             return Err(SwapError::RefundPending(id, problem));
         }
-        let Swap { state, role, terms, .. } = self.record(id)?.swap;
+        let record = self.record(id)?;
+        let Swap { state, role, terms, .. } = record.swap;
+        // A swap that was completed can still have a repeated payment to take back.
+        let is_stray =
+            |lock: &FirstLock| record.swap.is_initiator() && !lock.is_principal && !lock.is_spent;
+        let strays = Vec::from_iter(record.first_locks.iter().filter(|lock| is_stray(lock)));
+        let is_due = |lock: &&FirstLock| {
+            record.release_of(lock.id, lock.amount).is_some()
+                || self.chains.height() >= terms.offer.refund_height(role.pays_on())
+        };
         let (offer, height) = (terms.offer, self.chains.height());
         let opens = match role {
             Role::Buyer => offer.bitcoin_refund_height.to_string(),
@@ -202,7 +248,8 @@ impl Executor {
         Err(SwapError::NoRefund(match state {
             State::Refunding | State::Refunded => return Ok(()),
             State::Cancelled => "nothing of ours is locked, so there is nothing to refund".into(),
-            State::Claiming | State::Completed | State::Lost => {
+            _ if strays.iter().any(is_due) => return Ok(()),
+            State::Claiming | State::Completed | State::Lost if strays.is_empty() => {
                 "the secret is out, so our lock belongs to the other side".into()
             }
             _ => format!(

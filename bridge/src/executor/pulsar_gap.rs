@@ -3,11 +3,12 @@
 
 use pulsar_consensus::OutPoint;
 
-use super::leg::Reading;
+use super::reading::Reading;
 use crate::chains::Error;
 use crate::chains::node::{Node, PulsarView};
 use crate::machine::pruned::remembered_spend;
 use crate::machine::{Depth, Funding, LockOutput, Record};
+use crate::terms::LockId;
 
 /// Why a node that shows no lock may be wrong.
 #[derive(Clone, Copy)]
@@ -80,8 +81,10 @@ pub async fn fill_gap(
             Some(spend) => (Some(spend.lock_txid.clone()), Some(spend.txid.clone())),
             None => (record.pulsar.lock_txid.clone(), record.pulsar.spend_txid.clone()),
         };
-        let lock = LockOutput { amount, depth, spend: Some((path, depth)) };
-        reading.add(lock, lock_txid.unwrap_or_default(), spend_txid);
+        let index = record.pulsar.lock_output.map_or(0, |(index, _)| index);
+        let id = lock_txid.and_then(|txid| LockId::new(&txid, index).ok()).unwrap_or_default();
+        let lock = LockOutput { spend: Some((path, depth)), ..LockOutput::new(id, amount, depth) };
+        reading.add(lock, spend_txid);
     }
     Ok(())
 }

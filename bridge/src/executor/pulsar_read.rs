@@ -3,20 +3,22 @@
 
 use std::collections::BTreeSet;
 
-use pulsar_consensus::{OutPoint, Output, TxId, encode};
+use pulsar_consensus::{OutPoint, Output, Transaction, TxId, encode};
 use pulsar_proto::{required_field, v1};
-use pulsar_wallet::TxStatus;
+use pulsar_wallet::{PartlySignedTransaction, TxStatus};
 use tokio::time::timeout;
 
-use super::leg::{Reading, Round};
+use super::leg::Round;
 use super::pulsar_gap::{Gap, fill_gap};
+use super::reading::Reading;
 use crate::chains::Error;
 use crate::chains::coin_wallet::pulsar_lock;
 use crate::chains::node::{Node, PulsarView, path_in, with_timeout};
+use crate::machine::fees::{PULSAR_SPEND_BYTES, max_first_fee};
 use crate::machine::shortlist::{Candidate, is_worth_refunding, shortlist};
-use crate::machine::{Depth, Funding, LockOutput, Record, State};
+use crate::machine::{Approval, Depth, Funding, Leg, LockOutput, Record, State, Transfer};
 use crate::poller::OPTIONAL_WAIT;
-use crate::terms::Chain;
+use crate::terms::{Chain, Role};
 
 /// How many outputs one look-up asks the node for.
 const LISTED: u32 = 64;
@@ -28,7 +30,7 @@ pub struct PulsarReader {
     /// The height of the tip at that reading.
     pub height: u64,
     /// Our payment as the wallet's journal has it, once that has been asked.
-    pub payment: Option<Option<TxId>>,
+    pub payment: Option<Option<PartlySignedTransaction>>,
 }
 
 impl PulsarReader {
@@ -55,60 +57,53 @@ impl PulsarReader {
         };
         // Whether Core agrees with the node is checked at the step, when Core has been read too.
         let current = view.obstacle(true).is_none();
-        let mut reading = Reading::new(refundable, current, view.bitcoin_tip, view.read_at);
+        let (takes_releases, next_at) = (view.takes_releases, view.referenced);
+        let leg = Leg { refundable, takes_releases, next_at, current, ..Leg::default() };
+        let mut reading = Reading::new(leg, view.bitcoin_tip, view.read_at);
         (self.height, self.locks) = (view.height, Vec::new());
 
         // The chain shows our lock without the journal. Only signing a first payment needs it.
         let payment = self.payment(round).await.unwrap_or_else(|error| {
             reading.leg.current &= !swap.may_fund;
+            reading.leg.wallet_unread = true;
             reading.problem = Some(error.to_string());
             None
         });
-        let Locks { outputs, tip, history_from } = find_locks(node, round.record, payment).await?;
+        let Locks { outputs, tip, history_from } =
+            find_locks(node, round.record, payment.as_ref().map(|signed| signed.id())).await?;
         // If a block came meanwhile, the depths are of another chain and nothing may rest on them.
         reading.leg.current &= tip == view.tip;
+        let is_ours = swap.role.pays_on() == Chain::Pulsar;
         for (outpoint, amount, found) in outputs {
-            let spend = match &found.spend {
-                Some(by) => {
-                    Some((path_in(&node.transaction(&by.txid).await?, outpoint), depth(by.height)))
-                }
-                None => None,
-            };
-            let lock = LockOutput { amount, depth: depth(found.height), spend };
-            reading.add(lock, outpoint.txid, found.spend.map(|by| by.txid));
+            let mut lock = LockOutput::new(outpoint.into(), amount, depth(found.height));
+            if let Some(by) = &found.spend {
+                let spend = node.transaction(&by.txid).await?;
+                lock.spend = Some((path_in(&spend, outpoint), depth(by.height)));
+                reading.count_spend(&lock, is_ours, fee_of(&spend, amount));
+            }
+            if let Some(height) =
+                found.height.filter(|_| !is_ours && swap.approval != Approval::Given)
+            {
+                lock.paid_at = Some(node.referenced_at(height).await?);
+            }
+            reading.add(lock, found.spend.map(|by| by.txid));
             self.locks.push((outpoint, amount));
         }
-
         let gap = match reading.leg.principal(offer.atoms) {
             None => Gap::find(node, &view, round.record, history_from).await?,
             Some(_) => None,
         };
-        let has_gap = gap.is_some();
-        let hides_payment = gap.is_some_and(|gap| gap.hides_payment(round.record, refundable));
-        reading.leg.has_gap = has_gap;
-        if let Some(txid) = payment {
-            let mut locks = self.locks.iter().zip(&reading.leg.locks);
-            let wallet = &round.chains.coin_wallet;
-            let status = wallet.call(async move |wallet| wallet.status_if_known(txid).await);
-            reading.leg.funding = Some(match locks.find(|((lock, _), _)| lock.txid == txid) {
-                Some((_, lock)) if lock.depth.is_mined() => Funding::Mined,
-                Some(_) => Funding::Pending,
-                None => match status.await {
-                    Ok(Some(TxStatus::Conflicted(_))) => Funding::Displaced(u32::MAX),
-                    // What displaced it has been pruned since.
-                    Ok(None) if swap.state == State::Cancelled => Funding::Displaced(u32::MAX),
-                    Ok(None) if hides_payment => Funding::Mined,
-                    Ok(Some(TxStatus::Confirmed(_))) if has_gap => Funding::Mined,
-                    Err(error) if has_gap => return Err(error),
-                    // It is too young to be in a block that the node lacks.
-                    Ok(None | Some(TxStatus::Unsent)) => Funding::Unsent,
-                    status => {
-                        reading.problem = status.err().map(|error| error.to_string());
-                        Funding::Pending
-                    }
-                },
-            });
-            reading.funding_txid = Some(txid.to_string());
+        reading.leg.has_gap = gap.is_some();
+        if !is_ours && swap.holds_secret() && !reading.leg.locks.is_empty() {
+            let fee = node.fees().await?.atoms_per_byte.saturating_mul(PULSAR_SPEND_BYTES);
+            reading.leg.fees_too_high = fee > max_first_fee(offer.atoms);
+            reading.problem = reading
+                .leg
+                .fees_too_high
+                .then(|| "Pulsar's fees are too high to claim safely".into());
+        }
+        if let Some(payment) = payment {
+            read_funding(round, &payment, gap, depth, &mut reading).await?;
         }
         if let Some(gap) = gap {
             fill_gap(node, round.record, gap, &mut reading).await?;
@@ -116,14 +111,82 @@ impl PulsarReader {
         Ok(reading)
     }
 
-    async fn payment(&mut self, round: Round<'_>) -> Result<Option<TxId>, Error> {
+    async fn payment(
+        &mut self,
+        round: Round<'_>,
+    ) -> Result<Option<PartlySignedTransaction>, Error> {
         if self.payment.is_none() && round.record.swap.role.pays_on() == Chain::Pulsar {
             let (wallet, lock) = (&round.chains.coin_wallet, agreed_lock(round.record));
             let signed = wallet.call(async move |wallet| wallet.draft_paying(&lock).await).await?;
-            self.payment = Some(signed.map(|signed| signed.id()));
+            self.payment = Some(signed);
         }
-        Ok(self.payment.flatten())
+        Ok(self.payment.clone().flatten())
     }
+}
+
+/// Adds what has become of our payment to a reading that has its locks. `depth` is that of a block.
+async fn read_funding(
+    Round { chains, record, .. }: Round<'_>,
+    payment: &PartlySignedTransaction,
+    gap: Option<Gap>,
+    depth: impl Fn(Option<u64>) -> Depth,
+    reading: &mut Reading,
+) -> Result<(), Error> {
+    let (txid, has_gap) = (payment.id(), gap.is_some());
+    let hides_payment = gap.is_some_and(|gap| gap.hides_payment(record, reading.leg.refundable));
+    let status = chains.coin_wallet.call(async move |wallet| wallet.status_if_known(txid).await);
+    let mut paid = Some(Transfer::default());
+    let funding = match reading.leg.locks.iter().find(|lock| lock.id.txid == txid.0) {
+        Some(lock) if lock.depth.is_mined() => Funding::Mined,
+        Some(_) => Funding::Pending,
+        None => match status.await {
+            // A second lock is dangerous until what has displaced it is deep.
+            Ok(Some(TxStatus::Conflicted(rival))) if !record.swap.is_initiator() => {
+                let output = chains.node.output_if_any(OutPoint { txid: rival, index: 0 }).await?;
+                let found = chains.node.transaction(&rival.to_string()).await.ok();
+                let revocation = found.filter(|rival| rival.body.inputs == payment.body.inputs);
+                paid = revocation
+                    .map(|tx| Transfer { amount: 0, fee: fee_of(&tx, spent_by(payment)) });
+                match output.map(|output| depth(output.height)) {
+                    Some(Depth::Blocks(blocks)) => Funding::Displaced(blocks),
+                    Some(Depth::Mempool) => Funding::Pending,
+                    None => Funding::Displaced(u32::MAX),
+                }
+            }
+            Ok(Some(TxStatus::Conflicted(_))) => Funding::Displaced(u32::MAX),
+            // What displaced it has been pruned since.
+            Ok(None) if record.swap.state == State::Cancelled => {
+                paid = None;
+                Funding::Displaced(u32::MAX)
+            }
+            Ok(None) if hides_payment => Funding::Mined,
+            Ok(Some(TxStatus::Confirmed(_))) if has_gap => Funding::Mined,
+            Err(error) if has_gap => return Err(error),
+            // It is too young to be in a block that the node lacks.
+            Ok(None | Some(TxStatus::Unsent)) => Funding::Unsent,
+            status => {
+                reading.problem = status.err().map(|error| error.to_string());
+                Funding::Pending
+            }
+        },
+    };
+    if funding == Funding::Mined {
+        let fee = payment.fee().map_or(0, |fee| fee.0);
+        paid = Some(Transfer { amount: record.swap.terms.offer.atoms, fee });
+    }
+    (reading.leg.funding, reading.funding_txid, reading.paid) =
+        (Some(funding), Some(txid.to_string()), paid);
+    Ok(())
+}
+
+/// The fee of a transaction whose inputs hold `atoms`.
+pub fn fee_of(spend: &Transaction, atoms: u64) -> u64 {
+    spend.body.outputs.iter().map(|output| output.value.0).fold(atoms, u64::saturating_sub)
+}
+
+/// The atoms that the inputs of our payment hold.
+pub fn spent_by(payment: &PartlySignedTransaction) -> u64 {
+    payment.spent.iter().map(|output| output.value.0).fold(0, u64::saturating_add)
 }
 
 /// The highest block whose Bitcoin reference has `depth` confirmations (section 9).
@@ -162,7 +225,7 @@ async fn find_locks(node: &Node, record: &Record, payment: Option<TxId>) -> Resu
     let v1::ListOutputsResponse { mut outputs, tip, history_from, .. } =
         node.client().list_outputs(exact).await?.into_inner();
     if is_ours {
-        outputs.extend(node.history(record.swap.terms.offer.seller, LISTED).await?);
+        outputs.extend(node.history(record.swap.terms.key(Role::Seller), LISTED).await?);
     }
     if let Some(txid) = payment {
         outputs.extend(node.output_if_any(OutPoint { txid, index: 0 }).await?);
@@ -176,7 +239,8 @@ async fn find_locks(node: &Node, record: &Record, payment: Option<TxId>) -> Resu
             candidates.push(Candidate {
                 amount,
                 open: found.spend.as_ref().is_none_or(|spend| spend.height.is_none()),
-                paid_by_us: Some(outpoint.txid) == payment,
+                relied_on: Some(outpoint.txid) == payment
+                    || Some(outpoint.into()) == record.swap.traded,
                 output: (outpoint, amount, found),
             });
         }

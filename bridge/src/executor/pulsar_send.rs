@@ -1,12 +1,14 @@
 //! Signing and sending a swap's Pulsar transactions, at the fees that the machine names.
 
 use pulsar_consensus::{
-    Amount, Destination, Lock, Output, Signature, Transaction, TransactionBody, Witness,
+    Amount, Destination, Lock, OutPoint, Output, Signature, Transaction, TransactionBody, Witness,
 };
+use pulsar_wallet::PartlySignedTransaction;
 use secp256k1::{Message, SECP256K1};
 
-use super::leg::{ChainLeg, Reading, Round, Spend, unknown_lock_or_secret};
-use super::pulsar_read::{PulsarReader, agreed_lock};
+use super::leg::{ChainLeg, Round, Spend, unknown_lock_or_secret};
+use super::pulsar_read::{PulsarReader, agreed_lock, fee_of, spent_by};
+use super::reading::Reading;
 use crate::chains::Error;
 use crate::chains::coin_wallet::pulsar_lock;
 use crate::chains::node::{path_in, with_timeout};
@@ -20,6 +22,51 @@ pub struct PulsarLeg {
     reader: PulsarReader,
 }
 
+impl PulsarLeg {
+    /// Prices a transaction of `size` bytes that spends `input` to save a lock of `atoms`. `judge`
+    /// gives the fee of one that the mempool has for that input, and whether it is our own. `None`
+    /// if there is nothing to send.
+    async fn fee(
+        &self,
+        Round { chains, record, .. }: Round<'_>,
+        purpose: Purpose,
+        (input, atoms): (OutPoint, u64),
+        size: usize,
+        judge: impl FnOnce(&Transaction) -> (u64, bool),
+    ) -> Result<Option<u64>, Error> {
+        let since = record.waiting_since.get(&purpose);
+        let waited = since.map_or(0, |&first| self.reader.height.saturating_sub(first));
+        let rates = chains.node.fees().await?;
+        let rival = match chains.node.output(input).await?.spend {
+            Some(by) if by.height.is_some() => return Ok(None),
+            Some(by) => Some(judge(&chains.node.transaction(&by.txid).await?)),
+            None => None,
+        };
+        let estimate = rates.atoms_per_byte.saturating_mul(size as u64);
+        let increment = rates.minimum_atoms_per_byte.saturating_mul(size as u64);
+        Ok(PulsarSpend { atoms, waited, estimate, increment, rival }.fee(&record.swap.terms.offer))
+    }
+
+    async fn revoke(
+        &self,
+        round: Round<'_>,
+        payment: PartlySignedTransaction,
+    ) -> Result<(), Error> {
+        let (wallet, atoms) = (&round.chains.coin_wallet, round.record.swap.terms.offer.atoms);
+        let &input = payment.body.inputs.first().ok_or_else(unknown_lock_or_secret)?;
+        let size = wallet.revocation(payment.clone(), 0).await?.size();
+        let judge =
+            |rival: &Transaction| (fee_of(rival, spent_by(&payment)), rival.body != payment.body);
+        match with_timeout(self.fee(round, Purpose::Revoke, (input, atoms), size, judge)).await? {
+            Some(fee) => {
+                let revocation = wallet.revocation(payment, fee).await?;
+                with_timeout(async { Ok(wallet.direct.submit(&revocation).await?) }).await
+            }
+            None => Ok(()),
+        }
+    }
+}
+
 impl ChainLeg for PulsarLeg {
     const CHAIN: Chain = Chain::Pulsar;
 
@@ -28,7 +75,7 @@ impl ChainLeg for PulsarLeg {
     }
 
     async fn spend(&mut self, round: Round<'_>, spend: Spend) -> Result<(), Error> {
-        let Round { chains, record, asked } = round;
+        let Round { chains, record, asked, .. } = round;
         let (node, wallet, terms) = (&chains.node, &chains.coin_wallet, &record.swap.terms);
         let &(lock, atoms) =
             self.reader.locks.get(spend.index).ok_or_else(unknown_lock_or_secret)?;
@@ -48,27 +95,16 @@ impl ChainLeg for PulsarLeg {
             let signature = Signature(signature.serialize());
             let witness = match spend.path {
                 Path::Claim(Secret(secret)) => Witness::Claim { secret, signature },
-                Path::Refund => Witness::Refund(signature),
+                Path::Refund => spend.release.map_or(Witness::Refund(signature), |release| {
+                    Witness::release(Signature(release.serialize()), signature)
+                }),
             };
             Transaction { body, witnesses: vec![witness], authorization: None }
         };
-        let since = record.waiting_since.get(&spend.purpose);
-        let waited = since.map_or(0, |&first| self.reader.height.saturating_sub(first));
-
+        let judge =
+            |rival: &Transaction| (fee_of(rival, atoms), path_in(rival, lock) == spend.path);
         with_timeout(async {
-            let (rates, size) = (node.fees().await?, paying(0).size() as u64);
-            let rival = match node.output(lock).await?.spend {
-                Some(by) if by.height.is_some() => return Ok(()),
-                Some(by) => Some(node.transaction(&by.txid).await?),
-                None => None,
-            };
-            let rival = rival.map(|rival| {
-                let paid = rival.body.outputs.iter().map(|output| output.value.0);
-                (paid.fold(atoms, u64::saturating_sub), path_in(&rival, lock) == spend.path)
-            });
-            let estimate = rates.atoms_per_byte.saturating_mul(size);
-            let increment = rates.minimum_atoms_per_byte.saturating_mul(size);
-            match (PulsarSpend { atoms, waited, estimate, increment, rival }).fee(&terms.offer) {
+            match self.fee(round, spend.purpose, (lock, atoms), paying(0).size(), judge).await? {
                 Some(fee) => Ok(wallet.direct.submit(&paying(fee)).await?),
                 None => Ok(()),
             }
@@ -83,7 +119,12 @@ impl ChainLeg for PulsarLeg {
         if action == Action::SignFunding {
             let rate =
                 pulsar_lock_rate(with_timeout(round.chains.node.fees()).await?.atoms_per_byte);
-            return wallet.sign_lock(&round.record.swap.terms, rate).await;
+            let swap = &round.record.swap;
+            if swap.is_initiator() {
+                return wallet.sign_first_lock(&swap.terms, rate).await;
+            }
+            let tip = round.chains.node.view.latest()?.tip;
+            return wallet.sign_second_lock(&swap.terms, rate, round.waiting_locks(), tip).await;
         }
         let signed = wallet.call(async move |wallet| wallet.draft_paying(&lock).await).await;
         self.reader.payment = known.filter(|_| !matches!(signed, Ok(None)));
@@ -94,11 +135,11 @@ impl ChainLeg for PulsarLeg {
             Action::SendFunding => {
                 with_timeout(async { Ok(wallet.direct.submit(&signed.finish()?).await?) }).await
             }
-            Action::ReleaseFunding => {
+            Action::DropFunding => {
                 self.reader.payment = None;
                 wallet.call(async move |wallet| wallet.release(signed.id()).await).await
             }
-            _ => Err(Error::Other("a Pulsar payment cannot be taken back".into())),
+            _ => self.revoke(round, signed).await,
         }
     }
 

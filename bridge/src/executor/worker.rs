@@ -10,6 +10,8 @@ use super::leg::{ChainLeg, Round, Spend, unknown_lock_or_secret};
 use crate::chains::{Chains, Error, Tips};
 use crate::keys::Keys;
 use crate::machine::{Action, Observation, Path, Purpose};
+use crate::notice::sign_release;
+use crate::store::Store;
 
 /// While nothing changes, transactions are sent again after this many polls.
 const POLLS_PER_RESEND: u32 = 10;
@@ -17,6 +19,7 @@ const POLLS_PER_RESEND: u32 = 10;
 pub struct Worker<L> {
     pub swap: Arc<ActiveSwap>,
     pub chains: Arc<Chains>,
+    pub store: Arc<Store>,
     pub keys: Arc<Keys>,
     pub memory: Memory<L>,
 }
@@ -60,7 +63,7 @@ impl<L: ChainLeg> Worker<L> {
             self.memory.leg.look_again();
             (self.memory.generation, self.memory.sent) = (generation, None);
         }
-        let round = Round { chains: &self.chains, record: &record, asked };
+        let round = Round { chains: &self.chains, store: &self.store, record: &record, asked };
         let read = self.memory.leg.read(round).await.map(Arc::new);
         let (reading, finished) = (read.as_ref().ok().cloned(), Instant::now());
         self.swap.exchange(L::CHAIN, Posted { reading, generation, asked, finished }).await;
@@ -89,11 +92,11 @@ impl<L: ChainLeg> Worker<L> {
             return Ok(());
         }
         // One failure must hold back neither the next action nor the rise of its fee.
-        let (chains, mut outcome, mut offered) = (self.chains.clone(), Ok(()), Vec::new());
+        let (chains, store) = (self.chains.clone(), self.store.clone());
+        let round = Round { chains: &chains, store: &store, record: &step.record, asked };
+        let (mut outcome, mut offered) = (Ok(()), Vec::new());
         for &action in &step.actions {
-            let result =
-                self.perform(Round { chains: &chains, record: &step.record, asked }, action);
-            let result = result.await;
+            let result = self.perform(round, &step.seen, action).await;
             if result.as_ref().err().is_none_or(Error::is_outbid) {
                 offered.extend(Purpose::of(action));
             }
@@ -117,17 +120,50 @@ impl<L: ChainLeg> Worker<L> {
         outcome
     }
 
-    async fn perform(&mut self, round: Round<'_>, action: Action) -> Result<(), Error> {
-        let (swap, nonce) = (&round.record.swap, round.record.nonce);
-        let (index, purpose, path) = match action {
-            Action::Refund(index) => (index, Purpose::Refund, Path::Refund),
+    async fn perform(
+        &mut self,
+        round: Round<'_>,
+        seen: &Observation,
+        action: Action,
+    ) -> Result<(), Error> {
+        let (record, swap) = (round.record, &round.record.swap);
+        let lock_at = |chain, index: usize| {
+            let found = seen.leg(chain).and_then(|leg| Some((leg, leg.locks.get(index)?)));
+            found.ok_or_else(unknown_lock_or_secret)
+        };
+        let (index, purpose, path, release) = match action {
+            Action::Refund(index) => {
+                let (leg, lock) = lock_at(L::CHAIN, index)?;
+                let release = record.release_of(lock.id, lock.amount).filter(|_| !leg.refundable);
+                (index, Purpose::Refund, Path::Refund, release.map(|release| release.signature))
+            }
             Action::Claim(index) => {
-                let secret = swap.learned.or(nonce.map(|nonce| self.keys.secret(&nonce)));
-                (index, Purpose::Claim, Path::Claim(secret.ok_or_else(unknown_lock_or_secret)?))
+                let secret = swap.learned.or(record.nonce.map(|nonce| self.keys.secret(&nonce)));
+                (
+                    index,
+                    Purpose::Claim,
+                    Path::Claim(secret.ok_or_else(unknown_lock_or_secret)?),
+                    None,
+                )
+            }
+            // The record hands it to the other side.
+            Action::Release(index) => {
+                let (_, lock) = lock_at(L::CHAIN.other(), index)?;
+                let release = sign_release(
+                    &self.chains.node.network,
+                    &self.keys,
+                    swap,
+                    lock.id,
+                    lock.amount,
+                )?;
+                block_in_place(|| {
+                    self.swap.note(self.memory.generation, |r| r.add_release(release))
+                });
+                return Ok(());
             }
             _ => return self.memory.leg.manage_funding(round, action).await,
         };
         let signer = self.keys.signer(swap.role, &swap.terms.offer);
-        self.memory.leg.spend(round, Spend { index, path, purpose, signer }).await
+        self.memory.leg.spend(round, Spend { index, path, release, purpose, signer }).await
     }
 }

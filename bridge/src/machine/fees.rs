@@ -8,16 +8,19 @@ use pulsar_mainchain::WalletError;
 
 use super::escalation::{Climb, Progress, cubic};
 use super::record::{Purpose, Record};
-use crate::terms::Offer;
+use crate::terms::{Flow, Offer};
 
 /// The size of a Bitcoin claim that pays a taproot address. A refund is a little smaller.
 pub const SPEND_VBYTES: u64 = 155;
 
+/// The size of a Bitcoin refund that carries a release.
+pub const RELEASE_VBYTES: u64 = 170;
 /// The sizes of a Pulsar claim that pays one key, and of a lock with one input and change.
 pub const PULSAR_SPEND_BYTES: u64 = 190;
 pub const PULSAR_LOCK_BYTES: u64 = 270;
 
-/// Nothing is at risk while a Bitcoin lock waits, so it rises only to this many times the estimate.
+/// Nothing is at risk while a Bitcoin lock waits, or the refund of one that was paid first. So they
+/// rise only to this many times the estimate.
 const BITCOIN_LOCK_FACTOR: u64 = 4;
 
 /// A Pulsar lock cannot be bumped, as later locks may spend its change, so it pays this many times
@@ -50,7 +53,12 @@ impl FeeLimits {
 
 /// The sats that a Bitcoin claim or refund pays at this rate.
 pub fn spend_fee(rate: FeeRate) -> u64 {
-    rate.fee_vb(SPEND_VBYTES).map_or(u64::MAX, Amount::to_sat)
+    fee_of(rate, SPEND_VBYTES)
+}
+
+/// In sats.
+pub fn fee_of(rate: FeeRate, vbytes: u64) -> u64 {
+    rate.fee_vb(vbytes).map_or(u64::MAX, Amount::to_sat)
 }
 
 /// The atoms a byte that a Pulsar lock pays, if the node's estimate is `atoms_per_byte`.
@@ -127,17 +135,14 @@ impl Conditions<'_> {
         }
     }
 
-    /// The rate and the greatest fee for replacing a payment of `vbytes` that would lock `sats`.
-    pub fn revocation(&self, sats: u64, vbytes: u64) -> (FeeRate, Amount) {
-        let most = max_fee(sats).saturating_mul(250) / vbytes.max(SPEND_VBYTES);
-        let rate = self.rising_rate(Purpose::Revoke, u64::MAX).min(FeeRate::from_sat_per_kwu(most));
-        (rate, Amount::from_sat(max_fee(sats)))
-    }
-
     /// The height by which a transaction should be in a block.
     fn deadline(&self, purpose: Purpose) -> u32 {
-        let (offer, margin) = (&self.record.swap.terms.offer, self.record.swap.safety.margin);
+        let swap = &self.record.swap;
+        let (offer, margin) = (&swap.terms.offer, swap.safety.margin);
         match purpose {
+            Purpose::Fund if offer.flow == Flow::PayFirst => swap.pay_by.unwrap_or(0),
+            // It has none, and so rises over the fewest blocks.
+            Purpose::Refund if offer.flow == Flow::PayFirst => 0,
             Purpose::Fund => offer.bitcoin_refund_height.saturating_sub(2 * margin),
             Purpose::Revoke | Purpose::Claim => offer.bitcoin_refund_height,
             Purpose::Refund => offer.pulsar_refund_height.saturating_sub(margin),
@@ -203,8 +208,33 @@ impl Bidder {
         // the bridge was off, so it may exceed the climb only by a bounded factor.
         let steady = climb.fee().max(spend_fee(conditions.rate));
         let rising = spend_fee(conditions.rising_rate(purpose, u64::MAX));
-        let fee = rising.clamp(steady, steady.saturating_mul(MAX_JUMP)).min(ceiling);
-        Bid { fee, lock, ceiling, climb, now }
+        let fee = match (purpose, conditions.record.swap.terms.offer.flow) {
+            // The secret is ours, so the other side cannot take this lock however long we wait.
+            (Purpose::Refund, Flow::PayFirst) => {
+                fee_of(conditions.rising_rate(purpose, BITCOIN_LOCK_FACTOR), RELEASE_VBYTES)
+            }
+            _ => rising.clamp(steady, steady.saturating_mul(MAX_JUMP)),
+        };
+        Bid { fee: fee.min(ceiling), lock, ceiling, climb, now }
+    }
+
+    /// Prices the replacement of a payment of `vbytes` that would lock `sats`, and whose first input
+    /// is `input`: its rate, its greatest fee, and the bid to note once it is placed.
+    ///
+    /// The other side can pin an unconfirmed second lock with its claim, as it can a confirmed one.
+    /// So the fee climbs at least as that of the lock's refund would.
+    pub fn revocation(
+        &self,
+        conditions: &Conditions,
+        (input, sats): (OutPoint, u64),
+        vbytes: u64,
+    ) -> (FeeRate, Amount, Bid) {
+        let bid = self.bid(conditions, Purpose::Refund, (input, sats), 0);
+        let per_kwu = |fee: u64| {
+            FeeRate::from_sat_per_kwu(fee.saturating_mul(250) / vbytes.max(SPEND_VBYTES))
+        };
+        let rate = conditions.rising_rate(Purpose::Revoke, u64::MAX).max(per_kwu(bid.fee));
+        (rate.min(per_kwu(max_fee(sats))), Amount::from_sat(max_fee(sats)), bid)
     }
 
     /// Notes that a bid has reached Core's mempool, whether or not it was taken.
@@ -224,7 +254,7 @@ impl Bidder {
     }
 }
 
-/// What is known when a Pulsar claim or refund is priced. Fees are for the whole transaction.
+/// What is known when a Pulsar claim, refund or revocation is priced. Fees are for the whole transaction.
 pub struct PulsarSpend {
     /// The amount of the lock.
     pub atoms: u64,

@@ -3,13 +3,13 @@
 use std::time::Duration;
 
 use crate::keys::Secret;
-use crate::terms::Chain;
+use crate::terms::{Chain, LockId};
 
 /// Nothing is locked or revealed on a reading older than this, as after the computer has slept.
 const MAX_READING_AGE: Duration = Duration::from_secs(120);
 
 /// How many confirmations a transaction has.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Depth {
     /// In no block.
     Mempool,
@@ -30,26 +30,37 @@ impl Depth {
 }
 
 /// The spending path by which a lock is spent.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Path {
     /// By the receiver, showing the secret.
     Claim(Secret),
-    /// By the payer, after the time-out.
+    /// By the payer, after the time-out or a release.
     Refund,
 }
 
 /// An output with exactly the agreed conditions, of any amount and from anyone.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct LockOutput {
+    pub id: LockId,
     /// In sats or atoms.
     pub amount: u64,
     /// The depth of the transaction that created it.
     pub depth: Depth,
     /// The transaction that spends it.
     pub spend: Option<(Path, Depth)>,
+    /// The Bitcoin height of its block, or the one that its Pulsar block references. It is needed
+    /// only on the taker's leg, and is `None` in the mempool.
+    pub paid_at: Option<u32>,
+    /// Whether the record holds a release of it.
+    pub released: bool,
 }
 
 impl LockOutput {
+    /// One that is unspent and not released, and of which the Bitcoin height is not known.
+    pub fn new(id: LockId, amount: u64, depth: Depth) -> Self {
+        Self { id, amount, depth, spend: None, paid_at: None, released: false }
+    }
+
     /// The depth of its claim.
     pub fn claim(&self) -> Option<Depth> {
         self.spend.and_then(|(path, depth)| (path != Path::Refund).then_some(depth))
@@ -67,7 +78,7 @@ impl LockOutput {
 }
 
 /// What has become of the payment that we signed to fund our lock.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Funding {
     /// Our node does not have it. It may have been sent before, so it can still confirm.
     Unsent,
@@ -80,14 +91,20 @@ pub enum Funding {
 }
 
 /// One chain's part of a swap.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Leg {
     /// In an order that does not change between observations.
     pub locks: Vec<LockOutput>,
     /// `None` if we have signed no payment on this chain.
     pub funding: Option<Funding>,
+    /// The wallet could not be asked, so we may have signed a payment all the same.
+    pub wallet_unread: bool,
     /// Whether the next block could hold a refund.
     pub refundable: bool,
+    /// Whether it could hold the refund of a lock that is released.
+    pub takes_releases: bool,
+    /// The least [`LockOutput::paid_at`] that a lock in a further block could have.
+    pub next_at: u32,
     /// Whether our node has caught up with this chain and raises no alarm.
     pub current: bool,
     /// Whether some blocks could not be read, so that a lock that came and went may be missing.
@@ -115,7 +132,12 @@ impl Leg {
     /// The one lock that is traded, and its index. Any other goes back to the payer.
     pub fn principal(&self, amount: u64) -> Option<(usize, &LockOutput)> {
         let agreed = self.locks.iter().enumerate().filter(|(_, lock)| lock.amount == amount);
-        agreed.max_by_key(|(_, lock)| (lock.claim(), lock.is_open(), lock.depth))
+        agreed.max_by_key(|(_, lock)| (lock.claim(), lock.is_open(), !lock.released, lock.depth))
+    }
+
+    /// Whether the next block could hold a refund of `lock`.
+    pub fn can_refund(&self, lock: &LockOutput) -> bool {
+        self.refundable || (self.takes_releases && lock.released)
     }
 
     /// The secret, if any spend shows it.

@@ -52,7 +52,8 @@ pub fn hides_outcome(swap: &Swap, seen: &Observation) -> bool {
         }
         Role::Buyer => {
             let may_show_secret = |leg| is_blank(&leg, Chain::Bitcoin) || leg.secret().is_some();
-            let may_have_claimed = swap.learned.is_some() || bitcoin.is_some_and(may_show_secret);
+            let may_have_claimed =
+                swap.revealed || swap.learned.is_some() || bitcoin.is_some_and(may_show_secret);
             !swap.may_fund && may_have_claimed && !is_mined(LockOutput::refund)
         }
     };
@@ -75,7 +76,8 @@ mod tests {
     fn seen(path: Option<Path>) -> Observation {
         let old = Leg { current: true, refundable: true, ..Leg::default() };
         let (amount, depth) = (terms().offer.sats, Depth::Blocks(1_000));
-        let locks = vec![LockOutput { amount, depth, spend: path.map(|path| (path, depth)) }];
+        let lock = LockOutput::new(Default::default(), amount, depth);
+        let locks = vec![LockOutput { spend: path.map(|path| (path, depth)), ..lock }];
         let (bitcoin, pulsar) = (Leg { locks, ..old.clone() }, Leg { has_gap: true, ..old });
         Observation { height: 2_500, bitcoin: Some(bitcoin), pulsar: Some(pulsar), is_late: false }
     }

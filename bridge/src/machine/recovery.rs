@@ -5,7 +5,7 @@ use super::record::Record;
 use super::state::State;
 use super::swap::Swap;
 use crate::keys::Nonce;
-use crate::terms::{Offer, Role, Safety, SwapId, Terms};
+use crate::terms::{Flow, Offer, Role, Safety, SwapId, Terms};
 
 /// Someone who knows that we lost a swap can open another whose hash begins with the same bytes.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
@@ -40,9 +40,7 @@ pub fn merge(mut found: Record, old: Option<&Record>) -> Result<Record, IdInUse>
 
 /// Our key in a swap derives from all that identifies it, so the amounts need not be known.
 fn is_same_swap(one: &Swap, other: &Swap) -> bool {
-    let identity = |&Swap { role, terms, .. }: &Swap| {
-        (role, if role == Role::Seller { terms.offer.seller } else { terms.buyer })
-    };
+    let identity = |&Swap { role, terms, .. }: &Swap| (role, terms.key(role));
     identity(one) == identity(other)
 }
 
@@ -55,14 +53,30 @@ fn has_better_terms(found: &Record, old: &Record) -> bool {
     let knows_less = found.swap.terms.offer.sats == 0
         && Offer { sats: 0, bitcoin_refund_height: 0, ..old.swap.terms.offer }
             == Offer { bitcoin_refund_height: 0, ..found.swap.terms.offer };
-    inferred && !knows_less && (found.swap.terms, found.nonce) != (old.swap.terms, old.nonce)
+    // Nor does one that met no Pulsar lock.
+    let lacks_coins = found.swap.terms.offer.atoms == 0 && old.swap.terms.offer.atoms > 0;
+    inferred
+        && !knows_less
+        && !lacks_coins
+        && (found.swap.terms, found.nonce) != (old.swap.terms, old.nonce)
 }
 
 /// The path by which the Bitcoin lock must have been spent in a block that Core lacks. `None` if
 /// the record leaves it open and a wrong guess could cost us the other lock.
 pub fn path_of_unseen_spend(record: &Record) -> Option<Path> {
-    let Swap { state, revealed, learned, .. } = record.swap;
+    let Swap { state, revealed, learned, role, terms, .. } = record.swap;
     let claim = learned.map(Path::Claim);
+    if terms.offer.flow == Flow::PayFirst {
+        return match (state, role) {
+            // Nobody can claim before the secret is out.
+            _ if !revealed => Some(Path::Refund),
+            (State::Refunded | State::Cancelled, _) | (State::Lost, Role::Seller) => {
+                Some(Path::Refund)
+            }
+            (State::Completed, _) | (_, Role::Buyer) => claim,
+            _ => None,
+        };
+    }
     match (state, record.swap.is_initiator()) {
         (State::Refunded | State::Cancelled, _) | (State::Lost, true) => Some(Path::Refund),
         (_, true) if !revealed => Some(Path::Refund),

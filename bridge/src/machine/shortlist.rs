@@ -24,23 +24,24 @@ pub struct Candidate<T> {
     pub amount: u64,
     /// No block spends it.
     pub open: bool,
-    pub paid_by_us: bool,
+    /// We have paid it, or have paid against it.
+    pub relied_on: bool,
 }
 
 /// Takes candidates oldest first, and keeps their order.
 ///
 /// The oldest locks of the agreed amount are kept, so a later one cannot push out a lock that was
-/// relied on. On `our` own leg, so are our payment and the others that are most worth refunding.
+/// relied on. With `with_strays`, so are the others that are most worth refunding.
 pub fn shortlist<T>(
     candidates: impl IntoIterator<Item = Candidate<T>>,
     agreed: u64,
-    ours: bool,
+    with_strays: bool,
 ) -> Vec<T> {
     let all = Vec::from_iter(candidates.into_iter().enumerate());
     let exact = all.iter().filter(|(_, candidate)| candidate.amount == agreed).take(AGREED);
-    let own = all.iter().filter(|(_, candidate)| candidate.paid_by_us);
+    let own = all.iter().filter(|(_, candidate)| candidate.relied_on);
     let mut kept = BTreeSet::from_iter(exact.chain(own).map(|(index, _)| *index));
-    if ours {
+    if with_strays {
         let mut strays = Vec::from_iter(all.iter().filter(|(index, _)| !kept.contains(index)));
         strays.sort_by_key(|(_, stray)| Reverse((stray.open, stray.amount)));
         kept.extend(strays.iter().take(STRAYS).map(|(index, _)| *index));
@@ -59,7 +60,7 @@ mod tests {
             output,
             amount: if output % 100 == 0 { 7 } else { 20_000 - output },
             open: output > 5_000,
-            paid_by_us: output == 10_000,
+            relied_on: output == 10_000,
         })
     }
 

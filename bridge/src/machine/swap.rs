@@ -1,21 +1,11 @@
-//! The rules of one swap: the side with the secret locks first.
-//!
-//! The *initiator* holds the secret and pays the first lock, which has the longer time-out. The
-//! *participant* pays the second lock once the first is deep. The initiator claims the second lock,
-//! which reveals the secret, and the participant then claims the first. The rules are the same
-//! whichever chain each leg is on.
-//!
-//! Every step decides afresh from the saved [`Swap`] and an [`Observation`] of both chains. The
-//! swap holds only what a reorg cannot take back, so restarts and reorgs need no code of their own.
-//! With one leg missing from the observation, a step claims and refunds, but it never funds and
-//! never reveals the secret.
+//! What a party remembers of a swap: only what a reorg cannot take back.
 
 use serde::{Deserialize, Serialize};
 
-use super::observation::{Depth, Funding, Leg, LockOutput, Observation};
-use super::state::{Action, State};
+use super::observation::{Leg, LockOutput, Observation};
+use super::state::{Action, Approval, Reason, State};
 use crate::keys::Secret;
-use crate::terms::{Chain, Role, Safety, Terms};
+use crate::terms::{Chain, LockId, Role, Safety, Terms};
 
 /// Why a swap cannot be cancelled.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
@@ -23,7 +13,7 @@ use crate::terms::{Chain, Role, Safety, Terms};
 pub struct SecretIsOut;
 
 /// What a party remembers of a swap.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Swap {
     /// The agreement.
     pub terms: Terms,
@@ -33,7 +23,8 @@ pub struct Swap {
     pub safety: Safety,
     /// Where it stood at the last step.
     pub state: State,
-    /// False once we have signed a payment, and after a rescue, when one may be on its way.
+    /// False once we have signed a payment, and whenever one may be on its way that we have not
+    /// signed: after a rescue, or from an outside wallet.
     pub may_fund: bool,
     /// The user has cancelled, or it is too late: we will neither fund nor reveal the secret.
     pub abandoned: bool,
@@ -41,56 +32,20 @@ pub struct Swap {
     pub revealed: bool,
     /// The secret, once a chain or a mempool has shown it.
     pub learned: Option<Secret>,
-}
-
-/// A leg together with the amount and depth that we ask of it.
-#[derive(Clone, Copy)]
-struct Side<'a> {
-    leg: &'a Leg,
-    principal: Option<(usize, &'a LockOutput)>,
-    depth: u32,
-}
-
-impl<'a> Side<'a> {
-    fn new(swap: &Swap, seen: &'a Observation, chain: Chain) -> Option<Self> {
-        let leg = seen.leg(chain)?;
-        let principal = leg.principal(swap.terms.offer.amount(chain));
-        Some(Self { leg, principal, depth: swap.safety.depth(chain) })
-    }
-
-    fn claim(self) -> Option<Depth> {
-        self.principal.and_then(|(_, lock)| lock.claim())
-    }
-
-    fn refund(self) -> Option<Depth> {
-        self.principal.and_then(|(_, lock)| lock.refund())
-    }
-
-    fn buried(self, depth: Option<Depth>) -> bool {
-        depth.is_some_and(|depth| depth.reaches(self.depth))
-    }
-
-    fn is_deep(self) -> bool {
-        self.buried(self.principal.map(|(_, lock)| lock.depth))
-    }
-
-    /// Whether the agreed lock can be relied on: deep, unspent and seen by a node that is current.
-    fn is_sound(self) -> bool {
-        let unspent = self.principal.is_some_and(|(_, lock)| lock.spend.is_none());
-        self.leg.current && self.is_deep() && unspent
-    }
-
-    /// Whether the payer has funds on this leg, or on their way to it, that are not yet spent for good.
-    fn is_at_stake(self) -> bool {
-        let in_flight = match self.leg.funding {
-            None => false,
-            Some(Funding::Unsent | Funding::Pending) => true,
-            Some(Funding::Mined) => self.leg.locks.is_empty(),
-            Some(Funding::Displaced(depth)) => depth < self.depth,
-        };
-        let settled = |lock: &LockOutput| self.buried(lock.spend.map(|(_, depth)| depth));
-        in_flight || !self.leg.locks.iter().all(settled)
-    }
+    /// Why it was abandoned. The first release did not say.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub reason: Option<Reason>,
+    /// The Bitcoin height by which the taker's lock must be in a block, if one was stated.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub pay_by: Option<u32>,
+    #[serde(default)]
+    pub approval: Approval,
+    /// The first lock against which we, as participant, sign our own. It is never released.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub traded: Option<LockId>,
+    /// We have decided on a release, so the other side may hold one.
+    #[serde(default)]
+    pub has_released: bool,
 }
 
 impl Swap {
@@ -105,41 +60,19 @@ impl Swap {
             abandoned: false,
             revealed: false,
             learned: None,
+            reason: None,
+            pay_by: None,
+            approval: Approval::Given,
+            traded: None,
+            has_released: false,
         }
-    }
-
-    /// Brings the swap up to date and says what to do. Save it before doing any of that, and call
-    /// [`Self::after_failed_save`] if that fails.
-    pub fn step(&mut self, seen: &Observation) -> Vec<Action> {
-        let chain = self.role.pays_on();
-        let ours = Side::new(self, seen, chain).filter(|_| !self.may_have_missed_claim(seen));
-        let theirs = Side::new(self, seen, chain.other());
-
-        let shown = |side: Option<Side>| side?.leg.secret();
-        self.learned = self.learned.or_else(|| shown(ours)).or_else(|| shown(theirs));
-        self.may_fund &= ours.is_none_or(|ours| ours.leg.funding.is_none());
-        self.abandoned |= self.is_too_late(ours, seen.height);
-        self.revealed |= self.learned.is_some() || self.may_reveal(ours, theirs);
-
-        let mut actions = Vec::new();
-        actions.extend(theirs.and_then(|theirs| self.claim(ours, theirs, seen)));
-        if let Some(ours) = ours {
-            actions.extend(self.fund(ours, theirs));
-            actions.extend(self.refunds(ours, theirs, seen));
-        }
-        if let (Some(ours), Some(theirs)) = (ours, theirs) {
-            self.state = self.describe(ours, theirs, seen);
-            if actions.is_empty() && self.is_long_over(seen) {
-                actions.push(Action::Archive);
-            }
-        }
-        actions
     }
 
     /// Takes back the part of a step that counts only once it is on disk. `before` is the swap as
     /// it was before that step.
     ///
-    /// A restart would forget that we had revealed the secret or paid our lock, so we do neither.
+    /// A restart would forget that we had revealed the secret, paid our lock or released theirs, so
+    /// we do none of that.
     /// But a full disk must not cost us the money: refunds, revocations and claims with a public
     /// secret commit us to nothing new, and still go out.
     pub fn after_failed_save(&mut self, before: &Self, actions: &mut Vec<Action>) {
@@ -147,15 +80,44 @@ impl Swap {
         actions.retain(|action| match action {
             Action::Claim(_) => self.revealed,
             Action::Refund(_) | Action::Revoke => true,
-            Action::SignFunding | Action::SendFunding => false,
-            Action::ReleaseFunding | Action::Archive => false,
+            Action::SignFunding | Action::SendFunding | Action::Release(_) => false,
+            Action::DropFunding | Action::Archive => false,
         });
     }
 
-    /// Calls the swap off at the user's wish. Whatever is locked comes back at its time-out.
-    pub fn cancel(&mut self) -> Result<(), SecretIsOut> {
-        self.abandoned |= !self.revealed;
-        if self.revealed { Err(SecretIsOut) } else { Ok(()) }
+    /// Calls the swap off. Whatever is locked comes back once it is released, or at its time-out.
+    pub fn cancel(&mut self, reason: Reason) -> Result<(), SecretIsOut> {
+        if self.revealed {
+            return Err(SecretIsOut);
+        }
+        self.abandon(reason);
+        Ok(())
+    }
+
+    /// The first reason is the one that is kept.
+    pub(super) fn abandon(&mut self, reason: Reason) {
+        if !std::mem::replace(&mut self.abandoned, true) {
+            self.reason = Some(reason);
+        }
+    }
+
+    /// For a record that may be older than what we last did. We may have paid our lock since, so we
+    /// neither pay it nor release anything.
+    pub fn disarm(&mut self) {
+        (self.may_fund, self.traded) = (false, None);
+    }
+
+    /// Whether our answer to the other side's lock is still to come: our own lock, or our claim.
+    pub fn owes_answer(&self) -> bool {
+        if self.is_initiator() { self.holds_secret() } else { self.may_fund && !self.abandoned }
+    }
+
+    /// The one lock on `leg` that is traded, and its index.
+    pub fn principal<'a>(&self, leg: &'a Leg, chain: Chain) -> Option<(usize, &'a LockOutput)> {
+        let is_fixed = chain == self.terms.offer.first_chain() && !self.may_fund;
+        let traded =
+            leg.locks.iter().enumerate().find(|(_, lock)| is_fixed && Some(lock.id) == self.traded);
+        traded.or_else(|| leg.principal(self.terms.offer.amount(chain)))
     }
 
     /// The chain on which an action is performed.
@@ -164,6 +126,7 @@ impl Swap {
             Action::Claim(_) => self.role.pays_on().other(),
             // Only the BTC wallet needs to be told: the other forgets a final payment by itself.
             Action::Archive => Chain::Bitcoin,
+            // A release too, so that it cannot be signed while our own lock is being signed.
             _ => self.role.pays_on(),
         }
     }
@@ -192,121 +155,5 @@ impl Swap {
             && self.learned.is_none()
             && seen.leg(chain).is_some_and(is_blank)
             && seen.leg(chain.other()).is_none_or(is_open)
-    }
-
-    /// Whether our next move would come too close to the time-out of the second lock.
-    fn is_too_late(&self, ours: Option<Side>, height: u32) -> bool {
-        let (offer, Safety { margin, bitcoin_depth, .. }) = (self.terms.offer, self.safety);
-        let unfunded = ours.is_some_and(|ours| match ours.leg.funding {
-            Some(Funding::Mined) => false,
-            Some(Funding::Unsent | Funding::Pending) if self.is_initiator() => false,
-            _ => ours.principal.is_none_or(|(_, lock)| !lock.depth.is_mined()),
-        });
-        let time_to_lock = if self.is_initiator() { margin } else { bitcoin_depth };
-        let left = offer.refund_height(offer.first_chain().other()).saturating_sub(height);
-        left <= margin.saturating_add(if unfunded { time_to_lock } else { 0 })
-    }
-
-    /// The initiator reveals only against a sound lock, and only once the participant can claim in
-    /// turn. A claim that cannot pay the going fee would give the secret away and never confirm.
-    fn may_reveal(&self, ours: Option<Side>, theirs: Option<Side>) -> bool {
-        self.holds_secret()
-            && theirs.is_some_and(|theirs| theirs.is_sound() && !theirs.leg.fees_too_high)
-            && ours.is_some_and(Side::is_deep)
-    }
-
-    fn fund(&self, ours: Side, theirs: Option<Side>) -> Option<Action> {
-        let is_our_turn = |theirs: Side| match self.is_initiator() {
-            true => theirs.leg.current && !theirs.leg.fees_too_high,
-            false => theirs.is_sound(),
-        };
-        let wanted = !self.abandoned && ours.leg.current && theirs.is_some_and(is_our_turn);
-        let Some(funding) = ours.leg.funding else {
-            let is_due = wanted && self.may_fund && ours.principal.is_none();
-            return is_due.then_some(Action::SignFunding);
-        };
-        match (funding, self.is_initiator()) {
-            (Funding::Mined | Funding::Displaced(_), _) => None,
-            // A late first lock is harmless, since the secret stays ours and we refund it. So one
-            // that has timed out before our node took it can be let go, though it may yet confirm.
-            (Funding::Unsent, true) if ours.leg.refundable => Some(Action::ReleaseFunding),
-            (_, true) => Some(Action::SendFunding),
-            // A late second lock is not: the initiator could refund its own and then claim ours.
-            (_, false) if self.abandoned => Some(Action::Revoke),
-            (_, false) => wanted.then_some(Action::SendFunding),
-        }
-    }
-
-    /// Once the secret is out we claim, however late, unless we are getting our own funds back.
-    fn claim(&self, ours: Option<Side>, theirs: Side, seen: &Observation) -> Option<Action> {
-        let (index, lock) = theirs.principal?;
-        let never_seen = self.learned.is_none();
-        // Once our own lock has timed out, a secret that may still be private waits for a late
-        // reading of that lock: the other side could use it to take both.
-        let timed_out = seen.height >= self.terms.offer.refund_height(self.role.pays_on());
-        // So does a public secret, if that reading may show our refund in a block.
-        let may_be_refunded = matches!(self.state, State::Refunding | State::Refunded);
-        let may_be_withdrawing = (timed_out && never_seen) || may_be_refunded;
-        let withdrawing = ours.map_or(seen.is_late && may_be_withdrawing, |ours| {
-            ours.refund().is_some_and(Depth::is_mined) || (ours.leg.refundable && never_seen)
-        });
-        (self.revealed && lock.is_open() && !withdrawing).then_some(Action::Claim(index))
-    }
-
-    /// After the time-out we take back every lock on our leg but the one that we are paid for.
-    fn refunds<'a>(
-        &self,
-        ours: Side<'a>,
-        theirs: Option<Side>,
-        seen: &Observation,
-    ) -> impl Iterator<Item = Action> + 'a {
-        // With the secret out, a late reading of the other leg may show that we are being paid.
-        let may_be_paid = self.state == State::Completed || (seen.is_late && self.revealed);
-        let paid = theirs.map_or(may_be_paid, |theirs| {
-            let claimable = self.revealed && theirs.leg.current && theirs.is_deep();
-            theirs.claim().is_some_and(Depth::is_mined) || (claimable && !theirs.leg.refundable)
-        });
-        let traded = ours.principal.filter(|_| paid).map(|(index, _)| index);
-        let due = move |(index, lock): (usize, &LockOutput)| {
-            let due = ours.leg.refundable && lock.is_open() && Some(index) != traded;
-            due.then_some(Action::Refund(index))
-        };
-        ours.leg.locks.iter().enumerate().filter_map(due)
-    }
-
-    /// Whether the swap ended a whole time-out ago, so that a reorg or a late lock is unlikely.
-    fn is_long_over(&self, seen: &Observation) -> bool {
-        let last_timeout = self.terms.offer.refund_height(self.terms.offer.first_chain());
-        self.state.is_final()
-            && seen.height >= last_timeout.saturating_add(self.safety.pulsar_timeout)
-            && seen.both(|leg| leg.refundable && leg.current)
-    }
-
-    fn describe(&self, ours: Side, theirs: Side, seen: &Observation) -> State {
-        let (first, second) = if self.is_initiator() { (ours, theirs) } else { (theirs, ours) };
-        let called_off = self.abandoned || matches!(ours.leg.funding, Some(Funding::Displaced(_)));
-        // A claim takes nothing of ours if someone else paid the lock.
-        let funded = ours.leg.funding.map_or(!self.may_fund, |funding| funding == Funding::Mined);
-        let refunded = ours.leg.locks.iter().any(|lock| lock.refund().is_some());
-        let paid_out = ours.claim().filter(|_| funded && !refunded);
-        if theirs.buried(theirs.claim()) {
-            State::Completed
-        } else if ours.buried(paid_out) && theirs.buried(theirs.refund()) {
-            State::Lost
-        } else if paid_out.or(theirs.claim()).is_some()
-            || self.claim(Some(ours), theirs, seen).is_some()
-        {
-            State::Claiming
-        } else if called_off && ours.is_at_stake() {
-            if ours.leg.refundable { State::Refunding } else { State::AwaitingRefund }
-        } else if called_off {
-            if refunded { State::Refunded } else { State::Cancelled }
-        } else if !first.is_deep() {
-            State::locking(self.terms.offer.first_chain())
-        } else if !second.is_deep() {
-            State::locking(self.terms.offer.first_chain().other())
-        } else {
-            State::Locked
-        }
     }
 }

@@ -11,7 +11,7 @@ use super::fees::{Bidder, Conditions, FeeLimits, Moment, PulsarSpend};
 use super::vetting::{Circumstances, Refusal, Request};
 use super::*;
 use crate::terms::tests::{NONCE, SAFETY, seller, terms};
-use crate::terms::{Chain, Offer, Role, Terms};
+use crate::terms::{Chain, Flow, Offer, Role, Terms};
 
 const LIMITS: FeeLimits =
     FeeLimits { floor: FeeRate::from_sat_per_vb_u32(2), cap: FeeRate::from_sat_per_vb_u32(1_000) };
@@ -28,7 +28,7 @@ fn empty() -> Leg {
 fn locked(chain: Chain, role: Role) -> Leg {
     let (amount, depth) = (terms().offer.amount(chain), Depth::Blocks(SAFETY.depth(chain)));
     let funding = (chain == role.pays_on()).then_some(Funding::Mined);
-    Leg { locks: vec![LockOutput { amount, depth, spend: None }], funding, ..empty() }
+    Leg { locks: vec![LockOutput::new(Default::default(), amount, depth)], funding, ..empty() }
 }
 
 fn both_locked(role: Role) -> Observation {
@@ -143,7 +143,7 @@ fn a_step_that_is_not_saved_neither_reveals_nor_locks_but_still_claims_and_refun
     assert!(!seller.revealed);
     seller.step(&both_locked(Role::Seller));
     assert_eq!(step_without_saving(&mut seller, &both_locked(Role::Seller)), [Action::Claim(0)]);
-    assert_eq!(seller.cancel(), Err(SecretIsOut));
+    assert_eq!(seller.cancel(Reason::Cancelled), Err(SecretIsOut));
 
     assert_eq!(step_without_saving(&mut swap(Role::Buyer), &secret_shown()), [Action::Claim(0)]);
     let buyer = |height, leg| {
@@ -159,7 +159,7 @@ fn a_step_that_is_not_saved_neither_reveals_nor_locks_but_still_claims_and_refun
 }
 
 #[test]
-fn coins_are_released_only_once_the_lock_has_timed_out_and_the_swap_is_archived_much_later() {
+fn coins_are_freed_only_once_the_lock_has_timed_out_and_the_swap_is_archived_much_later() {
     let step = |height, funding, refundable| {
         let leg = |funding| Some(Leg { funding, refundable, ..empty() });
         swap(Role::Seller).step(&Observation {
@@ -171,7 +171,7 @@ fn coins_are_released_only_once_the_lock_has_timed_out_and_the_swap_is_archived_
     };
     assert_eq!(step(1_100, Some(Funding::Unsent), false), [Action::SendFunding]);
     assert_eq!(step(1_150, Some(Funding::Pending), true), [Action::SendFunding]);
-    assert_eq!(step(1_150, Some(Funding::Unsent), true), [Action::ReleaseFunding]);
+    assert_eq!(step(1_150, Some(Funding::Unsent), true), [Action::DropFunding]);
     assert_eq!(step(1_287, None, true), []);
     assert_eq!(step(1_288, None, true), [Action::Archive]);
 }
@@ -229,17 +229,32 @@ fn an_offer_is_refused_for_its_terms_its_fees_or_its_hash() {
 
 #[test]
 fn a_taker_accepts_only_the_swap_that_it_asked_for_within_its_limit() {
-    let (Terms { offer, buyer }, limit) = (terms(), Some(Ratio(100)));
-    let commitment = Some((offer.hash, offer.seller));
-    let sale = Request { role: Role::Seller, size: Unit::Atoms(offer.atoms), commitment, limit };
-    let purchase =
-        Request { role: Role::Buyer, size: Unit::Sats(offer.sats), commitment: None, limit };
+    let (Terms { offer, participant }, limit) = (terms(), Some(Ratio(100)));
+    let commitment = Some((offer.hash, offer.initiator));
+    let flow = Flow::CoinsFirst;
+    let sale = Request {
+        bitcoin_refund_height: None,
+        role: Role::Seller,
+        flow,
+        size: Some(Unit::Atoms(offer.atoms)),
+        commitment,
+        limit,
+    };
+    let purchase = Request {
+        bitcoin_refund_height: None,
+        role: Role::Buyer,
+        flow,
+        size: Some(Unit::Sats(offer.sats)),
+        commitment: None,
+        limit,
+    };
     assert!(sale.is_met_by(Role::Buyer, &offer) && purchase.is_met_by(Role::Seller, &offer));
     assert!(!sale.is_met_by(Role::Seller, &offer));
     assert!(!purchase.is_met_by(Role::Seller, &Offer { sats: offer.sats + 1, ..offer }));
     for other in [
         Offer { atoms: offer.atoms + 1, ..offer },
-        Offer { seller: buyer, ..offer },
+        Offer { initiator: participant, ..offer },
+        Offer { flow: Flow::PayFirst, ..offer },
         Offer { hash: crate::keys::Secret([0; 32]).hash(), ..offer },
     ] {
         assert!(!sale.is_met_by(Role::Buyer, &other), "{other:?}");
@@ -255,7 +270,7 @@ fn coins_are_promised_to_a_swap_until_it_has_signed_its_lock_or_is_called_off() 
     let new = Record::new(swap(Role::Buyer), None, 990, 5);
     let (mut signed, mut cancelled) = (new.clone(), new.clone());
     signed.step(&both_locked(Role::Buyer));
-    cancelled.swap.cancel().unwrap();
+    cancelled.swap.cancel(Reason::Cancelled).unwrap();
     let archived = Record { archived: true, ..new.clone() };
     let promised = [new, signed, cancelled, archived].map(|record| record.has_coins_promised());
     assert_eq!(promised, [true, false, false, false]);

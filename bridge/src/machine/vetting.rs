@@ -6,7 +6,7 @@ use pulsar_consensus::Ratio;
 use pulsar_proto::v1::swap_amount::Unit;
 
 use super::fees::{self, FeeLimits};
-use crate::terms::{Offer, Role, Safety, UnsafeOffer};
+use crate::terms::{Flow, Offer, Role, Safety, UnsafeOffer};
 
 /// What the chains and the database say when an offer is considered.
 #[derive(Clone, Copy)]
@@ -79,9 +79,13 @@ impl Circumstances {
 pub struct Request {
     /// The taker's side.
     pub role: Role,
-    pub size: Unit,
-    /// The taker's hash and key, if it sells.
+    /// `None` leaves it to the maker.
+    pub size: Option<Unit>,
+    pub flow: Flow,
+    /// The taker's hash and key, if it locks first.
     pub commitment: Option<(sha256::Hash, XOnlyPublicKey)>,
+    /// The time-out of our lock, if we pay first.
+    pub bitcoin_refund_height: Option<u32>,
     /// The worst price that will do, in sats a coin.
     pub limit: Option<Ratio>,
 }
@@ -90,8 +94,12 @@ impl Request {
     /// Whether a quote is for the swap that was asked for, at whatever price.
     pub fn is_met_by(&self, maker_role: Role, offer: &Offer) -> bool {
         maker_role == self.role.opposite()
-            && [Unit::Sats(offer.sats), Unit::Atoms(offer.atoms)].contains(&self.size)
-            && self.commitment.is_none_or(|ours| ours == (offer.hash, offer.seller))
+            && offer.flow == self.flow
+            && self.size.is_none_or(|size| {
+                [Unit::Sats(offer.sats), Unit::Atoms(offer.atoms)].contains(&size)
+            })
+            && self.bitcoin_refund_height.is_none_or(|ours| ours == offer.bitcoin_refund_height)
+            && self.commitment.is_none_or(|ours| ours == (offer.hash, offer.initiator))
     }
 
     /// The limit, if `price` is worse for the taker than that.

@@ -1,15 +1,19 @@
 //! Taking up swaps that the database has lost, from an exported file or from the chains.
 
+mod payments;
 mod search;
 
+use std::collections::BTreeMap;
 use std::time::Instant;
 
 use pulsar_consensus::BlockId;
 use serde::{Deserialize, Serialize};
 use tokio::task::block_in_place;
 
+use self::payments::{Payment, find_payments};
 use self::search::{Found, find_bitcoin_locks, lock_heights, pulsar_locks, real_lock};
 use crate::chains::{Error, Obstacle};
+use crate::config::MakerAddress;
 use crate::executor::SwapError;
 use crate::keys::Nonce;
 use crate::machine::{Record, Swap, recovery};
@@ -48,37 +52,48 @@ struct SwapFile {
     terms: Terms,
     nonce: Option<Nonce>,
     first_height: u32,
+    /// With these, a taker can still be sent a release.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    maker: Option<MakerAddress>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pay_by: Option<u32>,
 }
 
 pub fn export(services: &Services, id: SwapId) -> Result<String, RescueError> {
-    let Record { swap: Swap { role, terms, .. }, nonce, first_height, .. } =
-        *services.executor.record(id)?;
-    let file = SwapFile { genesis_id: services.genesis_id(), role, terms, nonce, first_height };
-    Ok(store::encode("the swap file", &file).map_err(Error::from)?)
+    let record = services.executor.record(id)?;
+    let Record { swap: Swap { role, terms, pay_by, .. }, nonce, first_height, .. } = *record;
+    let (genesis_id, maker) = (services.genesis_id(), record.maker_address.clone());
+    let pay_by = pay_by.filter(|_| !record.maker);
+    let file = SwapFile { genesis_id, role, terms, nonce, first_height, maker, pay_by };
+    Ok(store::encode_swap("the swap file", &terms, &file).map_err(Error::from)?)
 }
 
 pub async fn import(services: &Services, contents: &str) -> Result<SwapId, RescueError> {
     let json = contents.trim_start_matches('\u{feff}').as_bytes();
-    let SwapFile { genesis_id, role, terms, nonce, first_height } =
+    let SwapFile { genesis_id, role, terms, nonce, first_height, maker, pay_by } =
         store::decode("the swap file", json).map_err(RescueError::Unreadable)?;
-    let key = if role == Role::Seller { terms.offer.seller } else { terms.buyer };
+
     if genesis_id != services.genesis_id() {
         return Err(RescueError::OtherNetwork);
     }
-    if key != services.keys.public(role, &terms.offer)
+    if terms.key(role) != services.keys.public(role, &terms.offer)
         || nonce.is_some_and(|nonce| services.keys.secret(&nonce).hash() != terms.offer.hash)
     {
         return Err(RescueError::OtherSeed);
     }
-    Ok(services.executor.recover(recovered(services, role, terms, nonce, first_height)).await?)
+    let mut record = recovered(services, role, terms, nonce, first_height);
+    (record.maker_address, record.swap.pay_by) = (maker, pay_by);
+    Ok(services.executor.recover(record).await?)
 }
 
 /// Finds our unfinished swaps in the Pulsar blocks from `from_height` on, and takes them up.
-/// Also returns a warning if the node has pruned some of those blocks, or may lack them yet.
+/// That includes BTC which we have paid first, for one of these `makers`. Also returns a warning for
+/// each thing that could not be searched.
 pub async fn search_chains(
     services: &Services,
+    makers: &[MakerAddress],
     from_height: u64,
-) -> Result<(Vec<SwapId>, Option<String>), RescueError> {
+) -> Result<(Vec<SwapId>, Vec<String>), RescueError> {
     let Services { chains, keys, admission, executor } = services;
     chains.refresh(Instant::now()).await;
     // A lock that the search misses would be watched for under the wrong time-out.
@@ -116,21 +131,34 @@ pub async fn search_chains(
         ));
     }
     found.retain(|found| found.coins_unspent || found.btc_unspent);
+    let mut records = BTreeMap::new();
     for Found { role, terms, since, .. } in found {
         let first_height = *lock_heights(&terms.offer, since, &safety).start();
-        let record = recovered(services, role, terms, None, first_height);
+        records.insert(terms.key(role), recovered(services, role, terms, None, first_height));
+    }
+    let payments = find_payments(services, makers, from_height.min(view.height), &pending).await;
+    let unsearched = payments
+        .as_ref()
+        .err()
+        .map(|error| format!("BTC that was paid first could not be searched for: {error}"));
+    for Payment { terms, maker, first_height } in payments.unwrap_or_default() {
+        // A Pulsar lock tells more of the terms.
+        let record = || recovered(services, Role::Buyer, terms, None, first_height);
+        records.entry(terms.key(Role::Buyer)).or_insert_with(record).maker_address = Some(maker);
+    }
+    for record in records.into_values() {
         match executor.recover(Record { inferred: true, ..record }).await {
             Ok(id) => ids.push(id),
             Err(error) => problems.push(error.to_string()),
         }
     }
     if !problems.is_empty() {
-        problems.extend(pruned);
+        problems.extend(pruned.into_iter().chain(unsearched));
         return Err(RescueError::Incomplete { taken_up: ids.len(), problems });
     }
     match pruned {
         Some(pruned) if ids.is_empty() => Err(RescueError::Pruned(pruned)),
-        pruned => Ok((ids, pruned)),
+        pruned => Ok((ids, pruned.into_iter().chain(unsearched).collect())),
     }
 }
 

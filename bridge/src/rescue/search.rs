@@ -6,6 +6,7 @@ use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::ops::RangeInclusive;
 
+use bitcoin::absolute::LOCK_TIME_THRESHOLD;
 use bitcoin::hashes::{Hash, sha256};
 use bitcoin::{OutPoint, ScriptBuf, TxOut, XOnlyPublicKey};
 use pulsar_consensus::{Htlc as PulsarHtlc, Lock, Output, TxId};
@@ -14,12 +15,12 @@ use pulsar_proto::required_field;
 use pulsar_proto::v1::{Block, GetBlockRequest, get_block_request};
 use pulsar_wallet::Wallet;
 
+use crate::chains::Error;
 use crate::chains::node::{Node, path_in};
-use crate::chains::{Error, REORG_ROOM};
 use crate::htlc::Htlc;
 use crate::keys::Keys;
-use crate::machine::Path;
-use crate::terms::{MIN_ATOMS, Offer, Role, Safety, Terms};
+use crate::machine::{Path, REORG_ROOM};
+use crate::terms::{Flow, MIN_ATOMS, Offer, PAY_FIRST_TIMEOUT, Role, Safety, Terms};
 
 /// A swap that the chains show.
 pub struct Found {
@@ -101,20 +102,25 @@ async fn is_paid_by(wallet: &Wallet, node: &Node, txid: TxId) -> Result<bool, Er
 
 /// Our role in a Pulsar lock and the terms that it shows, if one of its keys is ours.
 fn recognise(keys: &Keys, htlc: &PulsarHtlc, atoms: u64) -> Option<(Role, Terms)> {
-    let offer = Offer {
-        sats: 0,
-        atoms,
-        hash: sha256::Hash::from_byte_array(htlc.hash.0),
-        seller: XOnlyPublicKey::from_slice(&htlc.refund_key.0).ok()?,
-        bitcoin_refund_height: 0,
-        pulsar_refund_height: htlc.refund_height,
-        grace: htlc.grace,
-    };
+    let seller = XOnlyPublicKey::from_slice(&htlc.refund_key.0).ok()?;
     let buyer = XOnlyPublicKey::from_slice(&htlc.claim_key.0).ok()?;
-    let ours = |&(role, key): &(Role, XOnlyPublicKey)| keys.public(role, &offer) == key;
-    let (role, _) = [(Role::Seller, offer.seller), (Role::Buyer, buyer)].into_iter().find(ours)?;
-    let possible = (2..bitcoin::absolute::LOCK_TIME_THRESHOLD).contains(&htlc.refund_height);
-    (possible && atoms >= MIN_ATOMS).then_some((role, Terms { offer, buyer }))
+    let terms = |(flow, initiator, participant)| {
+        let offer = Offer {
+            flow,
+            sats: 0,
+            atoms,
+            hash: sha256::Hash::from_byte_array(htlc.hash.0),
+            initiator,
+            bitcoin_refund_height: 0,
+            pulsar_refund_height: htlc.refund_height,
+            grace: htlc.grace,
+        };
+        [Role::Seller, Role::Buyer].map(|role| (role, Terms { offer, participant }))
+    };
+    let flows = [(Flow::CoinsFirst, seller, buyer), (Flow::PayFirst, buyer, seller)];
+    let ours = |(role, terms): &(Role, Terms)| keys.public(*role, &terms.offer) == terms.key(*role);
+    let possible = (2..LOCK_TIME_THRESHOLD - 2 * PAY_FIRST_TIMEOUT).contains(&htlc.refund_height);
+    flows.into_iter().flat_map(terms).find(ours).filter(|_| possible && atoms >= MIN_ATOMS)
 }
 
 /// Pulsar does not show the Bitcoin time-out, so each one that we could have accepted is tried.
@@ -131,13 +137,12 @@ pub fn find_bitcoin_locks(
     let (mut candidates, mut heights) = (HashMap::new(), BTreeSet::new());
     for (index, Found { terms, since, .. }) in found.iter_mut().enumerate() {
         heights.extend(lock_heights(&terms.offer, *since, safety));
-        for height in lock_heights(&terms.offer, *since, safety) {
+        let (timeouts, usual) = bitcoin_timeouts(&terms.offer, *since, safety);
+        for height in timeouts {
             terms.offer.bitcoin_refund_height = height;
             candidates.insert(Htlc::new(terms)?.script(), (index, height));
         }
-        let gap = safety.pulsar_timeout - safety.bitcoin_timeout;
-        terms.offer.bitcoin_refund_height =
-            terms.offer.pulsar_refund_height.saturating_sub(gap).max(1);
+        terms.offer.bitcoin_refund_height = usual;
     }
     // What our own wallet has signed is the real lock, whatever the blocks show.
     for lock in pending {
@@ -197,10 +202,37 @@ pub fn find_bitcoin_locks(
     Ok(missing)
 }
 
-/// The Bitcoin heights that can hold the lock, or be the time-out, of a swap whose coins were locked
-/// at `since`. A stranger can choose the Pulsar time-out, so the range never starts long before
-/// `since`.
+/// The Bitcoin heights that can hold the lock of a swap whose coins were locked at `since`. A stranger
+/// can choose the Pulsar time-out, so the range never starts long before `since`.
 pub fn lock_heights(offer: &Offer, since: u32, safety: &Safety) -> RangeInclusive<u32> {
-    let earliest = offer.pulsar_refund_height.saturating_sub(2 * safety.pulsar_timeout).max(since);
-    earliest.saturating_sub(REORG_ROOM).max(1)..=offer.pulsar_refund_height
+    let (earliest, last) = match offer.flow {
+        Flow::CoinsFirst => {
+            let quoted = offer.pulsar_refund_height.saturating_sub(2 * safety.pulsar_timeout);
+            (quoted.max(since), offer.pulsar_refund_height)
+        }
+        // The BTC came first.
+        Flow::PayFirst => {
+            let longest = 2 * safety.bitcoin_timeout;
+            (since.saturating_sub(longest), since.saturating_add(longest))
+        }
+    };
+    earliest.saturating_sub(REORG_ROOM).max(1)..=last
+}
+
+/// The Bitcoin time-outs that such a swap can have, and the usual one.
+fn bitcoin_timeouts(offer: &Offer, since: u32, safety: &Safety) -> (RangeInclusive<u32>, u32) {
+    let heights = lock_heights(offer, since, safety);
+    match offer.flow {
+        Flow::CoinsFirst => {
+            let gap = safety.pulsar_timeout - safety.bitcoin_timeout;
+            (heights, offer.pulsar_refund_height.saturating_sub(gap).max(1))
+        }
+        Flow::PayFirst => {
+            let quoted = offer.pulsar_refund_height.saturating_sub(safety.bitcoin_timeout);
+            (
+                heights.start() + PAY_FIRST_TIMEOUT..=heights.end() + PAY_FIRST_TIMEOUT,
+                quoted + PAY_FIRST_TIMEOUT,
+            )
+        }
+    }
 }

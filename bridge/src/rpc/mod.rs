@@ -2,9 +2,13 @@
 //! `tonic::Status`.
 
 mod connections;
+mod market;
+mod origin;
 mod private;
 mod public;
+mod queue;
 mod report;
+mod requests;
 mod status;
 mod throttle;
 

@@ -5,15 +5,17 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use bitcoin::{Amount, FeeRate};
+use bitcoin::Amount;
 use pulsar_mainchain::PaymentRequest;
+use pulsar_proto::parse_field;
 use pulsar_proto::v1::bridge_server::{Bridge, BridgeServer};
 use pulsar_proto::v1::*;
-use pulsar_proto::{parse_field, required_field};
 use tonic::service::Routes;
 use tonic::{Request, Response, Status};
 
+use super::market;
 use super::report::report;
+use super::requests::{id_of, invalid, order_of, order_with_size, per_kvb};
 use crate::chains::btc_payments::Payments;
 use crate::chains::btc_wallet::BtcWallet;
 use crate::chains::{Error, Obstacle};
@@ -22,7 +24,7 @@ use crate::maker::Maker;
 use crate::market::Market;
 use crate::rescue;
 use crate::services::Services;
-use crate::taker::{Order, Taker};
+use crate::taker::{Order, Payment, Taker};
 use crate::terms::SwapId;
 
 type Answer<T> = Result<Response<T>, Status>;
@@ -52,23 +54,7 @@ impl OwnerService {
     }
 
     fn market(&self) -> MarketStatus {
-        let exposure = self.maker.exposure();
-        MarketStatus {
-            settings: self.maker.market().map(|market| MarketSettings {
-                open: Some(market.open),
-                price: Some(market.price.to_string()),
-                spread_percent: Some(market.spread_percent.to_string()),
-                min_sats: Some(market.min_sats),
-                max_sats: Some(market.max_sats),
-                max_open_sats: Some(market.max_open_sats),
-                max_unanswered_sats: Some(market.max_unanswered_sats),
-            }),
-            key: self.services.keys.maker_key().to_string(),
-            listen: self.maker_listen.map(|address| address.to_string()),
-            open_swaps: exposure.swaps,
-            open_sats: exposure.sats,
-            unanswered_sats: exposure.unanswered_sats,
-        }
+        market::status(&self.services, &self.maker, self.maker_listen)
     }
 
     /// The BTC wallet once it has caught up, so that an answer is never behind a block.
@@ -93,20 +79,6 @@ impl OwnerService {
     }
 }
 
-fn id_of(request: Request<SwapRequest>) -> Result<SwapId, Status> {
-    request.get_ref().id.parse().map_err(|_| {
-        Status::invalid_argument("a swap's id is 16 hex digits; `pulsar swap list` shows the ids")
-    })
-}
-
-fn per_kvb(sats: u64) -> FeeRate {
-    FeeRate::from_sat_per_kwu(sats.div_ceil(4))
-}
-
-fn invalid(cause: impl ToString) -> Status {
-    Status::invalid_argument(cause.to_string())
-}
-
 #[tonic::async_trait]
 impl Bridge for OwnerService {
     async fn get_status(&self, _: Request<GetBridgeStatusRequest>) -> Answer<BridgeStatus> {
@@ -114,15 +86,18 @@ impl Bridge for OwnerService {
     }
 
     async fn quote_swap(&self, request: Request<QuoteSwapRequest>) -> Answer<SwapPreview> {
-        let request = request.into_inner();
-        let order = Order {
-            role: request.role().try_into()?,
-            size: required_field("amount", request.amount.and_then(|amount| amount.unit))?,
-            limit: request.limit_price.map(|text| parse_field("limit", &text)).transpose()?,
-            maker: request.maker.map(|text| parse_field("maker", &text)).transpose()?,
-            payout: request.payout_address,
-        };
+        let request = SwapOrder { request: Some(request.into_inner()), ..SwapOrder::default() };
+        let order = Order { payment: Payment::Second, ..order_with_size(request)? };
         Ok(self.taker.quote(order).await?.into())
+    }
+
+    async fn quote_order(&self, request: Request<SwapOrder>) -> Answer<SwapPreview> {
+        Ok(self.taker.quote(order_with_size(request.into_inner())?).await?.into())
+    }
+
+    async fn list_offers(&self, request: Request<SwapOrder>) -> Answer<ListOffersResponse> {
+        Ok(ListOffersResponse { offers: self.taker.offers(order_of(request.into_inner())?).await? }
+            .into())
     }
 
     async fn start_swap(&self, request: Request<SwapRequest>) -> Answer<Swap> {
@@ -167,12 +142,12 @@ impl Bridge for OwnerService {
         request: Request<RecoverSwapsRequest>,
     ) -> Answer<ListSwapsResponse> {
         let RecoverSwapsRequest { file, from_height } = request.into_inner();
-        let (ids, warning) = match file {
-            Some(file) => (vec![rescue::import(&self.services, &file.contents).await?], None),
-            None => rescue::search_chains(&self.services, from_height).await?,
+        let (ids, warnings) = match file {
+            Some(file) => (vec![rescue::import(&self.services, &file.contents).await?], Vec::new()),
+            None => rescue::search_chains(&self.services, self.taker.makers(), from_height).await?,
         };
         let mut answer = self.swaps(ids.into_iter())?;
-        answer.get_mut().warnings.extend(warning);
+        answer.get_mut().warnings = warnings;
         Ok(answer)
     }
 
@@ -181,19 +156,34 @@ impl Bridge for OwnerService {
     }
 
     async fn update_market(&self, request: Request<MarketSettings>) -> Answer<MarketStatus> {
-        let change = request.into_inner();
+        let change =
+            MarketChange { settings: Some(request.into_inner()), max_daily_loss_sats: None };
+        self.change_market(Request::new(change)).await
+    }
+
+    async fn change_market(&self, request: Request<MarketChange>) -> Answer<MarketStatus> {
+        let MarketChange { settings, max_daily_loss_sats } = request.into_inner();
+        let change = settings.unwrap_or_default();
         let price = change.price.map(|price| parse_field("price", &price)).transpose()?;
         let spread = change.spread_percent.map(|text| parse_field("spread", &text)).transpose()?;
-        self.maker.update_market(price, |old| Market {
-            open: change.open.unwrap_or(old.open),
-            price: price.unwrap_or(old.price),
-            spread_percent: spread.unwrap_or(old.spread_percent),
-            min_sats: change.min_sats.unwrap_or(old.min_sats),
-            max_sats: change.max_sats.unwrap_or(old.max_sats),
-            max_open_sats: change.max_open_sats.unwrap_or(old.max_open_sats),
-            max_unanswered_sats: change.max_unanswered_sats.unwrap_or(old.max_unanswered_sats),
+        self.maker.market().update(price, self.services.chains.now(), |settings| {
+            let old = settings.market;
+            settings.max_daily_loss_sats = max_daily_loss_sats.or(settings.max_daily_loss_sats);
+            settings.market = Market {
+                open: change.open.unwrap_or(old.open),
+                price: old.price,
+                spread_percent: spread.unwrap_or(old.spread_percent),
+                min_sats: change.min_sats.unwrap_or(old.min_sats),
+                max_sats: change.max_sats.unwrap_or(old.max_sats),
+                max_open_sats: change.max_open_sats.unwrap_or(old.max_open_sats),
+                max_unanswered_sats: change.max_unanswered_sats.unwrap_or(old.max_unanswered_sats),
+            };
         })?;
         Ok(self.market().into())
+    }
+
+    async fn get_books(&self, _: Request<GetBooksRequest>) -> Answer<MakerBooks> {
+        Ok(market::books(&self.services).await.into())
     }
 
     async fn get_bitcoin_address(

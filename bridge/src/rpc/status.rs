@@ -49,7 +49,10 @@ impl From<MakerError> for Status {
         let code = match error {
             MakerError::Quote(cause) => return cause.into(),
             MakerError::Swap(cause) => return cause.into(),
-            MakerError::Missing(_) => Code::InvalidArgument,
+            MakerError::Missing(_) | MakerError::TooManyNotices(_) => Code::InvalidArgument,
+            MakerError::NoRoom => Code::Aborted,
+            // Our own Core or node may be a block behind.
+            MakerError::Unpaid => Code::NotFound,
             MakerError::Refused(Refusal::RepeatedHash) => Code::AlreadyExists,
             MakerError::LacksFunds => Code::ResourceExhausted,
             MakerError::NotReady => Code::Unavailable,
@@ -76,7 +79,8 @@ impl From<TakerError> for Status {
         let code = match error {
             TakerError::Quote(cause) => return cause.into(),
             TakerError::Swap(cause) => return cause.into(),
-            TakerError::Payout(_) => Code::InvalidArgument,
+            TakerError::Payout(_) | TakerError::SellerPaysFirst => Code::InvalidArgument,
+            TakerError::Retry(_) => Code::Aborted,
             TakerError::Unreachable(_) | TakerError::Admission(NotReady(_)) => Code::Unavailable,
             TakerError::Admission(Refused(Refusal::RepeatedHash)) => Code::AlreadyExists,
             TakerError::CannotLock(ref cause) | TakerError::Admission(Failed(ref cause)) => {

@@ -157,7 +157,7 @@ impl Amendment {
 
     /// About how many blocks a swap can last between bridges with these settings. It is 0 on a
     /// stand-alone chain, which has no swaps.
-    pub fn longest_swap(&self, bridge: &pulsar_bridge::Config) -> u64 {
+    pub fn longest_swap(&self, bridge: &pulsar_bridge::BridgeConfig) -> u64 {
         // Two margins cover the depths and the grace, and Pulsar may run at twice its usual pace.
         let bitcoin_blocks = u64::from(bridge.pulsar_timeout) + 2 * u64::from(bridge.margin);
         let seconds = 2 * bitcoin_blocks * BITCOIN_SPACING;
