@@ -16,6 +16,7 @@ mod node;
 mod operations;
 mod pool;
 mod prompt;
+mod qr;
 mod regtest;
 mod report;
 mod service;

@@ -2,13 +2,15 @@
 //! text come from that type.
 
 use std::fmt::Display;
-use std::io::{self, ErrorKind, Write};
+use std::io::{self, ErrorKind, IsTerminal, Write};
 
 use anyhow::{Context, Result};
 use pulsar_consensus::Amount;
 use pulsar_operations::date;
 use serde::{Serialize, Serializer};
 use serde_json::{Map, Value};
+
+use crate::qr;
 
 /// What a command answers. Its serialised form is its JSON, with the keys in the order of its
 /// fields.
@@ -77,16 +79,28 @@ impl Report {
     }
 
     pub fn print(self, json: bool) -> Result<()> {
-        let output = if json { self.json } else { self.text };
+        let output = if json { self.json } else { painted_for(&io::stdout(), self.text) };
         let written = if output.is_empty() { Ok(()) } else { writeln!(io::stdout(), "{output}") };
         for note in &self.notes {
-            writeln!(io::stderr(), "{}", printable(note)).ok();
+            remark(note);
         }
         match written {
             Err(error) if error.kind() == ErrorKind::BrokenPipe => Ok(()),
             written => written.context("the command is done, but its result cannot be printed"),
         }
     }
+}
+
+/// Writes to standard error at once.
+pub fn remark(text: &str) {
+    writeln!(io::stderr(), "{}", painted_for(&io::stderr(), printable(text))).ok();
+}
+
+/// Colours the QR codes in `text`, if `stream` shows colours.
+fn painted_for(stream: &impl IsTerminal, text: String) -> String {
+    let is_plain = std::env::var_os("NO_COLOR").is_some_and(|value| !value.is_empty())
+        || std::env::var_os("TERM").is_some_and(|name| name == "dumb");
+    if stream.is_terminal() && !is_plain { qr::paint(&text) } else { text }
 }
 
 /// Replaces control characters, so that text from a peer or a file cannot send escape sequences to

@@ -1,93 +1,16 @@
-//! What the `pulsar swap` commands answer.
+//! What the `pulsar swap` commands answer about swaps that have started.
 
-use pulsar_consensus::Amount;
-use pulsar_proto::v1::{Swap, SwapLeg, SwapPreview, SwapRole, SwapState};
+use pulsar_proto::v1::{Swap, SwapDeadline, SwapEvent, SwapFlow, SwapLeg, SwapRole};
 use serde::Serialize;
 
-use crate::report::{Answer, Wide};
+use super::payment::PaymentRequest;
+use super::progress::{legs, progress};
+use super::words::{flow, side, state};
+use crate::report::{Answer, Wide, layout};
 
 const CHECK_AMOUNTS: &str = "A buy that shows less BTC than you paid has found the seller's decoy, \
                              and your own lock is in no block yet. Void it: see Rescue in \
                              docs/swaps.md.";
-
-#[derive(Serialize)]
-pub struct Quote {
-    side: &'static str,
-    sats: Wide,
-    atoms: Wide,
-    price: String,
-    bitcoin_fee_sats: Wide,
-    pulsar_fee_atoms: Wide,
-    #[serde(flatten)]
-    refund_fee: RefundFee,
-    refund_height: u32,
-    #[serde(skip)]
-    refund_in_blocks: u32,
-    grace: u32,
-    expires_in_seconds: u64,
-    payout_address: Option<String>,
-}
-
-/// A refund is paid for on the chain where we lock: Bitcoin for a buyer, Pulsar for a seller.
-#[derive(Serialize)]
-enum RefundFee {
-    #[serde(rename = "refund_fee_sats")]
-    Buyer(Wide),
-    #[serde(rename = "refund_fee_atoms")]
-    Seller(Wide),
-}
-
-impl From<SwapPreview> for Quote {
-    fn from(quote: SwapPreview) -> Self {
-        let buying = quote.role() == SwapRole::Buyer;
-        let refund_fee = if buying { RefundFee::Buyer } else { RefundFee::Seller };
-        Self {
-            side: side(quote.role()),
-            sats: Wide(quote.sats),
-            atoms: Wide(quote.atoms),
-            price: quote.price,
-            bitcoin_fee_sats: Wide(quote.bitcoin_fee_sats),
-            pulsar_fee_atoms: Wide(quote.pulsar_fee_atoms),
-            refund_fee: refund_fee(Wide(quote.refund_fee)),
-            refund_height: quote.refund_height,
-            refund_in_blocks: quote.refund_in_blocks,
-            grace: quote.grace,
-            expires_in_seconds: quote.expires_in_seconds,
-            payout_address: quote.payout_address,
-        }
-    }
-}
-
-impl Answer for Quote {
-    fn text(&self) -> Option<String> {
-        let btc = |Wide(sats)| format!("{} BTC", Amount(sats));
-        let coins = |Wide(atoms)| format!("{} coins", Amount(atoms));
-        let (bitcoin, pulsar) = (
-            (btc(self.sats), btc(self.bitcoin_fee_sats)),
-            (coins(self.atoms), coins(self.pulsar_fee_atoms)),
-        );
-        let ((paid, lock_fee), (received, claim_fee), refund_fee, grace) = match self.refund_fee {
-            RefundFee::Buyer(fee) => (bitcoin, pulsar, btc(fee), String::new()),
-            RefundFee::Seller(fee) => {
-                let grace = format!(" plus {} Pulsar blocks", self.grace);
-                (pulsar, bitcoin, coins(fee), grace)
-            }
-        };
-        Some(format!(
-            "You pay      {paid}, plus a fee of about {lock_fee}\n\
-             You receive  {received}, less a fee of about {claim_fee}\n\
-             Paid to      {}\n\
-             Price        {} sats a coin, good for {} seconds\n\
-             If it fails  your refund comes at Bitcoin height {} (in about {} hours){grace}, less \
-             about {refund_fee}",
-            self.payout_address.as_deref().unwrap_or("your wallet"),
-            self.price,
-            self.expires_in_seconds,
-            self.refund_height,
-            self.refund_in_blocks.div_ceil(6),
-        ))
-    }
-}
 
 /// The answer of a command that names only what it made.
 #[derive(Serialize)]
@@ -110,6 +33,20 @@ pub struct Details {
     bitcoin: Leg,
     pulsar: Leg,
     problem: Option<String>,
+    flow: &'static str,
+    external: bool,
+    payment_uri: Option<String>,
+    pay_by: Option<u32>,
+    refund_address: Option<String>,
+    maker_fee_sats: Wide,
+    maker_address: Option<String>,
+    called_off: Option<String>,
+    released: bool,
+    strays: Vec<Stray>,
+    timeline: Vec<Event>,
+    deadlines: Vec<Deadline>,
+    #[serde(skip)]
+    payment: Option<PaymentRequest>,
 }
 
 /// A swap's lock on one chain, and the transaction that spends it.
@@ -146,10 +83,66 @@ impl Leg {
     }
 }
 
+/// An output that has the conditions of the first lock, and is not traded.
+#[derive(Serialize)]
+struct Stray {
+    txid: String,
+    index: u32,
+    #[serde(flatten)]
+    amount: StrayAmount,
+    released: bool,
+    spent: bool,
+}
+
+#[derive(Serialize)]
+#[serde(rename_all = "lowercase")]
+enum StrayAmount {
+    Sats(Wide),
+    Atoms(Wide),
+}
+
+#[derive(Serialize)]
+struct Event {
+    state: String,
+    time: u64,
+    bitcoin_height: u32,
+}
+
+impl From<&SwapEvent> for Event {
+    fn from(event: &SwapEvent) -> Self {
+        Self { state: state(event.state()), time: event.time, bitcoin_height: event.bitcoin_height }
+    }
+}
+
+#[derive(Serialize)]
+struct Deadline {
+    kind: String,
+    bitcoin_height: u32,
+}
+
+impl From<&SwapDeadline> for Deadline {
+    fn from(deadline: &SwapDeadline) -> Self {
+        let kind = deadline.kind().as_str_name().trim_start_matches("SWAP_DEADLINE_KIND_");
+        Self { kind: kind.to_lowercase(), bitcoin_height: deadline.bitcoin_height }
+    }
+}
+
 impl From<Swap> for Details {
     fn from(swap: Swap) -> Self {
         let (bitcoin, pulsar) = legs(&swap);
-        let (state, step, side) = (state(&swap), progress(&swap), side(swap.role()));
+        let (state, step, side) = (state(swap.state()), progress(&swap), side(swap.role()));
+        let (flow, payment) = (flow(swap.flow()), PaymentRequest::of(&swap));
+        let amount = match swap.flow() {
+            SwapFlow::CoinsFirst => StrayAmount::Atoms,
+            SwapFlow::PayFirst => StrayAmount::Sats,
+        };
+        let strays = swap.strays.into_iter().map(|stray| Stray {
+            txid: stray.txid,
+            index: stray.index,
+            amount: amount(Wide(stray.amount)),
+            released: stray.released,
+            spent: stray.spent,
+        });
         let (address, descriptor) = (swap.bitcoin_address, swap.bitcoin_descriptor);
         let (sats, atoms) = (Wide(bitcoin.amount), Wide(pulsar.amount));
         Self {
@@ -164,7 +157,26 @@ impl From<Swap> for Details {
             bitcoin: Leg::new(LegTerms::Bitcoin { sats, address, descriptor }, bitcoin),
             pulsar: Leg::new(LegTerms::Pulsar { atoms, grace: swap.grace }, pulsar),
             problem: swap.problem,
+            flow,
+            external: swap.external,
+            payment_uri: swap.payment_uri,
+            pay_by: swap.pay_by,
+            refund_address: swap.refund_address,
+            maker_fee_sats: Wide(swap.maker_fee_sats),
+            maker_address: swap.maker_address,
+            called_off: swap.called_off,
+            released: swap.released,
+            strays: strays.collect(),
+            timeline: swap.timeline.iter().map(Event::from).collect(),
+            deadlines: swap.deadlines.iter().map(Deadline::from).collect(),
+            payment,
         }
+    }
+}
+
+impl Answer for Details {
+    fn text(&self) -> Option<String> {
+        Some(format!("{}\n\n{}", layout(self), self.payment.as_ref()?.instructions()))
     }
 }
 
@@ -188,7 +200,7 @@ pub fn table(swaps: &[Swap]) -> Vec<Summary> {
             side: side(swap.role()),
             atoms: Wide(pulsar.amount),
             sats: Wide(bitcoin.amount),
-            state: state(swap),
+            state: state(swap.state()),
         }
     };
     swaps.iter().map(row).collect()
@@ -196,8 +208,13 @@ pub fn table(swaps: &[Swap]) -> Vec<Summary> {
 
 /// What to tell the user about recovered swaps. `searched` says that they were found on the chains
 /// and not in an exported file. A search can take a seller's decoy for our own BTC lock.
+///
+/// Only a buyer who locks second need void a lock. One who pays first holds the secret, so the seller
+/// cannot take its payment, however late that confirms.
 pub fn recovery_notes(swaps: &[Swap], searched: bool) -> Vec<String> {
-    let buys = swaps.iter().filter(|swap| swap.role() == SwapRole::Buyer);
+    let buys = swaps
+        .iter()
+        .filter(|swap| swap.role() == SwapRole::Buyer && swap.flow() == SwapFlow::CoinsFirst);
     let (seen, unseen): (Vec<_>, Vec<_>) = buys.partition(|swap| legs(swap).0.lock_txid.is_some());
     let mut notes = vec!["Keep the bridge running until each of these has ended.".into()];
     notes.extend((searched && !seen.is_empty()).then(|| CHECK_AMOUNTS.into()));
@@ -212,51 +229,51 @@ pub fn recovery_notes(swaps: &[Swap], searched: bool) -> Vec<String> {
 }
 
 impl Answer for Outcome {}
-impl Answer for Details {}
 impl Answer for Summary {}
 
-/// What a swap waits for, in one line.
-pub fn progress(swap: &Swap) -> String {
-    let (bitcoin, pulsar) = legs(swap);
-    let buying = swap.role() == SwapRole::Buyer;
-    let (ours, theirs) = if buying { (&bitcoin, &pulsar) } else { (&pulsar, &bitcoin) };
-    let lock = |leg: &SwapLeg| match leg.lock_txid {
-        Some(_) => format!("{} of {} confirmations", leg.lock_confirmations, leg.depth),
-        None => "not seen yet".into(),
-    };
-    let spend =
-        |leg: &SwapLeg| format!("{} of {} confirmations", leg.spend_confirmations, leg.depth);
-    let step = match swap.state() {
-        SwapState::LockingCoins => format!("Step 1 of 3, the lock of the coins: {}", lock(&pulsar)),
-        SwapState::LockingBtc => format!("Step 2 of 3, the lock of the BTC: {}", lock(&bitcoin)),
-        SwapState::Locked => "Both sides are locked, and the seller has yet to claim".into(),
-        SwapState::Claiming => format!("Step 3 of 3, your claim: {}", spend(theirs)),
-        SwapState::AwaitingRefund => {
-            format!("Called off; your lock times out at Bitcoin height {}", ours.refund_height)
+#[cfg(test)]
+mod tests {
+    use pulsar_proto::v1::{StrayLock, SwapDeadlineKind, SwapState};
+    use serde_json::json;
+
+    use super::*;
+    use crate::qr::tests::assert_shows_code_of;
+    use crate::swap::payment::tests::unpaid;
+
+    #[test]
+    fn a_swap_asks_for_its_payment_only_while_that_is_awaited() {
+        let text = Details::from(unpaid()).text().unwrap();
+        assert_shows_code_of(&text, &unpaid().payment_uri.unwrap());
+        assert_eq!(Details::from(Swap { payment_uri: None, ..unpaid() }).text(), None);
+    }
+
+    #[test]
+    fn strays_are_in_the_unit_of_the_first_lock_and_the_enums_are_words() {
+        let (state, kind) = (SwapState::LockingBtc.into(), SwapDeadlineKind::BitcoinRefund.into());
+        for (flow, unit) in [(SwapFlow::PayFirst, "sats"), (SwapFlow::CoinsFirst, "atoms")] {
+            let swap = Swap {
+                flow: flow.into(),
+                strays: vec![StrayLock { amount: 9_000, ..Default::default() }],
+                timeline: vec![SwapEvent { state, time: 7, bitcoin_height: 200 }],
+                deadlines: vec![SwapDeadline { kind, bitcoin_height: 632 }],
+                ..unpaid()
+            };
+            let shown = serde_json::to_value(Details::from(swap)).unwrap();
+            assert_eq!(shown["strays"][0][unit], "9000");
+            let event = json!({"state": "locking_btc", "time": 7, "bitcoin_height": 200});
+            let deadline = json!({"kind": "bitcoin_refund", "bitcoin_height": 632});
+            assert_eq!((&shown["timeline"][0], &shown["deadlines"][0]), (&event, &deadline));
         }
-        SwapState::Refunding => format!("Called off; your refund has {}", spend(ours)),
-        SwapState::Completed => "Done".into(),
-        SwapState::Refunded => "Called off, and your funds are back".into(),
-        SwapState::Cancelled => "Called off, and you locked nothing".into(),
-        SwapState::Lost => "The other side took both locks while this bridge was away".into(),
-        SwapState::Unspecified => "In a state that this version does not know".into(),
-    };
-    swap.problem.as_ref().map_or(step.clone(), |problem| format!("{step} (retrying: {problem})"))
-}
+    }
 
-pub fn has_ended(swap: &Swap) -> bool {
-    use SwapState::{Cancelled, Completed, Lost, Refunded};
-    matches!(swap.state(), Completed | Refunded | Cancelled | Lost)
-}
-
-fn legs(swap: &Swap) -> (SwapLeg, SwapLeg) {
-    (swap.bitcoin.clone().unwrap_or_default(), swap.pulsar.clone().unwrap_or_default())
-}
-
-fn state(swap: &Swap) -> String {
-    swap.state().as_str_name().trim_start_matches("SWAP_STATE_").to_lowercase()
-}
-
-fn side(role: SwapRole) -> &'static str {
-    if role == SwapRole::Buyer { "buy" } else { "sell" }
+    #[test]
+    fn only_a_coins_first_buy_is_told_to_void_its_lock() {
+        for (flow, expected) in [(SwapFlow::CoinsFirst, 2), (SwapFlow::PayFirst, 0)] {
+            let unseen = Swap { flow: flow.into(), ..unpaid() };
+            let lock = SwapLeg { lock_txid: Some("txid".into()), ..Default::default() };
+            let seen = Swap { bitcoin: Some(lock), ..unseen.clone() };
+            let notes = recovery_notes(&[seen, unseen], true);
+            assert_eq!(notes.iter().filter(|note| note.contains("Rescue")).count(), expected);
+        }
+    }
 }

@@ -1,31 +1,34 @@
 //! `pulsar swap`: trading coins for BTC with a maker, through the participant's own bridge.
 
 mod answers;
+mod offers;
+mod order;
+mod payment;
+mod progress;
+mod quote;
+mod trade;
+mod words;
 
-use std::io::{self, Write};
 use std::path::PathBuf;
-use std::time::Duration;
 
-use anyhow::{Result, ensure};
-use clap::{Args, Subcommand, ValueEnum};
-use pulsar_consensus::{Amount, Ratio};
-use pulsar_operations::{addresses, input};
-use pulsar_proto::Connection;
-use pulsar_proto::v1::bridge_client::BridgeClient;
-use pulsar_proto::v1::swap_amount::Unit;
+use anyhow::Result;
+use clap::{Args, Subcommand};
+use pulsar_operations::input;
 use pulsar_proto::v1::{
-    ListSwapsRequest, ListSwapsResponse, QuoteSwapRequest, RecoverSwapsRequest, Swap, SwapAmount,
-    SwapFile, SwapPreview, SwapRequest, SwapRole,
+    ListSwapsRequest, ListSwapsResponse, RecoverSwapsRequest, SwapFile, SwapRequest,
 };
 
 use self::answers::Outcome::{Exported, Started};
-use self::answers::{Details, Quote, has_ended, progress, recovery_notes, table};
+use self::answers::{Details, recovery_notes, table};
+use self::offers::Offers;
+use self::order::{Order, Side, hide_if_for_a_buy};
+use self::payment::PaymentRequest;
+use self::quote::Quote;
+use self::trade::{Client, watch};
+use crate::bridge;
 use crate::context::Context;
-use crate::report::{Answer, Noted, Report, printable};
+use crate::report::{Noted, Report, remark};
 use crate::service::Service::Bridge;
-use crate::{bridge, prompt};
-
-type Client = BridgeClient<Connection>;
 
 #[derive(Subcommand)]
 pub enum Command {
@@ -36,9 +39,19 @@ pub enum Command {
         #[command(flatten)]
         order: Order,
     },
+    /// Ask every known maker for its terms, and list them best first, with all fees counted
+    #[command(mut_group("size", |size| size.required(false)))]
+    Offers {
+        /// Whether you would buy or sell coins
+        #[arg(default_value = "buy")]
+        side: Side,
+        #[command(flatten)]
+        order: Order,
+    },
     /// Pay BTC for coins
     Buy(Trade),
     /// Pay coins for BTC
+    #[command(mut_args(hide_if_for_a_buy))]
     Sell(Trade),
     /// List swaps, newest first
     List {
@@ -52,11 +65,11 @@ pub enum Command {
         #[arg(long, default_value_t = 0)]
         skip: u32,
     },
-    /// Show one swap, with the descriptor of its Bitcoin lock
+    /// Show one swap: its locks, its timeline, its deadlines, and any payment that it awaits
     Show(Id),
     /// Follow a swap, step by step, until it ends
     Watch(Id),
-    /// Call a swap off. Whatever you have locked comes back at its time-out
+    /// Call a swap off. Your lock comes back once the other side releases it, or else at its time-out
     Cancel(Id),
     /// Look for a refund that is due, even long after a swap ended
     Refund(Id),
@@ -67,9 +80,9 @@ pub enum Command {
         /// A file that does not exist yet
         file: PathBuf,
     },
-    /// Claim or refund swaps that the bridge's database has lost
+    /// Claim or refund swaps that the bridge's database has lost. They are never funded again
     Recover {
-        /// From `swap export`. Without it, both chains are searched
+        /// From `swap export`. Without it, both chains are searched for the locks of this seed
         file: Option<PathBuf>,
         /// The Pulsar height at which that search starts
         #[arg(long, default_value_t = 0, conflicts_with = "file", value_name = "HEIGHT")]
@@ -81,38 +94,6 @@ pub enum Command {
 pub struct Id {
     /// The swap's id
     id: String,
-}
-
-#[derive(Clone, Copy, ValueEnum)]
-pub enum Side {
-    Buy,
-    Sell,
-}
-
-#[derive(Args)]
-pub struct Order {
-    #[command(flatten)]
-    size: Size,
-    /// The highest price to buy at, or the lowest to sell at, in sats a coin
-    #[arg(long, value_name = "SATS")]
-    limit: Option<Ratio>,
-    /// Have the proceeds paid to this address instead of your wallet
-    #[arg(long, value_name = "ADDRESS")]
-    to: Option<String>,
-    /// Trade with this maker instead of the configured one
-    #[arg(long, value_name = "KEY@HOST:PORT", value_parser = addresses::maker)]
-    maker: Option<String>,
-}
-
-#[derive(Args)]
-#[group(required = true, multiple = false)]
-struct Size {
-    /// The size of the swap in BTC
-    #[arg(long, value_name = "AMOUNT")]
-    btc: Option<Amount>,
-    /// Its size in coins
-    #[arg(long, value_name = "AMOUNT")]
-    coins: Option<Amount>,
 }
 
 #[derive(Args)]
@@ -133,7 +114,11 @@ pub async fn run(command: Command, context: &Context) -> Result<Report> {
     let details = |swap| Report::of(&Details::from(swap));
     match command {
         Command::Quote { side, order } => {
-            Report::of(&Quote::from(quote(client, side, order).await?))
+            let order = order.on(side)?;
+            Report::of(&Quote::new(&trade::quote(client, &order).await?, order.payment()))
+        }
+        Command::Offers { side, order } => {
+            Report::of(&Offers(Bridge.ask(client.list_offers(order.on(side)?)).await?.offers))
         }
         Command::Buy(trade) => start(client, Side::Buy, trade).await,
         Command::Sell(trade) => start(client, Side::Sell, trade).await,
@@ -142,7 +127,7 @@ pub async fn run(command: Command, context: &Context) -> Result<Report> {
             Report::of(&table(&Bridge.ask(client.list_swaps(request)).await?.swaps))
         }
         Command::Show(id) => details(Bridge.ask(client.get_swap(request(id))).await?),
-        Command::Watch(id) => details(watch(client, request(id)).await?),
+        Command::Watch(Id { id }) => details(watch(client, id, false).await?),
         Command::Cancel(id) => details(Bridge.ask(client.cancel_swap(request(id))).await?),
         Command::Refund(id) => details(Bridge.ask(client.refund_swap(request(id))).await?),
         Command::Export { id, file } => {
@@ -163,61 +148,22 @@ pub async fn run(command: Command, context: &Context) -> Result<Report> {
     }
 }
 
-async fn quote(client: &mut Client, side: Side, order: Order) -> Result<SwapPreview> {
-    let Size { btc, coins } = order.size;
-    let unit = btc.map(|btc| Unit::Sats(btc.0)).or(coins.map(|coins| Unit::Atoms(coins.0)));
-    let request = QuoteSwapRequest {
-        role: match side {
-            Side::Buy => SwapRole::Buyer.into(),
-            Side::Sell => SwapRole::Seller.into(),
-        },
-        amount: Some(SwapAmount { unit }),
-        maker: order.maker,
-        limit_price: order.limit.map(|limit| limit.to_string()),
-        payout_address: order.to,
-    };
-    Ok(Bridge.ask(client.quote_swap(request)).await?)
-}
-
-async fn start(client: &mut Client, side: Side, trade: Trade) -> Result<Report> {
-    let quoted = quote(client, side, trade.order).await?;
-    let request = SwapRequest { id: quoted.id.clone() };
-    say(&format!("{}\n", Quote::from(quoted).text().unwrap_or_default()));
-    prompt::confirm("Start this swap?", trade.yes)?;
-    let swap = Bridge.ask(client.start_swap(request.clone())).await?;
-    if trade.watch {
-        say(&format!("Swap {} has started. It goes on if you stop watching.", swap.id));
-        return Report::of(&Details::from(watch(client, request).await?));
-    }
-    let note = format!(
-        "Keep the bridge running until the swap ends. Follow it with `pulsar swap watch {}`.",
-        swap.id
-    );
-    Report::of(&Noted(Started { id: swap.id }, vec![note]))
-}
-
-/// Prints each step of a swap until it ends. Once the bridge has answered one call, this keeps
-/// waiting through a restart of the bridge.
-async fn watch(client: &mut Client, request: SwapRequest) -> Result<Swap> {
-    let mut shown = String::new();
-    loop {
-        let line = match client.get_swap(request.clone()).await.map(tonic::Response::into_inner) {
-            Ok(swap) if has_ended(&swap) => return Ok(swap),
-            Ok(swap) => progress(&swap),
-            Err(status) => {
-                let reason = Bridge.explain(&status);
-                ensure!(pulsar_proto::is_unreachable(&status) && !shown.is_empty(), reason);
-                "Waiting for the bridge to come back.".into()
-            }
-        };
-        if line != shown {
-            say(&line);
-            shown = line;
+async fn start(client: &mut Client, side: Side, options: Trade) -> Result<Report> {
+    let (swap, quoted) = trade::start(client, &options.order.on(side)?, options.yes).await?;
+    let payment = PaymentRequest::of(&swap).map(|payment| payment.due_in(quoted.pay_in_blocks));
+    let id = swap.id;
+    if options.watch {
+        if let Some(payment) = &payment {
+            remark(&format!("{}\n", payment.instructions()));
         }
-        tokio::time::sleep(Duration::from_secs(1)).await;
+        remark(&format!("Swap {id} has started. It goes on if you stop watching."));
+        return Report::of(&Details::from(watch(client, id, payment.is_some()).await?));
     }
-}
-
-fn say(line: &str) {
-    writeln!(io::stderr(), "{}", printable(line)).ok();
+    let follow = format!("Follow it with `pulsar swap watch {id}`.");
+    if let Some(payment) = payment {
+        return Report::of(&Noted(payment, vec![follow]));
+    }
+    let mut notes = vec![format!("Keep the bridge running until the swap ends. {follow}")];
+    notes.extend(swap.external.then(|| "Pay only once that shows you an address.".into()));
+    Report::of(&Noted(Started { id }, notes))
 }
