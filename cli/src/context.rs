@@ -5,10 +5,12 @@ use std::ops::Deref;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use anyhow::{Context as _, Result};
+use anyhow::{Context as _, Result, bail};
 use clap::Args;
+use pulsar_consensus::Network;
 use pulsar_health::Service;
 use pulsar_operations::Participant;
+use pulsar_operations::addresses::bad_makers;
 use pulsar_operations::config::Setting;
 pub use pulsar_operations::{CONFIG_FILE, NETWORK_FILE, read_network};
 use pulsar_proto::Connection;
@@ -130,6 +132,14 @@ impl Context {
         }
         Ok(token)
     }
+}
+
+/// Refuses a network file, read from `path`, that lists something other than a maker in `makers`.
+pub fn check_makers(network: &Network, path: &Path) -> Result<()> {
+    if let Some(mistake) = bad_makers(network).next() {
+        bail!("{}: {mistake}", path.display());
+    }
+    Ok(())
 }
 
 /// Collects every `--set` from the raw arguments. When a global flag is given both before and after

@@ -13,7 +13,7 @@ use pulsar_operations::input;
 use pulsar_wallet::{Seed, SeedFile, WalletError};
 use serde::Serialize;
 
-use crate::context::{CONFIG_FILE, Context, NETWORK_FILE, read_network};
+use crate::context::{CONFIG_FILE, Context, NETWORK_FILE, check_makers, read_network};
 use crate::network::own_contribution;
 use crate::report::{Answer, Noted, Report};
 use crate::{pool, prompt};
@@ -47,7 +47,8 @@ impl Answer for Participant<'_> {}
 
 pub async fn run(command: Command, context: &Context) -> Result<Report> {
     let joined = command.network.as_deref().map(read_network).transpose()?;
-    if let Some(network) = &joined {
+    if let Some((network, path)) = joined.as_ref().zip(command.network.as_deref()) {
+        check_makers(network, path)?;
         check_same_network(context, network)?;
     }
     let restored = command.restore.as_deref().map(read_words).transpose()?;

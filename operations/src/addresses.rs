@@ -5,6 +5,9 @@ use std::convert::Infallible;
 use std::fmt;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 
+use pulsar_bridge::{MakerAddress, MakerAddressError};
+use pulsar_consensus::Network;
+
 /// `text` as the service reads this dotted key. `None` if the key holds no address, or the text is
 /// in no form known here; the service then judges it as it stands.
 pub fn canonical(key: &str, text: &str) -> Option<String> {
@@ -16,7 +19,7 @@ pub fn canonical(key: &str, text: &str) -> Option<String> {
         [_, "tls", "listen"] => Some(HostPort::parse(text, "https")?.socket()?.to_string()),
         ["remote", _, "address"] => Some(HostPort::parse(text, "https")?.to_string()),
         ["bitcoin", "rpc_url"] => Some(format!("http://{}", HostPort::parse(text, "http")?)),
-        ["bridge", "maker"] => {
+        ["bridge", "maker" | "makers"] | ["makers"] => {
             let (maker, address) = text.split_once('@')?;
             Some(format!("{}@{}", maker.trim(), HostPort::parse(address, "http")?))
         }
@@ -30,6 +33,21 @@ pub fn canonical(key: &str, text: &str) -> Option<String> {
 /// The value of `--maker`, which takes the forms of `bridge.maker`.
 pub fn maker(text: &str) -> Result<String, Infallible> {
     Ok(canonical("bridge.maker", text).unwrap_or_else(|| text.into()))
+}
+
+/// An entry for the `makers` of a new network file.
+pub fn listed_maker(text: &str) -> Result<String, MakerAddressError> {
+    let Ok(text) = maker(text);
+    Ok(text.parse::<MakerAddress>()?.to_string())
+}
+
+/// What is wrong with each entry of a network's `makers` that names no maker. Reading the file does
+/// not check them, so that such an entry stops no service.
+pub fn bad_makers(network: &Network) -> impl Iterator<Item = String> {
+    network.definition().makers.iter().filter_map(|entry| {
+        let error = entry.parse::<MakerAddress>().err()?;
+        Some(format!("mend or remove {entry:?} in `makers`: {error}"))
+    })
 }
 
 /// The value of `--boot-node`. A wrong one would stop every node of the network.

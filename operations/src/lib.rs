@@ -8,7 +8,7 @@
 //! | [`config`] | loads `pulsar.toml`, with the environment and the flags on top |
 //! | [`supervisor`] | runs each service as a child process, and restarts any that ends |
 //! | [`Summary`] | adds the wallets' balances to a survey of the services' health |
-//! | [`doctor`] | checks Bitcoin Core, the clock, the keys, the ports, the disk and the funds |
+//! | [`doctor`] | checks Bitcoin Core, the clock, the keys, the ports, the disk, the funds and the makers |
 //! | [`backup`] | copies a participant, and restores one |
 //! | [`upgrade`] | writes a change of rules into a network file |
 //!

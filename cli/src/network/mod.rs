@@ -28,7 +28,7 @@ pub use self::rules::{Entry, Rules};
 use self::summary::describe;
 pub use self::upgrade::Scheduled;
 use crate::arguments::{Charges, public_key};
-use crate::context::{Context, read_network};
+use crate::context::{Context, NETWORK_FILE, check_makers, read_network};
 use crate::pool;
 use crate::report::{Answer, Noted, Report};
 
@@ -95,6 +95,9 @@ pub struct New {
     /// A node that newcomers dial, such as /ip4/192.0.2.1/tcp/9641
     #[arg(long = "boot-node", value_name = "MULTIADDRESS", value_parser = addresses::boot_node)]
     boot_nodes: Vec<String>,
+    /// A maker that every taker asks, as its `pulsar maker status` prints it
+    #[arg(long = "maker", value_name = "KEY@HOST:PORT", value_parser = addresses::listed_maker)]
+    makers: Vec<String>,
     /// The file to write
     #[arg(long, default_value = "network.toml", value_name = "FILE")]
     out: PathBuf,
@@ -126,10 +129,17 @@ pub async fn run(command: Command, context: &Context) -> Result<Report> {
             Report::of(&Noted(Contributed { file }, vec![note.into()]))
         }
         Command::New(options) => new(context, options),
-        Command::Show { file: Some(file) } => Report::of(&describe(&read_network(&file)?)?),
-        Command::Show { file: None } => Report::of(&describe(&context.network()?)?),
+        Command::Show { file: Some(file) } => show(&read_network(&file)?, &file),
+        Command::Show { file: None } => {
+            show(&context.network()?, &context.dir().join(NETWORK_FILE))
+        }
         Command::Upgrade { file, entry } => upgrade::run(context, file, entry.into()).await,
     }
+}
+
+fn show(network: &Network, path: &Path) -> Result<Report> {
+    check_makers(network, path)?;
+    Report::of(&describe(network)?)
 }
 
 /// The contribution whose keys were made in this directory, if there is one.
@@ -162,6 +172,10 @@ fn new(context: &Context, options: New) -> Result<Report> {
     let out = options.out.display();
     ensure!(!options.out.exists(), "{out} exists already; name another file with --out");
     let bitcoin = mainchain(context, options.bitcoin, options.start)?;
+    ensure!(
+        bitcoin.is_some() || options.makers.is_empty(),
+        "a stand-alone chain has no swaps; leave out --maker"
+    );
     let mut parameters = match options.bitcoin {
         Follows::Regtest => Parameters::regtest(),
         _ => Parameters::default(),
@@ -194,7 +208,8 @@ fn new(context: &Context, options: New) -> Result<Report> {
         }
         AllocationError::OutOfRange(error) => error.into(),
     })?;
-    let file = found(file, options.rules.rules, options.rules.threshold_ceiling)?;
+    let mut file = found(file, options.rules.rules, options.rules.threshold_ceiling)?;
+    file.makers = options.makers;
     // Reading a file normalises its text, such as accents in the name. The genesis id must be that
     // of the file as everyone will read it, so it is written out and parsed again first.
     let file = input::parse_toml(&toml::to_string(&file)?)?;
@@ -214,6 +229,9 @@ fn new(context: &Context, options: New) -> Result<Report> {
         let note = "A single holder has more coins than all the pools, and could take the chain \
             over by staking them.";
         notes.push(note.into());
+    }
+    if network.rules_at(1).edition == 1 && !network.definition().makers.is_empty() {
+        notes.push("Version 0.1.0 cannot read this file, because of `makers`.".into());
     }
     notes.push(format!("Every participant, you too, now runs `pulsar init --network {out}`."));
     Report::of(&Noted(describe(&network)?, notes))

@@ -29,6 +29,7 @@ pub struct Summary<'a> {
     founding_rules: u16,
     founding_ceiling: Ceiling,
     first_commitment: Option<u64>,
+    makers: &'a [String],
 }
 
 #[derive(Serialize)]
@@ -83,5 +84,6 @@ pub fn describe(network: &Network) -> Result<Summary<'_>> {
         founding_rules: network.rules_at(1).edition,
         founding_ceiling: network.ceiling_at(1),
         first_commitment: network.first_commitment(),
+        makers: &network.definition().makers,
     })
 }

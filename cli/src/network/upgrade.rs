@@ -7,7 +7,7 @@ use pulsar_consensus::{Ceiling, Network};
 use pulsar_operations::upgrade::{Amendment, Proposal};
 use serde::Serialize;
 
-use crate::context::{Context, NETWORK_FILE};
+use crate::context::{Context, NETWORK_FILE, check_makers};
 use crate::report::{Answer, Noted, Report};
 
 #[derive(Serialize)]
@@ -43,6 +43,7 @@ pub async fn run(context: &Context, file: Option<PathBuf>, proposal: Proposal) -
         None => context.network().map(|_| context.dir().join(NETWORK_FILE))?,
     };
     let (amendment, height) = (Amendment::draft(&path, &proposal)?, proposal.height);
+    check_makers(amendment.network(), &path)?;
     let tip = amendment.check_chain(context).await?;
     let longest_swap = amendment.longest_swap(&context.config()?.bridge);
     amendment.save()?;

@@ -5,6 +5,7 @@ mod check;
 mod clock;
 mod keys;
 mod machine;
+mod makers;
 mod services;
 
 use std::fs;
@@ -52,6 +53,7 @@ pub async fn diagnose(
         ("ports", Ok(machine::ports(&subject))),
         ("disk", machine::disk(participant.dir(), subject.config.node.prune)),
         ("funds", Ok(services::funds(&subject.survey, coins))),
+        ("makers", Ok(makers::check(&subject))),
     ] {
         let found = found.unwrap_or_else(|error| vec![Finding::Failed(explain(&error))]);
         checks.extend(found.into_iter().map(|finding| Check { check, finding }));
