@@ -1,4 +1,4 @@
-//! The wallet, staking, pool and network commands, used as the manual describes them.
+//! The wallet, staking, pool, swap and network commands, used as the manual describes them.
 
 mod answers;
 mod bench;
@@ -7,11 +7,13 @@ mod damage;
 mod founding;
 mod frame;
 mod limits;
+mod makers;
 mod payments;
 mod pool_keys;
 mod recovery;
 mod signing;
 mod staking;
+mod swaps;
 
 use serde_json::Value;
 
