@@ -1,0 +1,44 @@
+//! What must hold for an honest side once everything has settled.
+
+use crate::machine::State;
+
+/// The fault that a missing guard must lead to.
+pub const LOSS: &str = "lost its funds";
+
+/// What the chains say that an honest side ended with, and what it says itself.
+#[derive(Debug)]
+pub struct Ending {
+    pub state: State,
+    /// The agreed amount of its own lock.
+    pub price: u64,
+    /// What it has paid into locks and has not got back.
+    pub paid: u64,
+    /// The locks of at least the agreed amount that it has claimed.
+    pub received: u64,
+    /// The locks on its own leg that are refunded, and those that are unspent.
+    pub refunded: u64,
+    pub open: u64,
+}
+
+impl Ending {
+    pub fn fault(&self, is_other_honest: bool) -> Option<&'static str> {
+        let expected = match (self.received, self.refunded) {
+            (0, 0) => State::Cancelled,
+            (0, _) => State::Refunded,
+            _ => State::Completed,
+        };
+        if self.open > self.received {
+            Some("left a lock unrefunded")
+        } else if self.paid > self.received.min(1) * self.price {
+            Some(LOSS)
+        } else if !self.state.is_final() {
+            Some("did not finish")
+        } else if self.state != expected {
+            Some("reports the wrong ending")
+        } else if is_other_honest && self.paid < self.received * self.price {
+            Some("took both legs")
+        } else {
+            None
+        }
+    }
+}
