@@ -40,10 +40,10 @@ fn a_bitcoin_claim_waits_for_no_quote_no_wallet_no_fee_estimate_and_no_other_swa
             _ => false,
         });
         // The first quote sticks while it selects coins, so the BTC wallet can no longer sync.
-        // The others pile up behind it, until the maker turns one away.
+        // The others pile up behind it, 32 served and 192 waiting, until the maker turns one away.
         scope.spawn(|| stranger.quote().is_ok());
         withheld.await_call("gettxspendingprevout");
-        let mut flood = Vec::from_iter((0..32).map(|_| scope.spawn(|| stranger.quote())));
+        let mut flood = Vec::from_iter((0..32 + 192).map(|_| scope.spawn(|| stranger.quote())));
         let ended = wait_for("an answer", || flood.iter().position(|quote| quote.is_finished()));
         let refusal = flood.swap_remove(ended).join().unwrap().unwrap_err();
         assert_eq!(refusal.code(), tonic::Code::ResourceExhausted);

@@ -157,7 +157,7 @@ mod tests {
             amount: u64::MAX,
             signature: "0".repeat(128),
         };
-        let notice = |index| wire::SwapNotice {
+        let notice = |index: usize| wire::SwapNotice {
             id: "0".repeat(64),
             call_off_signature: "0".repeat(128),
             releases: vec![release.clone(); 3 + index % 2],
