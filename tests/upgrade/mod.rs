@@ -5,6 +5,7 @@ mod fixture;
 mod missed;
 mod moving;
 mod released;
+mod released_swaps;
 mod stores;
 
 use std::fs;

@@ -5,10 +5,14 @@ use std::path::PathBuf;
 use super::{assert_no_ban, peer_height, status};
 use crate::harness::{Network, Pulsar, Service, wait_until};
 
+pub fn program() -> PathBuf {
+    std::env::var_os("PULSAR_RELEASED").expect("set PULSAR_RELEASED").into()
+}
+
 /// A network that the release has made. Participant 0 then moves to this build, with an upgrade at
 /// block 8, and both reach block 7.
 fn before_the_upgrade(release_has_entry: bool) -> Network {
-    let program = PathBuf::from(std::env::var_os("PULSAR_RELEASED").expect("set PULSAR_RELEASED"));
+    let program = program();
     let options = "--manual --param max_reorg=4 --param epoch=12 --param cool_down=28";
     let net = Network::started_by(&program, options);
     net.generate(3);
