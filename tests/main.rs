@@ -8,6 +8,7 @@ mod dashboard;
 mod demo;
 mod harness;
 mod joining;
+mod market;
 mod operations;
 mod peers;
 mod pruning;
