@@ -1,16 +1,12 @@
 //! What the `pulsar swap` commands answer about swaps that have started.
 
-use pulsar_proto::v1::{Swap, SwapDeadline, SwapEvent, SwapFlow, SwapLeg, SwapRole};
+use pulsar_proto::v1::{Swap, SwapDeadline, SwapEvent, SwapFlow, SwapLeg};
 use serde::Serialize;
 
 use super::payment::PaymentRequest;
 use super::progress::{legs, progress};
 use super::words::{flow, side, state};
 use crate::report::{Answer, Wide, layout};
-
-const CHECK_AMOUNTS: &str = "A buy that shows less BTC than you paid has found the seller's decoy, \
-                             and your own lock is in no block yet. Void it: see Rescue in \
-                             docs/swaps.md.";
 
 /// The answer of a command that names only what it made.
 #[derive(Serialize)]
@@ -206,28 +202,6 @@ pub fn table(swaps: &[Swap]) -> Vec<Summary> {
     swaps.iter().map(row).collect()
 }
 
-/// What to tell the user about recovered swaps. `searched` says that they were found on the chains
-/// and not in an exported file. A search can take a seller's decoy for our own BTC lock.
-///
-/// Only a buyer who locks second need void a lock. One who pays first holds the secret, so the seller
-/// cannot take its payment, however late that confirms.
-pub fn recovery_notes(swaps: &[Swap], searched: bool) -> Vec<String> {
-    let buys = swaps
-        .iter()
-        .filter(|swap| swap.role() == SwapRole::Buyer && swap.flow() == SwapFlow::CoinsFirst);
-    let (seen, unseen): (Vec<_>, Vec<_>) = buys.partition(|swap| legs(swap).0.lock_txid.is_some());
-    let mut notes = vec!["Keep the bridge running until each of these has ended.".into()];
-    notes.extend((searched && !seen.is_empty()).then(|| CHECK_AMOUNTS.into()));
-    notes.extend(unseen.iter().map(|swap| {
-        format!(
-            "No BTC lock of swap {} is in a block. If one was paid, recover again once it \
-             confirms, or void it: see Rescue in docs/swaps.md.",
-            swap.id
-        )
-    }));
-    notes
-}
-
 impl Answer for Outcome {}
 impl Answer for Summary {}
 
@@ -263,17 +237,6 @@ mod tests {
             let event = json!({"state": "locking_btc", "time": 7, "bitcoin_height": 200});
             let deadline = json!({"kind": "bitcoin_refund", "bitcoin_height": 632});
             assert_eq!((&shown["timeline"][0], &shown["deadlines"][0]), (&event, &deadline));
-        }
-    }
-
-    #[test]
-    fn only_a_coins_first_buy_is_told_to_void_its_lock() {
-        for (flow, expected) in [(SwapFlow::CoinsFirst, 2), (SwapFlow::PayFirst, 0)] {
-            let unseen = Swap { flow: flow.into(), ..unpaid() };
-            let lock = SwapLeg { lock_txid: Some("txid".into()), ..Default::default() };
-            let seen = Swap { bitcoin: Some(lock), ..unseen.clone() };
-            let notes = recovery_notes(&[seen, unseen], true);
-            assert_eq!(notes.iter().filter(|note| note.contains("Rescue")).count(), expected);
         }
     }
 }

@@ -6,6 +6,7 @@ mod order;
 mod payment;
 mod progress;
 mod quote;
+mod recovery;
 mod trade;
 mod words;
 
@@ -19,11 +20,12 @@ use pulsar_proto::v1::{
 };
 
 use self::answers::Outcome::{Exported, Started};
-use self::answers::{Details, recovery_notes, table};
+use self::answers::{Details, table};
 use self::offers::Offers;
 use self::order::{Order, Side, hide_if_for_a_buy};
 use self::payment::PaymentRequest;
 use self::quote::Quote;
+use self::recovery::recovery_notes;
 use self::trade::{Client, watch};
 use crate::bridge;
 use crate::context::Context;
@@ -82,9 +84,11 @@ pub enum Command {
     },
     /// Claim or refund swaps that the bridge's database has lost. They are never funded again
     Recover {
-        /// From `swap export`. Without it, both chains are searched for the locks of this seed
+        /// From `swap export`. Without it, both chains are searched. BTC that was paid first is
+        /// found only if its maker is in pulsar.toml or network.toml
         file: Option<PathBuf>,
-        /// The Pulsar height at which that search starts
+        /// The Pulsar height at which that search starts. At 0, BTC that was paid first is searched
+        /// for over the last two weeks
         #[arg(long, default_value_t = 0, conflicts_with = "file", value_name = "HEIGHT")]
         from_height: u64,
     },
