@@ -26,17 +26,15 @@ const HABITS: [Habit; 7] = [
     Habit::Locks(Kind::PayFirst),
 ];
 
-/// Where the maker has no room for that kind of swap, the stranger takes what it can get.
+/// Once the maker has no room to reserve funds, the stranger takes a swap that reserves none.
 fn abandon(stranger: &Stranger, habit: Habit, sats: u64) -> Opened {
-    let opened = match habit {
-        Habit::Leaves(kind) | Habit::Locks(kind) => stranger.open(kind, sats),
-        Habit::LeavesAsReleased(kind) => stranger.open_as_released(kind, sats),
+    let (kind, opened) = match habit {
+        Habit::Leaves(kind) | Habit::Locks(kind) => (kind, stranger.open(kind, sats)),
+        Habit::LeavesAsReleased(kind) => (kind, stranger.open_as_released(kind, sats)),
     };
     opened.unwrap_or_else(|refusal| {
-        let has_no_room =
-            refusal.code() == Code::Aborted || refusal.message().contains("unanswered");
-        assert!(has_no_room && !matches!(habit, Habit::Locks(_)), "{refusal}");
-        stranger.open(Kind::PayFirst, sats).unwrap()
+        assert!(refusal.message().contains("unanswered"), "{refusal}");
+        stranger.open(if kind == Kind::Buy { Kind::PayFirst } else { kind }, sats).unwrap()
     })
 }
 
