@@ -16,7 +16,7 @@ use crate::machine::inventory::LockCost;
 use crate::machine::vetting::{Circumstances, Refusal};
 use crate::store::Store;
 use crate::terms::{Chain, Flow, Offer, Role, Safety, Terms};
-use crate::upgrades::{KnownRules, Lifetime};
+use crate::upgrades::{KnownRules, Lifetime, refund_delay};
 
 /// Why a swap cannot start.
 #[derive(Debug, thiserror::Error)]
@@ -114,6 +114,10 @@ impl Admission {
         let history = with_timeout(node.history(self.keys.public(role, offer), 1)).await?;
         circumstances.seen_before = !history.is_empty() || self.store.get(offer.id()).is_some();
         circumstances.vet(offer, &self.safety(offer.sats))?;
+        if (offer.flow, role) == (Flow::PayFirst, Role::Seller) {
+            let delay = refund_delay(node.network.parameters(), offer.grace);
+            self.safety(offer.sats).check_gap(offer, delay).map_err(Refusal::from)?;
+        }
         let (view, lifetime) = (self.view()?, self.lifetime(offer)?);
         let unknown = view.unknown_upgrade.filter(|&height| lifetime.reaches(height));
         if let Some(height) = lifetime.missed_upgrade(&node.network, Some(&view.rules)).or(unknown)
@@ -198,7 +202,7 @@ impl Admission {
         let promised = Vec::from_iter(saved.map(|record| record.swap.terms).chain(reserved));
         match role.pays_on() {
             Chain::Bitcoin => self.select_btc(terms_of(*offer), promised, selection).await,
-            Chain::Pulsar => self.select_pulsar(terms_of(*offer), promised).await,
+            Chain::Pulsar => self.select_pulsar(terms_of(*offer), promised, selection).await,
         }
     }
 
@@ -223,13 +227,21 @@ impl Admission {
             .ok_or(Error::Overcommitted)
     }
 
-    async fn select_pulsar(&self, terms: Terms, promised: Vec<Terms>) -> Result<u64, Error> {
+    async fn select_pulsar(
+        &self,
+        terms: Terms,
+        promised: Vec<Terms>,
+        selection: Selection,
+    ) -> Result<u64, Error> {
         let Chains { coin_wallet, node, .. } = &*self.chains;
         let rate = pulsar_lock_rate(with_timeout(node.fees()).await?.atoms_per_byte);
         if terms.offer.flow == Flow::CoinsFirst {
-            return coin_wallet.lock_fee(terms, promised, rate).await;
+            match coin_wallet.lock_fee(terms, promised.clone(), rate).await {
+                Err(error) if error.is_shortage() && selection == Selection::Queued => {}
+                selected => return selected,
+            }
         }
-        // A second lock has hundreds of Pulsar blocks in which to wait for change.
+        // A lock has hundreds of Pulsar blocks in which to wait for change.
         let cost = LockCost::pulsar(rate);
         let is_covered = async |promised: &[Terms]| {
             let locks = Vec::from_iter(promised.iter().chain([&terms]).map(|t| t.offer.atoms));

@@ -224,7 +224,7 @@ pub async fn run_with(
     let owner = OwnerService {
         taker: Taker::new(services.clone(), makers),
         maker: maker.clone(),
-        maker_listen: config.maker_listen.filter(|_| takers.is_some()),
+        maker_listen: takers.as_ref().and_then(|listener| listener.local_addr().ok()),
         services,
         health,
     };

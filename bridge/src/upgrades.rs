@@ -7,7 +7,7 @@
 
 use std::collections::BTreeSet;
 
-use pulsar_consensus::{KNOWN_RULES, Network, Upgrade};
+use pulsar_consensus::{KNOWN_RULES, Network, Parameters, Upgrade};
 use pulsar_proto::v1;
 use tonic::metadata::MetadataMap;
 
@@ -82,6 +82,14 @@ pub fn unknown_upgrade(network: &Network, node: &v1::NodeStatus, tip: u64) -> Op
     let ours = KnownRules::new(network, KNOWN_RULES).upgrades;
     let unknown = node.upgrades.iter().filter(|its| !ours.contains(&node_entry(its)));
     unknown.map(|upgrade| upgrade.height).find(|&height| height > tip)
+}
+
+/// The Bitcoin blocks from the Pulsar time-out until a refund is valid, if Pulsar is slow.
+pub fn refund_delay(parameters: &Parameters, grace: u32) -> u32 {
+    let seconds =
+        u64::from(grace).saturating_mul(parameters.block_spacing).saturating_mul(PACE_MARGIN);
+    let blocks = u32::try_from(seconds.div_ceil(BITCOIN_SPACING)).unwrap_or(u32::MAX);
+    blocks.saturating_add(parameters.reference_confirmations)
 }
 
 /// The Pulsar blocks that a swap can last.

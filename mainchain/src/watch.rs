@@ -54,6 +54,12 @@ impl ScriptWatch {
         Self { skips_missing_blocks: true, ..self }
     }
 
+    /// For a script that no block up to `tip` can have paid, so that none of them is read. If a reorg
+    /// replaces `tip`, the watch starts again at its first height.
+    pub fn starting_after(self, tip: BlockRef) -> Self {
+        Self { recent: vec![tip], ..self }
+    }
+
     /// The script that is watched.
     pub fn script(&self) -> &ScriptBuf {
         &self.script

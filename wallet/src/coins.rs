@@ -58,7 +58,7 @@ pub struct Overview {
 pub struct FreeCoins {
     /// Those that are in a block.
     pub confirmed: Vec<Amount>,
-    /// What our own pending transactions return to us.
+    /// What our own pending transactions return to us, and swaps' locks that are about to be sent.
     pub change: Vec<Amount>,
 }
 
@@ -71,6 +71,8 @@ pub(crate) struct Holdings {
     /// The unsent transactions that reserve coins and may have been forgotten. The value says
     /// whether the transaction is a swap's lock.
     unsent: BTreeMap<TxId, bool>,
+    /// What swaps' locks will return to us, once the node has them.
+    lock_change: Vec<Amount>,
     /// The coins of keys that lie beyond the gap at which a restore from the words would stop.
     beyond_restore: Amount,
 }
@@ -81,10 +83,12 @@ impl Wallet {
         Ok(self.holdings(&mut Journal::lock(&self.dir).await?, of).await?.balance)
     }
 
-    /// The coins behind [`Balance::spendable`], for a caller that plans several payments.
+    /// The coins that are free or soon will be, for a caller that plans several payments.
     pub async fn free_coins(&self) -> Result<FreeCoins> {
         let mut free = FreeCoins::default();
-        for coin in self.holdings(&mut Journal::lock(&self.dir).await?, None).await?.spendable {
+        let holdings = self.holdings(&mut Journal::lock(&self.dir).await?, None).await?;
+        free.change = holdings.lock_change;
+        for coin in holdings.spendable {
             let list = if coin.height.is_some() { &mut free.confirmed } else { &mut free.change };
             list.push(coin.output.value);
         }
@@ -170,6 +174,12 @@ impl Wallet {
         let unsent = reserved.values().filter(|(_, status)| *status == TxStatus::Unsent);
         let unsent = unsent.filter_map(|&(txid, _)| record.entry(txid)).filter(is_noteworthy);
         let unsent = unsent.map(|entry| (entry.txid, entry.tx.is_swap())).collect();
+        let on_their_way =
+            reserved.values().filter_map(|&(txid, _)| Some((txid, record.entry(txid)?)));
+        let lock_change = BTreeMap::from_iter(on_their_way.filter(|(_, entry)| entry.tx.is_swap()));
+        let lock_change = lock_change.values().flat_map(|entry| &entry.tx.body.outputs);
+        let lock_change = lock_change.filter(|output| found.keys.path_of(output).is_some());
+        let lock_change = lock_change.map(|output| output.value).collect();
         let is_beyond = |coin: &&Coin| {
             found.keys.path_of(&coin.output).is_some_and(|path| !found.reached.finds(path))
         };
@@ -177,7 +187,8 @@ impl Wallet {
             Amount::sum(coins.iter().filter(is_beyond).map(|coin| coin.output.value))?;
 
         let (balance, spendable) = Default::default();
-        let mut holdings = Holdings { balance, spendable, ancestry, found, unsent, beyond_restore };
+        let mut holdings =
+            Holdings { balance, spendable, ancestry, found, unsent, lock_change, beyond_restore };
         for coin in coins {
             let (is_reserved, ours) =
                 (reserved.contains_key(&coin.outpoint), record.entry(coin.outpoint.txid).is_some());

@@ -125,6 +125,14 @@ impl Watches {
         self.state.lock().watches.remove(&id);
     }
 
+    /// Starts the watch of a swap that nobody can have paid up to `tip`. A stranger can open such
+    /// swaps for nothing, and must not make us read blocks for each.
+    pub fn start_after(&self, record: &Record, script: ScriptBuf, tip: BlockRef) {
+        let new = Watch::new(record, script);
+        let watch = Watch { blocks: new.blocks.starting_after(tip), ..new };
+        self.state.lock().watches.entry(record.id()).or_insert(watch);
+    }
+
     /// Drops the watches of swaps that no longer exist.
     pub fn retain(&self, exists: impl Fn(SwapId) -> bool) {
         self.state.lock().watches.retain(|&id, _| exists(id));

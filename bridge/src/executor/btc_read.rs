@@ -138,9 +138,9 @@ impl BitcoinReader {
             let found = LockOutput::new(lock.into(), output.value.to_sat(), lock_depth);
             let found =
                 self.add(&mut reading, LockOutput { paid_at: Some(output.height), ..found }, spent);
-            if let Some((tx, _)) = &output.spend {
-                reading.count_spend(&found, is_ours, fee_of(tx, found.amount));
-            }
+            // The fee of a spend in a gap is not known.
+            let fee = output.spend.as_ref().map_or(0, |(tx, _)| fee_of(tx, found.amount));
+            reading.count_spend(&found, is_ours, fee);
         }
 
         if let Some(payment) = payment {

@@ -8,7 +8,7 @@ use crate::chains::Error;
 use crate::chains::node::{Node, PulsarView};
 use crate::machine::pruned::remembered_spend;
 use crate::machine::{Depth, Funding, LockOutput, Record};
-use crate::terms::LockId;
+use crate::terms::{Chain, LockId};
 
 /// Why a node that shows no lock may be wrong.
 #[derive(Clone, Copy)]
@@ -85,6 +85,8 @@ pub async fn fill_gap(
         let id = lock_txid.and_then(|txid| LockId::new(&txid, index).ok()).unwrap_or_default();
         let lock = LockOutput { spend: Some((path, depth)), ..LockOutput::new(id, amount, depth) };
         reading.add(lock, spend_txid);
+        // Its fee is pruned with it.
+        reading.count_spend(&lock, record.swap.role.pays_on() == Chain::Pulsar, 0);
     }
     Ok(())
 }

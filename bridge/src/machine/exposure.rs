@@ -5,12 +5,15 @@
 
 use super::books;
 use super::record::Record;
+use super::state::State;
 use crate::market::{Declined, Settings};
 use crate::terms::{Flow, Role};
 
 /// Bound the work of each pass over the swaps, however small they are.
 const MAX_OPEN_SWAPS: u32 = 512;
 const MAX_UNANSWERED_SWAPS: u32 = 128;
+/// A buy that is released costs the taker nothing and us little, but it leaves a file for good.
+const MAX_FAILED_BUYS: u32 = 256;
 /// The Bitcoin blocks for which the cost of a swap counts, from its opening.
 const DAY: u32 = 144;
 
@@ -75,6 +78,8 @@ pub struct Exposure {
     pub unpaid: u32,
     /// What the day's failed swaps have cost, and the open ones would.
     pub loss_sats: [u64; 3],
+    /// The day's swaps of [`Kind::Buy`] that have ended without a trade.
+    failed_buys: u32,
 }
 
 impl Exposure {
@@ -89,6 +94,8 @@ impl Exposure {
                 if record.opening_height().saturating_add(DAY) <= height {
                     continue;
                 }
+                exposure.failed_buys +=
+                    u32::from(kind == Kind::Buy as usize && swap.state != State::Completed);
             } else if record.is_unreserved() {
                 exposure.unpaid += 1;
                 // It cannot be forgotten to make room, so it still takes up a place.
@@ -113,17 +120,26 @@ impl Exposure {
         let (market, open) = (&settings.market, self.open.plus(sats, risk_sats));
         let tenths = if kind == Kind::Sale { 8 } else { 1 };
         let share = settings.max_daily_loss_sats() / 10 * tenths;
-        // The smallest swaps can use up only half of a share. To use up the rest, a taker must tie
-        // up ever larger sums of its own.
-        let by_size = u128::from(share / 2) * u128::from(sats.min(market.max_sats))
-            / u128::from(market.max_sats.max(1));
-        let loss = self.loss_sats[kind as usize].saturating_add(risk_sats);
-        let is_affordable = u128::from(loss) <= u128::from(share / 2) + by_size;
+        let (loss, waiting) = (self.loss_sats[kind as usize], self.unanswered[kind as usize]);
+        // A quarter of a share is for unanswered swaps. The smallest swaps can use up only half of
+        // the rest: to use up more, a taker must tie up ever larger sums of its own.
+        let half = u128::from(share / 8 * 3);
+        let limit = half
+            + half * u128::from(sats.min(market.max_sats)) / u128::from(market.max_sats.max(1));
+        let committed = loss.saturating_sub(waiting.loss_sats);
+        // However high fees are, the default cap lets one swap through. The owner's own is exact.
+        let is_affordable = (committed == 0
+            || u128::from(committed) + u128::from(risk_sats) <= limit)
+            && (settings.max_daily_loss_sats.is_none() || loss.saturating_add(risk_sats) <= share);
 
-        let unanswered = self.unanswered[kind as usize].plus(sats, risk_sats);
+        let unanswered = waiting.plus(sats, risk_sats);
+        let both_ways =
+            self.unanswered.iter().fold(sats, |sum, total| sum.saturating_add(total.sats));
         let has_room = unanswered.swaps <= MAX_UNANSWERED_SWAPS
             && unanswered.sats <= market.max_unanswered_sats
-            && (unanswered.swaps == 1 || unanswered.loss_sats <= share / 4);
+            && (unanswered.loss_sats <= share / 4 || waiting.swaps == 0)
+            && (both_ways <= market.max_open_sats / 2 || both_ways == sats)
+            && (kind != Kind::Buy || self.failed_buys < MAX_FAILED_BUYS);
         if open.swaps > MAX_OPEN_SWAPS || open.sats > market.max_open_sats {
             Err(Declined::Full)
         } else if (is_unanswered && !has_room) || (kind == Kind::Buy && !is_affordable) {
@@ -139,7 +155,7 @@ impl Exposure {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::machine::{Approval, Pricing, State, Swap, Tally, Transfer};
+    use crate::machine::{Approval, Pricing, Swap, Tally, Transfer};
     use crate::market::Market;
     use crate::terms::tests::{SAFETY, pay_first_terms, terms};
 
@@ -191,6 +207,28 @@ mod tests {
     }
 
     #[test]
+    fn neither_high_fees_nor_a_wide_room_let_free_swaps_keep_out_a_taker_who_has_locked() {
+        let dear = [record(Kind::Sale, 100_000, 90_000)];
+        assert_eq!(admit(&dear, 1_000, (Kind::Sale, 100_000, 90_000, false)), Ok(()));
+
+        let market =
+            Market { max_unanswered_sats: 50_000_000, ..Market::new("1".parse().unwrap()) };
+        let admits = |settings: Settings, count, is_unanswered| {
+            let left = vec![record(Kind::Buy, 5_000_000, 0); count];
+            let candidate =
+                Candidate { kind: Kind::Sale, sats: 5_000_000, risk_sats: 620, is_unanswered };
+            Exposure::of(left.iter(), 1_000).admit(&settings, candidate)
+        };
+        assert_eq!(
+            [admits(market.into(), 4, true), admits(market.into(), 5, false)],
+            [Ok(()), Ok(())]
+        );
+        assert_eq!(admits(market.into(), 5, true), Err(Declined::NoRoom));
+        let strict = Settings { max_daily_loss_sats: Some(700), ..market.into() };
+        assert_eq!(admits(strict, 0, false), Err(Declined::DailyLoss));
+    }
+
+    #[test]
     fn the_worth_and_the_number_of_all_open_swaps_are_capped() {
         let answered = |sats, count| {
             let mut record = record(Kind::Buy, sats, 0);
@@ -202,6 +240,10 @@ mod tests {
         for full in [answered(5_000_001, 9), answered(1, 512)] {
             assert_eq!(admits(full), Err(Declined::Full));
         }
+        let mut released = record(Kind::Buy, 1, 0);
+        released.swap.state = State::Refunded;
+        let buy = |count| admit(&vec![released.clone(); count], 1_000, (Kind::Buy, 1, 0, true));
+        assert_eq!([buy(255), buy(256)], [Ok(()), Err(Declined::NoRoom)]);
         let many = vec![record(Kind::Buy, 1, 0); 128];
         assert_eq!(admit(&many, 1_000, (Kind::Buy, 1, 0, true)), Err(Declined::NoRoom));
     }
@@ -218,7 +260,7 @@ mod tests {
         let sale = |records: &[Record], height, sats| {
             admit(records, height, (Kind::Sale, sats, 620, false))
         };
-        let failed = ended(State::Refunded, 40_500);
+        let failed = ended(State::Refunded, 30_500);
         assert_eq!(sale(&failed, 1_143, 100_000), Err(Declined::DailyLoss));
         assert_eq!(
             [sale(&failed, 1_143, 1_000_000), sale(&failed, 1_144, 100_000)],
@@ -226,7 +268,7 @@ mod tests {
         );
         assert_eq!(sale(&ended(State::Completed, 40_500), 1_000, 100_000), Ok(()));
 
-        let spent = ended(State::Refunded, 79_381);
+        let spent = ended(State::Refunded, 59_381);
         assert_eq!(sale(&spent, 1_000, 5_000_000), Err(Declined::DailyLoss));
         assert_eq!(admit(&spent, 1_000, (Kind::PayFirst, 100_000, 1, false)), Ok(()));
     }

@@ -48,7 +48,10 @@ fn is_same_swap(one: &Swap, other: &Swap) -> bool {
 fn has_better_terms(found: &Record, old: &Record) -> bool {
     // The first release did not mark what it inferred.
     let no_nonce = old.swap.is_initiator() && old.nonce.is_none();
-    let inferred = old.inferred || no_nonce || old.swap.terms.offer.sats == 0;
+    // A backup may hold an unpaid swap that we then forgot, and opened anew on other terms.
+    let is_unfilled =
+        old.maker && old.swap.terms.offer.flow == Flow::PayFirst && old.pulsar.lock_txid.is_none();
+    let inferred = old.inferred || no_nonce || is_unfilled || old.swap.terms.offer.sats == 0;
     // A search that met no Bitcoin lock, as on a pruned Core, does not undo one that did.
     let knows_less = found.swap.terms.offer.sats == 0
         && Offer { sats: 0, bitcoin_refund_height: 0, ..old.swap.terms.offer }

@@ -79,10 +79,13 @@ impl Swap {
     /// turn. A claim that cannot pay the going fee would give the secret away and never confirm.
     fn may_reveal(&self, ours: Option<Side>, theirs: Option<Side>) -> bool {
         // The secret opens every output with the lock's conditions, so a buyer who has paid twice
-        // first takes the other payment back.
+        // first takes the other payment back. A small one is not worth that wait, with which anyone
+        // could hold the swap up.
         let may_repeat = self.terms.offer.flow == Flow::PayFirst;
-        let is_alone =
-            |ours: Side| !may_repeat || ours.strays().all(|(_, lock)| ours.is_settled(lock));
+        let is_at_risk = |ours: Side, lock: &LockOutput| {
+            may_repeat && lock.amount >= self.terms.offer.sats / 10 && !ours.is_settled(lock)
+        };
+        let is_alone = |ours: Side| !ours.strays().any(|(_, lock)| is_at_risk(ours, lock));
         self.holds_secret()
             && self.approval == Approval::Given
             && theirs.is_some_and(|theirs| theirs.is_sound() && !theirs.leg.fees_too_high)
@@ -125,7 +128,16 @@ impl Swap {
         // So does a public secret, if that reading may show our refund in a block.
         let may_be_refunded = matches!(self.state, State::Refunding | State::Refunded);
         let may_be_withdrawing = (timed_out && never_seen) || may_be_refunded;
+        // A reorg may undo our refund, so until that is deep we do not let go of a claim that
+        // cannot be raced. A participant has time to wait for that depth, up to its last margin.
+        let their_timeout = self.terms.offer.refund_height(self.role.pays_on().other());
+        let can_wait =
+            !self.is_initiator() && their_timeout.saturating_sub(seen.height) > self.safety.margin;
+        let is_pressing = theirs.leg.current && !theirs.leg.refundable && !can_wait;
         let withdrawing = ours.map_or(seen.is_late && may_be_withdrawing, |ours| {
+            if is_pressing {
+                return ours.buried(ours.refund());
+            }
             ours.refund().is_some_and(Depth::is_mined) || (ours.leg.refundable && never_seen)
         });
         (self.revealed && lock.is_open() && !withdrawing).then_some(Action::Claim(index))

@@ -43,7 +43,8 @@ pub fn shortlist<T>(
     let mut kept = BTreeSet::from_iter(exact.chain(own).map(|(index, _)| *index));
     if with_strays {
         let mut strays = Vec::from_iter(all.iter().filter(|(index, _)| !kept.contains(index)));
-        strays.sort_by_key(|(_, stray)| Reverse((stray.open, stray.amount)));
+        strays
+            .sort_by_key(|(_, stray)| Reverse((stray.open, stray.amount == agreed, stray.amount)));
         kept.extend(strays.iter().take(STRAYS).map(|(index, _)| *index));
     }
     let chosen = all.into_iter().filter(|(index, _)| kept.contains(index));
@@ -67,8 +68,13 @@ mod tests {
     #[test]
     fn a_flood_hides_neither_the_first_agreed_lock_nor_ours_nor_the_best_refunds() {
         assert_eq!(shortlist(flood().take(9_999), 7, false), [100, 200, 300, 400]);
+        let listed = |agreed: fn(&Candidate<u64>) -> bool| {
+            shortlist(flood().filter(|c| c.amount != 7 || agreed(c)), 7, true)
+        };
         let expected = [100, 200, 300, 400].into_iter().chain(5_001..=5_008).chain([10_000]);
-        assert_eq!(shortlist(flood(), 7, true), Vec::from_iter(expected));
+        assert_eq!(listed(|agreed| !agreed.open || agreed.relied_on), Vec::from_iter(expected));
+        // A record that has forgotten which lock it traded against must still see it.
+        assert_eq!(listed(|_| true)[4..12], Vec::from_iter((5_100..=5_800).step_by(100)));
     }
 
     #[test]

@@ -6,6 +6,7 @@ use super::quoting::{Desk, pricing};
 use crate::admission::{Reservation, Selection};
 use crate::executor::SwapError;
 use crate::machine::exposure::{Candidate, Kind};
+use crate::machine::vetting::Circumstances;
 use crate::machine::{Approval, Reason, Record};
 use crate::market::Settings;
 use crate::services::Services;
@@ -35,8 +36,14 @@ impl Filler<'_> {
         let mut due = Vec::from_iter(records.values().filter(is_due));
         // A claim selects no coins, and so need not wait for those that do.
         due.sort_by_key(|record| (!record.swap.is_initiator(), record.created));
+        let mut fees = None;
         for record in due {
-            self.log(record, self.settle(record).await);
+            // A wallet that is behind would seem to lack the funds, so nothing is decided then.
+            if !record.swap.is_initiator() && fees.is_none() {
+                let Ok(now) = self.0.services.admission.circumstances().await else { break };
+                fees = Some(now);
+            }
+            self.log(record, self.settle(record, fees.as_ref()).await);
         }
 
         let mut unpaid =
@@ -54,13 +61,14 @@ impl Filler<'_> {
         }
     }
 
-    async fn settle(&self, record: &Record) -> Result<(), SwapError> {
+    /// `fees` are given if we are to lock.
+    async fn settle(&self, record: &Record, fees: Option<&Circumstances>) -> Result<(), SwapError> {
         let Some(settings) = self.0.market.get() else { return Ok(()) };
         let _reserving = match record.swap.is_initiator() {
             true => None,
             false => Some(self.0.reserving.lock().await),
         };
-        let (decision, _coins) = self.decide(record, &settings).await?;
+        let (decision, _coins) = self.decide(record, &settings, fees).await?;
         self.0.services.executor.change(record.id(), |current| {
             match decision {
                 // A reorg may have changed the question meanwhile.
@@ -81,6 +89,7 @@ impl Filler<'_> {
         &self,
         record: &Record,
         settings: &Settings,
+        fees: Option<&Circumstances>,
     ) -> Result<(Decision, Option<Reservation>), SwapError> {
         let Services { chains, admission, .. } = &self.0.services;
         let (role, offer) = (record.swap.role, record.swap.terms.offer);
@@ -91,18 +100,16 @@ impl Filler<'_> {
                 return Ok((Decision::Decline(Reason::Price), None));
             }
         }
-        if record.swap.is_initiator() {
+        let Some(fees) = fees else {
             return Ok((Decision::Fill { risk_sats: record.pricing.risk_sats }, None));
-        }
-        // A wallet that is behind would seem to lack the funds.
-        let Ok(fees) = admission.circumstances().await else { return Ok((Decision::Wait, None)) };
+        };
         let (coins, lock_fee) = match admission.reserve(role, &offer, Selection::Queued).await {
             Err(error) if error.is_shortage() => {
                 return Ok((Decision::Decline(Reason::CannotFill), None));
             }
             reserved => reserved?,
         };
-        let risk_sats = pricing(settings, role, lock_fee, &fees).risk_sats;
+        let risk_sats = pricing(settings, role, lock_fee, fees).risk_sats;
         let candidate = Candidate {
             kind: Kind::of(offer.flow, role),
             sats: offer.sats,

@@ -9,11 +9,12 @@ use crate::admission::Selection;
 use crate::chains::Error;
 use crate::chains::coin_wallet::pulsar_lock;
 use crate::chains::node::with_timeout;
+use crate::executor::SwapError;
 use crate::htlc::Htlc;
 use crate::machine::deadline::{self, FIRST_LOCK_BLOCKS};
 use crate::machine::exposure::{Candidate, Kind};
 use crate::machine::shortlist::is_worth_refunding;
-use crate::machine::{Approval, Pricing, REORG_ROOM, Record, Swap};
+use crate::machine::{Approval, FirstLock, Pricing, REORG_ROOM, Reason, Record, Swap};
 use crate::quote::{self, Quote};
 use crate::services::Services;
 use crate::terms::{Chain, LockId, Terms};
@@ -67,11 +68,21 @@ impl<'a> Opener<'a> {
             if is_over || record.swap.is_initiator() || !self.desk.is_of_this_run(&self.quote) {
                 return Err(MakerError::Expired);
             }
-            let is_paid = self
-                .is_paid_by(payment)
-                .await
-                .map_err(|cause| MakerError::NotReady.hiding(cause))?;
-            is_paid.then_some(()).ok_or(MakerError::Unpaid)?;
+            let paid =
+                self.paid_by(payment).await.map_err(|cause| MakerError::NotReady.hiding(cause))?;
+            let amount = paid.ok_or(MakerError::Unpaid)?;
+            // Until its blocks are read, the swap would look unpaid, and be forgotten again.
+            let is_principal = amount == offer.amount(offer.first_chain());
+            record.first_locks.push(FirstLock {
+                id: payment,
+                amount,
+                is_principal,
+                is_spent: false,
+            });
+            // We cannot tell whether it was opened before the market closed, or at all.
+            if self.desk.market.if_open().is_err() {
+                record.swap.cancel(Reason::CannotFill).map_err(SwapError::from)?;
+            }
             let pay_by = record.swap.pay_by.unwrap_or_default();
             record.first_height = pay_by.saturating_sub(FIRST_LOCK_BLOCKS + REORG_ROOM);
             Ok(executor.insert(record)?)
@@ -102,12 +113,20 @@ impl<'a> Opener<'a> {
     }
 
     async fn open_unreserved(&self, taker: Option<&KnownRules>) -> Result<(), MakerError> {
-        let Services { admission, executor, .. } = &self.desk.services;
+        let Services { chains, admission, executor, .. } = &self.desk.services;
         self.check(false)?;
         admission.vet(self.quote.maker_role, &self.terms.offer).await?;
         self.desk.check_upgrades(&self.terms.offer, taker)?;
         self.admit(false, 0)?;
-        Ok(executor.insert(self.record(Approval::Deferred, self.unreserved_pricing()))?)
+        let (record, core) = (
+            self.record(Approval::Deferred, self.unreserved_pricing()),
+            chains.bitcoind.view.latest(),
+        );
+        executor.insert(record.clone())?;
+        if let (Ok(core), Ok(htlc)) = (core, Htlc::new(&self.terms)) {
+            chains.watches.start_after(&record, htlc.script(), core.tip());
+        }
+        Ok(())
     }
 
     /// What can be refused without reading a chain.
@@ -153,25 +172,28 @@ impl<'a> Opener<'a> {
         Record { maker: true, pricing, signed_offer: self.signed_offer.clone(), ..record }
     }
 
-    async fn is_paid_by(&self, payment: LockId) -> Result<bool, Error> {
+    /// The amount of `payment`, if a block holds it unspent as a first lock of this swap.
+    async fn paid_by(&self, payment: LockId) -> Result<Option<u64>, Error> {
         let chains = &self.desk.services.chains;
         if self.terms.offer.first_chain() == Chain::Pulsar {
             let found = with_timeout(chains.node.output_if_any(payment.into())).await?;
             let Some(found) = found.filter(|found| found.height.is_some() && found.spend.is_none())
             else {
-                return Ok(false);
+                return Ok(None);
             };
             let (_, output) = required_field("output", found.output)?.decode_raw()?;
-            return Ok(output == pulsar_lock(&self.terms, self.terms.offer.atoms));
+            return Ok((output == pulsar_lock(&self.terms, self.terms.offer.atoms))
+                .then_some(output.value.0));
         }
         let script = Htlc::new(&self.terms)?.script();
         let found = chains
             .bitcoind
             .in_turn(false, || chains.bitcoind.client.unspent(payment.into(), false));
-        Ok(found.await?.is_some_and(|found| {
-            found.output.script_pubkey == script
-                && is_worth_refunding(Chain::Bitcoin, found.output.value.to_sat())
-        }))
+        let paid =
+            found.await?.map(|found| found.output).filter(|paid| paid.script_pubkey == script);
+        Ok(paid
+            .map(|paid| paid.value.to_sat())
+            .filter(|&sats| is_worth_refunding(Chain::Bitcoin, sats)))
     }
 
     fn is_open(&self) -> bool {

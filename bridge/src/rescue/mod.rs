@@ -10,7 +10,7 @@ use pulsar_consensus::BlockId;
 use serde::{Deserialize, Serialize};
 use tokio::task::block_in_place;
 
-use self::payments::{Payment, find_payments};
+use self::payments::{Payment, find_payments, search_start};
 use self::search::{Found, find_bitcoin_locks, lock_heights, pulsar_locks, real_lock};
 use crate::chains::{Error, Obstacle};
 use crate::config::MakerAddress;
@@ -19,7 +19,7 @@ use crate::keys::Nonce;
 use crate::machine::{Record, Swap, recovery};
 use crate::services::Services;
 use crate::store::{self, StoreError};
-use crate::terms::{Role, SwapId, Terms};
+use crate::terms::{Offer, Role, SwapId, Terms};
 
 /// Why swaps could not be taken up, or not all of them.
 #[derive(Debug, thiserror::Error)]
@@ -118,7 +118,7 @@ pub async fn search_chains(
     // Whatever goes wrong with one swap must not hold up the others.
     let (mut found, mut ids, mut problems) = (Vec::new(), Vec::new(), Vec::new());
     for lookalikes in pulsar_locks(&chains.node, keys, first..=view.height).await?.into_values() {
-        match real_lock(&chains.node, &chains.coin_wallet.direct, lookalikes).await {
+        match real_lock(&chains.node, &chains.coin_wallet.direct, makers, lookalikes).await {
             Ok(lock) => found.extend(lock),
             Err(error) => problems.push(format!("a lock could not be told from a copy: {error}")),
         }
@@ -136,15 +136,34 @@ pub async fn search_chains(
         let first_height = *lock_heights(&terms.offer, since, &safety).start();
         records.insert(terms.key(role), recovered(services, role, terms, None, first_height));
     }
-    let payments = find_payments(services, makers, from_height.min(view.height), &pending).await;
-    let unsearched = payments
-        .as_ref()
-        .err()
-        .map(|error| format!("BTC that was paid first could not be searched for: {error}"));
-    for Payment { terms, maker, first_height } in payments.unwrap_or_default() {
-        // A Pulsar lock tells more of the terms.
-        let record = || recovered(services, Role::Buyer, terms, None, first_height);
-        records.entry(terms.key(Role::Buyer)).or_insert_with(record).maker_address = Some(maker);
+    let mut warnings = Vec::new();
+    let payments = async {
+        let (start, is_whole) = search_start(services, from_height.min(view.height)).await?;
+        warnings.extend((!is_whole && !makers.is_empty()).then(|| {
+            format!("BTC that was paid first was searched for only from Bitcoin height {start}; for older buys, add --from-height 1")
+        }));
+        block_in_place(|| find_payments(services, makers, start, &pending))
+    };
+    let payments = payments.await.unwrap_or_else(|error| {
+        warnings.push(format!("BTC that was paid first could not be searched for: {error}"));
+        Vec::new()
+    });
+    for Payment { mut terms, maker, first_height } in payments {
+        // The payment settles the Bitcoin side. A Pulsar lock with the same keys adds the other.
+        let key = terms.key(Role::Buyer);
+        let coins = records.get(&key).map(|record: &Record| record.swap.terms);
+        if let Some(Terms { offer, .. }) =
+            coins.filter(|coins| coins.participant == terms.participant)
+        {
+            let Offer { sats, bitcoin_refund_height, .. } = terms.offer;
+            terms.offer = Offer { sats: sats.max(offer.sats), bitcoin_refund_height, ..offer };
+        }
+        let record = recovered(services, Role::Buyer, terms, None, first_height);
+        records.insert(key, Record { maker_address: Some(maker), ..record });
+    }
+    let balance = chains.coin_wallet.call(async |wallet| wallet.balance(None).await).await;
+    if balance.is_ok_and(|b| [b.change, b.incoming, b.reserved].iter().any(|amount| amount.0 > 0)) {
+        warnings.push("the wallet has a transaction that is in no block yet; if that is a swap's lock, recover again once it is".into());
     }
     for record in records.into_values() {
         match executor.recover(Record { inferred: true, ..record }).await {
@@ -153,12 +172,12 @@ pub async fn search_chains(
         }
     }
     if !problems.is_empty() {
-        problems.extend(pruned.into_iter().chain(unsearched));
+        problems.extend(pruned.into_iter().chain(warnings));
         return Err(RescueError::Incomplete { taken_up: ids.len(), problems });
     }
     match pruned {
         Some(pruned) if ids.is_empty() => Err(RescueError::Pruned(pruned)),
-        pruned => Ok((ids, pruned.into_iter().chain(unsearched).collect())),
+        pruned => Ok((ids, pruned.into_iter().chain(warnings).collect())),
     }
 }
 

@@ -7,9 +7,9 @@ use std::collections::HashMap;
 use std::ops::RangeInclusive;
 
 use bitcoin::{ScriptBuf, TxOut};
-use tokio::task::block_in_place;
 
 use crate::chains::Error;
+use crate::chains::node::with_timeout;
 use crate::config::MakerAddress;
 use crate::htlc::pay_first_script;
 use crate::keys::{Nonce, pay_first_seller};
@@ -29,24 +29,30 @@ pub struct Payment {
     pub first_height: u32,
 }
 
-/// Searches from the time of the Pulsar block at `from_height`, if that is above 0. `pending` are
-/// the locks that our own wallet has signed, and that are in no block.
-pub async fn find_payments(
+/// The Bitcoin height at which a search starts, and whether that is as early as the user has asked.
+/// It is that of the Pulsar block at `from_height`, if that is above 0.
+pub async fn search_start(services: &Services, from_height: u64) -> Result<(u32, bool), Error> {
+    let asked = with_timeout(services.chains.node.referenced_at(from_height)).await?;
+    let usual =
+        if from_height == 0 { services.chains.height().saturating_sub(USUAL_BLOCKS) } else { 0 };
+    Ok((asked.max(usual), usual <= asked))
+}
+
+/// Finds the swaps that were quoted from Bitcoin height `first` on. `pending` are the locks that our
+/// own wallet has signed, and that are in no block. This call blocks.
+pub fn find_payments(
     services: &Services,
     makers: &[MakerAddress],
-    from_height: u64,
+    first: u32,
     pending: &[TxOut],
 ) -> Result<Vec<Payment>, Error> {
-    let (node, tip) = (&services.chains.node, services.chains.height());
-    let since = node.referenced_at(from_height).await?;
-    let first = if from_height == 0 { since.max(tip.saturating_sub(USUAL_BLOCKS)) } else { since };
     // A reorg may have lowered the tip since the quote.
-    let last = tip.saturating_add(REORG_ROOM);
+    let last = services.chains.height().saturating_add(REORG_ROOM);
     let mut payments = Vec::new();
     for maker in makers.iter().filter(|maker| maker.key != services.keys.maker_key()) {
         for start in (first..=last).step_by(HEIGHTS_PER_SCAN as usize) {
             let heights = start..=last.min(start.saturating_add(HEIGHTS_PER_SCAN - 1));
-            payments.extend(block_in_place(|| scan(services, maker, heights, pending))?);
+            payments.extend(scan(services, maker, heights, pending)?);
         }
     }
     Ok(payments)

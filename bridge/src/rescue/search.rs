@@ -17,8 +17,9 @@ use pulsar_wallet::Wallet;
 
 use crate::chains::Error;
 use crate::chains::node::{Node, path_in};
+use crate::config::MakerAddress;
 use crate::htlc::Htlc;
-use crate::keys::Keys;
+use crate::keys::{Keys, pay_first_seller};
 use crate::machine::{Path, REORG_ROOM};
 use crate::terms::{Flow, MIN_ATOMS, Offer, PAY_FIRST_TIMEOUT, Role, Safety, Terms};
 
@@ -69,27 +70,42 @@ pub async fn pulsar_locks(
     Ok(locks)
 }
 
-/// A seller's real lock is the one that its own wallet paid. For a buyer, whose key fixes all the
-/// other terms, the best is the largest that is still there to claim.
+/// A seller's real lock is the one that its own wallet paid. For a buyer, the best is the largest that
+/// is still there to claim.
 pub async fn real_lock(
     node: &Node,
     wallet: &Wallet,
+    makers: &[MakerAddress],
     mut lookalikes: Vec<Found>,
 ) -> Result<Option<Found>, Error> {
-    let Some(&Found { role, since, .. }) = lookalikes.first() else { return Ok(None) };
-    lookalikes.sort_by_key(|lock| Reverse((lock.coins_unspent, lock.terms.offer.atoms)));
-    let mut chosen = 0;
-    if role == Role::Seller && lookalikes.len() > 1 {
+    let Some(&Found { role, since, terms, .. }) = lookalikes.first() else { return Ok(None) };
+    // The key of a buyer who pays first does not fix the seller's, but a known maker's own does.
+    let is_stranger = |Found { terms, .. }: &Found| {
+        let is_makers =
+            |maker: &MakerAddress| pay_first_seller(&maker.key, &terms.offer) == terms.participant;
+        role == Role::Buyer && terms.offer.flow == Flow::PayFirst && !makers.iter().any(is_makers)
+    };
+    lookalikes.sort_by_key(|lock| {
+        (is_stranger(lock), Reverse((lock.coins_unspent, lock.terms.offer.atoms)))
+    });
+    // Anyone can derive a maker's pay-first key for any hash, so even a lone lock may be a decoy.
+    let needs_proof = role == Role::Seller && terms.offer.flow == Flow::PayFirst;
+    let mut chosen = (!needs_proof).then_some(0);
+    if needs_proof || (role == Role::Seller && lookalikes.len() > 1) {
         // A restored wallet learns here which keys it has used.
         wallet.balance(None).await?;
         for (index, lock) in lookalikes.iter().enumerate() {
             if is_paid_by(wallet, node, lock.txid).await? {
-                chosen = index;
+                chosen = Some(index);
                 break;
             }
         }
     }
-    Ok(lookalikes.into_iter().nth(chosen).map(|lock| Found { since, ..lock }))
+    let lock = chosen.and_then(|index| lookalikes.into_iter().nth(index));
+    // The BTC that was paid first lies just before the real lock, however old a decoy is.
+    Ok(lock.map(
+        |lock| if terms.offer.flow == Flow::PayFirst { lock } else { Found { since, ..lock } },
+    ))
 }
 
 async fn is_paid_by(wallet: &Wallet, node: &Node, txid: TxId) -> Result<bool, Error> {
@@ -120,6 +136,8 @@ fn recognise(keys: &Keys, htlc: &PulsarHtlc, atoms: u64) -> Option<(Role, Terms)
     let flows = [(Flow::CoinsFirst, seller, buyer), (Flow::PayFirst, buyer, seller)];
     let ours = |(role, terms): &(Role, Terms)| keys.public(*role, &terms.offer) == terms.key(*role);
     let possible = (2..LOCK_TIME_THRESHOLD - 2 * PAY_FIRST_TIMEOUT).contains(&htlc.refund_height);
+    // One key in both roles makes no Bitcoin script.
+    let possible = possible && seller != buyer;
     flows.into_iter().flat_map(terms).find(ours).filter(|_| possible && atoms >= MIN_ATOMS)
 }
 

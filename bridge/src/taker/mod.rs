@@ -8,29 +8,33 @@ mod remote;
 mod shopping;
 
 use std::collections::{HashMap, VecDeque};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use bitcoin::XOnlyPublicKey;
 use parking_lot::Mutex;
 use prost::Message;
 use pulsar_proto::v1 as wire;
+use tokio::time::timeout;
 
 pub use self::courier::Courier;
 pub use self::error::TakerError;
 pub use self::order::{Order, Payment};
 use self::preview::{Answer, Preview};
-use self::remote::{RemoteMaker, Signed};
+use self::remote::{MAKER_TIMEOUT, RemoteMaker, Signed};
 use self::shopping::{Purpose, Shopper};
 use crate::admission::Selection;
 use crate::config::MakerAddress;
 use crate::executor::SwapError;
 use crate::keys::pay_first_seller;
-use crate::machine::{Pricing, Record, Swap};
+use crate::machine::{Pricing, Record, State, Swap};
 use crate::quote::QuoteError;
 use crate::services::Services;
 use crate::terms::{Flow, SwapId, Terms};
 
 const MAX_QUOTES: usize = 256;
+/// Long enough for a person to read a quote.
+const MIN_QUOTE_SECONDS: u64 = 60;
 /// For so long a maker that did not stand by its quote comes after all others.
 const DEMOTION: Duration = Duration::from_secs(600);
 
@@ -58,7 +62,18 @@ impl Taker {
     pub async fn quote(&self, order: Order) -> Result<wire::SwapPreview, TakerError> {
         let (order, makers) = self.prepare(order).await?;
         let mut offers = self.shopper.ask_all(&makers, &order, Purpose::Trading).await;
-        offers.sort_by_key(|(maker, offer)| (offer.is_err(), self.is_demoted(maker)));
+        let mut quotes = self.quotes.lock();
+        quotes.retain(|(_, held)| self.services.chains.now() < held.quote.expires);
+        for (_, offer) in &mut offers {
+            // An id must mean the one quote that the user saw under it.
+            let is_held = |id| quotes.iter().any(|(_, held)| held.quote.offer.id() == id);
+            if offer.as_ref().is_ok_and(|offer| is_held(offer.answer.quote.offer.id())) {
+                *offer = Err(SwapError::Exists.into());
+            }
+        }
+        offers.sort_by_key(|(_, offer)| {
+            offer.as_ref().map_or((true, true), |offer| (false, self.is_unreliable(offer)))
+        });
         let failure = |(maker, offer): &(&MakerAddress, Result<_, TakerError>)| {
             Some(format!("{}: {}", maker.authority, offer.as_ref().err()?))
         };
@@ -67,11 +82,6 @@ impl Taker {
             Some((_, best)) if best.is_ok() || makers.len() == 1 => best?,
             _ => return Err(TakerError::NoOffer(failures)),
         };
-        let mut quotes = self.quotes.lock();
-        // An id must mean the one quote that the user saw under it.
-        if quotes.iter().any(|(_, held)| held.quote.offer.id() == answer.quote.offer.id()) {
-            return Err(SwapError::Exists.into());
-        }
         if quotes.len() >= MAX_QUOTES {
             quotes.pop_front();
         }
@@ -171,10 +181,14 @@ impl Taker {
         let (role, offer) = (quote.maker_role.opposite(), quote.offer);
         let own_key =
             (role != offer.flow.initiator()).then(|| self.services.keys.public(role, &offer));
-        let mut remote = RemoteMaker::connect(&self.services, maker).await?;
-        let answer = remote
-            .open(signed.clone(), own_key.map(|key| key.to_string()).unwrap_or_default())
-            .await?;
+        let key = own_key.map(|key| key.to_string()).unwrap_or_default();
+        // The time-out of the connection does not cover an answer that starts and never ends.
+        let open = async {
+            RemoteMaker::connect(&self.services, maker).await?.open(signed.clone(), key).await
+        };
+        let answer = timeout(MAKER_TIMEOUT, open)
+            .await
+            .map_err(|_| TakerError::Unreachable(maker.authority.clone()))??;
         let participant =
             quote.verify_acceptance(&answer, self.services.genesis_id(), &maker.key)?;
         let derived = (offer.flow == Flow::PayFirst).then(|| pay_first_seller(&maker.key, &offer));
@@ -196,7 +210,18 @@ impl Taker {
         }
     }
 
-    fn is_demoted(&self, maker: &MakerAddress) -> bool {
-        self.demoted.lock().get(&maker.key).is_some_and(|since| since.elapsed() < DEMOTION)
+    /// Whether the maker has just failed to open a swap, holds on to BTC that we have paid first, or
+    /// leaves too little time to take its quote.
+    fn is_unreliable(&self, Preview { answer, shown, .. }: &Preview) -> bool {
+        let withholds = |record: &Arc<Record>| {
+            let is_stuck = record.swap.terms.offer.flow == Flow::PayFirst
+                && record.swap.state == State::AwaitingRefund;
+            is_stuck
+                && record.awaits_notice()
+                && record.maker_address.as_ref() == Some(&answer.maker)
+        };
+        self.demoted.lock().get(&answer.maker.key).is_some_and(|since| since.elapsed() < DEMOTION)
+            || shown.expires_in_seconds < MIN_QUOTE_SECONDS
+            || self.services.executor.records().values().any(withholds)
     }
 }

@@ -9,7 +9,7 @@ use super::remote::Signed;
 use crate::admission::{AdmissionError, Selection};
 use crate::config::MakerAddress;
 use crate::keys::Nonce;
-use crate::machine::fees::{PULSAR_LOCK_BYTES, pulsar_lock_rate};
+use crate::machine::fees::{PULSAR_LOCK_BYTES, max_first_fee, pulsar_lock_rate};
 use crate::machine::vetting::{Refusal, Request};
 use crate::market::{before_fee, price_of, worth};
 use crate::quote::Quote;
@@ -17,8 +17,8 @@ use crate::services::Services;
 use crate::terms::Role;
 use crate::upgrades::KnownRules;
 
-/// A maker's fee counts against the user's limit where it passes this many times our own estimate.
-/// Otherwise a maker could call any part of its price a fee.
+/// A maker's fee counts as price where it passes this many times our own estimate, or a quarter of
+/// the swap. Otherwise a maker could evade the user's limit by calling its price a fee.
 const FEE_TOLERANCE: u64 = 4;
 /// The fewest Bitcoin blocks that a maker must leave us for a first lock.
 const MIN_BLOCKS_TO_PAY: u32 = 3;
@@ -70,7 +70,8 @@ impl Answer {
         let price_before =
             |fee| price_of(role, before_fee(maker_role, offer.sats, fee), offer.atoms);
         let fair_fee = btc_fee.saturating_add(worth(usual_lock, price_before(0), true));
-        let price = price_before(self.quote.fee_sats().min(fair_fee.saturating_mul(FEE_TOLERANCE)));
+        let tolerated = fair_fee.saturating_mul(FEE_TOLERANCE).min(max_first_fee(offer.sats));
+        let price = price_before(self.quote.fee_sats().min(tolerated));
         if let Some(limit) = self.request.limit_broken_by(price) {
             return Err(TakerError::BeyondLimit(price, limit));
         }
@@ -110,7 +111,7 @@ impl Answer {
             role: wire::SwapRole::from(role).into(),
             sats: offer.sats,
             atoms: offer.atoms,
-            price: price_before(self.quote.fee_sats()).to_string(),
+            price: price.to_string(),
             bitcoin_fee_sats,
             pulsar_fee_atoms,
             refund_fee,

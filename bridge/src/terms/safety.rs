@@ -47,7 +47,7 @@ pub enum UnsafeOffer {
     TooClose {
         /// Blocks between the time-outs.
         gap: u32,
-        /// Twice the margin.
+        /// Twice the margin, and any delay of the refund.
         needed: u32,
     },
     /// A buyer who pays first counts from a height that is far from ours.
@@ -79,6 +79,16 @@ impl Safety {
         self.pulsar_depth.saturating_mul(2)
     }
 
+    /// Checks that two margins lie between the time-outs, if the second lock can be refunded only
+    /// `delay` Bitcoin blocks after its own. The grace does that to coins which are locked second.
+    pub fn check_gap(&self, offer: &Offer, delay: u32) -> Result<(), UnsafeOffer> {
+        let [first, second] =
+            [offer.first_chain(), offer.second_chain()].map(|chain| offer.refund_height(chain));
+        let (gap, needed) =
+            (first.saturating_sub(second), self.margin.saturating_mul(2).saturating_add(delay));
+        if gap < needed { Err(UnsafeOffer::TooClose { gap, needed }) } else { Ok(()) }
+    }
+
     /// Checks an offer at Bitcoin height `height`, before anything is agreed (section 9).
     pub fn check(&self, offer: &Offer, height: u32) -> Result<(), UnsafeOffer> {
         if offer.sats < MIN_SATS || offer.atoms < MIN_ATOMS {
@@ -91,11 +101,8 @@ impl Safety {
         if left <= needed {
             return Err(UnsafeOffer::TooSoon { leg, left, needed });
         }
-        let gap = first.saturating_sub(second);
-        if gap < needed {
-            return Err(UnsafeOffer::TooClose { gap, needed });
-        }
-        let longest = left.saturating_add(gap);
+        self.check_gap(offer, 0)?;
+        let longest = first.saturating_sub(height);
         if offer.flow == Flow::PayFirst && longest.abs_diff(PAY_FIRST_TIMEOUT) > HEIGHT_TOLERANCE {
             return Err(UnsafeOffer::OtherHeight);
         }
@@ -123,6 +130,11 @@ mod tests {
         let good = pay_first_terms().offer;
         let check = |offer, height| SAFETY.check(&offer, height);
         assert_eq!([988, 1_000, 1_012].map(|height| check(good, height)), [Ok(()), Ok(()), Ok(())]);
+        assert_eq!(SAFETY.check_gap(&good, 324), Ok(()));
+        assert_eq!(
+            SAFETY.check_gap(&good, 325),
+            Err(UnsafeOffer::TooClose { gap: 360, needed: 361 })
+        );
         for height in [987, 1_013] {
             assert_eq!(check(good, height), Err(UnsafeOffer::OtherHeight));
         }
