@@ -23,6 +23,12 @@ pub fn pay_by(flow: Flow, role: Role, height: u32) -> u32 {
 pub fn missed_payment(swap: &Swap, first: Side) -> Option<Reason> {
     let applies =
         swap.terms.offer.flow == Flow::PayFirst && swap.owes_answer() && first.leg.current;
+    // Once the maker has signed, it could no longer release a larger payment beside the agreed one.
+    let is_larger =
+        |lock: &LockOutput| lock.depth.is_mined() && lock.amount > swap.terms.offer.sats;
+    if applies && !swap.is_initiator() && first.leg.locks.iter().any(is_larger) {
+        return Some(Reason::WrongAmount);
+    }
     if !applies || is_paid_in_time(swap, first) {
         return None;
     }

@@ -5,12 +5,16 @@
 //! runs these same functions against a hostile counterparty.
 
 pub mod books;
+#[cfg(test)]
+mod call_off_tests;
 pub mod deadline;
 mod escalation;
 pub mod exposure;
 pub mod fees;
 pub mod inventory;
 mod observation;
+#[cfg(test)]
+mod pay_first_tests;
 pub mod pruned;
 pub mod reading;
 mod record;
