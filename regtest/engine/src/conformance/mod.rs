@@ -5,6 +5,7 @@
 
 mod pruning;
 mod scanning;
+mod tapscript;
 
 use std::path::Path;
 use std::process::{Child, Stdio};
@@ -92,6 +93,7 @@ fn transcript(backend: Backend) -> Vec<(String, Value)> {
     session.reorgs();
     session.scanning();
     session.fee_limit();
+    session.released_lock();
     if backend == Backend::Embedded {
         session.aborting_a_scan();
     }
