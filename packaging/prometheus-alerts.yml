@@ -69,6 +69,21 @@ groups:
         annotations:
           summary: "The anchor's funds last under a week. `pulsar anchor status` shows its address."
 
+      - alert: PulsarMakerPriceStale
+        expr: pulsar_maker_price_stale == 1 and pulsar_maker_open == 1
+        for: 2m
+        labels: { severity: warning }
+        annotations:
+          summary: "The maker gives no quotes, because its price is old. Run `pulsar maker status`."
+
+      # Open swaps count as if they failed, so a busy moment alone can pass this for a while.
+      - alert: PulsarMakerLossHigh
+        expr: pulsar_maker_daily_loss_sats > pulsar_maker_max_daily_loss_sats / 2
+        for: 1h
+        labels: { severity: warning }
+        annotations:
+          summary: "Failed and open swaps take over half of the maker's cap on a day's loss."
+
       # With few expected blocks, luck alone would do this often.
       - alert: PulsarPoolMissesBlocks
         expr: >-

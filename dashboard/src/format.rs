@@ -1,6 +1,6 @@
 //! Numbers, amounts, times, ids and kinds of transaction as people read them.
 
-use pulsar_consensus::{Amount, Commitment, Transaction, Witness, decode};
+use pulsar_consensus::{Amount, Commitment, Ratio, Transaction, Witness, decode};
 use pulsar_proto::v1;
 
 /// With commas between the thousands.
@@ -33,6 +33,27 @@ pub fn whole_coins(atoms: u64) -> String {
 /// A bitcoin has as many sats as a coin has atoms.
 pub fn btc(sats: u64) -> String {
     format!("{} BTC", coins(sats))
+}
+
+/// A gain or a loss, with its size written by `unit`.
+pub fn signed(change: i64, unit: fn(u64) -> String) -> String {
+    let sign = match change {
+        ..0 => "−",
+        0 => "",
+        1.. => "+",
+    };
+    format!("{sign}{}", unit(change.unsigned_abs()))
+}
+
+/// A decimal price in sats a coin. From 1,000 up it is rounded to two places.
+pub fn price(text: &str) -> String {
+    const HUNDREDTH: u64 = Ratio::ONE.0 / 100;
+    match text.parse().map(|Ratio(exact)| exact.saturating_add(HUNDREDTH / 2) / HUNDREDTH) {
+        Ok(hundredths @ 100_000..) => {
+            format!("{}.{:02}", number(hundredths / 100), hundredths % 100)
+        }
+        _ => text.into(),
+    }
 }
 
 /// `part` as a percentage of `whole`, or 0 if `whole` is 0.
@@ -119,6 +140,13 @@ mod tests {
         assert_eq!(coins(u64::MAX), "184,467,440,737.09551615");
         assert_eq!([1, 150_000_000, 100_000_000_000].map(coins), ["0.00000001", "1.5", "1,000"]);
         assert_eq!([percent(1, 3), percent(1, 4_000), percent(1, 0)], ["33.3%", "0.025%", "0.0%"]);
+    }
+
+    #[test]
+    fn changes_are_signed_and_only_large_prices_are_rounded() {
+        assert_eq!([-1, 0, 1].map(|it| signed(it, number)), ["−1", "0", "+1"]);
+        let prices = ["101000", "99009.909900991", "0.000123"];
+        assert_eq!(prices.map(price), ["101,000.00", "99,009.91", "0.000123"]);
     }
 
     #[test]

@@ -6,13 +6,14 @@ use pulsar_consensus::Network;
 use crate::widgets::sentence;
 
 /// The navigation bar: each title, its path, and whether it is shown only on a chain with Bitcoin.
-const SECTIONS: [(&str, &str, bool); 8] = [
+const SECTIONS: [(&str, &str, bool); 9] = [
     ("Overview", "/", false),
     ("Blocks", "/blocks", false),
     ("Mempool", "/mempool", false),
     ("Pools", "/pools", false),
     ("Anchoring", "/anchoring", true),
     ("Swaps", "/swaps", true),
+    ("Offers", "/offers", true),
     ("Peers", "/peers", false),
     ("Alarms", "/alarms", false),
 ];

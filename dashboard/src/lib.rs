@@ -1,7 +1,8 @@
 //! The dashboard, the explorer and the Prometheus metrics.
 //!
-//! It keeps no state: each request is answered from the node, the anchor and the bridge, with their
-//! read-only tokens. Pages are HTML and SVG from templates that escape all text, with no script.
+//! Each request is answered from the node, the anchor and the bridge, with their read-only tokens.
+//! Only the makers' offers are kept for a while. Pages are HTML and SVG from templates that escape
+//! all text, with no script.
 //! The alarms, the warnings and their metrics come from [`pulsar_health`], as `pulsar status`'s do.
 //!
 //! To add a page, write a function in `pages/` that asks the services and fills a template, and give
@@ -40,6 +41,7 @@
 //! # }
 //! ```
 
+mod cache;
 mod diagram;
 mod format;
 mod layout;
@@ -47,6 +49,7 @@ mod majority;
 mod metrics;
 mod pages;
 mod palette;
+mod qr;
 mod routes;
 mod server;
 mod services;

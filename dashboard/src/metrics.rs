@@ -123,9 +123,16 @@ fn bridge(out: &mut Gauges, Trading { status, market, .. }: &Trading) {
     out.set("bridge_ready", "Whether a swap can start.", u8::from(status.obstacle.is_none()));
     out.set("bridge_open_swaps", "Swaps that have not ended.", status.open_swaps);
     let Some(settings) = &market.settings else { return };
-    out.set("maker_open", "Whether quotes are given.", u8::from(settings.open()));
+    out.set("maker_open", "Whether the market is open.", u8::from(settings.open()));
     out.set("maker_open_sats", "What the maker's open swaps are worth.", market.open_sats);
     out.set("maker_max_open_sats", "The most that they may be worth.", settings.max_open_sats());
+    let stale = u8::from(market.price_stale);
+    out.set("maker_price_stale", "Whether the price is too old to quote.", stale);
+    // A bridge of the first release has no such cap, and does not count its losses.
+    let Some(cap) = market.max_daily_loss_sats else { return };
+    let help = "What a day's failed swaps have cost, and the open ones may cost.";
+    out.set("maker_daily_loss_sats", help, market.daily_loss_sats);
+    out.set("maker_max_daily_loss_sats", "The most that this may be.", cap);
 }
 
 /// The text of each metric, by name. Nothing is a counter, since a reorg can lower any of them.

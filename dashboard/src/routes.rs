@@ -8,7 +8,8 @@ use hyper::{Response, StatusCode, Uri};
 use crate::layout::Page;
 use crate::metrics;
 use crate::pages::{
-    address, alarms, anchoring, blocks, mempool, overview, peers, pools, search, swaps, transaction,
+    address, alarms, anchoring, blocks, mempool, offers, overview, peers, pools, search, swap,
+    swaps, transaction,
 };
 use crate::services::{PageError, Result, Services};
 
@@ -41,7 +42,8 @@ async fn route(services: &Services, uri: &Uri) -> Result<Response<String>> {
         ["pool", id] => pools::page(services, id).await?,
         ["anchoring"] => anchoring::page(services, query.token()?).await?,
         ["swaps"] => swaps::list(services, at()?).await?,
-        ["swap", id] => swaps::page(services, id).await?,
+        ["swap", id] => swap::page(services, id).await?,
+        ["offers"] => offers::page(services).await?,
         ["peers"] => peers::page(services).await?,
         ["alarms"] => alarms::page(services).await,
         ["search"] => {

@@ -1,6 +1,7 @@
 //! The calls that pages make to the node, the anchor and the bridge.
 
 use std::cmp::Reverse;
+use std::time::Duration;
 
 use futures::future::try_join_all;
 use pulsar_consensus::Network;
@@ -12,10 +13,29 @@ use pulsar_proto::v1::bridge_client::BridgeClient;
 use pulsar_proto::v1::node_client::NodeClient;
 use pulsar_proto::v1::producer_client::ProducerClient;
 use pulsar_proto::{Connection, MAX_MESSAGE_SIZE, Target, v1};
+use tokio::time::timeout;
 use tonic::{Code, Response, Status};
+
+use crate::cache::{Cache, Snapshot};
 
 /// The most items that a service lists at once.
 pub const MAX_LIST: u32 = 1_000;
+
+/// However many look at the offers, the makers are asked at most this often.
+const OFFERS_MAX_AGE: Duration = Duration::from_secs(30);
+/// A page waits this long for the makers, and then shows what it has.
+const OFFERS_PATIENCE: Duration = Duration::from_secs(2);
+/// Longer than the bridge itself waits for a silent maker.
+const OFFERS_TIMEOUT: Duration = Duration::from_secs(150);
+
+/// Best first, or why the bridge gave no list.
+pub type OfferList = Result<Vec<v1::MakerOffer>, Status>;
+
+#[derive(Clone)]
+pub struct Offers {
+    pub buying: OfferList,
+    pub selling: OfferList,
+}
 
 /// Why a page cannot be shown.
 #[derive(Clone, Debug, thiserror::Error)]
@@ -64,13 +84,15 @@ pub struct Services {
     anchor: Connection,
     bridge: Connection,
     targets: [Target; 3],
+    offers: Cache<Offers>,
 }
 
 impl Services {
     /// The targets are those of the node, the anchor and the bridge.
     pub fn connect(network: Network, targets: [Target; 3]) -> Result<Self, FileError> {
         let [node, anchor, bridge] = targets.each_ref().map(Target::connect_read_only);
-        Ok(Self { network, node: node?, anchor: anchor?, bridge: bridge?, targets })
+        let offers = Cache::new(OFFERS_MAX_AGE, OFFERS_PATIENCE);
+        Ok(Self { network, node: node?, anchor: anchor?, bridge: bridge?, targets, offers })
     }
 
     pub async fn survey(&self) -> Survey {
@@ -148,12 +170,42 @@ impl Services {
         ask_service(Bridge, self.bridge()?.get_market(v1::GetMarketRequest {})).await
     }
 
+    pub async fn books(&self) -> Result<v1::MakerBooks> {
+        ask_service(Bridge, self.bridge()?.get_books(v1::GetBooksRequest {})).await
+    }
+
+    pub async fn offers(&self) -> Result<Snapshot<Offers>> {
+        let bridge = self.bridge()?;
+        let fetch = async move {
+            let (buying, selling) = tokio::join!(
+                list_offers(bridge.clone(), v1::SwapRole::Buyer),
+                list_offers(bridge, v1::SwapRole::Seller)
+            );
+            Offers { buying, selling }
+        };
+        Ok(self.offers.look(fetch).await)
+    }
+
     pub async fn swap(&self, id: &str) -> Result<v1::Swap> {
         ask_service(Bridge, self.bridge()?.get_swap(v1::SwapRequest { id: id.into() })).await
     }
 
     pub async fn swaps(&self, request: v1::ListSwapsRequest) -> Result<Vec<v1::Swap>> {
         Ok(ask_service(Bridge, self.bridge()?.list_swaps(request)).await?.swaps)
+    }
+}
+
+/// No amount is named, so each maker quotes a usual one.
+async fn list_offers(mut bridge: BridgeClient<Connection>, role: v1::SwapRole) -> OfferList {
+    let request = v1::QuoteSwapRequest { role: role.into(), ..Default::default() };
+    let order = v1::SwapOrder { request: Some(request), ..Default::default() };
+    let answer = timeout(OFFERS_TIMEOUT, bridge.list_offers(order)).await;
+    let expired = |_| Status::deadline_exceeded("the bridge gave no answer in time");
+    match answer.map_err(expired)? {
+        Ok(answer) => Ok(answer.into_inner().offers),
+        // This is how a bridge answers the read-only token for a method that it does not know.
+        Err(status) if status.code() == Code::PermissionDenied => Err(Status::unimplemented("")),
+        Err(status) => Err(status),
     }
 }
 

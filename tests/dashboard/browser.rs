@@ -9,7 +9,9 @@ use serde_json::json;
 
 use super::Story;
 use super::chromium::Chromium;
+use super::http::Site;
 use crate::harness::text;
+use crate::swaps::start;
 
 #[test]
 fn the_pages_fit_a_phone_stay_live_and_take_a_search() {
@@ -36,6 +38,16 @@ fn the_pages_fit_a_phone_stay_live_and_take_a_search() {
         "peers".into(),
         "alarms".into(),
     ];
+    let name = |path: &str| path.split('/').next().unwrap().replace("?paused", "overview");
+    let mut pages = Vec::from(pages.map(|path| (name(&path), url(&path))));
+
+    // Only a taker has offers to show, and a payment to ask for.
+    let (takers, _dashboard) = Site::serve(&net.node(1));
+    let unpaid = start(&net.node(1), "buy --btc 0.01 --external");
+    takers.await_parts("/offers", &["best first"]);
+    for (name, path) in [("offers", "offers".into()), ("payment", format!("swap/{unpaid}"))] {
+        pages.push((name.into(), format!("http://{}/{path}", takers.address)));
+    }
     for (screen, width, scheme, background) in [
         ("desktop", 1200, "light", "rgb(244, 245, 249)"),
         ("phone", 360, "dark", "rgb(14, 16, 23)"),
@@ -45,14 +57,13 @@ fn the_pages_fit_a_phone_stay_live_and_take_a_search() {
         browser.call("Emulation.setDeviceMetricsOverride", size);
         let scheme = json!([{"name": "prefers-color-scheme", "value": scheme}]);
         browser.call("Emulation.setEmulatedMedia", json!({"features": scheme}));
-        for path in &pages {
-            browser.open(&url(path));
+        for (name, url) in &pages {
+            browser.open(url);
             assert_eq!(
                 browser.evaluate("getComputedStyle(document.body).backgroundColor"),
                 background
             );
-            assert_eq!(browser.evaluate("document.documentElement.scrollWidth"), width, "{path}");
-            let name = path.split('/').next().unwrap().replace("?paused", "overview");
+            assert_eq!(browser.evaluate("document.documentElement.scrollWidth"), width, "{url}");
             screenshot(&mut browser, &format!("{screen}-{name}.png"), width);
         }
     }

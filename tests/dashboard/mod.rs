@@ -5,12 +5,25 @@ mod browser;
 mod chromium;
 mod faults;
 pub mod http;
+mod offers;
 mod pages;
+mod swaps;
 
 use serde_json::{Value, json};
 
 use self::http::Site;
 use crate::harness::{Network, text, wait_for};
+
+#[track_caller]
+fn assert_in_order(page: &str, parts: &[&str]) {
+    let mut rest = page;
+    for part in parts {
+        let Some((_, after)) = rest.split_once(part) else {
+            panic!("`{part}` is missing, or out of the order {parts:?}: {page}");
+        };
+        rest = after;
+    }
+}
 
 /// A network on which one of everything has happened.
 struct Story {
