@@ -7,7 +7,7 @@ use std::process::{Child, Stdio};
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::Value;
 
-use crate::harness::{Pulsar, Sandbox, text, wait_until};
+use crate::harness::{Pulsar, Sandbox, number, text, wait_for, wait_until};
 
 fn running(dir: &Path) -> usize {
     fn count_pids(value: &Value) -> usize {
@@ -43,6 +43,20 @@ fn the_tour_passes_and_stops_everything() {
     let story = play(&sandbox, "tour");
     assert!(story.lines().count() <= 40, "more than a screen:\n{story}");
     assert_eq!(running(sandbox.dir()), 0);
+
+    // What the buyer kept on disk, apart from what the demo says of itself.
+    for part in ["bitcoin", "node3"] {
+        Pulsar::at(sandbox.dir()).json(&format!("regtest start {part}"));
+    }
+    let buyer = Pulsar::at(sandbox.dir().join("node3"));
+    let swap = buyer.json(&format!("swap show {}", text(&buyer.json("swap list")[0]["id"])));
+    assert_eq!((text(&swap["state"]), &swap["external"]), ("completed", &true.into()));
+    assert!(story.contains(text(&swap["bitcoin"]["address"])), "{story}");
+    let balance = wait_for("the buyer's balance", || {
+        buyer.try_json("wallet balance").ok().filter(|balance| !balance["sats"].is_null())
+    });
+    assert_eq!(number(&balance["sats"]), 0);
+    assert!((1..number(&swap["pulsar"]["atoms"])).contains(&number(&balance["atoms"])));
 }
 
 #[test]

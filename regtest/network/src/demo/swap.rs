@@ -15,13 +15,6 @@ pub const MAKER: usize = 0;
 /// More than any one transaction of a swap should pay in fees.
 const FEE_LIMIT: Balance = Balance { atoms: 1_000_000, sats: 5_000 };
 
-/// What the taker does with coins.
-#[derive(Clone, Copy)]
-pub enum Side {
-    Buy,
-    Sell,
-}
-
 pub fn show(demo: &Demo, participant: usize, id: &str) -> Result<Value> {
     demo.pulsar(participant, &format!("swap show {id}"))
 }
@@ -43,14 +36,36 @@ pub fn drive(demo: &Demo, participant: usize, id: &str, state: &str) -> Result<V
     })
 }
 
-pub fn complete(demo: &Demo, taker: usize, side: Side, command: &str) -> Result<()> {
-    let (buyer, seller) = match side {
-        Side::Buy => (taker, MAKER),
-        Side::Sell => (MAKER, taker),
-    };
-    let before = [demo.balance(buyer)?, demo.balance(seller)?];
-    let started = demo.pulsar(taker, command)?;
+/// Buys coins for `price`, which the faucet pays as any outside wallet would.
+pub fn buy_from_outside(demo: &Demo, buyer: usize, price: Amount) -> Result<()> {
+    let before = [demo.balance(buyer)?, demo.balance(MAKER)?];
+    let started = demo.pulsar(buyer, &format!("swap buy --btc {price} --external --yes"))?;
     let id = text(&started["id"])?;
+    let request = show(demo, buyer, id)?;
+    let (address, uri) = (lock_address(&request)?, text(&request["payment_uri"])?);
+    let asked = format!("bitcoin:{address}?amount={price}");
+    ensure!(uri.starts_with(&asked), "node{buyer} asks for {uri}, and not for {asked}");
+    demo.say(format!("its bridge asks for {asked}"));
+
+    let payment = demo.network.fund(&address, bitcoin::Amount::from_sat(price.0))?.to_string();
+    demo.say(format!("a wallet outside Pulsar, the faucet, pays that in {}", short(&payment)));
+    let swap = complete(demo, buyer, id)?;
+    ensure!(swap["bitcoin"]["lock_txid"] == *payment, "another payment was traded");
+    let (atoms, sats) = amounts(&swap)?;
+    check_balance(demo, buyer, before[0], atoms, 0)?;
+    check_balance(demo, MAKER, before[1], -atoms, sats)
+}
+
+pub fn sell(demo: &Demo, seller: usize, coins: Amount) -> Result<()> {
+    let before = [demo.balance(seller)?, demo.balance(MAKER)?];
+    let started = demo.pulsar(seller, &format!("swap sell --coins {coins} --yes"))?;
+    let (atoms, sats) = amounts(&complete(demo, seller, text(&started["id"])?)?)?;
+    check_balance(demo, seller, before[0], -atoms, sats)?;
+    check_balance(demo, MAKER, before[1], atoms, -sats)
+}
+
+/// Takes a swap to its end, and returns it as the taker shows it.
+fn complete(demo: &Demo, taker: usize, id: &str) -> Result<Value> {
     drive(demo, MAKER, id, "completed")?;
     let swap = drive(demo, taker, id, "completed")?;
 
@@ -71,9 +86,18 @@ pub fn complete(demo: &Demo, taker: usize, side: Side, command: &str) -> Result<
         short(&claim.compute_txid().to_string()),
         short(&coin_claim.txid)
     ));
-    let (atoms, sats) = (i64::try_from(atoms)?, i64::try_from(sats)?);
-    check_balance(demo, buyer, before[0], atoms, -sats)?;
-    check_balance(demo, seller, before[1], -atoms, sats)
+    Ok(swap)
+}
+
+/// A swap's atoms and sats, as changes of a balance.
+fn amounts(swap: &Value) -> Result<(i64, i64)> {
+    let (atoms, sats) = (number(&swap["pulsar"]["atoms"])?, number(&swap["bitcoin"]["sats"])?);
+    Ok((atoms.try_into()?, sats.try_into()?))
+}
+
+fn lock_address(swap: &Value) -> Result<Address> {
+    let address: Address<_> = text(&swap["bitcoin"]["address"])?.parse()?;
+    Ok(address.require_network(Network::Regtest)?)
 }
 
 /// Waits until a balance has changed by `atoms` and `sats`, less fees, and prints the change.
@@ -102,9 +126,7 @@ pub fn check_balance(
 /// The confirmed transaction that spends the swap's lock on Bitcoin, and its height.
 pub fn bitcoin_spend(demo: &Demo, swap: &Value) -> Result<(Transaction, u32)> {
     let leg = &swap["bitcoin"];
-    let address =
-        text(&leg["address"])?.parse::<Address<_>>()?.require_network(Network::Regtest)?;
-    let sats = number(&leg["sats"])?;
+    let (address, sats) = (lock_address(swap)?, number(&leg["sats"])?);
     let (lock, _) = demo.bitcoin_transaction(text(&leg["lock_txid"])?)?;
     let locked = lock.output.iter().zip(0..).find(|(output, _)| {
         output.script_pubkey == address.script_pubkey() && output.value.to_sat() == sats

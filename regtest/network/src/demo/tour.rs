@@ -6,12 +6,14 @@ use std::path::Path;
 use anyhow::{Context, Result, ensure};
 use pulsar_consensus::Amount;
 
-use super::runner::{Demo, Setup, number, short, text};
-use super::swap::{self, Side};
+use super::runner::{Balance, Demo, Setup, number, short, text};
+use super::swap;
 use crate::options::Options;
 
 const NODES: u8 = 3;
 const PAYMENT: Amount = Amount::coins(25);
+const PURCHASE_SATS: Amount = Amount(10_000_000);
+const SALE: Amount = Amount::coins(500);
 
 pub(super) fn run(setup: &Setup, dir: &Path) -> Result<()> {
     (setup.print)(&format!(
@@ -24,10 +26,9 @@ pub(super) fn run(setup: &Setup, dir: &Path) -> Result<()> {
         payment(demo)?;
         checkpoint(demo)?;
         reorg(demo)?;
-        demo.heading("5. node1 buys coins from node0 with 0.1 BTC, in an atomic swap");
-        swap::complete(demo, 1, Side::Buy, "swap buy --btc 0.1 --yes")?;
-        demo.heading("6. node2 sells 500 coins to node0 for BTC");
-        swap::complete(demo, 2, Side::Sell, "swap sell --coins 500 --yes")?;
+        purchase(demo)?;
+        demo.heading(format!("6. node2 sells {SALE} coins to node0 for BTC, and locks them first"));
+        swap::sell(demo, 2, SALE)?;
         audit(demo)
     })
 }
@@ -132,9 +133,28 @@ fn reorg(demo: &Demo) -> Result<()> {
     Ok(())
 }
 
+fn purchase(demo: &mut Demo) -> Result<()> {
+    let buyer = demo.network.manifest.participants;
+    demo.heading(format!(
+        "5. node{buyer} joins with nothing, and buys coins from node0 for {PURCHASE_SATS} BTC in \
+         an atomic swap"
+    ));
+    demo.network.join(true)?;
+    demo.eventually(|| {
+        ensure!(demo.tip(buyer)?.id == demo.tip(0)?.id, "node{buyer} has not caught up");
+        demo.network.check_bridge_synced(buyer)?;
+        let obstacle = &demo.pulsar(buyer, "bridge status")?["obstacle"];
+        ensure!(obstacle.is_null(), "node{buyer} cannot swap: {obstacle}");
+        Ok(())
+    })?;
+    let balance = demo.balance(buyer)?;
+    ensure!(balance == Balance { atoms: 0, sats: 0 }, "node{buyer} has {balance} already");
+    swap::buy_from_outside(demo, buyer, PURCHASE_SATS)
+}
+
 fn audit(demo: &Demo) -> Result<()> {
     let first = demo.pulsar(0, "node audit")?;
-    for node in 0..NODES.into() {
+    for node in 0..demo.network.manifest.participants {
         let audit = demo.pulsar(node, "node audit")?;
         ensure!(audit["supply_ok"] == true, "the supply does not add up on node{node}");
         ensure!(audit["state_digest"] == first["state_digest"], "node{node} has another state");
