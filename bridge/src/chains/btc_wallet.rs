@@ -175,8 +175,10 @@ impl BtcWallet {
             // A lock that has been signed meanwhile has reserved its coins already.
             let unsigned =
                 promised.iter().filter(|t| wallet.payment(&label(t.offer.id())).is_none());
-            let earlier = unsigned.map(|terms| Ok(lock_payment(terms)?.0));
-            let earlier = earlier.collect::<Result<Vec<_>, Error>>()?;
+            // Every lock's script has the same size.
+            let output =
+                |terms: &Terms| TxOut { value: Amount::from_sat(terms.offer.sats), ..lock.clone() };
+            let earlier = Vec::from_iter(unsigned.map(output));
             Ok(wallet.quote_after(core, &earlier, &[lock], rate, max_fee)?.to_sat())
         })
     }

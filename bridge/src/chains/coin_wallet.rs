@@ -144,8 +144,7 @@ impl CoinWallet {
                 signed => signed.map(|_| true),
             }
         });
-        let waits = || Error::Other("the lock waits for the wallet's change to confirm".into());
-        signed.await?.then_some(()).ok_or_else(waits)
+        signed.await?.then_some(()).ok_or(Error::AwaitsChange)
     }
 
     /// A transaction that takes the inputs of our lock's payment back, for `fee` atoms.

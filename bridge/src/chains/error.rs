@@ -26,6 +26,8 @@ pub enum Error {
     FeeTooLow,
     #[error("the wallet cannot pay this lock in time, besides those that it has promised")]
     Overcommitted,
+    #[error("the lock waits for the wallet's change to confirm")]
+    AwaitsChange,
     #[error("{0}")]
     Other(String),
 }

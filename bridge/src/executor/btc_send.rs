@@ -1,7 +1,7 @@
 //! Signing and sending a swap's Bitcoin transactions, at the fees that the machine names.
 
 use bitcoin::{Amount, FeeRate, TxOut};
-use pulsar_mainchain::{Broadcast, Payment};
+use pulsar_mainchain::{Broadcast, Client, Payment, WalletError};
 
 use super::btc_read::{BitcoinReader, WALLET_WAIT, fee_of, path_in};
 use super::leg::{ChainLeg, Round, Spend, unknown_lock_or_secret};
@@ -10,7 +10,7 @@ use crate::chains::Error;
 use crate::chains::btc_payments::Payments;
 use crate::chains::btc_wallet::{free_coins, label, lock_payment};
 use crate::htlc::{Htlc, Leaf};
-use crate::machine::fees::{Bidder, Conditions};
+use crate::machine::fees::{Bidder, Conditions, Moment};
 use crate::machine::inventory::LockCost;
 use crate::machine::{Action, Purpose};
 use crate::terms::Chain;
@@ -67,7 +67,7 @@ impl ChainLeg for BitcoinLeg {
             let replacement = bid.against(required, paid).map(paying).transpose()?;
             let Some(transaction) = replacement.or(ours) else { return Ok(()) };
 
-            let sent = accepted(core.broadcast_at_any_rate(&transaction)?);
+            let sent = accepted(core.broadcast_at_any_rate(&transaction)?, core, conditions.now);
             if sent.as_ref().err().is_none_or(Error::is_outbid) {
                 self.bidder.placed(bid);
             }
@@ -102,9 +102,14 @@ impl ChainLeg for BitcoinLeg {
                     Vec::from_iter([lock.clone()].into_iter().chain(pieces.into_iter().map(piece)));
                 let mut pay =
                     |outputs: &[TxOut], rate| wallet.pay(core, label, outputs, rate, max_fee);
-                pay(&outputs, conditions.rate)
-                    .or_else(|error| pay(&[lock], conditions.fallback_rate(error)?))?;
-                Ok(())
+                match pay(&outputs, conditions.rate)
+                    .or_else(|error| pay(&[lock], conditions.fallback_rate(error)?))
+                {
+                    Err(WalletError::InsufficientFunds { .. }) if !coins.maturing.is_empty() => {
+                        Err(Error::AwaitsChange)
+                    }
+                    paid => Ok(paid.map(drop)?),
+                }
             }
             Action::Revoke => {
                 // After a rescue, the payment may know its lock better than the record does.
@@ -125,9 +130,13 @@ impl ChainLeg for BitcoinLeg {
                     answer = core.broadcast_at_any_rate(&revocation.transaction)?;
                 }
                 self.bidder.placed(bid);
-                accepted(answer)
+                accepted(answer, core, conditions.now)
             }
-            _ => accepted(wallet.push(core, label, conditions.lock_rate(), max_fee)?),
+            _ => accepted(
+                wallet.push(core, label, conditions.lock_rate(), max_fee)?,
+                core,
+                conditions.now,
+            ),
         })
     }
 
@@ -141,10 +150,13 @@ impl ChainLeg for BitcoinLeg {
     }
 }
 
-fn accepted(answer: Broadcast) -> Result<(), Error> {
+/// Judges Core's answer to a transaction that was decided on at the moment `read`.
+fn accepted(answer: Broadcast, core: &Client, read: Moment) -> Result<(), Error> {
     let reason = match &answer {
         Broadcast::Accepted => return Ok(()),
         Broadcast::FeeTooLow => return Err(Error::FeeTooLow),
+        // A block has just taken it or its rival, which the next reading shows.
+        Broadcast::InputsMissing if core.chain_info()?.tip.height != read.height => return Ok(()),
         Broadcast::InputsMissing => "its input is spent",
         Broadcast::NotFinal => "its time lock has not passed",
         Broadcast::Refused(reason) => reason,
