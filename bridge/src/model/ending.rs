@@ -18,6 +18,9 @@ pub struct Ending {
     /// The locks on its own leg that are refunded, and those that are unspent.
     pub refunded: u64,
     pub open: u64,
+    /// It has lost its record, and a lock of the hostile side passes for one of the swap's own. Its
+    /// funds must be safe all the same, but its state may tell of that decoy.
+    pub is_misled: bool,
 }
 
 impl Ending {
@@ -31,6 +34,8 @@ impl Ending {
             Some("left a lock unrefunded")
         } else if self.paid > self.received.min(1) * self.price {
             Some(LOSS)
+        } else if self.is_misled {
+            None
         } else if !self.state.is_final() {
             Some("did not finish")
         } else if self.state != expected {

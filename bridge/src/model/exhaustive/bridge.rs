@@ -8,7 +8,7 @@ use crate::machine::{
 use crate::model::guard::{self, Guard};
 use crate::model::{CLAIM, Kind, lock_id};
 use crate::terms::tests::NONCE;
-use crate::terms::{Chain, Role};
+use crate::terms::{Chain, Role, Terms};
 
 /// What a worker's readings show.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -74,21 +74,44 @@ impl World {
             swap.reason = None;
             self.party(role).swap = swap;
         }
-        let perform = |action| self.perform(instance, role, &seen, action);
+        let perform = |action| self.perform(instance, role, &seen, action, disk);
         actions.into_iter().filter_map(perform).collect()
     }
 
-    /// Loses the record of `role`, and takes the swap up again from its exported file.
-    pub fn rescue(&mut self, instance: &Instance, role: Role, keeps_payment: bool) {
+    /// Loses the record of `role`, and takes the swap up again with these terms. `None` if the
+    /// secret was out and no block or mempool shows it any more, which is assumed not to happen.
+    pub fn rescue(
+        &mut self,
+        instance: &Instance,
+        role: Role,
+        terms: Terms,
+        keeps_payment: bool,
+    ) -> Option<()> {
+        let is_secret_out = self.is_secret_out;
         let party = self.party(role);
-        party.swap = recovery::recovered(instance.terms, role, SAFETY, Some(NONCE));
+        let was_out = party.swap.learned.is_some() || (party.swap.is_initiator() && is_secret_out);
+        party.swap = recovery::recovered(terms, role, SAFETY, Some(NONCE));
         (party.payment, party.is_recovered) = (party.payment.filter(|_| keeps_payment), true);
-        // An initiator's node is assumed to have its claim still, if it has sent one.
-        let sight = if party.swap.is_initiator() { Sight::Mempools } else { Sight::Blocks };
         for output in self.outputs.iter_mut().flatten().flatten() {
             output.release_is_held[role as usize] = false;
         }
+        let sight = if was_out { Sight::Mempools } else { Sight::Blocks };
         self.work(instance, (role, role.pays_on().other()), sight, Disk::Works);
+        (!was_out || self.party(role).swap.learned.is_some()).then_some(())
+    }
+
+    /// The terms that a participant's search of the chains finds, if they are not the agreed ones.
+    /// It takes up the largest first lock that is there to claim.
+    pub fn inferred_terms(&self, instance: &Instance) -> Option<Terms> {
+        let (mut terms, first) = (instance.terms, instance.terms.offer.first_chain());
+        let is_there = |lock: &&Output| {
+            let is_open = !lock.is_mined(Kind::Claim) && !lock.is_mined(Kind::Refund);
+            lock.payment == Payment::Larger && lock.stage(Kind::Lock) == Stage::Deep && is_open
+        };
+        let amount = instance.amount(first, self.on(first).find(is_there)?.payment);
+        *if first == Chain::Bitcoin { &mut terms.offer.sats } else { &mut terms.offer.atoms } =
+            amount;
+        Some(terms)
     }
 
     fn height_in(&self, sight: Sight) -> u32 {
@@ -170,6 +193,7 @@ impl World {
         role: Role,
         seen: &Observation,
         action: Action,
+        disk: Disk,
     ) -> Option<Tx> {
         let (ours, theirs) = (role.pays_on(), role.pays_on().other());
         let output = |chain, lock: usize| seen.leg(chain).unwrap().locks[lock].id.index as usize;
@@ -185,7 +209,8 @@ impl World {
             }
             Action::Release(lock) => {
                 let output = self.output(theirs, output(theirs, lock));
-                (output.is_released, output.release_is_held[role as usize]) = (true, true);
+                output.is_released = true;
+                output.release_is_held[role as usize] |= disk == Disk::Works;
                 let party = self.party(role);
                 let is_barred = party.is_recovered || party.swap.is_initiator();
                 self.has_wrong_release |= is_barred;

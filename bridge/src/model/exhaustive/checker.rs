@@ -1,6 +1,7 @@
 //! The events of an exhaustive check, and its properties.
 //!
-//! The assumptions are the only limits on the order of events:
+//! The assumptions are the only limits on the order of events, and they apply only once an honest
+//! side is [exposed](World::is_exposed):
 //! - Among any `margin` Bitcoin blocks one is *fair*: the honest sides run just before it, and it
 //!   holds what they send, or else a valid rival. A block that is undone does not count.
 //! - So is one Pulsar block of the grace, which may begin at any time after the refund height.
@@ -26,16 +27,21 @@ pub enum Event {
     CallOff(Role),
     /// The initiator gets the release of the first leg's output with this index.
     Release(usize),
+    /// The side loses its database, and takes the swap up from its exported file.
     Rescue {
         role: Role,
         keeps_payment: bool,
     },
+    /// The same by the words alone, where that finds another lock than the agreed one.
+    Search(Role),
     /// The newest block holds this too.
     Mine(Tx),
     Reorg(Chain),
     BuryPulsar,
     /// A Bitcoin block that owes the honest sides nothing.
     UnfairBlock,
+    /// The grace passes with no fair block.
+    UnfairGrace,
     FairBlock {
         chain: Chain,
         sight: Sight,
@@ -68,6 +74,8 @@ impl Instance {
             events.push(Event::CallOff(role));
         }
         if self.allows(Fault::Rescue) {
+            let may_be_misled = !party.swap.is_initiator() && world.inferred_terms(self).is_some();
+            events.extend(may_be_misled.then_some(Event::Search(role)));
             events.push(Event::Rescue { role, keeps_payment: false });
             events.extend(party.payment.map(|_| Event::Rescue { role, keeps_payment: true }));
         }
@@ -91,7 +99,7 @@ impl Instance {
         sent.extend(self.voiding(world, chain).inspect(|&tx| world.send(tx)));
         if chain == Chain::Bitcoin {
             world.bury(chain);
-            (world.height, world.unfair) = (world.height + 1, 0);
+            (world.height, world.unfair, world.is_firm) = (world.height + 1, 0, true);
         }
         for tx @ Tx(_, index, kind) in sent {
             let rival = Tx(chain, index, kind.rival());
@@ -151,7 +159,7 @@ impl Model for Instance {
     type Action = Event;
 
     fn init_states(&self) -> Vec<World> {
-        (0..SAFETY.margin).map(|unfair| World::new(self, unfair)).collect()
+        vec![World::new(self)]
     }
 
     fn actions(&self, world: &World, events: &mut Vec<Event>) {
@@ -167,7 +175,9 @@ impl Model for Instance {
         for role in ROLES {
             self.events_of(role, world, events);
         }
-        let owes_pulsar = self.pulsar_settles_by().filter(|_| world.pulsar != Phase::Settled);
+        let is_exposed = world.is_exposed();
+        let owes_pulsar =
+            self.pulsar_settles_by().filter(|_| is_exposed && world.pulsar != Phase::Settled);
         let bitcoin_moves = owes_pulsar.is_none_or(|by| world.height < by);
         let pulsar_moves = world.height >= self.terms.offer.pulsar_refund_height
             && (world.pulsar == Phase::Open || owes_pulsar.is_some());
@@ -176,11 +186,11 @@ impl Model for Instance {
                 let txs = Kind::ALL.into_iter().map(|kind| Tx(chain, index, kind));
                 events.extend(txs.filter(|&tx| world.can_mine(self, tx)).map(Event::Mine));
             }
-            let is_firm = chain == Chain::Bitcoin && world.unfair == 0;
+            let is_firm = chain == Chain::Bitcoin && world.is_firm;
             if self.allows(Fault::Reorg) && world.has_shallow(chain) && !is_firm {
                 events.push(Event::Reorg(chain));
             }
-            for sight in self.sights().filter(|_| moves) {
+            for sight in self.sights().filter(|_| moves && is_exposed) {
                 events.push(Event::FairBlock { chain, sight, rivals_win: false });
                 if !world.on(chain).all(Output::is_settled) {
                     events.push(Event::FairBlock { chain, sight, rivals_win: true });
@@ -188,7 +198,8 @@ impl Model for Instance {
             }
         }
         events.extend(world.has_shallow(Chain::Pulsar).then_some(Event::BuryPulsar));
-        let may_be_unfair = bitcoin_moves && world.unfair + 1 < SAFETY.margin;
+        let may_be_unfair = bitcoin_moves && (world.unfair + 1 < SAFETY.margin || !is_exposed);
+        events.extend((pulsar_moves && !is_exposed).then_some(Event::UnfairGrace));
         events.extend(may_be_unfair.then_some(Event::UnfairBlock));
     }
 
@@ -208,14 +219,19 @@ impl Model for Instance {
                 let output = world.output(chain, index);
                 (output.is_released, output.release_is_held[chain as usize]) = (true, true);
             }
-            Event::Rescue { role, keeps_payment } => world.rescue(self, role, keeps_payment),
+            Event::Rescue { role, keeps_payment } => {
+                world.rescue(self, role, self.terms, keeps_payment)?
+            }
+            Event::Search(role) => world.rescue(self, role, last.inferred_terms(self)?, false)?,
             Event::Mine(tx) => world.mine(self, tx),
             Event::Reorg(chain) => world.reorg(self, chain),
             Event::BuryPulsar => world.bury(Chain::Pulsar),
             Event::UnfairBlock => {
                 world.bury(Chain::Bitcoin);
-                (world.height, world.unfair) = (world.height + 1, world.unfair + 1);
+                let unfair = if world.is_exposed() { world.unfair + 1 } else { 0 };
+                (world.height, world.unfair, world.is_firm) = (world.height + 1, unfair, false);
             }
+            Event::UnfairGrace => world.pulsar = Phase::Expired,
             Event::FairBlock { chain: Chain::Pulsar, sight, rivals_win } => {
                 self.pulsar_moves_on(&mut world, sight, rivals_win);
             }
@@ -228,7 +244,7 @@ impl Model for Instance {
     }
 
     /// The graph has cycles, in which `eventually` proves nothing. But every state that is not over
-    /// has a fair block or `Settle` among its events, and those lead to the end. So that every swap
+    /// has a new block or `Settle` among its events, and those lead to the end. So that every swap
     /// ends is an invariant of the states that are over.
     fn properties(&self) -> Vec<Property<Self>> {
         fn ends_in(world: &World, state: State) -> bool {

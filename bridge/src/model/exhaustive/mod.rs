@@ -13,6 +13,7 @@ use self::checker::{ENDINGS, KEEPS_FUNDS};
 use self::instance::Fault::{self, CallOff, FullDisk, Lag, Outage, Reorg, Rescue};
 use self::instance::Payment::{Exact, Forged, Larger, Short};
 use self::instance::{Assumption, Instance};
+use self::world::World;
 use super::guard::Guard;
 use crate::terms::Flow::{self, CoinsFirst, PayFirst};
 use crate::terms::{Chain, Role};
@@ -39,7 +40,9 @@ fn verify(instance: Instance, endings: usize) {
     println!("{states} states: {name}");
     let found = checker.discoveries();
     if let Some((property, path)) = found.iter().find(|(name, _)| !ENDINGS.contains(name)) {
-        panic!("{name}: not true that {property}\n{path}{:?}", path.last_state());
+        let World { outputs, parties, .. } = path.last_state();
+        let states = parties.each_ref().map(|party| party.as_ref().map(|party| party.swap.state));
+        panic!("{name}: not true that {property}\n{path}{states:?}\n{outputs:?}");
     }
     for ending in ENDINGS.iter().rev().take(endings) {
         assert!(found.contains_key(ending), "{name}: never true that {ending}");
@@ -49,12 +52,6 @@ fn verify(instance: Instance, endings: usize) {
 fn loses_funds(instance: Instance) -> bool {
     let until = HasDiscoveries::AnyOf(BTreeSet::from([KEEPS_FUNDS]));
     let checker = instance.checker().finish_when(until).spawn_bfs().join();
-    println!(
-        "{} states: {:?} {:?}",
-        checker.unique_state_count(),
-        instance.without,
-        instance.withdrawn
-    );
     checker.discovery(KEEPS_FUNDS).is_some()
 }
 
@@ -84,7 +81,7 @@ fn a_maker_who_is_paid_first_is_safe_and_finishes() {
 #[test]
 fn two_honest_sides_finish_and_neither_takes_both_legs() {
     for flow in [CoinsFirst, PayFirst] {
-        verify(Instance::new(flow, None, 0, &[CallOff]), 3);
+        verify(Instance::new(flow, None, 0, &[Reorg, Outage, CallOff]), 3);
     }
 }
 
@@ -105,16 +102,47 @@ fn a_repeated_payment_costs_neither_side_anything() {
 }
 
 #[test]
-#[ignore = "takes many minutes"]
-fn larger_instances_are_safe_and_finish() {
-    for flow in [CoinsFirst, PayFirst] {
-        for hostile in [Role::Seller, Role::Buyer] {
-            verify(Instance::new(flow, Some(hostile), 2, EVERY_FAULT), 3);
+fn a_larger_lock_beside_the_agreed_one_does_not_mislead_a_rescue() {
+    verify(Instance { payments: &[Exact, Larger], ..participant(CoinsFirst, &[Rescue]) }, 3);
+}
+
+/// Every fault at once in instances that are too large for each run.
+mod larger {
+    use super::*;
+
+    #[test]
+    #[ignore = "takes about a minute"]
+    fn with_blocks_to_spare() {
+        for flow in [CoinsFirst, PayFirst] {
+            for hostile in [Role::Seller, Role::Buyer] {
+                verify(Instance::new(flow, Some(hostile), 2, EVERY_FAULT), 3);
+            }
         }
-        verify(Instance::new(flow, None, 0, &[Reorg, Outage, CallOff]), 3);
-        verify(Instance { payments: &[Exact, Exact], ..participant(flow, EVERY_FAULT) }, 3);
     }
-    verify(Instance { outside: &[Exact, Exact], ..initiator(PayFirst, EVERY_FAULT) }, 3);
+
+    #[test]
+    #[ignore = "takes about a minute"]
+    fn with_two_honest_sides() {
+        for flow in [CoinsFirst, PayFirst] {
+            verify(Instance::new(flow, None, 0, EVERY_FAULT), 3);
+        }
+    }
+
+    #[test]
+    #[ignore = "takes minutes"]
+    fn with_two_locks_from_a_hostile_side() {
+        for flow in [CoinsFirst, PayFirst] {
+            for payments in [&[Exact, Exact], &[Exact, Larger]] {
+                verify(Instance { payments, ..participant(flow, EVERY_FAULT) }, 3);
+            }
+        }
+    }
+
+    #[test]
+    #[ignore = "takes minutes"]
+    fn with_two_payments_from_an_outside_wallet() {
+        verify(Instance { outside: &[Exact, Exact], ..initiator(PayFirst, EVERY_FAULT) }, 3);
+    }
 }
 
 /// Each of these is part of an instance that is verified above, so the guard is the only cause.
@@ -135,6 +163,7 @@ fn without_any_one_guard_funds_are_lost() {
         (Guard::SavedRelease, maker(&[FullDisk])),
         (Guard::NoFundingAfterRelease, maker(&[CallOff])),
         (Guard::TradedLock, Instance { payments: &[Exact, Exact], ..maker(&[]) }),
+        (Guard::LargerStray, Instance { payments: &[Exact, Larger], ..buyer(&[Rescue]) }),
         (Guard::RecoveredRelease, maker(&[Rescue])),
         (Guard::RecoveredFunding, maker(&[Rescue])),
         (Guard::RepeatedPayment, Instance { outside: &[Exact, Exact], ..initiator(PayFirst, &[]) }),

@@ -84,9 +84,11 @@ pub enum Phase {
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct World {
-    /// The Bitcoin height, and the blocks since the last fair one.
+    /// The Bitcoin height, and the unfair blocks in a row while an honest side was exposed.
     pub height: u32,
     pub unfair: u32,
+    /// The newest Bitcoin block is a fair one. One that a reorg undoes would not count as such.
+    pub is_firm: bool,
     pub pulsar: Phase,
     /// By chain.
     pub outputs: [[Option<Output>; 2]; 2],
@@ -100,7 +102,7 @@ pub struct World {
 }
 
 impl World {
-    pub fn new(instance: &Instance, unfair: u32) -> Self {
+    pub fn new(instance: &Instance) -> Self {
         let outputs = |role| {
             let (payments, stage) = match role {
                 _ if instance.is_hostile(role) => (instance.payments, Stage::Unsent),
@@ -112,7 +114,8 @@ impl World {
         let party = |role| Party { swap: instance.swap(role), payment: None, is_recovered: false };
         Self {
             height: 0,
-            unfair,
+            unfair: 0,
+            is_firm: false,
             pulsar: Phase::Open,
             outputs: ROLES.map(outputs),
             parties: ROLES.map(|role| (!instance.is_hostile(role)).then(|| party(role))),
@@ -132,6 +135,15 @@ impl World {
 
     pub fn party(&mut self, role: Role) -> &mut Party {
         self.parties[role as usize].as_mut().unwrap()
+    }
+
+    /// Whether an honest side has revealed the secret or signed a second lock. Until then it may
+    /// stay away for as long as it likes.
+    pub fn is_exposed(&self) -> bool {
+        self.parties.iter().flatten().any(|Party { swap, .. }| match swap.is_initiator() {
+            true => swap.revealed || self.is_secret_out,
+            false => self.on(swap.role.pays_on()).next().is_some(),
+        })
     }
 
     /// Whether the hostile side can sign the transaction of this kind for an output on `chain`.
@@ -224,7 +236,7 @@ impl World {
     }
 
     pub fn ending(&self, instance: &Instance, role: Role) -> Option<Ending> {
-        let state = self.parties[role as usize].as_ref()?.swap.state;
+        let Party { swap, is_recovered, .. } = self.parties[role as usize].as_ref()?;
         let (chain, theirs) = (role.pays_on(), self.on(role.pays_on().other()));
         let ours = || self.on(chain).filter(|lock| lock.is_mined(Kind::Lock));
         let kept = || ours().filter(|lock| !lock.is_mined(Kind::Refund));
@@ -232,7 +244,8 @@ impl World {
             |lock: &&Output| lock.is_mined(Kind::Claim) && lock.payment != Payment::Short;
         let paid = kept().filter(|lock| !lock.is_forfeit);
         Some(Ending {
-            state,
+            state: swap.state,
+            is_misled: *is_recovered && instance.payments.contains(&Payment::Larger),
             price: instance.terms.offer.amount(chain),
             paid: paid.map(|lock| instance.amount(chain, lock.payment)).sum(),
             received: theirs.filter(is_received).count() as u64,

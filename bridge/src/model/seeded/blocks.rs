@@ -31,7 +31,7 @@ impl World {
         self.pin(chain);
         for role in self.setup.honest() {
             let is_fair = is_fair[role as usize];
-            if is_fair || self.setup.weather == Weather::Pinned {
+            if (is_fair && !self.stays_away(role)) || self.setup.weather == Weather::Pinned {
                 self.attend(role, chain);
             }
             if is_fair || self.is_lucky() {
@@ -98,6 +98,15 @@ impl World {
         let is_unfair = |block: &&Block| block.reference >= from && !block.is_fair[role as usize];
         let unfair = self.ledger(chain).blocks.iter().rev().take_while(is_unfair).count() as u32;
         self.tip() >= from && unfair + 1 >= window
+    }
+
+    fn stays_away(&self, role: Role) -> bool {
+        let is_exposed = self.parties[role as usize].as_ref().is_some_and(|party| {
+            let swap = &party.record.swap;
+            let has_revealed = swap.revealed || self.is_secret_out;
+            if swap.is_initiator() { has_revealed } else { party.paid_against.is_some() }
+        });
+        self.setup.stays_away && !is_exposed && !self.is_calm
     }
 
     /// The round that a side is promised just before a block.

@@ -78,7 +78,8 @@ impl World {
         let (is_own_leg, tip) = (ROLES[chain as usize] == role, self.tip());
         let own_locks = &self.ledger(role.pays_on()).outputs;
         let has_own_back = own_locks.iter().any(|lock| lock.is_mined(Kind::Refund));
-        let is_time = self.plan.claims_at.map_or(has_own_back || is_last_chance, |at| tip >= at);
+        let is_time = self.plan.claims_at.map_or(has_own_back, |at| tip >= at)
+            || (self.plan.races && is_last_chance);
         match kind {
             Kind::Claim if !is_own_leg => self.has_secret(role) && is_time && !self.dice.one_in(4),
             Kind::Refund if is_own_leg => {

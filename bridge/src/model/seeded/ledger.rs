@@ -1,5 +1,7 @@
 //! A toy chain that knows locks, spends, reorgs, and three mempools that replace by fee.
 
+use std::fmt;
+
 use super::dice::Dice;
 use crate::model::Kind;
 
@@ -172,5 +174,28 @@ impl Ledger {
                 }
             }
         }
+    }
+}
+
+/// Each block's reference, starred if the block was fair, and then what became of each output.
+impl fmt::Display for Ledger {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        for Block { reference, is_fair } in &self.blocks {
+            write!(f, "{reference}{} ", if is_fair.contains(&true) { "*" } else { "" })?;
+        }
+        for output @ Output { payer, amount, is_released, .. } in &self.outputs {
+            write!(f, "\n  {amount} from {payer:?}, released: {is_released}")?;
+            for (kind, tx) in Kind::ALL.map(|kind| (kind, output.tx(kind))) {
+                if tx.sent.is_some() || tx.block.is_some() {
+                    write!(
+                        f,
+                        "; {kind:?} for {:?} in {:?}",
+                        tx.sent.map(|fee| fee.paid),
+                        tx.block
+                    )?;
+                }
+            }
+        }
+        writeln!(f)
     }
 }

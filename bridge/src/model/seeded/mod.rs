@@ -23,7 +23,7 @@ use crate::machine::State;
 use crate::terms::{Flow, Role};
 
 fn schedules() -> u64 {
-    std::env::var("SWAP_SCHEDULES").map_or(4_000, |count| count.parse().unwrap())
+    std::env::var("SWAP_SCHEDULES").map_or(30_000, |count| count.parse().unwrap())
 }
 
 /// The worlds of the first `count` seeds, less those in which an honest side refuses the terms.
@@ -38,31 +38,26 @@ fn worlds(
     })
 }
 
-fn fault(world: &World, role: Role) -> Option<&'static str> {
-    world.ending(role)?.fault(world.setup.hostile.is_none())
-}
-
-/// Panics with all that there is to know if an honest side has come out wrong.
-fn judge(seed: u64, world: &World) {
-    for role in world.setup.honest() {
-        if let Some(fault) = fault(world, role).or(world.misstep) {
-            let World { setup, plan, ledgers, parties, .. } = world;
-            let (ending, record) =
-                (world.ending(role), &parties[role as usize].as_ref().unwrap().record);
-            panic!(
-                "seed {seed}: the {role:?} {fault}\n{ending:?}\n{setup:?}\n{plan:?}\n{record:?}\n{ledgers:?}"
-            );
-        }
-    }
+/// Tells what went wrong for an honest side, and how it came to that.
+fn verdict(seed: u64, world: &World) -> Option<String> {
+    let World { setup, plan, ledgers, parties, .. } = world;
+    let faulty = |role| Some((role, world.fault(role).or(world.misstep)?));
+    let (role, fault) = setup.honest().find_map(faulty)?;
+    let (ending, swap) = (world.ending(role)?, &parties[role as usize].as_ref()?.record.swap);
+    let [pulsar, bitcoin] = ledgers;
+    Some(format!(
+        "seed {seed}: the {role:?} {fault}\n{ending:?}\n{setup:?}\n{plan:?}\n{swap:?}\n\
+         Pulsar: {pulsar}Bitcoin: {bitcoin}"
+    ))
 }
 
 /// Runs the schedules, and counts how often each role of each flow reaches each ending.
 fn endings(count: u64, weather: Weather) -> impl Fn(Flow, Role, State) -> u64 {
-    let mut counts = BTreeMap::new();
+    let (mut counts, mut faults) = (BTreeMap::new(), Vec::new());
     let name = |flow: Flow, role: Role, state: State| format!("{flow:?} {role:?} {state:?}");
     for (seed, mut world) in worlds(count, weather, None) {
         world.run();
-        judge(seed, &world);
+        faults.extend(verdict(seed, &world));
         for role in world.setup.honest() {
             let ending =
                 name(world.setup.terms.offer.flow, role, world.party(role).record.swap.state);
@@ -70,6 +65,7 @@ fn endings(count: u64, weather: Weather) -> impl Fn(Flow, Role, State) -> u64 {
         }
     }
     println!("{counts:#?}");
+    assert!(faults.is_empty(), "{} faults:\n{}", faults.len(), faults.join("\n"));
     move |flow, role, state| counts.get(&name(flow, role, state)).copied().unwrap_or(0)
 }
 
@@ -118,7 +114,7 @@ fn between_reachable_sides_a_swap_that_is_called_off_ends_long_before_its_time_o
             world.round();
         }
         if !is_signed(&world) {
-            judge(seed, &world);
+            assert_eq!(verdict(seed, &world), None);
             let mut locks = world.ledger(offer.first_chain()).outputs.iter();
             let is_refunded = locks.any(|lock| lock.is_mined(Kind::Refund));
             refunds[offer.flow as usize] += u64::from(is_refunded);
@@ -127,28 +123,17 @@ fn between_reachable_sides_a_swap_that_is_called_off_ends_long_before_its_time_o
     assert!(refunds.iter().all(|&refunds| refunds > count / 50), "{refunds:?}");
 }
 
-/// The exhaustive check takes out the other guards. It knows neither references nor fees, and does
-/// not search the chains for a lost swap.
+/// The exhaustive check, which knows neither references nor fees, takes out the other guards.
 #[test]
 fn without_any_one_guard_some_schedule_loses_funds() {
-    let cases = [
-        (Guard::References, Weather::Rough),
-        (Guard::LargerStray, Weather::Rough),
-        (Guard::Escalation, Weather::Pinned),
-    ];
-    for (guard, weather) in cases {
-        let is_exposed = |world: &World| {
-            let Setup { hostile, terms, has_rescues, .. } = world.setup;
-            let needs_rescue = guard == Guard::LargerStray;
-            hostile == Some(terms.offer.flow.initiator()) && (has_rescues || !needs_rescue)
-        };
-        let mut worlds =
-            worlds(100_000, weather, Some(guard)).filter(|(_, world)| is_exposed(world));
-        let seed = worlds.find_map(|(seed, mut world)| {
+    for (guard, weather) in
+        [(Guard::References, Weather::Rough), (Guard::Escalation, Weather::Pinned)]
+    {
+        let mut worlds = worlds(100_000, weather, Some(guard)).map(|(_, world)| world);
+        let loses = |mut world: World| {
             world.run();
-            ROLES.into_iter().any(|role| fault(&world, role) == Some(LOSS)).then_some(seed)
-        });
-        println!("{guard:?}: seed {seed:?}");
-        assert!(seed.is_some(), "nothing is lost without {guard:?}");
+            ROLES.into_iter().any(|role| world.fault(role) == Some(LOSS))
+        };
+        assert!(worlds.any(loses), "nothing is lost without {guard:?}");
     }
 }

@@ -160,6 +160,7 @@ impl World {
             }
             1 | 2 => self.party(role).back_up(),
             3 | 4 if self.setup.has_rescues && self.can_save() => self.rescue(role),
+            5 | 6 => self.party(role).stuck_at[chain as usize] = None,
             _ => {}
         }
     }
@@ -172,11 +173,13 @@ impl World {
     fn rescue(&mut self, role: Role) {
         let (theirs, mut terms) = (role.pays_on().other(), self.setup.terms);
         let (ledger, is_initiator) = (self.ledger(theirs), role == terms.offer.flow.initiator());
-        // An initiator that has sent its claim is assumed to find it in a block or its mempool.
-        let shows_claim = |lock: &Output| {
+        // A block or a mempool is assumed to show the secret still, if the lost record had it out.
+        let shows_secret = |lock: &Output| {
             lock.is_mined(Kind::Claim) || lock.tx(Kind::Claim).pools[role as usize].is_some()
         };
-        if is_initiator && self.is_secret_out && !ledger.outputs.iter().any(shows_claim) {
+        let is_shown = self.ledgers.iter().flat_map(|ledger| &ledger.outputs).any(shows_secret);
+        let saw_secret = self.parties[role as usize].as_ref().is_some_and(|party| party.saw_secret);
+        if (saw_secret || (is_initiator && self.is_secret_out)) && !is_shown {
             return;
         }
         // The search takes up the largest lock that is there to claim, and is repeated if a reorg

@@ -48,6 +48,8 @@ pub struct Setup {
     /// Who cancels, and at which height.
     pub cancel: Option<(Role, u32)>,
     pub has_rescues: bool,
+    /// A side misses even its fair blocks until it has revealed the secret or signed a second lock.
+    pub stays_away: bool,
     pub without: Option<Guard>,
 }
 
@@ -98,6 +100,7 @@ impl Setup {
             pulsar_resumes: is_maker_at_risk.then(|| offer.pulsar_refund_height + dice.below(3)),
             cancel: cancels.then(|| (dice.pick(&ROLES), dice.below(8))),
             has_rescues: is_rough && dice.one_in(3),
+            stays_away: is_rough && dice.one_in(3),
             weather,
             terms,
             safety,

@@ -3,7 +3,7 @@
 use super::dice::Dice;
 use super::ledger::{Ledger, Output, Payer};
 use super::party::Party;
-use super::setup::Setup;
+use super::setup::{Setup, Weather};
 use crate::model::ending::Ending;
 use crate::model::{Kind, ROLES};
 use crate::terms::{Chain, Role};
@@ -12,8 +12,10 @@ use crate::terms::{Chain, Role};
 #[derive(Debug)]
 pub struct Plan {
     pub locks_at: u32,
-    /// `None` waits until it has its own lock back, or an honest refund is about to be mined.
+    /// `None` waits until it has its own lock back.
     pub claims_at: Option<u32>,
+    /// It claims sooner if an honest refund is about to be mined.
+    pub races: bool,
     /// When it hands over a release, or uses one that it has kept.
     pub releases_at: u32,
 }
@@ -40,9 +42,12 @@ impl World {
     pub fn new(setup: Setup, mut dice: Dice) -> Self {
         let offer = setup.terms.offer;
         let end = offer.refund_height(offer.first_chain()) + 2;
+        // A pin is of use only to a side that waits.
+        let odds = if setup.weather == Weather::Pinned { 8 } else { 2 };
         let plan = Plan {
             locks_at: dice.below(4) * dice.below(4),
-            claims_at: dice.one_in(2).then(|| dice.below(end)),
+            claims_at: dice.one_in(odds).then(|| dice.below(end)),
+            races: dice.one_in(odds),
             releases_at: dice.below(2 * end),
         };
         let party = |role| (setup.hostile != Some(role)).then(|| Party::new(setup.record(role)));
@@ -130,8 +135,13 @@ impl World {
             && self.ledgers.iter().all(is_spent)
     }
 
+    /// What has gone wrong for `role`, if it is honest.
+    pub fn fault(&self, role: Role) -> Option<&'static str> {
+        self.ending(role)?.fault(self.setup.hostile.is_none())
+    }
+
     pub fn ending(&self, role: Role) -> Option<Ending> {
-        let state = self.parties[role as usize].as_ref()?.record.swap.state;
+        let party = self.parties[role as usize].as_ref()?;
         let (chain, offer) = (role.pays_on(), &self.setup.terms.offer);
         let is_received = |lock: &&Output| {
             lock.is_mined(Kind::Claim) && lock.amount >= offer.amount(chain.other())
@@ -145,8 +155,10 @@ impl World {
             Payer::Outside => lock.was_seen || received == 0,
             Payer::Hostile => false,
         };
+        let is_decoy = |lock: &Output| lock.payer == Payer::Hostile && lock.is_mined(Kind::Claim);
         Some(Ending {
-            state,
+            state: party.record.swap.state,
+            is_misled: party.is_recovered && ours().any(is_decoy),
             price: offer.amount(chain),
             paid: kept().filter(counts).map(|lock| lock.amount).sum(),
             received,
