@@ -58,7 +58,7 @@ impl Seller {
         })
     }
 
-    fn lock(&self, net: &Network, locks: &[(u64, Htlc)]) {
+    pub fn lock(&self, net: &Network, locks: &[(u64, Htlc)]) {
         let output = |&(atoms, htlc)| Output { value: Amount(atoms), lock: Lock::Htlc(htlc) };
         let payment = Payment::new(locks.iter().map(output).collect());
         let (dir, node) = (self.party.dir().join("wallet"), self.party.dir().join("node"));
@@ -77,7 +77,7 @@ impl Seller {
 }
 
 /// The conditions of the Pulsar lock, from what `swap show` prints.
-fn agreed_lock(swap: &Value) -> Htlc {
+pub fn agreed_lock(swap: &Value) -> Htlc {
     let descriptor = text(&swap["bitcoin"]["descriptor"]).split(['(', ')']);
     let parts = Vec::from_iter(descriptor.filter(|word| word.len() == 64));
     Htlc {
@@ -181,7 +181,7 @@ fn a_buyers_larger_lookalike_does_not_hide_the_sellers_lock_from_a_rescue() {
     let net = Network::start();
     let (maker, taker, cheat) = (net.node(MAKER), net.node(TAKER), Seller::new(&net));
     let id = start(&taker, "buy --btc 0.01");
-    taker.json(&format!("swap cancel {id}"));
+    net.kill(Service::Bridge(TAKER));
     generate_until(&net, &maker, &id, "locking_btc");
     let swap = show(&maker, &id);
     let (agreed, atoms) = (agreed_lock(&swap), number(&swap["pulsar"]["atoms"]));

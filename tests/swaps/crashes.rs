@@ -1,7 +1,5 @@
 //! Bridges that are killed, and that come back early, late or never.
 
-use std::collections::BTreeSet;
-
 use super::*;
 
 #[test]
@@ -66,8 +64,9 @@ fn when_the_other_side_vanishes_every_lock_is_refunded_by_the_chain_not_the_cloc
     let buy = start(&taker, "buy --btc 0.01");
     generate_until(&net, &taker, &buy, "locking_btc");
     let (unanswered, sell) = (start(&taker, "buy --btc 0.02"), start(&taker, "sell --coins 20"));
-    taker.json(&format!("swap cancel {unanswered}"));
+    await_pulsar_mempools(&net, 2);
     net.kill(Service::Bridge(MAKER));
+    taker.json(&format!("swap cancel {unanswered}"));
     next_transaction(&net, "");
     net.mine(1);
     generate_until(&net, &taker, &sell, "locking_btc");

@@ -2,15 +2,10 @@
 
 use super::*;
 
-/// Restarts Bitcoin without its mempool.
-fn evict_all(net: &Network) {
-    net.kill(Service::Bitcoin);
-    net.restart(Service::Bitcoin);
-}
-
 #[test]
 fn short_overpaid_repeated_and_late_locks_pay_nobody_wrongly_and_all_come_back() {
-    let net = Network::start();
+    // On edition 2 the cancelled buy would be released, and the maker would wait for no payment.
+    let net = Network::with("--manual --rules 1");
     let (maker, taker) = (net.node(MAKER), net.node(TAKER));
     let before = [Funds::of(&maker), Funds::of(&taker)];
     let pay = |id: &str, amount: &str| {

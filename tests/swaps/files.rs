@@ -76,7 +76,8 @@ fn on_a_full_disk_a_public_secret_is_used_but_none_is_revealed_and_no_swap_start
 
 #[test]
 fn with_every_file_emptied_the_bridge_starts_and_refunds_on_both_chains() {
-    let net = Network::start();
+    // On edition 2 the cancelled buy would be released, and need no time-out.
+    let net = Network::with("--manual --rules 1");
     let (maker, taker) = (net.node(MAKER), net.node(TAKER));
     let before = Funds::of(&maker);
     let sold = start(&taker, "buy --btc 0.01");
@@ -129,7 +130,7 @@ fn neither_a_command_that_keeps_the_wallet_nor_a_taken_port_holds_up_a_refund() 
     let net = Network::start();
     let (maker, taker) = (net.node(MAKER), net.node(TAKER));
     let id = start(&taker, "buy --btc 0.01");
-    taker.json(&format!("swap cancel {id}"));
+    net.kill(Service::Bridge(TAKER));
     generate_until(&net, &maker, &id, "locking_btc");
     net.kill(Service::Bridge(MAKER));
     let taken = std::net::TcpListener::bind("127.0.0.1:0").unwrap();

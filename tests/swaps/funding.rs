@@ -1,41 +1,15 @@
 //! A swap is accepted only if the wallet's real coins can pay its lock.
 
-use std::str::FromStr;
 use std::{fs, thread};
 
-use bitcoin::bip32::Xpriv;
-use bitcoin::{Address, Amount, FeeRate, TxOut};
-use pulsar_mainchain::Wallet;
-
+use super::outside::{Exchange, output};
 use super::*;
 use crate::harness::proxy::Answer;
 
-/// Adds a participant that has nothing, and waits until it could swap.
-fn newcomer(net: &Network) -> Pulsar {
-    let party = net.join();
-    net.generate(1);
-    wait_until("the bridge to be ready", || party.json("bridge status")["ready"] == true);
-    party
-}
-
 /// Pays a participant `count` coins of `sats` each, in one block.
 fn pay_coins(net: &Network, party: &Pulsar, count: usize, sats: u64) {
-    let (core, regtest) = (net.bitcoin_client(), bitcoin::Network::Regtest);
-    let (dir, account) = (tempfile::tempdir().unwrap(), Xpriv::new_master(regtest, &[9; 32]));
-    let (file, account) = (dir.path().join("wallet.json"), account.unwrap());
-    let birthday = core.chain_info().unwrap().tip.height + 1;
-    Wallet::create(&file, &account, regtest, birthday).unwrap();
-    let mut payer = Wallet::open(&file, account, regtest, birthday).unwrap();
-    net.regtest(&format!("fund {} 0.1", payer.address()));
-    net.mine(1);
-    wait_until("the payer's funds", || payer.sync(core).unwrap());
-
-    let to = Address::from_str(text(&party.json("wallet address --btc")["address"])).unwrap();
-    let coin =
-        TxOut { value: Amount::from_sat(sats), script_pubkey: to.assume_checked().script_pubkey() };
-    let rate = FeeRate::from_sat_per_vb_u32(2);
-    let paid = payer.pay(core, "coins", &vec![coin; count], rate, Amount::ONE_BTC).unwrap();
-    core.broadcast(&paid.transaction).unwrap();
+    let coin = output(text(&party.json("wallet address --btc")["address"]), sats);
+    Exchange::new(net).pay(net, &vec![coin; count]);
     net.mine(1);
 }
 

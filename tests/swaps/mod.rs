@@ -1,18 +1,31 @@
 //! Swaps between real bridges. Participant 0 is the maker and participant 1 the taker.
 
+mod calling_off;
 mod cheating;
 mod crashes;
+mod crowding;
 mod delays;
 mod edges;
 mod faults;
 mod fees;
 mod files;
 mod funding;
+mod kills;
+mod ledger;
+mod notices;
 mod obstacles;
+mod outside;
+mod pay_first;
+mod pay_first_rescue;
 mod pruning;
 mod rescue;
+mod stranger;
+mod time_outs;
 mod trading;
 mod upgrades;
+mod wrong_payments;
+
+use std::collections::BTreeSet;
 
 use serde_json::{Value, json};
 
@@ -32,6 +45,35 @@ fn start_behind_proxy() -> (Network, Proxy) {
     let proxy = Proxy::install(&net);
     net.restart(Service::Bridge(MAKER));
     (net, proxy)
+}
+
+/// Adds a participant that has nothing, and waits until it could swap.
+fn newcomer(net: &Network) -> Pulsar {
+    let party = net.join();
+    net.generate(1);
+    await_ready(&party);
+    party
+}
+
+#[track_caller]
+fn await_ready(party: &Pulsar) {
+    wait_until("the bridge to be ready", || party.json("bridge status")["ready"] == true);
+}
+
+/// Kills a participant's bridge, and starts it again.
+fn crash(net: &Network, party: usize) {
+    net.kill(Service::Bridge(party));
+    net.restart(Service::Bridge(party));
+}
+
+/// Leaves a participant's bridge with the seed alone.
+fn lose_database(net: &Network, party: usize) {
+    let dir = net.node(party).dir().to_owned();
+    net.kill(Service::Bridge(party));
+    std::fs::remove_dir_all(dir.join("bridge")).unwrap();
+    std::fs::remove_file(dir.join("wallet/journal.json")).unwrap();
+    net.restart(Service::Bridge(party));
+    assert_eq!(net.node(party).json("swap list"), json!([]));
 }
 
 pub fn start(taker: &Pulsar, order: &str) -> String {
@@ -96,6 +138,51 @@ pub fn next_transaction(net: &Network, old: &str) -> String {
     })
 }
 
+/// Waits until the Bitcoin mempool holds so many transactions.
+#[track_caller]
+fn await_mempool(net: &Network, count: usize) -> Vec<String> {
+    wait_for("the Bitcoin mempool", || Some(mempool(net)).filter(|txids| txids.len() == count))
+}
+
+/// Waits until both nodes hold the same `count` transactions, so that the next block takes them.
+#[track_caller]
+fn await_pulsar_mempools(net: &Network, count: usize) -> Vec<String> {
+    let pending = |party| {
+        let mempool = net.node(party).json("node mempool");
+        let entries = mempool["transactions"].as_array().unwrap().iter();
+        BTreeSet::from_iter(entries.map(|entry| text(&entry["txid"]).to_owned()))
+    };
+    wait_for("the Pulsar mempools", || {
+        let txids = pending(MAKER);
+        (txids.len() == count && txids == pending(TAKER)).then(|| Vec::from_iter(txids))
+    })
+}
+
+/// Restarts Bitcoin without its mempool.
+fn evict_all(net: &Network) {
+    net.kill(Service::Bitcoin);
+    net.restart(Service::Bitcoin);
+}
+
+/// Restarts both nodes without their mempools. A node saves its own, and drops what does not fit.
+fn lose_pulsar_mempools(net: &Network) {
+    let parties = [MAKER, TAKER];
+    for megabytes in [0, 100] {
+        parties.into_iter().for_each(|party| net.stop(Service::Node(party)));
+        for party in parties {
+            net.node(party).configure("node.mempool_megabytes", megabytes);
+            net.regtest(&format!("start {}", Service::Node(party)));
+        }
+    }
+    for party in parties {
+        let status = wait_for("the node's peer and anchor", || {
+            let status = net.node(party).json("node status");
+            (status["peers"] == 1 && status["bitcoin_synced"] == true).then_some(status)
+        });
+        assert_eq!(status["mempool_transactions"], 0);
+    }
+}
+
 fn fee_of(net: &Network, txid: &str) -> f64 {
     net.bitcoin("getmempoolentry", json!([txid]))["fees"]["base"].as_f64().unwrap()
 }
@@ -104,9 +191,13 @@ fn fee_in_sats(net: &Network, txid: &str) -> u64 {
     (fee_of(net, txid) * 1e8).round() as u64
 }
 
+fn bitcoin_height(net: &Network) -> u64 {
+    number(&net.bitcoin("getblockcount", json!([])))
+}
+
 /// Mines empty Bitcoin blocks up to a height.
 fn mine_to(net: &Network, height: u64) {
-    net.mine_empty(height - number(&net.bitcoin("getblockcount", json!([]))));
+    net.mine_empty(height - bitcoin_height(net));
 }
 
 /// Lets the maker lock BTC for a sale, in a block, and ends the taker's bridge before it can claim.

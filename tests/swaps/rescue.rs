@@ -5,15 +5,6 @@ use std::fs;
 use super::*;
 use crate::harness::proxy::Answer;
 
-/// Leaves the taker with its seed alone.
-fn lose_database(net: &Network) {
-    net.kill(Service::Bridge(TAKER));
-    fs::remove_dir_all(net.node(TAKER).dir().join("bridge")).unwrap();
-    fs::remove_file(net.node(TAKER).dir().join("wallet/journal.json")).unwrap();
-    net.restart(Service::Bridge(TAKER));
-    assert_eq!(net.node(TAKER).json("swap list"), json!([]));
-}
-
 #[test]
 fn the_seed_and_an_exported_file_finish_a_swap() {
     let net = Network::start();
@@ -27,7 +18,7 @@ fn the_seed_and_an_exported_file_finish_a_swap() {
         generate_until(&net, &taker, id, "locking_btc");
     }
     wait_until("both Bitcoin locks", || mempool(&net).len() == 2);
-    lose_database(&net);
+    lose_database(&net, TAKER);
 
     assert!(maker.fails(&format!("swap recover {}", file(ids[1]))).contains("another seed"));
     for id in ids {
@@ -61,7 +52,7 @@ fn the_seed_and_the_chains_alone_claim_and_refund() {
     next_transaction(&net, "");
     net.kill(Service::Bridge(TAKER));
     settle(&net, &[MAKER], &[&claimed], "completed");
-    lose_database(&net);
+    lose_database(&net, TAKER);
 
     let (buy, sell) = (start(&taker, "buy --btc 0.02"), start(&taker, "sell --coins 20"));
     net.kill(Service::Bridge(MAKER));
@@ -69,7 +60,7 @@ fn the_seed_and_the_chains_alone_claim_and_refund() {
     generate_until(&net, &taker, &sell, "locking_btc");
     next_transaction(&net, "");
     net.mine(1);
-    lose_database(&net);
+    lose_database(&net, TAKER);
 
     net.stop(Service::Bitcoin);
     assert!(taker.fails("swap recover").contains("out of reach or behind"));

@@ -3,8 +3,10 @@
 use std::collections::HashSet;
 use std::thread;
 
+use pulsar_consensus::SecretKey;
 use serde_json::json;
 
+use super::stranger::Stranger;
 use super::*;
 
 #[test]
@@ -85,8 +87,12 @@ fn limits_and_unhealthy_chains_refuse_a_swap_before_anything_is_locked() {
     maker.json("maker set --price 50000 --spread 2 --min 0.001 --max 0.05 --max-unanswered 0.06");
     assert!(maker.fails("maker set --min 0.1").contains("smallest swap"));
     net.restart(Service::Bridge(MAKER));
-    assert_eq!(taker.json("swap quote buy --coins 10")["sats"], "510000");
-    assert_eq!(taker.json("swap quote sell --coins 10")["sats"], "490000");
+    let [(buy, buy_fee), (sale, sale_fee)] = ["buy", "sell"].map(|side| {
+        let quote = taker.json(&format!("swap quote {side} --coins 10"));
+        (number(&quote["sats"]), number(&quote["maker_fee_sats"]))
+    });
+    assert_eq!((buy - buy_fee, sale + sale_fee), (510_000, 490_000));
+    assert!([buy_fee, sale_fee].iter().all(|fee| (300..FEE_SATS).contains(fee)));
 
     refused("buy --coins 10", "--yes");
     refused("buy --coins 10 --limit 50999 --yes", "beyond your limit");
@@ -112,10 +118,22 @@ fn limits_and_unhealthy_chains_refuse_a_swap_before_anything_is_locked() {
 
     // A taker who walks away ties up the maker's coins, but only up to the cap.
     let id = start(&taker, "buy --btc 0.05 --limit 51001");
-    assert_eq!(taker.json(&format!("swap cancel {id}"))["state"], "cancelled");
     assert_eq!(maker.json("maker status")["unanswered_sats"], "5000000");
-    refused("buy --btc 0.02 --yes", "tie up");
-    generate_until(&net, &maker, &id, "locking_btc");
-    assert_eq!(show(&taker, &id)["state"], "cancelled");
-    assert_eq!(mempool(&net), [""; 0]);
+    let refusal = Stranger::new(&net).buy(2_000_000, &SecretKey::from_seed(&[4; 32])).unwrap_err();
+    assert!(refusal.message().contains("tie up"), "{refusal}");
+    await_pulsar_mempools(&net, 1);
+
+    // Whoever can pay first is served all the same.
+    let paid = start(&taker, "buy --btc 0.02");
+    assert_eq!(show(&taker, &paid)["flow"], "pay_first");
+    assert_eq!(maker.json("maker status")["unanswered_sats"], "5000000");
+    assert_eq!(taker.json(&format!("swap cancel {id}"))["state"], "cancelled");
+    settle(&net, &[MAKER, TAKER], &[&paid], "completed");
+
+    // The call-off has freed the room, and nothing was paid.
+    settle(&net, &[MAKER], &[&id], "refunded");
+    let cancelled = show(&taker, &id);
+    assert_eq!(cancelled["state"], "cancelled");
+    assert_eq!((&cancelled["bitcoin"]["lock_txid"], mempool(&net)), (&Value::Null, vec![]));
+    assert_eq!(taker.json("swap quote buy --btc 0.02")["flow"], "coins_first");
 }
