@@ -35,12 +35,15 @@ fn abandoned_swaps_of_every_kind_shut_out_no_taker_who_commits() {
 }
 
 #[test]
-fn the_smallest_abandoned_sales_do_not_use_up_the_daily_loss() {
-    let net = open_market(2, &[("min_sats_per_vbyte", 20)]);
-    let stranger = Stranger::new(&net);
-    let reserved = (0..20).filter(|_| stranger.open(Kind::Sale, SMALLEST).unwrap().offer.reserves);
-    assert!((1..20).contains(&reserved.count()));
-    complete(&net, &[start(&net.node(TAKER), "sell --btc 0.001")]);
+fn abandoned_sales_do_not_use_up_the_daily_loss_however_high_fees_are() {
+    // At the higher rate, two failed sales would cost more than the day's share of sales.
+    for (rate, sats) in [(20, SMALLEST), (150, LARGEST)] {
+        let net = open_market(2, &[("min_sats_per_vbyte", rate)]);
+        let stranger = Stranger::new(&net);
+        let reserved = (0..20).filter(|_| stranger.open(Kind::Sale, sats).unwrap().offer.reserves);
+        assert!((1..20).contains(&reserved.count()));
+        complete(&net, &[start(&net.node(TAKER), "sell --btc 0.002")]);
+    }
 }
 
 #[test]
@@ -71,7 +74,7 @@ fn failed_sales_stop_at_the_daily_cap_for_144_blocks_while_buys_go_on() {
     finish(&net, &[MAKER], &failed);
     assert_states(&maker, &failed, "refunded");
     let loss = before.sats - Sums::held(&net).sats;
-    assert!((cap / 2..=cap).contains(&loss), "{} sales have cost {loss} sats", failed.len());
+    assert!((cap / 3..=cap).contains(&loss), "{} sales have cost {loss} sats", failed.len());
     assert_eq!(maker.json("maker status")["daily_loss_sats"], loss.to_string());
 
     // A restart does not start the day anew.

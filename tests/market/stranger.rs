@@ -3,7 +3,7 @@
 use std::fs;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use pulsar_consensus::{Htlc, Lock, Output, SecretHash, SecretKey};
+use pulsar_consensus::{Htlc, Lock, Output, SecretHash, SecretKey, TxId};
 use pulsar_proto::v1::maker_client::MakerClient;
 use pulsar_proto::v1::swap_amount::Unit;
 use pulsar_proto::v1::{
@@ -115,7 +115,7 @@ impl<'a> Stranger<'a> {
         })
     }
 
-    /// Asks again for a pay-first swap, and names `payment` as the output that has paid it.
+    /// Asks again for a swap that reserves nothing, and names `payment` as the output that has paid it.
     pub fn reopen(&self, swap: &Opened, payment: &str) -> Result<(), Status> {
         let offer = Some(swap.offer.clone());
         let request = TakeOfferRequest { offer, key: "".into(), payment: payment.into() };
@@ -129,17 +129,19 @@ impl<'a> Stranger<'a> {
     }
 
     /// Locks the coins of these sales from the taker's wallet, and gives the locks their depth.
-    pub fn lock<'s>(&self, sales: impl IntoIterator<Item = &'s Opened>) {
+    pub fn lock<'s>(&self, sales: impl IntoIterator<Item = &'s Opened>) -> TxId {
         let payment = Payment::new(sales.into_iter().map(Opened::output).collect());
         let party = self.net.node(TAKER);
         let (dir, node) = (party.dir().join("wallet"), party.dir().join("node"));
         let signer = SeedFile::open(&dir).unwrap().unlock(None).unwrap().signer().unwrap();
-        tokio::runtime::Runtime::new().unwrap().block_on(async {
+        let txid = tokio::runtime::Runtime::new().unwrap().block_on(async {
             let wallet = Wallet::open(&dir, self.network.clone(), &Target::Local(node)).unwrap();
             let signed = wallet.prepare(&signer, &payment).await.unwrap();
             wallet.submit(&signed.finish().unwrap()).await.unwrap();
+            signed.id()
         });
         confirm(self.net, &party);
+        txid
     }
 
     /// A fresh hash and key if the taker locks first, and else only the key.
