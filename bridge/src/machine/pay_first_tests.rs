@@ -106,6 +106,20 @@ fn a_buyer_who_paid_twice_reveals_only_once_the_other_payment_is_back_for_good()
 }
 
 #[test]
+fn a_buyer_who_paid_twice_and_has_revealed_claims_until_both_refunds_are_deep() {
+    let step = |depth| {
+        let refunded = |index, depth| LockOutput {
+            spend: Some((Path::Refund, Depth::Blocks(depth))),
+            ..payment(index)
+        };
+        let bitcoin = leg(&[refunded(0, SAFETY.bitcoin_depth), refunded(1, depth)], None);
+        Swap { revealed: true, ..buyer() }.step(&seen(pay_first_terms(), bitcoin, coins()))
+    };
+    assert_eq!(step(SAFETY.bitcoin_depth - 1), [Action::Claim(0)]);
+    assert_eq!(step(SAFETY.bitcoin_depth), []);
+}
+
+#[test]
 fn the_margins_count_from_the_pulsar_time_out() {
     let (timeout, paid) = (pay_first_terms().offer.pulsar_refund_height, leg(&[payment(0)], None));
     let step = |mut swap: Swap, pulsar, left| {

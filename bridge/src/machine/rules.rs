@@ -136,7 +136,10 @@ impl Swap {
         let is_pressing = theirs.leg.current && !theirs.leg.refundable && !can_wait;
         let withdrawing = ours.map_or(seen.is_late && may_be_withdrawing, |ours| {
             if is_pressing {
-                return ours.buried(ours.refund());
+                // After a repeated payment, any lock of the agreed amount can pay for the claim.
+                let agreed = self.terms.offer.amount(self.role.pays_on());
+                let mut locks = ours.leg.locks.iter().filter(|lock| lock.amount == agreed);
+                return ours.principal.is_some() && locks.all(|lock| ours.buried(lock.refund()));
             }
             ours.refund().is_some_and(Depth::is_mined) || (ours.leg.refundable && never_seen)
         });

@@ -21,6 +21,9 @@ pub struct Ending {
     /// It has lost its record, and a lock of the hostile side passes for one of the swap's own. Its
     /// funds must be safe all the same, but its state may tell of that decoy.
     pub is_misled: bool,
+    /// The other side has taken a payment that reached a block only after the secret was out. No
+    /// promise covers that payment, so it is not part of `paid`.
+    pub has_forfeited: bool,
 }
 
 impl Ending {
@@ -30,6 +33,7 @@ impl Ending {
             (0, _) => State::Refunded,
             _ => State::Completed,
         };
+        let is_rightly_lost = self.state == State::Lost && self.has_forfeited && self.received == 0;
         if self.open > self.received {
             Some("left a lock unrefunded")
         } else if self.paid > self.received.min(1) * self.price {
@@ -38,7 +42,7 @@ impl Ending {
             None
         } else if !self.state.is_final() {
             Some("did not finish")
-        } else if self.state != expected {
+        } else if self.state != expected && !is_rightly_lost {
             Some("reports the wrong ending")
         } else if is_other_honest && self.paid < self.received * self.price {
             Some("took both legs")

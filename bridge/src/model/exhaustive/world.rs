@@ -246,6 +246,7 @@ impl World {
         Some(Ending {
             state: swap.state,
             is_misled: *is_recovered && instance.payments.contains(&Payment::Larger),
+            has_forfeited: ours().any(|lock| lock.is_forfeit && lock.is_mined(Kind::Claim)),
             price: instance.terms.offer.amount(chain),
             paid: paid.map(|lock| instance.amount(chain, lock.payment)).sum(),
             received: theirs.filter(is_received).count() as u64,

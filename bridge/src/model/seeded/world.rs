@@ -149,16 +149,17 @@ impl World {
         let received = self.ledger(chain.other()).outputs.iter().filter(is_received).count() as u64;
         let ours = || self.ledger(chain).outputs.iter().filter(|lock| lock.is_mined(Kind::Lock));
         let kept = || ours().filter(|lock| !lock.is_mined(Kind::Refund));
-        // Nothing can save a further payment that reaches a block only after the secret is out.
-        let counts = |lock: &&Output| match lock.payer {
-            Payer::Bridge => true,
-            Payer::Outside => lock.was_seen || received == 0,
-            Payer::Hostile => false,
-        };
+        let is_forfeit =
+            |lock: &Output| lock.payer == Payer::Outside && self.is_secret_out && !lock.was_seen;
+        let counts = |lock: &&Output| lock.payer != Payer::Hostile && !is_forfeit(lock);
         let is_decoy = |lock: &Output| lock.payer == Payer::Hostile && lock.is_mined(Kind::Claim);
+        let mut theirs = self.ledger(chain.other()).outputs.iter();
+        let took_larger =
+            theirs.any(|lock| is_decoy(lock) && lock.amount > offer.amount(chain.other()));
         Some(Ending {
             state: party.record.swap.state,
-            is_misled: party.is_recovered && ours().any(is_decoy),
+            is_misled: party.is_recovered && (took_larger || ours().any(is_decoy)),
+            has_forfeited: ours().any(|lock| is_forfeit(lock) && lock.is_mined(Kind::Claim)),
             price: offer.amount(chain),
             paid: kept().filter(counts).map(|lock| lock.amount).sum(),
             received,
