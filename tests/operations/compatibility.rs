@@ -172,6 +172,8 @@ fn make_fixture() {
     let pool = pulsar.json("pool list --mine")[0]["pool"].take();
     pulsar.json(&format!("stake delegate {} 1000", text(&pool)));
     let swap = complete_a_swap(&net, &pulsar);
+    let paid_first = crate::swaps::start(&pulsar, "buy --btc 0.02 --pay-first");
+    crate::swaps::settle(&net, &[1], &[&paid_first], "completed");
     pulsar.json("anchor post");
     // Enough for the first blocks to be pruned.
     net.mine(1_010);
@@ -218,7 +220,7 @@ fn make_fixture() {
         "swap list",
     ];
     let answers = Map::from_iter(commands.map(|command| (command.into(), pulsar.json(command))));
-    assert_eq!(answers["swap list"][0]["id"], swap.as_str());
+    assert_eq!([0, 1].map(|row| text(&answers["swap list"][row]["id"])), [&paid_first, &swap]);
     fs::write(fixture.join("answers.json"), format!("{:#}\n", Value::from(answers))).unwrap();
     let api: String = promises(&present_api()).into_iter().map(|line| line + "\n").collect();
     fs::write(fixture.join("api.txt"), api).unwrap();
