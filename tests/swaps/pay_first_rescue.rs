@@ -1,10 +1,12 @@
 //! Finishing pay-first swaps after the bridge's database is gone.
 
+use bitcoin::XOnlyPublicKey;
+use miniscript::descriptor::Tr;
 use pulsar_consensus::{Htlc, SecretKey};
 
 use super::cheating::{Seller, agreed_lock};
 use super::ledger::Ledger;
-use super::outside::{buy_external, pay};
+use super::outside::{buy_external, pay, pay_address};
 use super::*;
 
 /// Searches the chains, and returns the ids of the swaps that were taken up.
@@ -85,4 +87,36 @@ fn a_maker_claims_and_refunds_by_its_words_alone_and_takes_up_no_decoy() {
     mine_to(&net, number(&lock["refund_height"]));
     settle(&net, &[MAKER], &[&left], "refunded");
     assert_eq!(Funds::of(&maker), Ledger::read(&net).expected(before, &maker, &[&claimed, &left]));
+}
+
+#[test]
+fn a_buyer_that_has_claimed_is_done_and_a_maker_passes_over_larger_btc_that_times_out_at_once() {
+    let net = Network::start();
+    let (maker, taker) = (net.node(MAKER), net.node(TAKER));
+    // With such time-outs, the search for the BTC reaches down to heights that have passed.
+    for party in [MAKER, TAKER] {
+        net.node(party).configure("bridge.bitcoin_timeout", 216);
+        net.node(party).configure("bridge.pulsar_timeout", 432);
+        net.restart(Service::Bridge(party));
+    }
+    let id = buy_external(&taker, "0.01");
+    let agreed = show(&taker, &id)["bitcoin"].take();
+    let (descriptor, _checksum) = text(&agreed["descriptor"]).split_once('#').unwrap();
+    let timeout = |height: &Value| format!("after({height})");
+    let now = net.bitcoin("getblockcount", json!([]));
+    let decoy = descriptor.replace(&timeout(&agreed["refund_height"]), &timeout(&now));
+    let decoy = decoy.parse::<Tr<XOnlyPublicKey>>().unwrap().address(bitcoin::Network::Regtest);
+    pay_address(&net, &decoy.to_string(), "0.011");
+    pay(&net, &taker, &id, "0.01");
+    net.mine(1);
+    await_pulsar_mempools(&net, 1);
+    net.kill(Service::Bridge(MAKER));
+    settle(&net, &[TAKER], &[&id], "completed");
+
+    for party in [TAKER, MAKER] {
+        lose_database(&net, party);
+        assert_eq!(recover(&net.node(party)), BTreeSet::from([id.clone()]));
+        settle(&net, &[party], &[&id], "completed");
+    }
+    assert_eq!(show(&maker, &id)["bitcoin"]["address"], agreed["address"]);
 }

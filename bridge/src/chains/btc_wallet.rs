@@ -3,11 +3,11 @@
 //! Its lock is held across calls to Core, so only those who select coins take it. Claims and
 //! refunds read the [`WalletView`] that is published after every change.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use bitcoin::{Address, Amount, TxOut};
+use bitcoin::{Address, Amount, ScriptBuf, TxOut};
 use parking_lot::Mutex;
 use pulsar_mainchain::{BlockRef, Payment, PaymentState, Wallet, WalletError};
 use tokio::task::block_in_place;
@@ -52,6 +52,8 @@ pub struct Contents {
     /// The payment of each swap's lock, with the output that it locks. That is `None` once the
     /// payment has been replaced with one to ourselves.
     pub payments: BTreeMap<SwapId, (Payment, Option<TxOut>)>,
+    /// The scripts that the wallet's payments go to, the owner's own included.
+    pub payees: HashSet<ScriptBuf>,
     pub coins: Coins,
     /// What needs the operator.
     pub warnings: Vec<String>,
@@ -64,9 +66,12 @@ impl Contents {
             let paid = payment.transaction.output.first().cloned();
             Some((id, (payment, paid.filter(|paid| !payments.wallet.owns(&paid.script_pubkey)))))
         };
+        let payee =
+            |payment: Payment| Some(payment.transaction.output.into_iter().next()?.script_pubkey);
         Arc::new(Self {
             payments: payments.wallet.payments().filter_map(of_swap).collect(),
             warnings: [payments.wallet.warnings(), payments.warnings()].concat(),
+            payees: payments.wallet.payments().filter_map(payee).collect(),
             coins: free_coins(payments.wallet),
             address: payments.wallet.address(),
         })

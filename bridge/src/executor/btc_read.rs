@@ -99,7 +99,8 @@ impl BitcoinReader {
             takes_releases: is_first,
             next_at: tip.height + 1,
             has_gap: watch.gap().is_some(),
-            wallet_unread: is_ours && wallet.synced_to.is_none(),
+            may_have_signed: is_ours
+                && (wallet.synced_to.is_none() || wallet.contents.payees.contains(&script)),
             ..Leg::default()
         };
         let mut reading = Reading::new(leg, tip, view.read_at);

@@ -65,7 +65,7 @@ impl PulsarReader {
         // The chain shows our lock without the journal. Only signing a first payment needs it.
         let payment = self.payment(round).await.unwrap_or_else(|error| {
             reading.leg.current &= !swap.may_fund;
-            reading.leg.wallet_unread = true;
+            reading.leg.may_have_signed = true;
             reading.problem = Some(error.to_string());
             None
         });

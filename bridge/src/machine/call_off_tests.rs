@@ -49,7 +49,7 @@ fn a_participant_releases_only_if_it_is_sure_that_it_never_signed_a_payment() {
         assert_eq!(step(off(), leg(&[], None)), [Action::Release(0)]);
         assert_eq!(step(off(), leg(&[], Some(Funding::Unsent))), [Action::Revoke]);
         assert_eq!(step(off(), leg(&[], Some(Funding::Displaced(u32::MAX)))), []);
-        assert_eq!(step(off(), Leg { wallet_unread: true, ..leg(&[], None) }), []);
+        assert_eq!(step(off(), Leg { may_have_signed: true, ..leg(&[], None) }), []);
         assert_eq!(step(off(), leg(&[second], None)), []);
 
         let mut restored = off();

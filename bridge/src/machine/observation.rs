@@ -97,8 +97,9 @@ pub struct Leg {
     pub locks: Vec<LockOutput>,
     /// `None` if we have signed no payment on this chain.
     pub funding: Option<Funding>,
-    /// The wallet could not be asked, so we may have signed a payment all the same.
-    pub wallet_unread: bool,
+    /// We may have signed one all the same: the wallet could not be asked, or the user has paid the
+    /// lock's address by hand.
+    pub may_have_signed: bool,
     /// Whether the next block could hold a refund.
     pub refundable: bool,
     /// Whether it could hold the refund of a lock that is released.

@@ -193,9 +193,10 @@ impl Record {
         is_unsigned && !self.swap.revealed
     }
 
-    /// Whether the other side should hear that we have called the swap off.
+    /// Whether the other side should hear that we have called the swap off. A maker that locks
+    /// first does so at the opening, so our release is all that it can use.
     pub fn calls_off(&self) -> bool {
-        self.swap.abandoned && self.can_call_off()
+        self.swap.abandoned && self.can_call_off() && (self.maker || self.swap.is_initiator())
     }
 
     /// Our releases of locks that no block has spent yet.

@@ -56,8 +56,11 @@ fn has_better_terms(found: &Record, old: &Record) -> bool {
     let knows_less = found.swap.terms.offer.sats == 0
         && Offer { sats: 0, bitcoin_refund_height: 0, ..old.swap.terms.offer }
             == Offer { bitcoin_refund_height: 0, ..found.swap.terms.offer };
-    // Nor does one that met no Pulsar lock.
-    let lacks_coins = found.swap.terms.offer.atoms == 0 && old.swap.terms.offer.atoms > 0;
+    // Nor does one that met the same Bitcoin lock, and no Pulsar lock.
+    let btc_lock = |Terms { offer, participant }: Terms| (participant, offer.bitcoin_refund_height);
+    let lacks_coins = found.swap.terms.offer.atoms == 0
+        && old.swap.terms.offer.atoms > 0
+        && btc_lock(found.swap.terms) == btc_lock(old.swap.terms);
     inferred
         && !knows_less
         && !lacks_coins

@@ -12,7 +12,7 @@ use super::swap::Swap;
 pub fn due(swap: &Swap, ours: Side, theirs: Side) -> Vec<Action> {
     // An output on our own leg may have been paid by hand, from another wallet of ours.
     let is_untouched =
-        ours.leg.funding.is_none() && !ours.leg.wallet_unread && ours.principal.is_none();
+        ours.leg.funding.is_none() && !ours.leg.may_have_signed && ours.principal.is_none();
     let releases_all = swap.abandoned && swap.may_fund && is_untouched;
     // Once we have signed, we keep the lock that we trade against, and let any other go.
     let is_traded = |lock: &LockOutput| Some(lock.id) == swap.traded;

@@ -204,6 +204,19 @@ fn inferred_terms_give_way_and_agreed_ones_do_not() {
 }
 
 #[test]
+fn a_payment_that_is_found_later_replaces_a_decoy_but_not_the_real_coins() {
+    let real = crate::terms::tests::pay_first_terms();
+    let record = |terms| Record {
+        inferred: true,
+        ..Record::new(Swap::new(terms, Role::Buyer, SAFETY), None, 990, 5)
+    };
+    let payment = Terms { offer: Offer { atoms: 0, ..real.offer }, ..real };
+    let merged = |old| recovery::merge(record(payment), Some(&record(old))).unwrap().swap.terms;
+    assert_eq!(merged(real), real);
+    assert_eq!(merged(Terms { participant: terms().participant, ..real }), payment);
+}
+
+#[test]
 fn an_offer_is_refused_for_its_terms_its_fees_or_its_hash() {
     let rate = FeeRate::from_sat_per_vb_u32;
     let good = Circumstances {

@@ -123,6 +123,7 @@ pub async fn search_chains(
             Err(error) => problems.push(format!("a lock could not be told from a copy: {error}")),
         }
     }
+    let claimed = Vec::from_iter(found.extract_if(.., |found| found.is_claimed));
     let search = || find_bitcoin_locks(&chains.bitcoind.client, &safety, &pending, &mut found);
     if let Some(error) = block_in_place(search)? {
         problems.push(format!(
@@ -151,7 +152,9 @@ pub async fn search_chains(
     for Payment { mut terms, maker, first_height } in payments {
         // The payment settles the Bitcoin side. A Pulsar lock with the same keys adds the other.
         let key = terms.key(Role::Buyer);
-        let coins = records.get(&key).map(|record: &Record| record.swap.terms);
+        let claimed =
+            claimed.iter().map(|found| found.terms).find(|terms| terms.key(Role::Buyer) == key);
+        let coins = records.get(&key).map(|record: &Record| record.swap.terms).or(claimed);
         if let Some(Terms { offer, .. }) =
             coins.filter(|coins| coins.participant == terms.participant)
         {

@@ -21,7 +21,9 @@ use crate::config::MakerAddress;
 use crate::htlc::Htlc;
 use crate::keys::{Keys, pay_first_seller};
 use crate::machine::{Path, REORG_ROOM};
-use crate::terms::{Flow, MIN_ATOMS, Offer, PAY_FIRST_TIMEOUT, Role, Safety, Terms};
+use crate::terms::{
+    Flow, HEIGHT_TOLERANCE, MIN_ATOMS, Offer, PAY_FIRST_TIMEOUT, Role, Safety, Terms,
+};
 
 /// A swap that the chains show.
 pub struct Found {
@@ -33,9 +35,11 @@ pub struct Found {
     pub since: u32,
     pub coins_unspent: bool,
     pub btc_unspent: bool,
+    /// We have paid first and claimed these coins. It matters only while the BTC is unspent.
+    pub is_claimed: bool,
 }
 
-/// The locks that we have a key to and did not spend ourselves, oldest first, by that key. Their
+/// The locks that we have a key to and that may still matter, oldest first, by that key. Their
 /// Bitcoin side is left zero.
 pub async fn pulsar_locks(
     node: &Node,
@@ -59,11 +63,14 @@ pub async fn pulsar_locks(
                     Some(spend) => Some(path_in(&node.transaction(&spend.txid).await?, outpoint)),
                     None => None,
                 };
-            if path.is_some_and(|path| (path == Path::Refund) == (role == Role::Seller)) {
+            let is_ours = path.is_some_and(|path| (path == Path::Refund) == (role == Role::Seller));
+            let is_claimed = is_ours && (terms.offer.flow, role) == (Flow::PayFirst, Role::Buyer);
+            if is_ours && !is_claimed {
                 continue;
             }
             let (txid, coins_unspent) = (outpoint.txid, path.is_none());
-            let found = Found { role, terms, txid, since, coins_unspent, btc_unspent: false };
+            let found =
+                Found { role, terms, txid, since, coins_unspent, btc_unspent: false, is_claimed };
             locks.entry(keys.public(role, &terms.offer)).or_default().push(found);
         }
     }
@@ -175,15 +182,25 @@ pub fn find_bitcoin_locks(
     }
     let mut note = |script: &ScriptBuf, sats: u64, unspent: bool| {
         let Some(&(index, refund_height)) = candidates.get(script) else { return };
-        let Some(Found { role, terms: Terms { offer, .. }, btc_unspent, .. }) =
+        let Some(Found { role, terms: Terms { offer, .. }, since, btc_unspent, .. }) =
             found.get_mut(index)
         else {
             return;
         };
         // A buyer needs the real lock even if it is spent, for the secret. A larger copy would cost
         // the seller more than it could gain.
-        let rank = |unspent: bool, sats: u64| (unspent && *role == Role::Seller, sats, unspent);
-        if rank(unspent, sats) > rank(*btc_unspent, offer.sats) {
+        // That holds only if the copy cannot be refunded sooner, so a time-out such as we would have
+        // quoted comes first.
+        let usual = bitcoin_timeouts(offer, *since, safety).1;
+        let is_usual = |height: u32| {
+            offer.flow == Flow::PayFirst && height.abs_diff(usual) <= HEIGHT_TOLERANCE
+        };
+        let rank = |height, unspent: bool, sats: u64| {
+            (sats > 0 && is_usual(height), unspent && *role == Role::Seller, sats, unspent)
+        };
+        if rank(refund_height, unspent, sats)
+            > rank(offer.bitcoin_refund_height, *btc_unspent, offer.sats)
+        {
             (offer.sats, offer.bitcoin_refund_height, *btc_unspent) =
                 (sats, refund_height, unspent);
         }

@@ -45,7 +45,12 @@ impl OwnerService {
 
     fn swap(&self, id: SwapId) -> Result<Swap, Status> {
         let Services { chains, executor, .. } = &self.services;
-        Ok(report(&*executor.record(id)?, chains.bitcoind.network, executor.problem(id))?)
+        Ok(report(
+            &*executor.record(id)?,
+            chains.bitcoind.network,
+            chains.height(),
+            executor.problem(id),
+        )?)
     }
 
     fn swaps(&self, ids: impl Iterator<Item = SwapId>) -> Answer<ListSwapsResponse> {

@@ -8,9 +8,11 @@ use crate::htlc::Htlc;
 use crate::machine::{FirstLock, Reason, Record, State, Swap};
 use crate::terms::Chain;
 
+/// `height` is Bitcoin's.
 pub fn report(
     record: &Record,
     network: Network,
+    height: u32,
     problem: Option<String>,
 ) -> Result<wire::Swap, Error> {
     let Swap { terms, role, safety, state, .. } = record.swap;
@@ -28,7 +30,9 @@ pub fn report(
         }
     };
     let address = htlc.address(network);
-    let awaits_payment = record.external && !record.swap.abandoned && record.first_locks.is_empty();
+    let is_in_time = record.swap.pay_by.is_some_and(|pay_by| height < pay_by);
+    let awaits_payment =
+        record.external && is_in_time && !record.swap.abandoned && record.first_locks.is_empty();
     let btc = Amount::from_sat(offer.sats).display_in(Denomination::Bitcoin);
     let is_released = |lock: &FirstLock| record.release_of(lock.id, lock.amount).is_some();
     let (principal, strays): (Vec<&FirstLock>, Vec<_>) =

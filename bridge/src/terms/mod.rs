@@ -6,7 +6,7 @@ mod safety;
 
 pub use self::lock_id::LockId;
 pub use self::offer::{Chain, Flow, MIN_ATOMS, MIN_SATS, Offer, Role, SwapId, Terms};
-pub use self::safety::{PAY_FIRST_TIMEOUT, Safety, UnsafeOffer};
+pub use self::safety::{HEIGHT_TOLERANCE, PAY_FIRST_TIMEOUT, Safety, UnsafeOffer};
 
 #[cfg(test)]
 pub(crate) mod tests {

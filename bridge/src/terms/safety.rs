@@ -9,7 +9,7 @@ use super::offer::{Chain, Flow, MIN_ATOMS, MIN_SATS, Offer};
 /// everyone, so that a rescue need not guess it.
 pub const PAY_FIRST_TIMEOUT: u32 = 432;
 /// By how many blocks the two sides may disagree on the height from which that counts.
-const HEIGHT_TOLERANCE: u32 = 12;
+pub const HEIGHT_TOLERANCE: u32 = 12;
 
 /// One party's own time-outs and confirmation depths. The other side neither sees nor sets them.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]

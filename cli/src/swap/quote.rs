@@ -137,7 +137,7 @@ impl<'a> Quote<'a> {
         let refund_to = terms.refund_address.or(quote.external.then_some("your wallet here"));
         let maker_fee = (quote.maker_fee_sats > 0).then(|| {
             let fee = btc(quote.maker_fee_sats);
-            format!("{fee} for its network fees, which is in the amounts but not in the price")
+            format!("{fee} for its network fees, which is in the amounts")
         });
         let fees = if quote.external { "every fee but the other wallet's" } else { "every fee" };
         let net_price = terms.net_price.map(|price| format!("{price} sats a coin, with {fees}"));
