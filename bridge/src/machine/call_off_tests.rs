@@ -95,7 +95,7 @@ fn the_holder_of_the_secret_never_releases() {
 }
 
 #[test]
-fn after_paying_only_the_other_locks_are_released_and_none_that_is_larger() {
+fn after_paying_only_the_other_locks_are_released_and_a_larger_one_only_once_we_are_paid() {
     for (terms, first, second) in flows() {
         let mut swap = swap(terms, false);
         swap.step(&seen(terms, leg(&[first], None), leg(&[], None)));
@@ -108,9 +108,14 @@ fn after_paying_only_the_other_locks_are_released_and_none_that_is_larger() {
         let younger = LockOutput { depth: Depth::Blocks(50), ..first };
         let theirs = leg(&[same, younger, short, larger], None);
         let seen = seen(terms, theirs, leg(&[second], Some(Funding::Mined)));
-        for mut swap in [swap.clone(), cancelled(swap)] {
+        for mut swap in [swap.clone(), cancelled(swap.clone())] {
             assert_eq!(swap.step(&seen), [Action::Release(0), Action::Release(2)]);
         }
+
+        let claim = (Path::Claim(Secret([0; 32])), Depth::Blocks(50));
+        let theirs = leg(&[LockOutput { spend: Some(claim), ..first }, larger], None);
+        let paid = self::seen(terms, theirs, leg(&[second], Some(Funding::Mined)));
+        assert_eq!(swap.step(&paid), [Action::Release(1)]);
     }
 }
 

@@ -17,9 +17,11 @@ pub fn due(swap: &Swap, ours: Side, theirs: Side) -> Vec<Action> {
     // Once we have signed, we keep the lock that we trade against, and let any other go.
     let is_traded = |lock: &LockOutput| Some(lock.id) == swap.traded;
     let keeps_traded = !swap.may_fund && theirs.principal.is_some_and(|(_, lock)| is_traded(lock));
-    // A rescue by the words would take a larger lock for the traded one, so that must stay locked.
+    // A rescue by the words would take a larger lock for the traded one, so that stays locked
+    // until we are paid.
     let agreed = swap.terms.offer.amount(swap.terms.offer.first_chain());
-    let is_spare = |lock: &LockOutput| !is_traded(lock) && lock.amount <= agreed;
+    let is_paid = theirs.buried(theirs.claim());
+    let is_spare = |lock: &LockOutput| !is_traded(lock) && (lock.amount <= agreed || is_paid);
     let is_useful = !swap.is_initiator() && theirs.leg.takes_releases && !theirs.leg.refundable;
     // A lock that no block holds leaves no trace. If we then lost our files, we could be offered the
     // same swap again, and would pay against a lock that we had released.
